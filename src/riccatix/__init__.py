@@ -1,0 +1,21 @@
+"""Fast, verified, batched algebraic Riccati equations."""
+
+from ._api import care, care_residual, dare, dare_residual
+from ._config import show_config
+from ._solution import Residual, Solution
+from ._status import RiccatiError, RiccatiWarning, Status
+from ._version import __version__
+
+__all__ = [
+    "Residual",
+    "RiccatiError",
+    "RiccatiWarning",
+    "Solution",
+    "Status",
+    "__version__",
+    "care",
+    "care_residual",
+    "dare",
+    "dare_residual",
+    "show_config",
+]

@@ -1,0 +1,181 @@
+// Doubling and the squared Smith iteration. Twin of _numerics/doubling.py and lyapunov.py.
+// A lane that is done has its A set to zero, which freezes it while the others go on.
+#pragma once
+
+#include "equation.hpp"
+
+namespace riccatix {
+namespace {
+
+template <class L> constexpr int kMaxSquarings = Limits<L>::kFraction - 4;
+
+// Lets a group of lanes drop a few slow members, to be solved later beside their like.
+template <class L> struct Patience {
+  bool endless;
+  Mask<L> deferred = nowhere<L>();
+
+  // `waited` counts the steps for which only a few lanes have been running.
+  RX_INLINE bool gives_up(Mask<L> running, int& waited, int limit) {
+    if (endless || count<L>(running) > (Lane<L>::kWidth + 3) / 4 || ++waited <= limit) return false;
+    deferred |= running;
+    return true;
+  }
+};
+
+template <class L> struct SmithResult {
+  Mask<L> stable;
+  L growth, lift, truncation;
+};
+
+// Solves C'X + XC + right = 0, or C'XC - X + right = 0. `loop` is destroyed and `x` is `right` on entry.
+template <class L, class... A>
+RX_FUNCTION SmithResult<L> solve_lyapunov(RX_MATRIX(A) x, RX_MATRIX(A) loop, bool discrete, L shift, L tolerance,
+                                          Mask<L> running, Patience<L>& patience, Arena<L> arena) {
+  constexpr Real<L> eps = Limits<L>::kEps;
+  auto power = loop, spare = arena.matrix(x.rows, x.columns);
+  SmithResult<L> result{nowhere<L>(), constant<L>(1), constant<L>(1), L{}};
+  if (!discrete) {
+    add_to_diagonal(power, -shift), invert(power, arena);
+    result.lift = (shift + shift) * squared_norm(power);
+    product(spare, x, power);
+    multiply(power, shift + shift);
+    product(x, power.transposed(), spare, kSymmetric);
+    add_to_diagonal(power, constant<L>(1));
+  }
+  clear_where(!running, power);
+  L size = squared_norm(power);
+  Real<L> length = 1;
+  for (int step = 0, waited = 0; step < kMaxSquarings<L>; ++step) {
+    product(spare, x, power);
+    product(x, power.transposed(), spare, kAdd | kSymmetric);
+    product(spare, power, power);
+    const auto squared = spare;
+    spare = power, power = squared;
+    result.growth += length * size;
+    size = squared_norm(power), length *= 2;
+
+    Mask<L> stable = running & (size <= Real<L>(1e-3));
+    if (any(stable)) stable &= (size <= eps) | (size * norm(x) <= tolerance);
+    const Mask<L> done = stable | (running & !(root(size) * (length * 16 * eps) < Real<L>(1)));
+    result.stable |= stable;
+    result.truncation = select<L>(running, size, result.truncation);
+    running &= !done;
+    if (!any(running) || patience.gives_up(running, waited, 6)) break;
+    clear_where(done, power);
+    size = select<L>(done, L{}, size);
+  }
+  return result;
+}
+
+template <int N> RX_INLINE Fixed<2 * N> twice(Fixed<N>) { return {}; }
+RX_INLINE int twice(int n) { return 2 * n; }
+
+// Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift.
+template <class L, class... A> RX_FUNCTION L cayley(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) q, Arena<L> arena) {
+  const auto n = a.rows;
+  Arena<L> scratch = arena;
+  const auto hamiltonian = scratch.matrix(twice(n), twice(n));
+  RX_EACH(i, j, a) {
+    hamiltonian(i, j) = a(i, j), hamiltonian(i, n + j) = g(i, j);
+    hamiltonian(n + i, j) = q(i, j), hamiltonian(n + i, n + j) = -a(j, i);
+  }
+  const L shift = invert<true>(hamiltonian, scratch) * Real<L>(1.13);
+
+  const auto w = arena.matrix(n, n), q_resolved = arena.matrix(n, n), g_weighted = arena.matrix(n, n);
+  add_to_diagonal(a, -shift);
+  transpose(w, a), invert(a, arena);
+  product(q_resolved, q, a);
+  product(w, q_resolved, g, kAdd);
+  invert(w, arena), multiply(w, shift + shift);
+  product(g_weighted, g, w);
+  product(g, a, g_weighted, kSymmetric);
+  product(q, w, q_resolved, kSymmetric);
+  transpose(a, w), add_to_diagonal(a, constant<L>(1));
+  return shift;
+}
+
+// H tends to X as A tends to zero. Returns where it did.
+template <class L, class... A>
+RX_FUNCTION Mask<L> doubling(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) h, Mask<L> running, Patience<L>& patience, Arena<L> arena) {
+  const auto n = a.rows;
+  auto w = arena.matrix(n, n);
+  const auto advanced = arena.matrix(n, n), spare = arena.matrix(n, n), a_transposed = arena.matrix(n, n);
+  Mask<L> settled = nowhere<L>();
+  clear_where(!running, a);
+  for (int step = 0, waited = 0; step < kMaxSquarings<L>; ++step) {
+    // This is the transpose of W = I + GH, so that W^-1 is accurate as a left factor.
+    product(w, h, g), add_to_diagonal(w, constant<L>(1)), invert(w, arena);
+    product(advanced, w.transposed(), a);
+    product(spare, w.transposed(), g, kSymmetric);
+    product(w, h, advanced);
+    product(h, a.transposed(), w, kAdd | kSymmetric);
+    product(w, a, advanced);
+
+    const L size = squared_norm(w);
+    const Mask<L> small = running & (size <= Limits<L>::kSettled), done = small | (running & !is_finite(size));
+    settled |= small, running &= !done;
+    if (!any(running) || patience.gives_up(running, waited, 3)) break;
+
+    transpose(a_transposed, a);
+    product(advanced, spare, a_transposed);
+    product(g, a, advanced, kAdd | kSymmetric);
+    const auto next = w;
+    w = a, a = next;
+    clear_where(done, a), clear_where(done, g);
+  }
+  return settled;
+}
+
+// A first X and gain, from the equation with `amount` more weight on states and inputs.
+// Returns where there is one, and sets the Cayley shift.
+template <class L, class N, class M>
+RX_FUNCTION Mask<L> first_guess(const Equation<L, N, M>& eq, Matrix<L, N, N> x, Matrix<L, M, N> k, L& shift, Real<L> amount,
+                                Patience<L>& patience, Arena<L> arena) {
+  const N n = eq.n;
+  const M m = eq.m;
+  const auto a = arena.matrix(n, n), g = arena.matrix(n, n);
+  const auto r = arena.matrix(m, m), r_inverse = arena.matrix(m, m);
+  const auto b_transposed = arena.matrix(m, n), s_transposed = arena.matrix(m, n), wide = arena.matrix(m, n);
+  copy(a, eq.reduced_a), copy(x, eq.q), copy(r, eq.r);
+  if (amount > 0) {
+    const L b_size = largest(eq.reduced_b), reach = eq.given_g ? b_size : b_size * b_size, speed = largest(a);
+    const L size = largest(x) + select<L>(reach > L{}, speed * (speed / reach), L{});
+    add_to_diagonal(x, amount * select<L>(size > L{}, size, constant<L>(1)));
+    if (eq.discrete && !eq.given_g) add_to_diagonal(r, spread<L>(amount));
+  }
+  copy(r_inverse, r);
+  if (eq.given_g) {
+    copy(g, eq.as_square(eq.reduced_b));
+  } else {
+    invert(r_inverse, arena), transpose(b_transposed, eq.reduced_b);
+    product(wide, r_inverse, b_transposed);
+    product(g, eq.reduced_b, wide, kSymmetric);
+  }
+  if (eq.s) {
+    transpose(s_transposed, eq.s);
+    product(wide, r_inverse, s_transposed);
+    product(a, eq.reduced_b, wide, kSubtract);
+    product(x, eq.s, wide, kSubtract | kSymmetric);
+  }
+  if (!eq.discrete) shift = cayley(a, g, x, arena);
+  const Mask<L> settled = doubling(a, g, x, eq.status == Real<L>(kNotConverged), patience, arena);
+
+  // The gain solves W K = H, as in _numerics/residual.py.
+  const auto seen = eq.discrete ? b_transposed : wide;
+  if (eq.given_g) copy(eq.as_square_gain(seen), x);
+  else product(seen, eq.reduced_b.transposed(), x);
+  if (eq.discrete) {
+    product(wide, seen, eq.reduced_a);
+    product(r, seen, eq.reduced_b, kAdd);
+    copy(r_inverse, r), invert(r_inverse, arena);
+  }
+  if (eq.s) RX_EACH_PACK(i, j, wide) wide.pack(i, j) += s_transposed.pack(i, j);
+  product(k, r_inverse, wide);
+  product(wide, r, k, kSubtract), product(k, r_inverse, wide, kAdd);
+  if (eq.given_g && eq.e) copy(a, eq.as_square_gain(k)), product(eq.as_square_gain(k), eq.e_inverse.transposed(), a);
+  eq.lift(x, arena);
+  return settled;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,69 @@
+// Chooses the instruction set and spreads a job over threads.
+// Threads live for one call only, so there is no pool for a fork to break.
+#include <algorithm>
+#include <cstring>
+#include <exception>
+#include <thread>
+#include <vector>
+
+#include "cpu.hpp"
+
+namespace riccatix {
+namespace {
+
+enum InstructionSet { kBaseline, kAvx2, kAvx512 };
+const char* const kNames[] = {"baseline", "avx2", "avx512"};
+std::atomic<int> chosen{kBaseline};
+
+int widest_supported() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return kBaseline;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? kAvx512 : kAvx2;
+#else
+  return kBaseline;
+#endif
+}
+
+auto variant_for([[maybe_unused]] const Job& job, [[maybe_unused]] Index count) {
+#ifdef __x86_64__
+  // Lanes twice as wide pay only while they are full and one step's matrices fit in the cache.
+  if (chosen == kAvx512 && job.states <= 12 && count >= 64) return drain_avx512;
+  if (chosen >= kAvx2) return drain_avx2;
+#endif
+  return drain_baseline;
+}
+
+}  // namespace
+
+const char* choose_instruction_set(const char* limit) {
+  int set = widest_supported();
+  for (int narrower = 0; limit && narrower < set; ++narrower)
+    if (std::strcmp(limit, kNames[narrower]) == 0) set = narrower;
+  chosen = set;
+  return kNames[set];
+}
+
+int run(const Job& job, Index start, Index stop, int workers) {
+  const Index count = stop - start, order = job.states + 4;
+  // In units of about a nanosecond. Starting a thread takes some tens of microseconds.
+  const Index cost = order * order * order * (job.task == kRiccati ? 4 : 1) / 2;
+  const Index threads = std::max<Index>(1, std::min<Index>({workers, count, count * cost / 100000}));
+  const Index block = std::clamp<Index>(50000 / cost, 1, 64);
+  Queue queue{{start}, stop, block, count > threads};
+
+  const auto drain = variant_for(job, count);
+  std::atomic<int> summary{0};
+  const auto work = [&] { summary |= drain(job, queue); };
+  std::vector<std::thread> helpers;
+  try {
+    helpers.reserve(threads - 1);
+    for (Index i = 1; i < threads; ++i) helpers.emplace_back(work);
+  } catch (const std::exception&) {
+    // The threads that did start share the work.
+  }
+  work();
+  for (std::thread& helper : helpers) helper.join();
+  return summary;
+}
+
+}  // namespace riccatix

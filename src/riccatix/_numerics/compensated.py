@@ -1,0 +1,86 @@
+"""Matrix arithmetic in about twice the working precision, from plain matmuls.
+
+Each factor is cut into slices so short that their products have no rounding error
+(the scheme of Ozaki, Ogita, Oishi and Rump).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._backends import Backend
+from .._equation import Array
+
+
+def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
+    """The rounded sum and its exact rounding error."""
+    total = left + right
+    right_part = total - left
+    return total, (left - (total - right_part)) + (right - right_part)
+
+
+@dataclass(slots=True)
+class Twofold:
+    """The unevaluated sum high + low, where `high` is that sum rounded."""
+
+    lib: Backend
+    high: Array
+    low: Array = None
+
+    def __neg__(self) -> Twofold:
+        return Twofold(self.lib, -self.high, None if self.low is None else -self.low)
+
+    def __add__(self, other: Twofold) -> Twofold:
+        high, low = two_sum(self.high, other.high)
+        for part in (self.low, other.low):
+            low = low if part is None else low + part
+        return Twofold(self.lib, *two_sum(high, low))
+
+    def __sub__(self, other: Twofold) -> Twofold:
+        return self + -other
+
+    def __matmul__(self, other: Twofold) -> Twofold:
+        lib, xp = self.lib, self.lib.xp
+        # Slices are cut relative to a whole row or column, so first even out the inner axis.
+        columns, rows = _magnitude(lib, self.high, -2).mT, _magnitude(lib, other.high, -1)
+        balance = lib.power_of_two(xp.sqrt(rows) / xp.sqrt(columns))
+        a1, a2, _, a3 = self._slices(balance.mT, -1)
+        b1, b2, b23, b3 = other._slices(1 / balance, -2)
+        high, low = two_sum(a1 @ b1, a1 @ b2 + a2 @ b1)
+        low = low + (a1 @ b3 + a2 @ b23 + a3 @ (b1 + b23))
+        return Twofold(lib, *two_sum(high, low))
+
+    def _slices(self, factor: Array, axis: int) -> tuple[Array, Array, Array, Array]:
+        """Two short slices of self * factor, and what remains after one and after both."""
+        xp = self.lib.xp
+        value = self.high * factor
+        is_complex = xp.isdtype(value.dtype, "complex floating")
+        digits = 1 - round(math.log2(xp.finfo(value.dtype).eps))
+        products = value.shape[axis] * (2 if is_complex else 1)
+        width = (digits - math.ceil(math.log2(products))) // 2
+
+        # Adding a large number and taking it off again rounds to that number's last place.
+        anchor = _magnitude(self.lib, value, axis) * (3.0 * 2.0 ** (digits - 1 - width))
+        if is_complex:
+            anchor = xp.astype(anchor, value.dtype) * (1 + 1j)
+        first = (value + anchor) - anchor
+        tail = value - first
+        anchor = anchor * 2.0**-width
+        second = (tail + anchor) - anchor
+        rest = tail - second
+        if self.low is None:
+            return first, second, tail, rest
+        low = self.low * factor
+        return first, second, tail + low, rest + low
+
+
+def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
+    """The leading power of two of each row or column, and 1 for an empty one."""
+    xp = lib.xp
+    largest = xp.max(xp.abs(value), axis=axis, keepdims=True)
+    return lib.power_of_two(xp.where(largest >= xp.finfo(value.dtype).smallest_normal, largest, 1.0))
+
+
+def rounded(value: Array | Twofold) -> Array:
+    return value.high if isinstance(value, Twofold) else value

@@ -1,0 +1,101 @@
+"""The structure-preserving doubling algorithm of Chu, Fan and Lin, for E = I."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._backends import Backend
+from .._equation import Array, Equation
+from .lyapunov import cayley_shift, max_squarings
+from .matrix import (
+    adjoint,
+    block,
+    congruence,
+    epsilon,
+    hermitian_part,
+    identity_like,
+    largest,
+    masked,
+    per_member,
+)
+
+# Off the geometric mean, which is an eigenvalue of A in the simplest equations.
+SHIFT_FACTOR = 1.13
+
+
+def regularization(eps: float) -> float:
+    """Large enough to survive rounding, small enough for Newton to undo in two steps."""
+    return float(eps**0.375)
+
+
+def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
+    """A nearby equation that has a stabilizing solution whenever (A, B) is stabilizable.
+
+    More weight on every state cures an undetectable pair and poles on the boundary. More
+    weight on every input cures a singular R in discrete time. The units must be balanced.
+    """
+    xp = lib.xp
+    reach = largest(lib, equation.g) if equation.b is None else largest(lib, equation.b) ** 2
+    speed = largest(lib, equation.a)
+    size = largest(lib, equation.q) + xp.where(reach > 0, speed * (speed / reach), 0.0)
+    extra = xp.where(amount > 0, amount * xp.where(size > 0, size, 1.0), 0.0)
+    q = equation.q + per_member(extra) * identity_like(lib, equation.q)
+    if not equation.discrete or equation.b is None:
+        return replace(equation, q=q)
+    r = equation.r + per_member(amount) * identity_like(lib, equation.r)
+    return replace(equation, q=q, r=r)
+
+
+def without_inputs(lib: Backend, equation: Equation, r_inverse: Array) -> tuple[Array, ...]:
+    """A, G and Q of the same equation with R and S folded in."""
+    a, g, q = equation.a, equation.g, equation.q
+    if equation.b is not None:
+        g = congruence(lib, r_inverse, adjoint(lib, equation.b))
+    if equation.s is not None:
+        cross = r_inverse @ adjoint(lib, equation.s)
+        a, q = a - equation.b @ cross, q - equation.s @ cross
+    return a, hermitian_part(lib, g), hermitian_part(lib, q)
+
+
+def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
+    """A first X, good to about ten digits. NaN where the iteration does not settle."""
+    xp = lib.xp
+    eps = epsilon(lib, equation.a)
+    r_inverse = None if equation.b is None else lib.inverse(equation.r)
+    a, g, h = without_inputs(lib, equation, r_inverse)
+    if not equation.discrete:
+        a, g, h = _cayley(lib, a, g, h, stabilizing)
+    identity = identity_like(lib, a)
+
+    def double(_: None, state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        a, g, h, _settled = state
+        # Inverting the adjoint of W = I + GH makes W^-1 accurate as a left factor.
+        w_inverse = adjoint(lib, lib.inverse(identity + h @ g))
+        advanced = w_inverse @ a
+        g = hermitian_part(lib, g + congruence(lib, w_inverse @ g, adjoint(lib, a)))
+        h = hermitian_part(lib, h + adjoint(lib, a) @ (h @ advanced))
+        a = a @ advanced
+        # The error of H is of the order of |A|^2, and Newton's step squares it again.
+        size = lib.squared_norm(a)
+        settled = size <= eps**0.625
+        return (a, g, h, settled), settled | ~xp.isfinite(size)
+
+    start = (a, g, h, xp.zeros_like(a[..., 0, 0], dtype=xp.bool))
+    _, g, h, settled = lib.iterate(double, None, start, max_squarings(eps))
+    if equation.discrete and not stabilizing:
+        # G tends to the solution of the dual equation.
+        h = -lib.inverse(g)
+    return masked(lib, settled, h, xp.nan)
+
+
+def _cayley(lib: Backend, a: Array, g: Array, q: Array, stabilizing: bool) -> tuple[Array, ...]:
+    """The discrete-time equation that has the same solution."""
+    hamiltonian = block(lib, [[a, g], [q, -adjoint(lib, a)]])
+    shift = per_member(SHIFT_FACTOR * cayley_shift(lib, hamiltonian, stabilizing))
+    identity = identity_like(lib, a)
+    shifted = a - shift * identity
+    resolvent = lib.inverse(shifted)
+    q_resolved = q @ resolvent
+    w = 2 * shift * lib.inverse(adjoint(lib, shifted) + q_resolved @ g)
+    g, h = resolvent @ g @ w, w @ q_resolved
+    return identity + adjoint(lib, w), hermitian_part(lib, g), hermitian_part(lib, h)

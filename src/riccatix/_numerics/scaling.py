@@ -1,0 +1,151 @@
+"""Scaling by powers of two, which rounds nothing, and the reduction to E = I."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._backends import Backend
+from .._equation import Array, Equation
+from .matrix import adjoint, congruence, identity_like, per_member
+
+MAX_SWEEPS = 32
+
+
+class Scales(NamedTuple):
+    """Diagonal scalings as columns: x = states * x^, u = inputs * u^, rows of E times `rows`."""
+
+    rows: Array
+    states: Array
+    inputs: Array
+
+
+class Scaled(NamedTuple):
+    """An equation in good units, and the same with E divided out."""
+
+    equation: Equation
+    reduced: Equation
+    e_inverse: Array
+    scales: Scales
+
+    def original_x(self, x: Array) -> Array:
+        return x * self.scales.rows * self.scales.rows.mT
+
+    def original_gain(self, k: Array) -> Array:
+        return k * self.scales.inputs / self.scales.states.mT
+
+
+def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
+    if not enabled:
+        ones = lib.xp.ones_like(lib.xp.abs(equation.a[..., :1]))
+        inputs = lib.xp.ones_like(lib.xp.abs(equation.r[..., :1]))
+        return rescale(lib, equation, Scales(ones, ones, inputs))
+    reduced = equation
+    if equation.e is not None:
+        reduced = reduce(lib, equation, descriptor_inverse(lib, equation.e))
+    inputs = _input_scales(lib, reduced)
+    return with_states(lib, equation, _balance(lib, reduced, inputs), inputs)
+
+
+def with_states(lib: Backend, equation: Equation, states: Array, inputs: Array) -> Scaled:
+    rows = 1 / states if equation.e is None else _row_scales(lib, equation.e * states.mT)
+    return rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
+
+
+def rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
+    rows, states, inputs = scales
+
+    def between(left: Array, matrix: Array, right: Array) -> Array:
+        return None if matrix is None else left * matrix * right.mT
+
+    scaled = Equation(
+        equation.discrete,
+        a=between(rows, equation.a, states),
+        b=between(rows, equation.b, inputs),
+        q=between(states, equation.q, states),
+        r=equation.r if equation.b is None else between(inputs, equation.r, inputs),
+        e=between(rows, equation.e, states),
+        s=between(states, equation.s, inputs),
+        g=between(rows, equation.g, rows),
+    )
+    if scaled.e is None:
+        return Scaled(scaled, scaled, None, scales)
+    e_inverse = lib.inverse(scaled.e)
+    return Scaled(scaled, reduce(lib, scaled, e_inverse), e_inverse, scales)
+
+
+def descriptor_inverse(lib: Backend, e: Array) -> Array:
+    """The inverse, with pivots that do not depend on the units of the rows."""
+    rows = _row_scales(lib, e)
+    return lib.inverse(rows * e) * rows.mT
+
+
+def reduce(lib: Backend, equation: Equation, e_inverse: Array) -> Equation:
+    """The equation with E = I that E'XE solves."""
+    b = None if equation.b is None else e_inverse @ equation.b
+    g = None if equation.g is None else congruence(lib, equation.g, adjoint(lib, e_inverse))
+    return replace(equation, a=e_inverse @ equation.a, b=b, g=g, e=None)
+
+
+def nearest_power(lib: Backend, value: Array) -> Array:
+    """The nearest power of two, or 1 where the value is zero or not finite."""
+    xp = lib.xp
+    usable = (value >= xp.finfo(value.dtype).smallest_normal) & xp.isfinite(2 * value)
+    return lib.power_of_two(xp.where(usable, value, 1.0) * 2**0.5)
+
+
+def _row_scales(lib: Backend, e: Array) -> Array:
+    return nearest_power(lib, 1 / lib.xp.max(lib.xp.abs(e), axis=-1, keepdims=True))
+
+
+def _input_scales(lib: Backend, equation: Equation) -> Array:
+    """Scales that bring the diagonal of R, or of R + B'QB in discrete time, near 1."""
+    xp = lib.xp
+    weight = xp.abs(xp.linalg.diagonal(equation.r))[..., None]
+    if equation.discrete and equation.b is not None:
+        b = xp.abs(equation.b)
+        weight = weight + (b * b).mT @ xp.abs(xp.linalg.diagonal(equation.q))[..., None]
+    return nearest_power(lib, 1 / xp.sqrt(weight))
+
+
+def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
+    """State scales that even out the rows and columns of the Hamiltonian [A G; Q -A'].
+
+    Its blocks are estimated entry by entry without inverting R, which may be singular.
+    """
+    xp = lib.xp
+    a, q = xp.abs(equation.a), xp.abs(equation.q)
+    if equation.b is None:
+        g = xp.abs(equation.g)
+    else:
+        b = xp.abs(equation.b) * inputs.mT
+        g = b @ b.mT
+        if equation.s is not None:
+            s = xp.abs(equation.s) * inputs.mT
+            a, q = a + b @ s.mT, q + s @ s.mT
+    if equation.discrete:
+        a = a + identity_like(lib, a)
+
+    def sweep(blocks: tuple[Array, ...], states: Array) -> tuple[Array, Array]:
+        a, g, q = blocks
+        inverse = 1 / states
+        rows = (a @ states + g @ inverse) * inverse
+        columns = (a.mT @ inverse + q @ states) * states
+        # A fourth root, not a square root, because all the states move at once.
+        change = nearest_power(lib, xp.sqrt(xp.sqrt(rows) / xp.sqrt(columns)))
+        return states * change, xp.all(change == 1, axis=(-2, -1))
+
+    states = lib.iterate(sweep, (a, g, q), xp.ones_like(a[..., :1]), MAX_SWEEPS)
+
+    # The sweeps leave Q and G unequal where A outweighs both.
+    inverse = 1 / states
+    a_size, g_size, q_size = (
+        xp.sqrt(xp.sum(left * (matrix @ right), axis=(-2, -1)))
+        for left, matrix, right in ((inverse, a, states), (inverse, g, inverse), (states, q, states))
+    )
+    common = xp.where(
+        g_size == 0,
+        a_size / q_size,
+        xp.where(q_size == 0, g_size / a_size, xp.sqrt(g_size / q_size)),
+    )
+    return states * per_member(nearest_power(lib, common))

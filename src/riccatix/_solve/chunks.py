@@ -1,0 +1,191 @@
+"""A batch in pieces: their size, the threads that work on them, and the progress bar."""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, Backend
+from .._backends.base import LazyBackend, result_dtype_name
+from .._equation import Array, Output, Shape
+
+# More threads than this only wait for the interpreter, and each holds a chunk's memory.
+MAX_ARRAY_THREADS = 8
+# From about this order BLAS starts threads of its own.
+BLAS_THREADS_FROM = 64
+
+MemberFunction = Callable[..., Sequence[Array]]
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) -> list[Array]:
+    """The results' arrays, or a MemoryError before any work is done."""
+    if (count := math.prod(batch)) > 100:
+        needed = count * sum(
+            math.prod(shape) * np.dtype(result_dtype_name(kind, dtype)).itemsize
+            for shape, kind in outputs
+        )
+        if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
+            raise MemoryError(
+                f"the results of {count:,} equations (batch shape {batch}) need "
+                f"{needed / 1e9:,.1f} GB, but there are only {limit / 1e9:,.1f} GB of memory. "
+                "Pass Dask arrays instead, and reduce or store the results chunk by chunk."
+            )
+    return lib.allocate(outputs, batch, dtype)
+
+
+def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:
+    """Views of fresh results with a single batch axis."""
+    count = math.prod(batch)
+    return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
+
+
+def gather(lib: Backend, matrices: Sequence[Array], batch: Shape, members: Any) -> list[Array]:
+    """The matrices of some members, given as a slice or an index array of the flat batch."""
+    if isinstance(members, slice):
+        if all(m is None or (m.shape[:-2] == batch and len(batch) == 1) for m in matrices):
+            return [m if m is None else m[members, ...] for m in matrices]
+        members = lib.arange(members.start, members.stop)
+    return [m if m is None else lib.take_members(m, batch, members) for m in matrices]
+
+
+def for_each_chunk(
+    lib: Backend,
+    work: Callable[[slice], None],
+    count: int,
+    matrices: Sequence[Array],
+    workers: int | None,
+    advance: Callable[[int], object] = lambda count: None,
+) -> None:
+    """Call `work` on slices that cover range(count), on several threads for NumPy."""
+    given = [m for m in matrices if m is not None]
+    order = max(1, *(size for m in given for size in m.shape[-2:]))
+    size = max(1, lib.chunk_entries(np.dtype(lib.dtype_name(given[0])).itemsize) // order**2)
+    chunks = (slice(start, min(start + size, count)) for start in range(0, count, size))
+    cores = workers or available_cores()
+    threads = min(cores, -(-count // size), MAX_ARRAY_THREADS) if lib is HOST else 1
+
+    def run(chunk: slice) -> int:
+        with lib.computing():
+            work(chunk)
+        return int(chunk.stop - chunk.start)
+
+    capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
+    with _BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
+        for done in _in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks):
+            advance(done)
+
+
+def _in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: int) -> Iterator[int]:
+    """Only a few chunks are ever queued, so an error or Ctrl-C ends the work soon."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(threads) as pool:
+        queued = []
+        for chunk in chunks:
+            queued.append(pool.submit(run, chunk))
+            if len(queued) > threads:
+                yield queued.pop(0).result()
+        yield from (future.result() for future in queued)
+
+
+class _BlasThreads:
+    """BLAS's thread count is global. The first caller lowers it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextmanager
+    def at_most(self, threads: int) -> Iterator[bool]:
+        """Yields whether the limit holds, which takes threadpoolctl."""
+        try:
+            from threadpoolctl import threadpool_limits
+        except ImportError:
+            yield False
+            return
+        with self._lock:
+            if self._users == 0:
+                self._limit = threadpool_limits(threads, user_api="blas")
+            self._users += 1
+        try:
+            yield True
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+_BLAS = _BlasThreads()
+
+
+@contextmanager
+def progress_bar(shown: bool, total: int, title: str) -> Iterator[Callable[[int], object]]:
+    """Yields a function that counts finished members."""
+    if not shown:
+        yield lambda count: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    with tqdm(total=total, desc=title, unit="eq", unit_scale=True) as bar:
+        yield bar.update
+
+
+def map_members(
+    lib: Backend,
+    function: MemberFunction,
+    matrices: Sequence[Array],
+    outputs: Sequence[Output],
+    workers: int | None = None,
+) -> list[Array]:
+    """`function(lib, *matrices)` on every member, in the way that suits the backend.
+
+    The matrices broadcast, some may be None, and the function sees one batch shape.
+    """
+    given = [m for m in matrices if m is not None]
+    batch, dtype = np.broadcast_shapes(*(m.shape[:-2] for m in given)), lib.dtype_name(given[0])
+    if 0 in batch or given[0].shape[-1] == 0:
+        return lib.allocate(outputs, batch, dtype, zeroed=True)
+    if isinstance(lib, LazyBackend):
+        # Dask's own threads fill the cores.
+        on_block = partial(_map_block, function, outputs)
+        return lib.map_blocks(on_block, matrices, outputs)
+    if lib.records_derivatives:
+        with lib.computing():
+            return list(function(lib, *lib.broadcast_members(matrices, batch)))
+
+    results = allocate(lib, outputs, batch, dtype)
+    flat = flattened(lib, results, batch)
+
+    def work(chunk: slice) -> None:
+        parts = function(lib, *gather(lib, matrices, batch, chunk))
+        for result, part in zip(flat, parts, strict=True):
+            result[chunk, ...] = part
+
+    for_each_chunk(lib, work, math.prod(batch), matrices, workers)
+    return results
+
+
+def _map_block(
+    function: MemberFunction, outputs: Sequence[Output], lib: Backend, *matrices: Array
+) -> list[Array]:
+    return map_members(lib, function, matrices, outputs, workers=1)
