@@ -7,8 +7,9 @@ import numpy as np
 from ._backends import HOST
 from ._equation import MATRIX_NAMES, Array, Equation, Options
 from ._numerics.matrix import epsilon, expand, is_singular
+from ._numerics.qz import stability_margin
 from ._numerics.scaling import descriptor_inverse, scale
-from ._solve.modes import Mode, unreachable_mode, unseen_modes
+from ._solve.modes import Mode, least_reached, unseen_modes
 from ._solve.qz import in_double
 from ._status import Status
 
@@ -30,13 +31,13 @@ def explain(status: Status, member: Equation, options: Options, error: float) ->
         equation = expand(HOST, in_double(HOST, member))
         if status == Status.SINGULAR:
             return _singular(equation, eps)
-        reduced = scale(HOST, equation).reduced.map(lambda matrix: matrix[0])
-        in_range = all(m is None or np.isfinite(m).all() for m in reduced.matrices)
+        reduced = scale(HOST, equation).reduced
         if status == Status.MARGINAL:
-            return _marginal(unseen_modes(reduced, options.stabilizing)[1] if in_range else [])
-        mode = unreachable_mode(reduced, options.stabilizing) if in_range else None
-    if mode is not None:
-        return _unreachable(mode, equation, options)
+            single = reduced.map(lambda matrix: matrix[0])
+            return _marginal(unseen_modes(single, options.stabilizing, eps)[1])
+        value, vector, distance = least_reached(reduced, options.stabilizing, suspects=8)
+    if distance.item() < eps**0.75:
+        return _unreachable(Mode(complex(value.item()), vector.T), equation, options)
     if status == Status.NOT_CONVERGED:
         if options.method == "doubling":
             return "doubling found no verified solution. Try method='auto', which adds QZ."
@@ -81,7 +82,7 @@ def _marginal(modes: list[Mode]) -> str:
 def _unreachable(mode: Mode, equation: Equation, options: Options) -> str:
     value, states = _number(mode.value), _states(mode.vectors)
     what = f"{'unstable' if options.stabilizing else 'stable'} mode at {value}"
-    if mode.on_boundary:
+    if abs(stability_margin(HOST, mode.value, 1.0, equation.discrete)) <= 1e-7 * abs(mode.value):
         what = f"mode at {value} on {_boundary(equation)}"
     advice = "Add an input that acts on it, or take it out of the model."
     if not equation.actuation.any():

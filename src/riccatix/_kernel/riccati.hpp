@@ -62,7 +62,8 @@ RX_FUNCTION int attempt(const Job& job, const Index* members, N n, M m, Pass pas
     const bool needs_more = code == kNotConverged || code == kInaccurate || rough;
     next[lane] = member(deferred, lane) != 0 ? kPatient : needs_more && pass != kRegularized ? kRegularized : kSettled;
     if (next[lane] == kPatient) continue;
-    if (next[lane] == kSettled && code != kOk) summary |= kSomeNotOk;
+    const bool short_of_digits = (job.flags & kRefine) && member(error, lane) > 8 * Limits<L>::kEps;
+    if (next[lane] == kSettled && (code != kOk || short_of_digits)) summary |= kSomeNotOk;
     if (pass == kRegularized && code != kOk && job.status[index] <= kMarginal && !(member(error, lane) < stored_error)) continue;
     store(job.x, index, x, lane);
     if (!eq.given_g) store(job.gain, index, k, lane);

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from .._backends import Backend
 from .._equation import Array, Equation, Options, Outcome
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
@@ -16,11 +19,14 @@ from .matrix import (
     is_singular,
 )
 from .newton import Iterate, refine
+from .qz import x_from_basis
 from .residual import gain, measure
 from .scaling import Scaled, descriptor_inverse, scale
 
 # A boundary solution with a larger error estimate is worth another attempt.
 GOOD_MARGINAL_ERROR = 1e-9
+# So is any solution whose estimated error is above this many eps.
+LAST_DIGITS = 8
 
 
 def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:
@@ -52,11 +58,31 @@ def needs_more(outcome: Outcome) -> Array:
     return (status == NOT_CONVERGED) | (status == INACCURATE) | rough
 
 
+def needs_qz(lib: Backend, outcome: Outcome, options: Options) -> Array:
+    """Those, and the members that are OK but short of their last digits."""
+    if not options.refine:
+        return needs_more(outcome)
+    short = outcome.error > LAST_DIGITS * epsilon(lib, outcome.error)
+    return needs_more(outcome) | (short & (outcome.status == OK))
+
+
 def better(lib: Backend, old: Outcome, new: Outcome) -> Outcome:
-    """For each member the outcome with the smaller error; the newer one if both failed."""
-    keep = (old.status <= MARGINAL) & ~(new.error < old.error) & (new.status != OK)
-    chosen: Outcome = choose(lib, keep, old, new)
+    """For each member the outcome that is OK, or else has the smaller error, or else is newer."""
+    old_ok, new_ok = old.status == OK, new.status == OK
+    keep = lib.xp.where(old_ok == new_ok, ~(new.error < old.error), old_ok)
+    chosen: Outcome = choose(lib, keep & (old.status <= MARGINAL), old, new)
     return chosen._replace(used_qz=old.used_qz | new.used_qz)
+
+
+def improve(
+    lib: Backend, outcome: Outcome, wanted: Array, attempt: Callable[..., Outcome], *inputs: Any
+) -> Outcome:
+    """Call `attempt` on the wanted members of its inputs, and keep the better outcome."""
+
+    def step(inputs: tuple[Any, ...], old: Outcome) -> tuple[Outcome, Array]:
+        return better(lib, old, attempt(*inputs)), None
+
+    return lib.iterate(step, inputs, outcome, 1, ~wanted)
 
 
 def lifted(lib: Backend, scaled: Scaled, guessed: Equation, reduced_x: Array) -> tuple[Array, ...]:
@@ -77,6 +103,19 @@ def verify(
     """Check and refine a first X and gain of the scaled equation."""
     x, k = start
     return conclude(lib, equation, scaled, *refine(lib, scaled, x, k, options))
+
+
+def verify_basis(
+    lib: Backend,
+    equation: Equation,
+    scaled: Scaled,
+    guessed: Equation,
+    basis: Array,
+    options: Options,
+) -> Outcome:
+    """Check and refine the X of a deflating subspace."""
+    start = lifted(lib, scaled, guessed, x_from_basis(lib, scaled.equation, basis))
+    return verify(lib, equation, scaled, start, options)
 
 
 def conclude(

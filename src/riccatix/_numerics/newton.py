@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._backends import Backend
 from .._backends.base import tree_map
-from .._equation import Array, Options
+from .._equation import Array, Equation, Options
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
 from .compensated import Twofold, rounded, two_sum
 from .lyapunov import cayley_shift, solve_lyapunov
@@ -182,7 +182,8 @@ def _evaluate(
 ) -> tuple[Evaluation, Array]:
     equation, x, k = scaled.equation, old.x, old.gain
     if precise:
-        equation = equation.map(lambda matrix: Twofold(lib, matrix))
+        lows = scaled.low or Equation(equation.discrete, None)
+        equation = tree_map(lambda high, low: Twofold(lib, high, low), equation, lows)
         x, k = Twofold(lib, x), Twofold(lib, k, gain_low)
     found = evaluate(lib, equation, x, k)
     # The part that is not Hermitian can be far larger, so it must go before rounding.

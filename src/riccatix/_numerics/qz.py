@@ -16,23 +16,14 @@ class Subspace(NamedTuple):
     qz_failed: Array
     #: The least relative distance of an eigenvalue from the boundary; 0 if they do not split.
     gap: Array
-    has_infinite: Array
+    #: Whether the spectrum alone rules out a solution.
+    excluded: Array
 
 
 def stability_margin(lib: Backend, alpha: Array, beta: Array, discrete: bool) -> Array:
     """Positive where alpha / beta is stable, negative where it is unstable."""
     xp = lib.xp
     return xp.abs(beta) - xp.abs(alpha) if discrete else -xp.real(alpha * xp.conj(beta))
-
-
-def relative_margin(lib: Backend, alpha: Array, beta: Array, discrete: bool) -> Array:
-    """The margin as a distance: from the unit circle, or from the axis over the spectrum's size."""
-    xp = lib.xp
-    margin = stability_margin(lib, alpha, beta, discrete)
-    if discrete:
-        return margin / xp.maximum(xp.abs(alpha), xp.abs(beta))
-    radius = xp.max(xp.abs(alpha) / xp.abs(beta), axis=-1, keepdims=True)
-    return margin / (xp.abs(beta) ** 2 * radius)
 
 
 def ordered_schur(lib: Any, left: Array, right: Array, discrete: bool, stabilizing: bool) -> Any:
@@ -48,11 +39,24 @@ def deflating_subspace(lib: Backend, equation: Equation, stabilizing: bool) -> S
     n = equation.states
     pencil = build_pencil(lib, equation)
     schur = ordered_schur(lib, pencil.left, pencil.right, equation.discrete, stabilizing)
-    margins = xp.abs(relative_margin(lib, schur.alpha, schur.beta, equation.discrete))
+    alpha, beta = schur.alpha, schur.beta
+    if not equation.discrete:
+        alpha = alpha / xp.max(xp.abs(alpha) / xp.abs(beta), axis=-1, keepdims=True)
+    length = xp.hypot(xp.abs(alpha), xp.abs(beta))
+    alpha, beta = alpha / length, beta / length
+
+    margins = xp.abs(stability_margin(lib, alpha, beta, equation.discrete))
     split = (schur.chosen == n) & ~schur.ordering_failed & ~schur.qz_failed
     gap = xp.where(split, xp.min(margins, axis=-1), 0.0)
-    infinite = xp.abs(schur.beta[..., :n]) <= 1e3 * epsilon(lib, gap) * xp.abs(schur.alpha[..., :n])
-    return Subspace(schur.z[..., :n], schur.qz_failed, gap, xp.any(infinite, axis=-1))
+
+    # Eigenvalues off the boundary come in mirrored pairs, so a lone one on it cannot be rounding.
+    cross = alpha[..., :, None] * beta[..., None, :]
+    neighbours = xp.count_nonzero(xp.abs(cross - cross.mT) < 1e-2, axis=-1)
+    excluded = xp.any((margins < 1e-10) & (neighbours == 1), axis=-1)
+    if equation.discrete:
+        # An infinite pole makes R + B'XB singular.
+        excluded |= split & xp.any(xp.abs(beta[..., :n]) <= 16 * epsilon(lib, gap), axis=-1)
+    return Subspace(schur.z[..., :n], schur.qz_failed, gap, excluded)
 
 
 def has_singular_pencil(lib: Backend, equation: Equation) -> Array:

@@ -27,6 +27,8 @@ class Scaled(NamedTuple):
     reduced: Equation
     e_inverse: Array
     scales: Scales
+    #: What rounding took off each matrix, if the equation is the result of a computation.
+    low: Equation | None = None
 
     def original_x(self, x: Array) -> Array:
         return x * self.scales.rows * self.scales.rows.mT
@@ -39,20 +41,17 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     if not enabled:
         ones = lib.xp.ones_like(lib.xp.abs(equation.a[..., :1]))
         inputs = lib.xp.ones_like(lib.xp.abs(equation.r[..., :1]))
-        return rescale(lib, equation, Scales(ones, ones, inputs))
+        return _rescale(lib, equation, Scales(ones, ones, inputs))
     reduced = equation
     if equation.e is not None:
         reduced = reduce(lib, equation, descriptor_inverse(lib, equation.e))
     inputs = _input_scales(lib, reduced)
-    return with_states(lib, equation, _balance(lib, reduced, inputs), inputs)
-
-
-def with_states(lib: Backend, equation: Equation, states: Array, inputs: Array) -> Scaled:
+    states = _balance(lib, reduced, inputs)
     rows = 1 / states if equation.e is None else _row_scales(lib, equation.e * states.mT)
-    return rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
+    return _rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
 
 
-def rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
+def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
     rows, states, inputs = scales
 
     def between(left: Array, matrix: Array, right: Array) -> Array:

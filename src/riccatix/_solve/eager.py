@@ -9,7 +9,7 @@ from .. import _kernel
 from .._backends import HOST, Backend
 from .._equation import Array, Equation, Options, Outcome, Shape, outcome_layout
 from .._kernel import SOME_ASYMMETRIC, SOME_NOT_OK, cpu
-from .._numerics.attempt import better, needs_more, solve_by_doubling
+from .._numerics.attempt import better, needs_qz, solve_by_doubling
 from .._numerics.matrix import expand
 from .chunks import allocate, available_cores, flattened, for_each_chunk, gather, progress_bar
 from .qz import solve_by_qz
@@ -83,7 +83,7 @@ def rescue(
     xp = lib.xp
     with lib.computing():
         flat: Sequence[Array] = flattened(lib, outcome, batch)
-        (unsettled,) = xp.nonzero(needs_more(Outcome(*flat)))
+        (unsettled,) = xp.nonzero(needs_qz(lib, Outcome(*flat), options))
 
     def work(chunk: slice) -> None:
         indices = unsettled[chunk]

@@ -1,4 +1,4 @@
-"""The modes of one balanced NumPy equation, with E = I, that Q or the inputs miss."""
+"""The modes of balanced NumPy equations, with E = I, that Q or the inputs miss."""
 
 from __future__ import annotations
 
@@ -6,27 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backends import HOST
 from .._equation import Array, Equation
+from .._numerics.matrix import choose, is_finite, largest, masked, per_member
+from .._numerics.qz import stability_margin
 
 EPS = float(np.finfo(float).eps)
-# Each costs a singular value decomposition.
-MAX_SUSPECTS = 24
 
 
 class Mode(NamedTuple):
     value: complex
     #: Orthonormal columns that show in which states it lives.
     vectors: Array
-    on_boundary: bool
 
 
 def may_have_unseen_modes(equation: Equation) -> Array:
     """For a batch: a cheap test that rules out most members, by a Q of full rank."""
-    finite = np.isfinite(equation.a).all(axis=(-2, -1)) & np.isfinite(equation.q).all(axis=(-2, -1))
+    finite = is_finite(HOST, *equation.matrices)
     if equation.s is not None:
         return finite
-    q = np.where(finite[:, None, None], equation.q, 0)
-    levels = abs(np.linalg.eigvalsh(q))
+    levels = abs(np.linalg.eigvalsh(masked(HOST, finite, equation.q)))
     return finite & (levels.min(axis=-1) <= 1e-5 * levels.max(axis=-1))
 
 
@@ -41,7 +40,7 @@ def without_cross_term(equation: Equation) -> tuple[Array, Array]:
 def unseen_modes(
     equation: Equation, stabilizing: bool, eps: float = EPS
 ) -> tuple[Array, list[Mode]]:
-    """Split off the modes that cost nothing and need no moving.
+    """For one equation: split off the modes that cost nothing and need no moving.
 
     Returns a basis of the other states, and those of the modes that lie on the boundary.
     """
@@ -78,8 +77,8 @@ def unseen_modes(
 
     def stays(real: complex, imaginary: float = 0.0) -> bool:
         value = real + 1j * imaginary
-        wanted = _is_stable(value, equation.discrete) == stabilizing
-        return wanted or boundary_point(value) is not None
+        is_stable = bool(stability_margin(HOST, value, 1.0, equation.discrete) > 0)
+        return is_stable == stabilizing or boundary_point(value) is not None
 
     try:
         form, order, count = schur(inner, sort=stays)
@@ -88,27 +87,33 @@ def unseen_modes(
     values, vectors = np.linalg.eig(form[:count, :count])
     free = unseen @ order[:, :count]
     points = [(boundary_point(value), i) for i, value in enumerate(values)]
-    boundary = [Mode(z, free @ vectors[:, [i]], True) for z, i in points if z is not None]
+    boundary = [Mode(z, free @ vectors[:, [i]]) for z, i in points if z is not None]
     return np.linalg.qr(free, mode="complete")[0][:, count:], boundary
 
 
-def unreachable_mode(equation: Equation, stabilizing: bool) -> Mode | None:
-    """The mode that must be moved and that the inputs reach least, if they hardly do."""
-    a, b, discrete = equation.a, equation.actuation, equation.discrete
-    size = np.linalg.norm(a) or 1.0
-    b = b * (size / (np.linalg.norm(b) or 1.0))
-    values, left = np.linalg.eig(a.conj().T)
-    suspects = []
-    for value in values.conj()[np.argsort(np.linalg.norm(left.conj().T @ b, axis=1))]:
-        on_boundary = abs(value - _onto_boundary(value, discrete)) <= 1e-7 * size
-        if on_boundary or _is_stable(value, discrete) != stabilizing:
-            suspects.append((value, on_boundary))
+def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple[Array, ...]:
+    """For a batch: of the modes that must be moved, the one that the inputs reach least.
 
-    found, least = None, 1e-7 * size
-    for value, on_boundary in suspects[:MAX_SUSPECTS]:
-        vectors, levels, _ = np.linalg.svd(np.hstack([a - value * np.eye(len(a)), b]))
-        if levels[-1] < least:
-            found, least = Mode(complex(value), vectors[:, -1:], on_boundary), levels[-1]
+    Returns its eigenvalue, its left eigenvector, and the relative change of the data that
+    would cut it off. Each of the `suspects` costs a singular value decomposition.
+    """
+    finite = is_finite(HOST, equation.a, equation.actuation)
+    a, b = (masked(HOST, finite, matrix) for matrix in (equation.a, equation.actuation))
+    a_size, b_size = (np.where((size := largest(HOST, m)) > 0, size, 1.0) for m in (a, b))
+    b = b * per_member(a_size / b_size)
+    values, left = np.linalg.eig(a.mT)
+    margin = stability_margin(HOST, values, np.ones(1), equation.discrete)
+    must_move = finite[:, None] & ((margin if stabilizing else -margin) <= 1e-7 * a_size[:, None])
+    order = np.argsort(np.where(must_move, np.linalg.norm(left.mT @ b, axis=-1), np.inf))
+
+    members = np.arange(len(a))
+    found = values[:, 0], left[:, 0], np.full(len(a), np.inf)
+    for column in order.T[:suspects]:
+        value = values[members, column]
+        pencil = np.concatenate([a - per_member(value) * np.eye(a.shape[-1]), b], axis=-1)
+        vectors, levels, _ = np.linalg.svd(pencil, full_matrices=False)
+        distance = np.where(must_move[members, column], levels[:, -1] / a_size, np.inf)
+        found = choose(HOST, distance < found[2], (value, vectors[..., -1], distance), found)
     return found
 
 
@@ -120,10 +125,6 @@ def _null_space(matrix: Array, tolerance: float) -> Array:
         return basis
     _, levels, right = np.linalg.svd(matrix[:, used])
     return np.hstack([basis[:, ~used], basis[:, used] @ right[levels <= tolerance].conj().T])
-
-
-def _is_stable(value: complex, discrete: bool) -> bool:
-    return bool(abs(value) < 1 if discrete else value.real < 0)
 
 
 def _onto_boundary(value: complex, discrete: bool) -> complex:
