@@ -122,9 +122,9 @@ def _check_sizes(arrays: dict[str, Array]) -> None:
 
 def batch_shape(arrays: dict[str, Array]) -> Shape:
     """The shape to which the leading axes broadcast."""
-    shapes = {array.shape[:-2] for array in arrays.values()}
-    if len(shapes) == 1:
-        return tuple(shapes.pop())
+    shapes = {array.shape[:-2] for array in arrays.values()} - {()}
+    if len(shapes) <= 1:
+        return tuple(shapes.pop()) if shapes else ()
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -151,6 +151,8 @@ def is_asymmetric(matrix: Array) -> bool:
     lib = backend_of(matrix)
     if matrix.ndim < 2 or 0 in matrix.shape or not lib.is_concrete(matrix):
         return False
+    if lib.on_cpu:
+        lib, matrix = HOST, lib.to_host(matrix)
     if not lib.dtype_name(matrix).startswith(("float", "complex")):
         matrix = lib.convert(matrix, lib.widest_float)
     if lib is HOST and (matrix := without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:

@@ -140,3 +140,6 @@ def _register_pytrees() -> None:
 
     for kind, static in ((Solution, ()), (Residual, ()), (Plant, ("discrete", "fingerprint"))):
         register_dataclass(kind, [f.name for f in fields(kind) if f.name not in static], static)
+
+
+register_if_jax_is_loaded()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -116,6 +117,13 @@ class Backend:
         """An input as a result should hold it: safe from later writes."""
         return self.xp.asarray(matrix, copy=True)
 
+    def on_whole_batch(
+        self, function: partial[Sequence[Array]], matrices: Sequence[Array], batch: Shape
+    ) -> list[Array]:
+        """`function(self, *matrices)` in one piece, on matrices of one batch shape."""
+        with self.computing():
+            return list(function(self, *self.broadcast_members(matrices, batch)))
+
     def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
         return [m if m is None else self.xp.broadcast_to(m, batch + m.shape[-2:]) for m in matrices]
 
@@ -189,6 +197,7 @@ class Backend:
 
         A member leaves the batch when it is done, so it neither slows the others nor
         depends on them. That takes one look at the device per iteration.
+        Without a first `done`, the state must end with an array of the batch's shape.
         """
         xp = self.xp
         retired, members = [], None

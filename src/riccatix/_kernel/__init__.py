@@ -7,8 +7,7 @@ import os
 from .._equation import Array, Equation, Options
 
 # The constants of job.hpp.
-DISCRETE, REFINE, SCALE, GIVEN_G = 1, 2, 4, 8
-RICCATI, LYAPUNOV = 0, 1
+DISCRETE, REFINE, SCALE, GIVEN_G, DOUBLE, LYAPUNOV = 1, 2, 4, 8, 16, 32
 MAX_RANK = 32
 SOME_ASYMMETRIC, SOME_NOT_OK = 0b1110, 1 << 6
 
@@ -30,6 +29,10 @@ def flags(equation: Equation, options: Options) -> int:
         | SCALE * options.scale
         | GIVEN_G * given_g
     )
+
+
+def lyapunov_flags(equation: Equation) -> int:
+    return LYAPUNOV | SCALE | DISCRETE * equation.discrete
 
 
 def operands(equation: Equation) -> tuple[Array, ...]:

@@ -34,27 +34,30 @@ void describe(Operand& operand, const Py_buffer& view, Index rank) {
 }
 
 // solve(flags, start, stop, workers, a, b, q, r, e, s, x, gain, status, residual, error)
+// With kLyapunov, the arguments end at x.
 PyObject* solve(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
-  if (count != 4 + kInputCount + kOutputCount) return PyErr_Format(PyExc_TypeError, "solve takes 15 arguments");
-  Index numbers[4];
-  for (Index& number : numbers) number = PyLong_AsLongLong(*arguments++);
+  Index numbers[4] = {};
+  for (int i = 0; i < 4 && i < count; ++i) numbers[i] = PyLong_AsLongLong(*arguments++);
   if (PyErr_Occurred()) return nullptr;
+  const int output_count = numbers[0] & kLyapunov ? 1 : kOutputCount;
+  if (count != 4 + kInputCount + output_count) return PyErr_Format(PyExc_TypeError, "wrong number of arguments");
 
   Buffers buffers;
   const Py_buffer* outputs[kOutputCount];
-  for (int i = 0; i < kOutputCount; ++i)
+  for (int i = 0; i < output_count; ++i)
     if (!(outputs[i] = buffers.take(arguments[kInputCount + i], PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE))) return nullptr;
 
   Job job{};
-  job.task = kRiccati;
   job.flags = numbers[0] | (outputs[0]->itemsize == 8 ? kDouble : 0);
-  job.rank = outputs[2]->ndim;
+  job.rank = outputs[0]->ndim - 2;
   if (job.rank > kMaxRank) return PyErr_Format(PyExc_ValueError, "more than %d batch axes", kMaxRank);
-  for (int axis = 0; axis < job.rank; ++axis) job.shape[axis] = outputs[2]->shape[axis];
-  job.states = outputs[0]->shape[job.rank];
-  job.inputs = job.flags & kGivenG ? job.states : outputs[1]->shape[job.rank];
-  job.x = outputs[0]->buf, job.gain = outputs[1]->buf, job.status = static_cast<int*>(outputs[2]->buf);
-  job.residual = outputs[3]->buf, job.error = outputs[4]->buf;
+  for (int axis = 0; axis < job.rank; ++axis) job.shape[axis] = outputs[0]->shape[axis];
+  job.states = outputs[0]->shape[job.rank], job.inputs = 1, job.x = outputs[0]->buf;
+  if (!(job.flags & kLyapunov)) {
+    job.inputs = job.flags & kGivenG ? job.states : outputs[1]->shape[job.rank];
+    job.gain = outputs[1]->buf, job.status = static_cast<int*>(outputs[2]->buf);
+    job.residual = outputs[3]->buf, job.error = outputs[4]->buf;
+  }
   for (int i = 0; i < kInputCount; ++i) {
     if (arguments[i] == Py_None) continue;
     const Py_buffer* view = buffers.take(arguments[i], PyBUF_STRIDES);

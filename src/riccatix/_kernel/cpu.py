@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
-from .._equation import Equation, Options, Outcome
-from . import flags, operands
+from .._equation import Array, Equation
 
 # Above this order the array code is faster: BLAS then uses the cache and the cores better.
 MAX_ORDER = 256
@@ -25,16 +26,21 @@ def fits(equation: Equation) -> bool:
     return native is not None and max(equation.actuation.shape[-2:]) <= MAX_ORDER
 
 
-def members_per_call(equation: Equation, workers: int) -> int:
-    """Some hundredths of a second's work, so that Ctrl-C is heard even if all members are hard."""
-    return workers * max(4, 40_000_000 // (equation.states + 4) ** 3 // 2)
-
-
-def solve(
-    equation: Equation, options: Options, outcome: Outcome, start: int, stop: int, workers: int
+def run(
+    flags: int,
+    workers: int,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    advance: Callable[[int], object] | None = None,
 ) -> int:
-    """Write members start to stop of the outcome, and return the summary bits."""
-    summary: int = native.solve(
-        flags(equation, options), start, stop, workers, *operands(equation), *outcome[:5]
-    )
+    """Fill the results, and return the summary bits."""
+    *batch, _, n = results[0].shape
+    count, summary = math.prod(batch), 0
+    # Some hundredths of a second's work, so that Ctrl-C is heard even if all members are hard.
+    size = workers * max(4, 20_000_000 // (n + 4) ** 3)
+    for start in range(0, count, size):
+        stop = min(start + size, count)
+        summary |= native.solve(flags, start, stop, workers, *operands, *results)
+        if advance:
+            advance(stop - start)
     return summary

@@ -107,7 +107,7 @@ template <class L, class N, class M> struct Equation {
 
     Mask<L> finite = load(a, job, kA, members) & load(b, job, kB, members);
     finite &= load(q, job, kQ, members) & load(r, job, kR, members);
-    if (job.task == kLyapunov) clear(b);
+    if (job.flags & kLyapunov) clear(b);
     if (e) finite &= load(e, job, kE, members);
     if (s) finite &= load(s, job, kS, members);
     asymmetric = symmetrize(q) << kQ | symmetrize(r) << kR | (given_g && symmetrize(b)) << kB;

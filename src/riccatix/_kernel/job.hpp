@@ -11,9 +11,7 @@ constexpr int kMaxRank = 32;
 // The values of riccatix.Status that the kernel can reach.
 enum Status { kOk = 0, kInaccurate = 1, kMarginal = 2, kSingular = 4, kNotFinite = 5, kNotConverged = 6 };
 
-enum Flag { kDiscrete = 1, kRefine = 2, kScale = 4, kGivenG = 8, kDouble = 16 };
-
-enum Task { kRiccati = 0, kLyapunov = 1 };
+enum Flag { kDiscrete = 1, kRefine = 2, kScale = 4, kGivenG = 8, kDouble = 16, kLyapunov = 32 };
 
 // With kGivenG, G stands in the place of B. A Lyapunov equation has only A, Q and E.
 enum Input { kA, kB, kQ, kR, kE, kS, kInputCount };
@@ -30,10 +28,10 @@ struct Operand {
 };
 
 struct Job {
-  Index task, flags, states, inputs;
+  Index flags, states, inputs;
   Index rank, shape[kMaxRank];
   Operand operands[kInputCount];
-  // The results are contiguous. A Lyapunov task writes only x.
+  // The results are contiguous. A Lyapunov job writes only x.
   void *x, *gain;
   int* status;
   void *residual, *error;

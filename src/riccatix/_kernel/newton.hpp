@@ -144,8 +144,9 @@ template <class L, class N, class M> struct Newton {
 
     const L amplification = smith.growth * smith.lift, moved = norm(gain_change);
     const L pushed = eq.given_g ? moved * norm(eq.b) : moved;
-    const L left_over = amplification * pushed * norm(found.defect) + (smith.truncation + kEps * smith.growth) * reduced_size;
+    L left_over = amplification * pushed * norm(found.defect) + (smith.truncation + kEps * smith.growth) * reduced_size;
     const L x_size = norm(x), user_size = weighted_norm(x, units), change_size = norm(change);
+    left_over += 32 * kEps * kEps * smith.growth * (eq.e ? x_size * squared_norm(eq.e) : x_size);
     result.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units), user_size));
     result.next_size = ratio(left_over * reach, user_size) + (precise ? L{} : result.size);
 

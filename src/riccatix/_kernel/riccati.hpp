@@ -74,16 +74,18 @@ RX_FUNCTION int attempt(const Job& job, const Index* members, N n, M m, Pass pas
   return summary;
 }
 
-// The Lyapunov equation of a derivative. X is NaN where A is not stable.
+// The Lyapunov equation of a derivative. X is NaN where A is not stable, unless Q is zero.
 template <class L, class N> RX_FUNCTION void lyapunov(const Job& job, const Index* members, N n, Arena<L> arena) {
   const Equation<L, N, int> eq(job, members, n, 1, arena);
   const auto scratch = arena.matrix(n, n);
+  Mask<L> unused = !nowhere<L>();
+  RX_EACH(i, j, eq.q) unused &= eq.q(i, j) == L{};
   L shift{};
   if (!eq.discrete) copy(scratch, eq.reduced_a), shift = invert<true>(scratch, arena);
   Patience<L> patience{true};
-  const auto smith = solve_lyapunov(eq.q, eq.reduced_a, eq.discrete, shift, L{}, !nowhere<L>(), patience, arena);
+  const auto smith = solve_lyapunov(eq.q, eq.reduced_a, eq.discrete, shift, L{}, !unused, patience, arena);
   eq.lift(eq.q, arena), scale_between(eq.rows, eq.q, eq.rows);
-  multiply(eq.q, select<L>(smith.stable, constant<L>(1), not_a_number<L>()));
+  multiply(eq.q, select<L>(smith.stable, constant<L>(1), not_a_number<L>())), clear_where(unused, eq.q);
   for (int lane = 0; lane < Lane<L>::kWidth; ++lane) store(job.x, members[lane], eq.q, lane);
 }
 

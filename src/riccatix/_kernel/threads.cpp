@@ -46,7 +46,7 @@ const char* choose_instruction_set(const char* limit) {
 int run(const Job& job, Index start, Index stop, int workers) {
   const Index count = stop - start, order = job.states + 4;
   // In units of about a nanosecond. Starting a thread takes some tens of microseconds.
-  const Index cost = order * order * order * (job.task == kRiccati ? 4 : 1) / 2;
+  const Index cost = order * order * order * (job.flags & kLyapunov ? 1 : 4) / 2;
   const Index threads = std::max<Index>(1, std::min<Index>({workers, count, count * cost / 100000}));
   const Index block = std::clamp<Index>(50000 / cost, 1, 64);
   Queue queue{{start}, stop, block, count > threads};

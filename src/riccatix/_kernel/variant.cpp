@@ -39,7 +39,7 @@ template <class L, class N> class Worker {
     Index* members = members_[pass];
     for (int lane = count; lane < kWidth; ++lane) members[lane] = members[0];
     waiting_[pass] = 0;
-    if (job_.task == kLyapunov) return lyapunov(job_, members, n_, arena_);
+    if (job_.flags & kLyapunov) return lyapunov(job_, members, n_, arena_);
     Pass next[kWidth];
     summary_ |= attempt(job_, members, n_, int(job_.inputs), pass, next, arena_);
     for (int lane = 0; lane < count; ++lane)

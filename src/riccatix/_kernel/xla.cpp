@@ -36,32 +36,31 @@ void* handle(Frame* frame) {
     extension->metadata->traits = 0;
     return nullptr;
   }
-  // One attribute holds, a byte each: the task, the flags, which inputs are present, the workers.
+  // One attribute holds, a byte each: the flags, which inputs are present, the workers.
   const int64_t settings = *static_cast<int64_t*>(frame->attributes.items[0]->value);
   Buffer* const* results = frame->results.items;
   const int batch_rank = results[0]->rank - 2;
   const Index item = results[0]->dtype == kFloat64 ? 8 : 4;
 
   Job job{};
-  job.task = settings & 0xff;
-  job.flags = (settings >> 8 & 0xff) | (item == 8 ? kDouble : 0);
+  job.flags = (settings & 0xff) | (item == 8 ? kDouble : 0);
   job.rank = job.shape[0] = job.inputs = 1;
   for (int axis = 0; axis < batch_rank; ++axis) job.shape[0] *= results[0]->shape[axis];
   job.states = results[0]->shape[batch_rank];
   job.x = results[0]->data;
-  if (job.task == kRiccati) {
+  if (!(job.flags & kLyapunov)) {
     job.inputs = job.flags & kGivenG ? job.states : results[1]->shape[batch_rank];
     job.gain = results[1]->data, job.status = static_cast<int*>(results[2]->data);
     job.residual = results[3]->data, job.error = results[4]->data;
   }
   Buffer* const* argument = frame->arguments.items;
   for (int input = 0; input < kInputCount; ++input) {
-    if (!(settings >> 16 & 1 << input)) continue;
+    if (!(settings >> 8 & 1 << input)) continue;
     const Buffer& buffer = **argument++;
     const Index rows = buffer.shape[batch_rank], columns = buffer.shape[batch_rank + 1];
     job.operands[input] = {static_cast<const char*>(buffer.data), rows * columns == 1, columns * item, item, {rows * columns * item}};
   }
-  if (!(run(job, 0, job.shape[0], int(settings >> 24)) & kOutOfMemory)) return nullptr;
+  if (!(run(job, 0, job.shape[0], int(settings >> 16)) & kOutOfMemory)) return nullptr;
   ErrorRequest request{{sizeof(ErrorRequest), nullptr}, "riccatix: no memory for the kernel's workspace", kResourceExhausted};
   return frame->api->create_error(&request);
 }

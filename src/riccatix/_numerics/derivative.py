@@ -8,28 +8,31 @@ differentiation finds both changes from the formulas in residual.py.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, Array, Equation
-from .._status import INACCURATE
+from .._equation import MATRIX_NAMES, Array, Equation, Outcome
+from .._status import MARGINAL
 from .lyapunov import cayley_shift, solve_lyapunov
 from .matrix import congruence, expand, hermitian_part, identity_like, masked
-from .residual import carried, closed_loop, evaluate, gain, gain_system, linear_part, linear_terms
+from .residual import Evaluation, carried, closed_loop, evaluate, gain, gain_system, linear_part, linear_terms
 from .scaling import scale
 
 
 class Point(NamedTuple):
-    """Where a derivative is taken. Members that have none hold a harmless equation."""
+    """Where a derivative is taken. Members without a solution hold a harmless equation."""
 
-    usable: Array
+    solved: Array
+    #: The pole of those harmless equations.
+    pole: float
     equation: Equation
     x: Array
     k: Array
 
 
-def harmless(lib: Backend, equation: Equation, usable: Array, pole: float = 0.0) -> Equation:
-    """The equation, with one that X = 0 solves in place of each unusable member.
+def harmless(lib: Backend, equation: Equation, solved: Array, pole: float = 0.0) -> Equation:
+    """The equation, with one that X = 0 solves in place of each member that has no solution.
 
     NaN there would reach the gradient of any parameter that the batch shares.
     """
@@ -37,43 +40,40 @@ def harmless(lib: Backend, equation: Equation, usable: Array, pole: float = 0.0)
 
     def replaced(name: str, matrix: Array) -> Array:
         stand_in = diagonals[name] * identity_like(lib, matrix) if name in diagonals else 0.0
-        return masked(lib, usable, matrix, stand_in)
+        return masked(lib, solved, matrix, stand_in)
 
     pairs = zip(MATRIX_NAMES, equation.matrices, strict=True)
     return equation.with_matrices([m if m is None else replaced(name, m) for name, m in pairs])
 
 
-def is_differentiable(status: Array) -> Array:
-    return status <= INACCURATE
-
-
-def point_at(
-    lib: Backend, equation: Equation, x: Array, k: Array, usable: Array, stabilizing: bool
-) -> Point:
+def point_at(lib: Backend, equation: Equation, outcome: Outcome, stabilizing: bool) -> Point:
     stable, unstable = (0.5, 2.0) if equation.discrete else (-1.0, 1.0)
-    equation = harmless(lib, equation, usable, stable if stabilizing else unstable)
-    x = masked(lib, usable, x)
-    k = gain(lib, expand(lib, equation), x) if equation.b is None else masked(lib, usable, k)
-    return Point(usable, equation, x, k)
+    solved, pole = outcome.status <= MARGINAL, stable if stabilizing else unstable
+    equation = expand(lib, harmless(lib, equation, solved, pole))
+    x = masked(lib, solved, outcome.x)
+    k = gain(lib, equation, x) if equation.b is None else masked(lib, solved, outcome.gain)
+    return Point(solved, pole, equation, x, k)
 
 
-def residual_at(lib: Backend, equation: Equation, x: Array, k: Array) -> Array:
-    return hermitian_part(lib, evaluate(lib, expand(lib, equation), x, k).residual)
+def residual_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Array:
+    """Its change with the equation is the right side for the change of X."""
+    return hermitian_part(lib, _evaluate_at(lib, point, equation, x).residual)
 
 
-def defect_at(lib: Backend, equation: Equation, x: Array, k: Array) -> Array:
-    return evaluate(lib, expand(lib, equation), x, k).defect
+def gain_correction_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Array:
+    """Its change with the equation and with X is the change of the gain."""
+    weight, _ = gain_system(lib, point.equation, point.x, carried(point.equation, point.x))
+    return lib.inverse(weight) @ _evaluate_at(lib, point, equation, x).defect
 
 
-def weight_inverse(lib: Backend, point: Point) -> Array:
-    equation = expand(lib, point.equation)
-    return lib.inverse(gain_system(lib, equation, point.x, carried(equation, point.x))[0])
+def _evaluate_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Evaluation:
+    equation = expand(lib, harmless(lib, equation, point.solved, point.pole))
+    return evaluate(lib, equation, masked(lib, point.solved, x), point.k)
 
 
 def loop_at(lib: Backend, point: Point) -> tuple[Array, Array]:
     """C and E of the closed loop."""
-    equation = expand(lib, point.equation)
-    return closed_loop(equation, point.k), equation.e
+    return closed_loop(point.equation, point.k), point.equation.e
 
 
 def apply_lyapunov(lib: Backend, discrete: bool, loop: Array, e: Array, x: Array) -> Array:
@@ -82,21 +82,24 @@ def apply_lyapunov(lib: Backend, discrete: bool, loop: Array, e: Array, x: Array
     return -linear_part(lib, linear_terms(lib, equation, x, carried(equation, x)))
 
 
-def invert_lyapunov(
-    lib: Backend, discrete: bool, loop: Array, e: Array, right: Array, stabilizing: bool
-) -> Array:
-    """The inverse of `apply_lyapunov`, for the Hermitian part of `right`."""
+def invert_lyapunov(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
+    """The inverse of `apply_lyapunov`, with C as `a` and the right side's Hermitian part as `q`.
+
+    On the stability boundary there is no derivative. The result is NaN there, unless it is
+    masked out of the loss, which makes the right side zero.
+    """
     xp = lib.xp
-    no_input = xp.zeros_like(loop[..., :1])
-    scaled = scale(lib, expand(lib, Equation(discrete, a=loop, b=no_input, q=right, e=e)))
+    right = equation.q
+    no_input = xp.zeros_like(equation.a[..., :1])
+    scaled = scale(lib, expand(lib, replace(equation, b=no_input)))
     reduced = scaled.reduced
     found = solve_lyapunov(
         lib,
         reduced.a,
         reduced.q,
-        shift=None if discrete else cayley_shift(lib, reduced.a, stabilizing),
+        shift=None if equation.discrete else cayley_shift(lib, reduced.a, stabilizing),
         stabilizing=stabilizing,
-        tolerance=xp.zeros_like(xp.abs(loop[..., 0, 0])),
+        tolerance=xp.zeros_like(xp.abs(right[..., 0, 0])),
     )
     x = scaled.original_x(hermitian_part(lib, congruence(lib, found.x, scaled.e_inverse)))
-    return masked(lib, found.stable, x, xp.nan)
+    return masked(lib, xp.any(right != 0, axis=(-2, -1)), masked(lib, found.stable, x, xp.nan))

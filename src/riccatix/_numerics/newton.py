@@ -145,13 +145,16 @@ def _newton_step(
     defect = found.defect + seen
     gain_change = lib.inverse(weight) @ defect
 
-    # The next residual is (change of gain)' W (change of gain), plus this solve's own error.
+    # The next residual is (change of gain)' W (change of gain), plus the errors of this solve
+    # and of the residual itself, in which E'XE may be all that is left of a far larger X.
     amplification = smith.growth * smith.lift
     moved = norm(lib, gain_change)
     pushed = moved if equation.g is None else moved * norm(lib, equation.g)
     left_over = amplification * pushed * norm(lib, defect)
     left_over = left_over + (smith.truncation + eps * smith.growth) * norm(lib, smith.x)
     x_size, user_size, change_size = norm(lib, x), user_norm(x), norm(lib, change)
+    e_size = 1.0 if equation.e is None else lib.squared_norm(equation.e)
+    left_over = left_over + 32 * eps**2 * smith.growth * x_size * e_size
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
     next_size = ratio(lib, left_over * reach, user_size)
     if not options.refine:
@@ -163,7 +166,8 @@ def _newton_step(
         loop_change = loop_change * (norm(lib, reduced_loop) + loop_change)
     terms = terms_size(lib, equation.q, found.linear, found.quadratic)
     # Q and S can cancel exactly. X is zero then, and no relative step ever gets small.
-    noise = 256 * eps**2 * terms * smith.lift * xp.clip(smith.growth, max=eps**-0.25)
+    cap = eps**-0.25
+    noise = 256 * eps**2 * terms * smith.lift * xp.where(smith.growth < cap, smith.growth, cap)
     return _Step(
         x,
         gain_change,

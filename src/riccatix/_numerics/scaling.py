@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._equation import Array, Equation
@@ -125,16 +125,18 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     if equation.discrete:
         a = a + identity_like(lib, a)
 
-    def sweep(blocks: tuple[Array, ...], states: Array) -> tuple[Array, Array]:
-        a, g, q = blocks
+    def sweep(blocks: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:
+        (a, g, q), (states, _) = blocks, state
         inverse = 1 / states
         rows = (a @ states + g @ inverse) * inverse
         columns = (a.mT @ inverse + q @ states) * states
         # A fourth root, not a square root, because all the states move at once.
         change = nearest_power(lib, xp.sqrt(xp.sqrt(rows) / xp.sqrt(columns)))
-        return states * change, xp.all(change == 1, axis=(-2, -1))
+        settled = xp.all(change == 1, axis=(-2, -1))
+        return (states * change, settled), settled
 
-    states = lib.iterate(sweep, (a, g, q), xp.ones_like(a[..., :1]), MAX_SWEEPS)
+    start = xp.ones_like(a[..., :1]), xp.zeros_like(a[..., 0, 0], dtype=xp.bool)
+    states, _ = lib.iterate(sweep, (a, g, q), start, MAX_SWEEPS)
 
     # The sweeps leave Q and G unequal where A outweighs both.
     inverse = 1 / states

@@ -21,7 +21,8 @@ MAX_ARRAY_THREADS = 8
 # From about this order BLAS starts threads of its own.
 BLAS_THREADS_FROM = 64
 
-MemberFunction = Callable[..., Sequence[Array]]
+#: Its bound arguments are positional and hashable, so that JAX compiles it only once.
+MemberFunction = partial[Sequence[Array]]
 
 
 def available_cores() -> int:
@@ -170,8 +171,7 @@ def map_members(
         on_block = partial(_map_block, function, outputs)
         return lib.map_blocks(on_block, matrices, outputs)
     if lib.records_derivatives:
-        with lib.computing():
-            return list(function(lib, *lib.broadcast_members(matrices, batch)))
+        return lib.on_whole_batch(function, matrices, batch)
 
     results = allocate(lib, outputs, batch, dtype)
     flat = flattened(lib, results, batch)

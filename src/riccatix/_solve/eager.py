@@ -47,16 +47,10 @@ def _by_kernel(
     if lib is not HOST or not cpu.fits(equation):
         return None
     outcome.used_qz.fill(False)
-    if not batch and not options.progress:
-        return cpu.solve(equation, options, outcome, 0, 1, 1)
-    count, workers, summary = math.prod(batch), options.workers or available_cores(), 0
-    size = cpu.members_per_call(equation, workers)
-    with progress_bar(options.progress, count, "riccatix") as advance:
-        for start in range(0, count, size):
-            stop = min(start + size, count)
-            summary |= cpu.solve(equation, options, outcome, start, stop, workers)
-            advance(stop - start)
-    return summary
+    flags, operands = _kernel.flags(equation, options), _kernel.operands(equation)
+    workers = options.workers or available_cores()
+    with progress_bar(options.progress, math.prod(batch), "riccatix") as advance:
+        return cpu.run(flags, workers, operands, outcome[:5], advance)
 
 
 def _by_arrays(

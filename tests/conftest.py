@@ -1,0 +1,57 @@
+import os
+import zlib
+
+import numpy as np
+import pytest
+from backends import BACKENDS, Backend
+
+import riccatix as rx
+
+# JAX reads this once, when it first computes.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="fail if CuPy or JAX finds no GPU")
+
+
+@pytest.fixture
+def rng(request):
+    return np.random.default_rng(zlib.crc32(request.node.originalname.encode()))
+
+
+@pytest.fixture(params=["care", "dare"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def solve(kind):
+    return getattr(rx, kind)
+
+
+@pytest.fixture
+def residual_of(kind):
+    return getattr(rx, f"{kind}_residual")
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request, monkeypatch):
+    """Each array library, with and without the kernel where that makes a difference."""
+    yield from Backend.open(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["kernel", "arrays", "qz"])
+def route(request, monkeypatch):
+    """The options that send NumPy arrays down each route."""
+    if request.param == "arrays":
+        monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    return {"method": "qz" if request.param == "qz" else "auto"}
+
+
+@pytest.fixture
+def strict_jax():
+    import jax
+
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield

@@ -1,0 +1,161 @@
+"""Derivatives in JAX, against finite differences."""
+
+import numpy as np
+import pytest
+from families import free_integrators, plain
+
+import riccatix as rx
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+from jax.test_util import check_grads  # noqa: E402
+
+pytestmark = [pytest.mark.jax, pytest.mark.usefixtures("strict_jax")]
+
+
+def hermitian(data):
+    """Finite differences move single entries, which would draw the warning about symmetry."""
+    return {k: (m + m.conj().mT) / 2 if k in "qrg" else m for k, m in data.items()}
+
+
+def on_device(data):
+    return jax.tree.map(jnp.asarray, data)
+
+
+def check(function, data, order, **tolerances):
+    compiled = jax.jit(lambda data: function(hermitian(data)))
+    check_grads(compiled, (on_device(data),), order, eps=1e-5, **{"rtol": 1e-5, **tolerances})
+
+
+def x_and_gain(solve, **options):
+    def function(data):
+        solution = solve(**data, **options)
+        return solution.x, solution.gain
+
+    return function
+
+
+def with_g(data):
+    g = data["b"] @ np.linalg.solve(data["r"], data["b"].conj().mT)
+    return {"a": data["a"], "q": data["q"], "e": data["e"], "g": g}
+
+
+def test_second_order_in_all_matrices(solve, rng):
+    check(x_and_gain(solve), plain(rng, 3, 2, (2,), e=True, s=True), order=2)
+
+
+def test_second_order_in_g(solve, rng):
+    check(lambda data: solve(**data).x, with_g(plain(rng, 3, 2, e=True)), order=2)
+
+
+def test_complex_data(solve, rng):
+    check(x_and_gain(solve, method="qz"), plain(rng, 2, 2, e=True, s=True, dtype=complex), order=2)
+
+
+def test_anti_stabilizing_solution(solve, rng):
+    function = x_and_gain(solve, stabilizing=False, method="qz")
+    check(function, plain(rng, 2, 2, e=True, s=True), order=1)
+
+
+@pytest.mark.parametrize("method", ["doubling", "qz"])
+def test_every_method(method, rng):
+    check(x_and_gain(rx.dare, method=method), plain(rng, 3, 1), order=1)
+
+
+def test_without_the_kernel(monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    check(x_and_gain(rx.care), plain(rng, 3, 1, (2,), e=True), order=1)
+
+
+def test_scalar_weights_and_lyapunov_equations(solve, rng):
+    data = plain(rng, 3, 2)
+    check(x_and_gain(solve), {**data, "q": np.full((1, 1), 2.0), "r": np.ones((3, 1, 1))}, order=1)
+    stable = 0.1 * data["a"] - 0.5 * np.eye(3)
+    check(lambda data: solve(**data).x, {"a": stable, "q": data["q"]}, order=1)
+
+
+def test_poles(solve, rng):
+    def moments(data):
+        poles = solve(**data).poles
+        return jnp.sum(jnp.abs(poles)), jnp.max(poles.real)
+
+    check(moments, plain(rng, 3, 1, e=True), order=1)
+
+
+def test_residuals(residual_of, rng):
+    data = {**plain(rng, 2, 1, e=True, s=True), "x": plain(rng, 2, 1)["q"]}
+    check(lambda data: jax.tree.leaves(residual_of(**data)), data, order=1)
+    check(lambda data: residual_of(**data).matrix, data, order=2)
+
+
+def test_scalar_equation_has_its_known_derivatives():
+    # x = a + sqrt(a^2 + q)
+    def x(a):
+        return rx.care(a, 1.0, 16.0).x[0, 0]
+
+    assert jax.grad(x)(3.0) == pytest.approx(1 + 3 / 5, rel=1e-14)
+    assert jax.hessian(x)(3.0) == pytest.approx(16 / 125, rel=1e-13)
+
+
+def test_jacobians_and_hessians_agree_in_every_mode(rng):
+    data = on_device(plain(rng, 3, 2, e=True))
+
+    def cost(b):
+        return jnp.sum(rx.dare(**{**data, "b": b}).gain ** 2)
+
+    modes = jax.jacfwd, jax.jacrev
+    first, *others = (jax.jit(outer(inner(cost)))(data["b"]) for outer in modes for inner in modes)
+    for other in others:
+        np.testing.assert_allclose(other, first, rtol=1e-9)
+
+
+@pytest.mark.parametrize("vmapped", [False, True])
+def test_failed_members_do_not_poison_a_shared_gradient(solve, vmapped, rng):
+    data = plain(rng, 3, 1, (5,))
+    data["a"][1] = np.nan
+    data["a"][2], data["b"][2] = 2 * np.eye(3), 0
+    data["a"][3], data["q"][3] = np.eye(3) * (solve is rx.dare) - np.diag([0, 0.5, 0.7]), 0
+
+    def loss(weight, data):
+        def batch(data):
+            return solve(data["a"] + 0 * weight, data["b"], weight * data["q"], data["r"])
+
+        solution = jax.vmap(batch)(data) if vmapped else batch(data)
+        poles = jnp.sum(jnp.abs(solution.poles) ** 2, axis=-1)
+        costs = jnp.sum(solution.x**2, (-2, -1)) + jnp.sum(solution.gain**2, (-2, -1)) + poles
+        return jnp.sum(jnp.where(solution.ok, costs, 0.0)), solution.status
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    found, status = gradient(1.5, on_device(data))
+    assert status.tolist() == [0, rx.Status.NOT_FINITE, rx.Status.NO_SOLUTION, rx.Status.MARGINAL, 0]
+    good = {name: matrix[[0, 4]] for name, matrix in data.items()}
+    assert found == pytest.approx(float(gradient(1.5, on_device(good))[0]), rel=1e-12)
+
+
+def test_a_boundary_solution_never_has_a_plausible_gradient(rng):
+    data = on_device(free_integrators(rng, "care", n=2, depth=1)[0])
+    gradient = jax.grad(lambda q: jnp.trace(rx.care(**{**data, "q": q}, throw=False).x))
+    assert not jnp.abs(jax.jit(gradient)(data["q"])).max() < 1e6
+
+
+def test_no_matrix_of_order_n_squared_is_formed(rng):
+    data = on_device(plain(rng, 40, 4))
+    gradient = jax.jit(jax.grad(lambda data: jnp.trace(rx.dare(**data).x)))
+    memory = gradient.lower(data).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 50 * data["a"].nbytes
+
+
+@pytest.mark.timeout(120, method="thread")
+def test_a_large_jitted_gradient_does_not_hang(rng):
+    data = on_device(plain(rng, 16, 16, (200,)))
+
+    def loss(a):
+        # Two independent solves in one computation are what deadlocks batched LAPACK calls.
+        both = rx.dare(**{**data, "a": a}), rx.care(**{**data, "a": a.mT})
+        return sum(jnp.sum(solution.gain**2) for solution in both)
+
+    gradient = jax.jit(jax.grad(loss))
+    first = gradient(data["a"])
+    assert jnp.isfinite(first).all()
+    for _ in range(200):
+        assert (gradient(data["a"]) == first).all()
