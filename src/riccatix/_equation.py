@@ -11,6 +11,8 @@ Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 DType: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
+#: Tells a progress bar, if there is one, that so many more members are done.
+Advance: TypeAlias = Callable[[int], object] | None
 
 MATRIX_NAMES = ("a", "b", "q", "r", "e", "s", "g")
 

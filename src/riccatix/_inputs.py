@@ -10,7 +10,6 @@ import numpy as np
 
 from ._arrays import as_array, common_arrays
 from ._backends import HOST, Backend, backend_of
-from ._backends.numpy import without_repeats
 from ._equation import Array, Equation, Options, Shape
 from ._numerics.matrix import adjoint, epsilon, largest
 
@@ -147,7 +146,9 @@ def asymmetric_weights(values: dict[str, Any], may_wait: bool) -> list[str]:
     ]
 
 
-def is_asymmetric(matrix: Array) -> bool:
+def is_asymmetric(matrix: Any) -> bool:
+    """For a square weight as the user passed it: by more than rounding in its own precision."""
+    matrix = as_array("the weight", matrix)
     lib = backend_of(matrix)
     if matrix.ndim < 2 or 0 in matrix.shape or not lib.is_concrete(matrix):
         return False
@@ -155,7 +156,7 @@ def is_asymmetric(matrix: Array) -> bool:
         lib, matrix = HOST, lib.to_host(matrix)
     if not lib.dtype_name(matrix).startswith(("float", "complex")):
         matrix = lib.convert(matrix, lib.widest_float)
-    if lib is HOST and (matrix := without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:
+    if lib is HOST and (matrix := HOST.without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:
         halves = np.array_split(matrix, 2) if len(matrix) > 1 else matrix
         return any(is_asymmetric(half) for half in halves)
     with lib.computing():

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ._backends import HOST, Backend
-from ._backends.numpy import without_repeats
 from ._equation import Array, Equation, Shape
 
 # A larger NumPy plant is not copied, since a sweep must not double its memory.
@@ -48,7 +47,7 @@ class Plant:
 
 
 def _bytes_held(matrices: tuple[Array, ...]) -> int:
-    return sum(without_repeats(m).nbytes for m in matrices if m is not None)
+    return sum(HOST.without_repeats(m).nbytes for m in matrices if m is not None)
 
 
 def _fingerprint(matrices: tuple[Array, ...]) -> int:

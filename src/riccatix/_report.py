@@ -2,25 +2,14 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
-
 import numpy as np
 
 from ._backends import Backend
 from ._equation import Array, Equation, Options
 from ._solution import Solution, count_statuses
-from ._status import MARGINAL, OK, RiccatiError, RiccatiWarning, Status
+from ._status import MARGINAL, OK, RiccatiError, Status, warn
 
 _LISTED_INDICES = 5
-
-
-def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("riccatix."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RiccatiWarning, stacklevel=level)
 
 
 def warn_of_asymmetry(names: list[str]) -> None:
@@ -33,9 +22,12 @@ def warn_of_asymmetry(names: list[str]) -> None:
 
 def report(lib: Backend, equation: Equation, options: Options, solution: Solution) -> None:
     """Raise for the members that have no result, or else warn of the doubtful ones."""
-    if not bool(lib.xp.any(solution.status != OK)):
-        return
+    with lib.computing():
+        if not lib.on_cpu and not bool(lib.xp.any(solution.status != OK)):
+            return
     status = lib.to_host(solution.status)
+    if not status.any():
+        return
     failed = status > MARGINAL
     concerned = failed if failed.any() else status != OK
     causes = _causes(lib, equation, options, solution, status, concerned)
@@ -81,7 +73,8 @@ def _causes(
         first = lib.arange(flat, flat + 1)
 
         def fetch(matrix: Array, first: Array = first) -> Array:
-            return lib.to_host(lib.take_members(matrix, status.shape, first))
+            with lib.computing():
+                return lib.to_host(lib.take_members(matrix, status.shape, first))
 
         error = fetch(solution.error[..., None, None]).item()
         cause = explain(Status(int(code)), equation.map(fetch), options, error)

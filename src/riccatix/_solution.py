@@ -53,7 +53,8 @@ class Solution:
     @property
     def ok(self) -> Array:
         """Which members have the status `Status.OK`."""
-        return self.status == OK
+        with backend_of(self.status).computing():
+            return self.status == OK
 
     @property
     def poles(self) -> Array:

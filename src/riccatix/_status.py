@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from enum import IntEnum
 from typing import Any
 
@@ -37,6 +39,14 @@ class RiccatiWarning(RuntimeWarning):
     """A result was returned, but deserves a second look."""
 
     __module__ = "riccatix"
+
+
+def warn(message: str | RiccatiWarning) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("riccatix."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RiccatiWarning, stacklevel=level)
 
 
 class RiccatiError(LinAlgError):

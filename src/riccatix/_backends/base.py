@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -164,6 +164,14 @@ class Backend:
             return self.squared_norm(xp.real(matrix)) + self.squared_norm(xp.imag(matrix))
         return xp.sum(matrix * matrix, axis=(-2, -1))
 
+    def mirrored(self, matrix: Array, upper: bool) -> Array:
+        """The Hermitian matrix with this triangle. The other one may hold anything."""
+        xp = self.xp
+        columns = self.arange(0, matrix.shape[-1])
+        read = columns >= columns[:, None] if upper else columns <= columns[:, None]
+        is_complex = xp.isdtype(matrix.dtype, "complex floating")
+        return xp.where(read, matrix, xp.conj(matrix.mT) if is_complex else matrix.mT)
+
     def eigenvalues(self, matrix: Array) -> Array:
         """The eigenvalues of finite matrices, always in a complex dtype."""
         dtype = result_dtype_name("complex", self.dtype_name(matrix))
@@ -200,26 +208,32 @@ class Backend:
         Without a first `done`, the state must end with an array of the batch's shape.
         """
         xp = self.xp
-        retired, members = [], None
+        everyone = members = None
+
+        def write_back() -> None:
+            tree_map(lambda whole, part: self.put_members(whole, members, part), everyone, state)
+
         for _ in range(cap):
             if done is not None:
-                running = int(xp.count_nonzero(~done))
-                if running == 0:
+                (running,) = xp.nonzero(~done)
+                if running.shape[0] == 0:
                     break
-                if running < done.shape[0]:
-                    order = xp.argsort(xp.astype(done, xp.int32), stable=True)
-                    members = self.arange(0, done.shape[0]) if members is None else members
-                    retired.append(self._take((members, state), order[running:]))
-                    members, fixed, state = self._take((members, fixed, state), order[:running])
+                if running.shape[0] < done.shape[0]:
+                    if members is None:
+                        everyone = tree_map(partial(xp.asarray, copy=True), state)
+                        members = self.arange(0, done.shape[0])
+                    else:
+                        write_back()
+                    take = partial(self._take, members=running)
+                    members, fixed, state = tree_map(take, (members, fixed, state))
             state, done = step(fixed, state)
-        if not retired:
+        if everyone is None:
             return state
-        members, state = tree_map(lambda *parts: xp.concat(parts), (members, state), *retired)
-        ordered: State = self._take(state, xp.argsort(members))
-        return ordered
+        write_back()
+        return cast(State, everyone)
 
-    def _take(self, tree: Any, members: Array) -> Any:
-        return tree_map(lambda array: self.xp.take(array, members, axis=0), tree)
+    def _take(self, array: Array, members: Array) -> Array:
+        return self.xp.take(array, members, axis=0)
 
     def on_host(
         self,
@@ -248,6 +262,11 @@ class Backend:
 
 class IndexingBackend(Backend):
     """A library with NumPy's integer indexing and dtype views."""
+
+    @staticmethod
+    def without_repeats(array: Array) -> Array:
+        """A broadcast view cut down to the entries that it really holds."""
+        return array[(*(slice(None if step else 1) for step in array.strides[:-2]), ...)]
 
     def power_of_two(self, positive: Array) -> Array:
         integer, mask = exponent_mask(self.dtype_name(positive))

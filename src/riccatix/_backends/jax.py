@@ -124,8 +124,8 @@ class JaxBackend(Backend):
             jax.ShapeDtypeStruct((*batch, *output.shape, kind.itemsize // carrier.itemsize), carrier)
             for output, kind, carrier in zip(outputs, kinds, carriers, strict=True)
         ]
-        words = [m if m is None else m[..., None].view("uint32") for m in matrices]
-        results = jax.pure_callback(callback, shapes, *words)
+        words = [m if m is None else lax.stop_gradient(m)[..., None].view("uint32") for m in matrices]
+        results = jax.pure_callback(callback, shapes, *words, vmap_method="broadcast_all")
         # Selecting by the input hands its sharding on to the results.
         never = lax.optimization_barrier(jnp.zeros_like(matrices[0][..., 0, 0], dtype=bool))
         return [

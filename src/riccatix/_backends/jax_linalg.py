@@ -37,25 +37,37 @@ def log_abs_det(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def eigenvalues(matrix: Array) -> Array:
-    return on_members(_eigenvalues, None, [matrix], [Output(matrix.shape[-1:], "complex")])[0]
+    return on_members(_by_lapack, "eigvals", [matrix], [Output(matrix.shape[-1:], "complex")])[0]
+
+
+@jax.custom_jvp
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    outputs = Output(matrix.shape[-1:], "complex"), Output(matrix.shape[-2:], "complex")
+    values, vectors = on_members(_by_lapack, "eig", [matrix], outputs)
+    return values, vectors
+
+
+@_eigenpairs.defjvp
+@jax.default_matmul_precision("highest")
+@jax.numpy_rank_promotion("allow")
+def _eigenpair_derivative(primals: Any, tangents: Any) -> Any:
+    """The vectors' lengths drift, which no derivative of the values depends on."""
+    values, vectors = _eigenpairs(*primals)
+    moved = inverse(vectors) @ tangents[0].astype(vectors.dtype) @ vectors
+    diagonal = jnp.eye(values.shape[-1], dtype=bool)
+    gaps = jnp.where(diagonal, 1, values[..., None, :] - values[..., None])
+    turned = vectors @ (moved * jnp.where(diagonal, 0, 1 / gaps))
+    return (values, vectors), (jnp.sum(jnp.where(diagonal, moved, 0), axis=-1), turned)
 
 
 @eigenvalues.defjvp
 def _eigenvalue_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    shape = primals[0].shape
-    outputs = Output(shape[-1:], "complex"), Output(shape[-2:], "complex")
-    values, right = on_members(_eigenvectors, None, primals, outputs)
-    with jax.default_matmul_precision("highest"):
-        moved = tangents[0].astype(right.dtype) @ right
-    return values, jnp.sum(inverse(right).mT * moved, axis=-2)
+    (values, _), (changes, _) = jax.jvp(_eigenpairs, primals, tangents)
+    return values, changes
 
 
-def _eigenvalues(target: Target, _: None, matrix: Array) -> tuple[Array]:
-    return (jnp.linalg.eigvals(matrix),)
-
-
-def _eigenvectors(target: Target, _: None, matrix: Array) -> Any:
-    return jnp.linalg.eig(matrix)
+def _by_lapack(target: Target, function: str, matrix: Array) -> Any:
+    return jax.tree.leaves(getattr(jnp.linalg, function)(matrix))
 
 
 def _factorize(target: Target, wanted: str, matrix: Array) -> tuple[Array]:

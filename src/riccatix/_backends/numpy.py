@@ -117,13 +117,8 @@ def _alpha_beta(spectrum: Array) -> tuple[Array, Array]:
     return alpha, spectrum[:, -1]
 
 
-def without_repeats(array: Array) -> Array:
-    """A broadcast view cut down to the entries that it really holds."""
-    return array[(*(slice(None if step else 1) for step in array.strides[:-2]), ...)]
-
-
 def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
-    return np.broadcast_to(without_repeats(array).astype(dtype), array.shape)
+    return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
 
 
 HOST = NumPyBackend(np)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .._equation import Array, Equation
+from .._equation import Advance, Array, Equation
 
 # Above this order the array code is faster: BLAS then uses the cache and the cores better.
 MAX_ORDER = 256
@@ -23,7 +23,7 @@ else:
 
 
 def fits(equation: Equation) -> bool:
-    return native is not None and max(equation.actuation.shape[-2:]) <= MAX_ORDER
+    return native is not None and max(equation.states, equation.inputs) <= MAX_ORDER
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
     workers: int,
     operands: Sequence[Array],
     results: Sequence[Array],
-    advance: Callable[[int], object] | None = None,
+    advance: Advance = None,
 ) -> int:
     """Fill the results, and return the summary bits."""
     *batch, _, n = results[0].shape

@@ -63,7 +63,7 @@ def gain(lib: Backend, equation: Equation, x: Array) -> Array:
 
 
 def closed_loop(equation: Equation, k: Array) -> Array:
-    return equation.a - equation.actuation @ k
+    return equation.a - (k if equation.actuation is None else equation.actuation @ k)
 
 
 def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation:

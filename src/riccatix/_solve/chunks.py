@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.base import LazyBackend, result_dtype_name
-from .._equation import Array, Output, Shape
+from .._equation import Advance, Array, Output, Shape
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
 MAX_ARRAY_THREADS = 8
@@ -68,7 +68,7 @@ def for_each_chunk(
     count: int,
     matrices: Sequence[Array],
     workers: int | None,
-    advance: Callable[[int], object] = lambda count: None,
+    advance: Advance = None,
 ) -> None:
     """Call `work` on slices that cover range(count), on several threads for NumPy."""
     given = [m for m in matrices if m is not None]
@@ -86,7 +86,8 @@ def for_each_chunk(
     capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
     with _BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
         for done in _in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks):
-            advance(done)
+            if advance:
+                advance(done)
 
 
 def _in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: int) -> Iterator[int]:
@@ -138,10 +139,10 @@ _BLAS = _BlasThreads()
 
 
 @contextmanager
-def progress_bar(shown: bool, total: int, title: str) -> Iterator[Callable[[int], object]]:
-    """Yields a function that counts finished members."""
+def progress_bar(shown: bool, total: int, title: str) -> Iterator[Advance]:
+    """Yields a function that counts finished members, if the bar is shown."""
     if not shown:
-        yield lambda count: None
+        yield None
         return
     try:
         from tqdm.auto import tqdm

@@ -40,10 +40,7 @@ def _by_kernel(
 ) -> int | None:
     """The kernel's summary bits, or None if it does not take this problem."""
     if lib.name == "CuPy":
-        from .._kernel import cuda
-
-        with lib.computing():
-            return UNKNOWN if cuda.solve(lib, batch, equation, options, outcome) else None
+        return _by_cuda(lib, batch, equation, options, outcome)
     if lib is not HOST or not cpu.fits(equation):
         return None
     outcome.used_qz.fill(False)
@@ -51,6 +48,20 @@ def _by_kernel(
     workers = options.workers or available_cores()
     with progress_bar(options.progress, math.prod(batch), "riccatix") as advance:
         return cpu.run(flags, workers, operands, outcome[:5], advance)
+
+
+def _by_cuda(
+    lib: Backend, batch: Shape, equation: Equation, options: Options, outcome: Outcome
+) -> int | None:
+    from .._kernel import cuda
+
+    kernel = cuda.kernel_for(lib, lib.dtype_name(equation.a), equation)
+    if kernel is None:
+        return None
+    outcome.used_qz.fill(False)
+    with progress_bar(options.progress, math.prod(batch), "riccatix") as advance:
+        cuda.launch(kernel, batch, equation, options, outcome, advance)
+    return UNKNOWN
 
 
 def _by_arrays(

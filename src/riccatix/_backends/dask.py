@@ -1,0 +1,73 @@
+"""Dask arrays, whose blocks belong to another backend."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from array_api_compat.dask import array as xp
+
+from .._equation import Array, Output, Shape
+from . import backend_of as owner_of
+from .base import LazyBackend, result_dtype_name
+from .numpy import HOST
+
+
+class DaskBackend(LazyBackend):
+    name = "Dask"
+
+    def convert(self, array: Array, dtype: str) -> Array:
+        if not isinstance(array, np.ndarray):
+            return array.astype(dtype)
+        chunks = ("auto",) * (array.ndim - 2) + (-1,) * min(array.ndim, 2)
+        held = da.from_array(np.asarray(HOST.without_repeats(array), dtype), chunks)
+        return da.broadcast_to(held, array.shape)
+
+    def keep(self, matrix: Array, batch: Shape) -> Array:
+        return matrix.copy()
+
+    def map_blocks(
+        self,
+        function: Callable[..., Sequence[Array]],
+        matrices: Sequence[Array],
+        outputs: Sequence[Output],
+    ) -> list[Array]:
+        given = [m.rechunk({m.ndim - 2: -1, m.ndim - 1: -1}) for m in matrices if m is not None]
+        # Every matrix axis has a name of its own, since the sizes have been checked.
+        axes = [[f"o{i}_{j}" for j in range(len(o.shape))] for i, o in enumerate(outputs)]
+        inputs = ",".join(f"(r{i},c{i})" for i in range(len(given)))
+        results = ",".join(f"({','.join(names)})" for names in axes)
+        pairs = zip(axes, outputs, strict=True)
+        sizes = {name: n for names, o in pairs for name, n in zip(names, o.shape, strict=True)}
+        like = next((m for m in given if not isinstance(m._meta, np.ndarray)), given[0])
+        dtypes = (result_dtype_name(kind, like.dtype.name) for _, kind in outputs)
+        metas = tuple(da.utils.meta_from_array(like, dtype=dtype) for dtype in dtypes)
+        found = da.apply_gufunc(
+            partial(_riccatix, function, tuple(m is not None for m in matrices)),
+            f"{inputs}->{results}",
+            *given,
+            meta=metas if len(metas) > 1 else metas[0],
+            output_sizes=sizes,
+            allow_rechunk=True,
+        )
+        return list(found) if len(outputs) > 1 else [found]
+
+
+def _riccatix(
+    function: Callable[..., Sequence[Array]], present: Sequence[bool], *blocks: Array
+) -> Array:
+    """One task. Dask's dashboard shows it under this function's name."""
+    lib = next((lib for lib in map(owner_of, blocks) if lib is not HOST), HOST)
+    dtype = owner_of(blocks[0]).dtype_name(blocks[0])
+    converted = (lib.convert(block, dtype) for block in blocks)
+    results = function(lib, *(next(converted) if given else None for given in present))
+    return tuple(results) if len(results) > 1 else results[0]
+
+
+DASK = DaskBackend(xp)
+
+
+def backend_of(array: Array) -> DaskBackend:
+    return DASK

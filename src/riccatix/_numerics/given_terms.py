@@ -1,0 +1,59 @@
+"""The residual when the caller supplies the quadratic term, whole or in factors, as in SG02CW."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backends import Backend
+from .._equation import Array, Equation
+from .matrix import adjoint, norm
+from .residual import carried, closed_loop, linear_part, linear_terms, reported_terms
+
+
+class Request(NamedTuple):
+    discrete: bool
+    #: The term is Y'GY for "G", Y'GG'Y for "D", FF' for "F" and FK for "H".
+    form: str
+    plus: bool
+    upper: bool
+    #: Whether A, E, Y and the closed loop stand for their adjoints.
+    transposed: bool
+    residual: bool
+    loop: bool
+    norms: bool
+
+
+def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[Array]:
+    """Those of the residual, the closed loop and the norms that are asked for."""
+    a, e, g, x, f, k, y, q = matrices
+    if request.transposed:
+        a, e, y = (m if m is None else adjoint(lib, m) for m in (a, e, y))
+    x = None if x is None else lib.mirrored(x, request.upper)
+    g = lib.mirrored(g, request.upper) if request.form == "G" else g
+    equation = Equation(request.discrete, a=a, b=g, e=e)
+
+    if y is None and request.residual:
+        y = carried(equation, x)
+    if request.form == "G":
+        # With G folded into the gain, the loop and the term share that product.
+        y = carried(equation, x) if y is None else y
+        k, f, equation.b = g @ y, adjoint(lib, y), None
+    elif request.form == "D":
+        k = carried(equation, adjoint(lib, g) @ x) if y is None else adjoint(lib, g) @ y
+        f = adjoint(lib, k)
+    elif request.form == "F":
+        k = adjoint(lib, f)
+
+    results = []
+    if request.residual:
+        linear, quadratic = linear_terms(lib, equation, x, y), f @ k
+        total = linear_part(lib, linear) + q
+        total = total + quadratic if request.plus else total - quadratic
+        results.append(lib.mirrored(total, request.upper))
+    if request.loop:
+        loop = closed_loop(equation, -k if request.plus else k)
+        results.append(adjoint(lib, loop) if request.transposed else loop)
+    if request.norms:
+        terms = reported_terms(equation, linear, quadratic)
+        results.append(lib.xp.stack([norm(lib, term) for term in terms], axis=-1))
+    return results

@@ -1,0 +1,1 @@
+"""Other libraries' spellings of the same solver: `scipy`, `control` and `slicot`."""
