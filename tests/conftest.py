@@ -3,7 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
-from backends import BACKENDS, Backend
+from backends import BACKENDS, opened
 
 import riccatix as rx
 
@@ -38,7 +38,8 @@ def residual_of(kind):
 @pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
     """Each array library, with and without the kernel where that makes a difference."""
-    yield from Backend.open(request.param, monkeypatch)
+    with opened(request.param, request, monkeypatch) as library:
+        yield library
 
 
 @pytest.fixture(params=["kernel", "arrays", "qz"])

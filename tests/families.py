@@ -29,6 +29,31 @@ def plain(rng, n=4, m=2, batch=(), *, e=False, s=False, dtype=float):
     return {name: matrix.astype(dtype) for name, matrix in data.items()}
 
 
+def with_g(data):
+    """The same equation with G in place of B and R."""
+    g = data["b"] @ np.linalg.solve(data["r"], _t(data["b"]))
+    return {name: data[name] for name in "aqe" if name in data} | {"g": (g + _t(g)) / 2}
+
+
+def member(data, index):
+    return {name: matrix[index] for name, matrix in data.items()}
+
+
+def with_failures(rng, kind, count=8):
+    """A batch whose members 1 to 5 have the statuses in FAILURES."""
+    data = plain(rng, 4, 2, (count,), e=True, s=True)
+    data["a"][1, 0, 0] = np.nan
+    data["b"][2], data["a"][2] = 0, 2 * data["e"][2]
+    data["e"][3, 1] = data["e"][3, 0]
+    data["q"][4], data["s"][4], data["e"][4] = 0, 0, np.eye(4)
+    data["a"][4] = (kind == "dare") * np.eye(4) - np.diag([0, 0.25, 0.5, 0.75])
+    data["r"][5, 1, 1] = np.inf
+    return data
+
+
+FAILURES = ["NOT_FINITE", "NO_SOLUTION", "SINGULAR", "MARGINAL", "NOT_FINITE"]
+
+
 def _random(rng, **extras):
     n = rng.integers(2, 9)
     return plain(rng, n, rng.integers(1, min(n, 3) + 1), **extras)

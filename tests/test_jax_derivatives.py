@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from families import free_integrators, plain
+from families import free_integrators, plain, with_g
 
 import riccatix as rx
 
@@ -33,11 +33,6 @@ def x_and_gain(solve, **options):
         return solution.x, solution.gain
 
     return function
-
-
-def with_g(data):
-    g = data["b"] @ np.linalg.solve(data["r"], data["b"].conj().mT)
-    return {"a": data["a"], "q": data["q"], "e": data["e"], "g": g}
 
 
 def test_second_order_in_all_matrices(solve, rng):

@@ -50,7 +50,8 @@ def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) 
 def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:
     """Views of fresh results with a single batch axis."""
     count = math.prod(batch)
-    return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
+    with lib.computing():
+        return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
 
 
 def gather(lib: Backend, matrices: Sequence[Array], batch: Shape, members: Any) -> list[Array]:

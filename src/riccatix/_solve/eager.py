@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from .. import _kernel
 from .._backends import HOST, Backend
-from .._equation import Array, Equation, Options, Outcome, Shape, outcome_layout
+from .._equation import Equation, Options, Outcome, Shape, outcome_layout
 from .._kernel import SOME_ASYMMETRIC, SOME_NOT_OK, cpu
 from .._numerics.attempt import better, needs_qz, solve_by_doubling
 from .._numerics.matrix import expand
@@ -86,8 +86,8 @@ def rescue(
 ) -> None:
     """Give QZ the members that doubling did not settle, and keep the better result in place."""
     xp = lib.xp
+    flat = flattened(lib, outcome, batch)
     with lib.computing():
-        flat: Sequence[Array] = flattened(lib, outcome, batch)
         (unsettled,) = xp.nonzero(needs_qz(lib, Outcome(*flat), options))
 
     def work(chunk: slice) -> None:

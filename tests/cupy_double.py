@@ -1,0 +1,214 @@
+"""A stand-in for CuPy on NumPy's memory. It keeps CuPy's rules and counts the traffic.
+
+It offers only calls that CuPy batches. test_nvrtc.py checks those names against CuPy itself.
+"""
+
+import operator
+import sys
+from collections import Counter
+from contextlib import contextmanager, suppress
+from types import ModuleType, SimpleNamespace
+
+import array_api_compat
+import numpy as np
+import simulated_cuda
+
+FUNCTIONS = (
+    *("abs", "all", "any", "astype", "broadcast_to", "clip", "concat", "conj", "exp", "full_like"),
+    *("imag", "isfinite", "max", "maximum", "min", "ones_like", "real", "reshape", "sqrt", "stack"),
+    *("sum", "take", "where", "zeros_like"),
+)
+CONSTRUCTORS = ("arange", "empty", "eye", "zeros")
+CONSTANTS = (
+    *("bool", "complex64", "complex128", "finfo", "float32", "float64", "inf", "int32", "int64"),
+    *("isdtype", "nan"),
+)
+METHODS = ("copy", "fill", "view")
+
+traffic = Counter()
+state = SimpleNamespace(device=0, linalg="raise", free_bytes=1 << 32)
+
+
+class Device:
+    def __init__(self, id):
+        self.id = id
+
+    def __eq__(self, other):
+        return self.id == other.id
+
+    def __enter__(self):
+        self.previous, state.device = state.device, self.id
+
+    def __exit__(self, *exception):
+        state.device = self.previous
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    @property
+    def mem_info(self):
+        return state.free_bytes, 1 << 33
+
+    def synchronize(self):
+        traffic["waits"] += 1
+
+
+def _unwrap(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a NumPy array was passed to CuPy")
+    if isinstance(value, list | tuple):
+        return type(value)(map(_unwrap, value))
+    if not isinstance(value, ndarray):
+        return value
+    if value.device.id != state.device:
+        raise ValueError(f"an array of device {value.device.id} is used on device {state.device}")
+    return value.values
+
+
+def _wrap(value):
+    if isinstance(value, tuple):
+        return tuple(map(_wrap, value))
+    return ndarray(value, state.device) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _on_device(function, waits=False):
+    def call(*arguments, **options):
+        traffic["waits"] += waits
+        options = {name: _unwrap(value) for name, value in options.items()}
+        with np.errstate(all="ignore"):
+            return _wrap(function(*_unwrap(arguments), **options))
+
+    return call
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, values, device):
+        self.values, self.device = np.asarray(values), Device(device)
+        self.data = SimpleNamespace(ptr=self.values.ctypes.data)
+        for name in ("shape", "ndim", "size", "dtype", "strides"):
+            setattr(self, name, getattr(self.values, name))
+        traffic["largest"] = max(traffic["largest"], self.values.nbytes * self.values.flags.owndata)
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("CuPy allows no implicit conversion to NumPy")
+
+    def get(self):
+        traffic.update(waits=1, downloads=1, downloaded=self.size)
+        return self.values.copy()
+
+    @property
+    def mT(self):
+        return ndarray(self.values.mT, self.device.id)
+
+    def __getitem__(self, index):
+        parts = index if isinstance(index, tuple) else (index,)
+        if not any(isinstance(part, ndarray) for part in parts):
+            return ndarray(self.values[(*parts, ...) if ... not in parts else parts], self.device.id)
+        masks = any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
+        return _on_device(operator.getitem, waits=masks)(self, index)
+
+    def __setitem__(self, index, values):
+        masks = isinstance(index, ndarray) and index.dtype == bool
+        _on_device(operator.setitem, waits=masks)(self, index, values)
+
+
+def _scalar(kind):
+    return lambda array: kind(array.get())
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(ndarray, _method, _on_device(getattr(np.ndarray, _method)))
+for _name in (*(f"__{n}__" for n in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert")), *METHODS):
+    setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
+for _kind in (bool, int, float):
+    setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))
+
+
+def _constructor(function):
+    def call(*arguments, device, **options):
+        return ndarray(function(*arguments, **options), device.id)
+
+    return call
+
+
+def asarray(source, *, device=None, copy=None):
+    if isinstance(source, ndarray):
+        return source.copy() if copy else source
+    traffic["uploads"] += 1
+    return ndarray(np.array(source), state.device if device is None else device.id)
+
+
+def _factorization(function):
+    def call(matrix, *right):
+        if right and matrix.shape[:-2] != right[0].shape[:-2]:
+            raise ValueError("CuPy's solve does not broadcast")
+        traffic["waits"] += state.linalg == "raise"
+        # A singular member raises nothing, and its result is arbitrary.
+        found = np.full_like(right[0] if right else matrix, 7)
+        for member in np.ndindex(matrix.shape[:-2]):
+            with suppress(np.linalg.LinAlgError):
+                found[member] = function(matrix[member], *(side[member] for side in right))
+        return found
+
+    return _on_device(call)
+
+
+@contextmanager
+def errstate(*, linalg):
+    previous, state.linalg = state.linalg, linalg
+    try:
+        yield
+    finally:
+        state.linalg = previous
+
+
+def _module(name, **members):
+    module = ModuleType(name)
+    module.__dict__.update(members)
+    return module
+
+
+xp = _module(
+    "array_api_compat.cupy",
+    **{name: _on_device(getattr(np, name)) for name in FUNCTIONS},
+    **{name: _constructor(getattr(np, name)) for name in CONSTRUCTORS},
+    **{name: getattr(np, name) for name in CONSTANTS},
+    asarray=asarray,
+    nonzero=_on_device(np.nonzero, waits=True),
+    linalg=SimpleNamespace(
+        diagonal=_on_device(np.linalg.diagonal),
+        slogdet=_on_device(lambda matrix: tuple(np.linalg.slogdet(matrix))),
+        inv=_factorization(np.linalg.inv),
+        solve=_factorization(np.linalg.solve),
+    ),
+)
+_pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+cupy = _module(
+    "cupy",
+    ndarray=ndarray,
+    cuda=SimpleNamespace(Device=Device),
+    get_default_memory_pool=lambda: _pool,
+    RawModule=simulated_cuda.RawModule,
+)
+
+
+def put(values, device=1):
+    """Not on the default device, so that forgetting the device shows."""
+    return ndarray(np.array(values), device)
+
+
+@contextmanager
+def installed(monkeypatch):
+    backend = "riccatix._backends.cupy"
+    for module in (cupy, xp, _module("cupyx", errstate=errstate)):
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+    monkeypatch.setitem(vars(array_api_compat), "cupy", xp)
+    monkeypatch.delitem(sys.modules, backend, raising=False)
+    traffic.clear()
+    try:
+        yield
+    finally:
+        sys.modules.pop(backend, None)
