@@ -7,17 +7,33 @@ Each factor is cut into slices so short that their products have no rounding err
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backends import Backend
 from .._equation import Array
 
 
-def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
+def two_sum(lib: Backend, left: Array, right: Array) -> tuple[Array, ...]:
     """The rounded sum and its exact rounding error."""
-    total = left + right
-    right_part = total - left
-    return total, (left - (total - right_part)) + (right - right_part)
+
+    def step(left: Array, right: Array) -> tuple[Array, ...]:
+        total = left + right
+        right_part = total - left
+        return total, (left - (total - right_part)) + (right - right_part)
+
+    return _in_real_arithmetic(lib, step, left, right)
+
+
+def _in_real_arithmetic(
+    lib: Backend, step: Callable[..., tuple[Array, ...]], *values: Array
+) -> tuple[Array, ...]:
+    """Compilers that leave (a + b) - b alone for real numbers still fold it for complex ones."""
+    xp, dtype = lib.xp, values[0].dtype
+    if not xp.isdtype(dtype, "complex floating"):
+        return step(*values)
+    parts = zip(step(*map(xp.real, values)), step(*map(xp.imag, values)), strict=True)
+    return tuple(xp.astype(real, dtype) + 1j * xp.astype(imag, dtype) for real, imag in parts)
 
 
 @dataclass(slots=True)
@@ -32,10 +48,10 @@ class Twofold:
         return Twofold(self.lib, -self.high, None if self.low is None else -self.low)
 
     def __add__(self, other: Twofold) -> Twofold:
-        high, low = two_sum(self.high, other.high)
+        high, low = two_sum(self.lib, self.high, other.high)
         for part in (self.low, other.low):
             low = low if part is None else low + part
-        return Twofold(self.lib, *two_sum(high, low))
+        return Twofold(self.lib, *two_sum(self.lib, high, low))
 
     def __sub__(self, other: Twofold) -> Twofold:
         return self + -other
@@ -47,9 +63,9 @@ class Twofold:
         balance = lib.power_of_two(xp.sqrt(rows) / xp.sqrt(columns))
         a1, a2, _, a3 = self._slices(balance.mT, -1)
         b1, b2, b23, b3 = other._slices(1 / balance, -2)
-        high, low = two_sum(a1 @ b1, a1 @ b2 + a2 @ b1)
+        high, low = two_sum(lib, a1 @ b1, a1 @ b2 + a2 @ b1)
         low = low + (a1 @ b3 + a2 @ b23 + a3 @ (b1 + b23))
-        return Twofold(lib, *two_sum(high, low))
+        return Twofold(lib, *two_sum(lib, high, low))
 
     def _slices(self, factor: Array, axis: int) -> tuple[Array, Array, Array, Array]:
         """Two short slices of self * factor, and what remains after one and after both."""
@@ -62,13 +78,14 @@ class Twofold:
 
         # Adding a large number and taking it off again rounds to that number's last place.
         anchor = _magnitude(self.lib, value, axis) * (3.0 * 2.0 ** (digits - 1 - width))
-        if is_complex:
-            anchor = xp.astype(anchor, value.dtype) * (1 + 1j)
-        first = (value + anchor) - anchor
-        tail = value - first
-        anchor = anchor * 2.0**-width
-        second = (tail + anchor) - anchor
-        rest = tail - second
+
+        def cut(value: Array) -> tuple[Array, ...]:
+            first = (value + anchor) - anchor
+            tail = value - first
+            second = (tail + anchor * 2.0**-width) - anchor * 2.0**-width
+            return first, second, tail, tail - second
+
+        first, second, tail, rest = _in_real_arithmetic(self.lib, cut, value)
         if self.low is None:
             return first, second, tail, rest
         low = self.low * factor

@@ -77,7 +77,7 @@ def refine(
     def advance(fixed: tuple[Scaled, Array], state: _State) -> tuple[_State, Array]:
         old = state.trial
         step = _newton_step(lib, *fixed, old, state.gain_low, options)
-        k, k_low = two_sum(old.gain, state.gain_low + step.gain_change)
+        k, k_low = two_sum(lib, old.gain, state.gain_low + step.gain_change)
 
         # Near a boundary solution the poles keep sliding, however small the steps are.
         steady = step.growth < 1.2 * state.growth
