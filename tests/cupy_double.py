@@ -16,7 +16,7 @@ import simulated_cuda
 FUNCTIONS = (
     *("abs", "all", "any", "astype", "broadcast_to", "clip", "concat", "conj", "exp", "full_like"),
     *("imag", "isfinite", "max", "maximum", "min", "ones_like", "real", "reshape", "sqrt", "stack"),
-    *("sum", "take", "where", "zeros_like"),
+    *("matrix_transpose", "sum", "take", "where", "zeros_like"),
 )
 CONSTRUCTORS = ("arange", "empty", "eye", "zeros")
 CONSTANTS = (
@@ -89,7 +89,6 @@ class ndarray:
         self.data = SimpleNamespace(ptr=self.values.ctypes.data)
         for name in ("shape", "ndim", "size", "dtype", "strides"):
             setattr(self, name, getattr(self.values, name))
-        traffic["largest"] = max(traffic["largest"], self.values.nbytes * self.values.flags.owndata)
 
     def __array__(self, *arguments, **options):
         raise TypeError("CuPy allows no implicit conversion to NumPy")

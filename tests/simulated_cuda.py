@@ -3,7 +3,6 @@
 import ctypes
 import subprocess
 import tempfile
-from functools import cache
 from pathlib import Path
 
 CUDA_WORDS = """
@@ -18,37 +17,42 @@ static struct { unsigned x; } blockIdx, blockDim, threadIdx;
 
 LAUNCHER = """
 extern "C" long job_size() { return sizeof(riccatix::Job); }
-extern "C" void launch(unsigned blocks, unsigned threads, riccatix::Job* job, long start, long stop) {
+extern "C" void launch(int entry, unsigned blocks, unsigned threads, riccatix::Job* job, long start, long stop) {
+  void (*const entries[])(riccatix::Job, riccatix::Index, riccatix::Index) = {ENTRIES};
   blockDim.x = threads;
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
-    for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) ENTRY(*job, start, stop);
+    for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) entries[entry](*job, start, stop);
 }
 """
 
+_compiled = {}
 
-@cache
-def _library(code, name):
+
+def prepare(code, names):
+    """Compiles several entry points at once, which is quicker than one by one."""
+    if not (names := [name for name in names if (code, name) not in _compiled]):
+        return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.so")
         command = ["g++", "-std=c++17", "-ffp-contract=off", "-shared", "-fPIC", "-xc++", "-"]
-        text = CUDA_WORDS + code + LAUNCHER.replace("ENTRY", name)
+        text = CUDA_WORDS + code + LAUNCHER.replace("ENTRIES", ", ".join(names))
         subprocess.run([*command, "-o", path], input=text, text=True, check=True)
-        return ctypes.CDLL(path)
+        library = ctypes.CDLL(path)
+    _compiled.update({(code, name): (library, entry) for entry, name in enumerate(names)})
 
 
 class RawModule:
     def __init__(self, *, code, options, name_expressions):
-        self.code, self.names = code, name_expressions
+        prepare(code, name_expressions)
+        self.entries = {name: _compiled[code, name] for name in name_expressions}
 
     def get_function(self, name):
-        assert name in self.names
-        library = _library(self.code, name)
+        library, entry = self.entries[name]
 
         def launch(grid, block, arguments):
-            job, start, stop = arguments
-            assert job.size == 1
-            assert job.nbytes == library.job_size()
+            job, *bounds = arguments
+            assert (job.size, job.nbytes) == (1, library.job_size())
             pointer = ctypes.c_void_p(job.ctypes.data)
-            library.launch(*grid, *block, pointer, ctypes.c_long(start), ctypes.c_long(stop))
+            library.launch(entry, *grid, *block, pointer, *map(ctypes.c_long, bounds))
 
         return launch

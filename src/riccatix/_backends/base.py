@@ -164,13 +164,16 @@ class Backend:
             return self.squared_norm(xp.real(matrix)) + self.squared_norm(xp.imag(matrix))
         return xp.sum(matrix * matrix, axis=(-2, -1))
 
+    def adjoint(self, matrix: Array) -> Array:
+        xp, turned = self.xp, self.xp.matrix_transpose(matrix)
+        return xp.conj(turned) if xp.isdtype(matrix.dtype, "complex floating") else turned
+
     def mirrored(self, matrix: Array, upper: bool) -> Array:
         """The Hermitian matrix with this triangle. The other one may hold anything."""
         xp = self.xp
         columns = self.arange(0, matrix.shape[-1])
         read = columns >= columns[:, None] if upper else columns <= columns[:, None]
-        is_complex = xp.isdtype(matrix.dtype, "complex floating")
-        return xp.where(read, matrix, xp.conj(matrix.mT) if is_complex else matrix.mT)
+        return xp.where(read, matrix, self.adjoint(matrix))
 
     def eigenvalues(self, matrix: Array) -> Array:
         """The eigenvalues of finite matrices, always in a complex dtype."""

@@ -127,7 +127,7 @@ class JaxBackend(Backend):
         words = [m if m is None else lax.stop_gradient(m)[..., None].view("uint32") for m in matrices]
         results = jax.pure_callback(callback, shapes, *words, vmap_method="broadcast_all")
         # Selecting by the input hands its sharding on to the results.
-        never = lax.optimization_barrier(jnp.zeros_like(matrices[0][..., 0, 0], dtype=bool))
+        never = jnp.isnan(matrices[0][..., 0, 0]) & lax.optimization_barrier(jnp.zeros((), bool))
         return [
             jnp.where(never[(..., *(None,) * len(output.shape))], kind.type(), r.view(kind)[..., 0])
             for r, kind, output in zip(results, kinds, outputs, strict=True)

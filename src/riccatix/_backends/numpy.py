@@ -65,6 +65,9 @@ class NumPyBackend(IndexingBackend):
             return super().squared_norm(matrix)
         return np.einsum("...ij,...ij->...", matrix, matrix)
 
+    def adjoint(self, matrix: Array) -> Array:
+        return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
+
     def on_host(
         self,
         function: Callable[..., Sequence[Array]],

@@ -19,8 +19,7 @@ def adjoint(lib: Backend, matrix: Array) -> Array:
     """The conjugate transpose, of an array or a `Twofold`."""
     if isinstance(matrix, Twofold):
         return Twofold(lib, *tree_map(lambda m: adjoint(lib, m), (matrix.high, matrix.low)))
-    xp = lib.xp
-    return xp.conj(matrix.mT) if xp.isdtype(matrix.dtype, "complex floating") else matrix.mT
+    return lib.adjoint(matrix)
 
 
 def hermitian_part(lib: Backend, matrix: Array) -> Array:

@@ -183,7 +183,7 @@ def sg02ad(
     with lib.computing():
         for name in ("B" if given_g else "R", "Q"):
             matrix, is_factor = arrays[name], used[name][1][0] == "P"
-            whole = matrix.mT @ matrix if is_factor else lib.mirrored(matrix, upper)
+            whole = lib.adjoint(matrix) @ matrix if is_factor else lib.mirrored(matrix, upper)
             arrays[name] = hermitian_part(lib, whole)
     a, e, b, q, r, s = map(arrays.get, "AEBQRL")
     equation = Equation(discrete, a, None if given_g else b, q, r, e, s, b if given_g else None)

@@ -1,0 +1,98 @@
+"""Lazy sweeps."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+from families import plain, with_failures
+
+import riccatix as rx
+from riccatix._solve import eager
+from riccatix.compat import control, slicot
+
+da = pytest.importorskip("dask.array")
+dask = pytest.importorskip("dask")
+
+FIELDS = ("x", "gain", "status", "ok", "residual", "error", "used_qz", "poles")
+
+
+@pytest.fixture
+def solved_blocks(monkeypatch):
+    blocks, solve = [], eager.solve
+
+    def counted(lib, dtype, batch, equation, options):
+        blocks.append((batch, options.workers))
+        return solve(lib, dtype, batch, equation, options)
+
+    monkeypatch.setattr(eager, "solve", counted)
+    return blocks
+
+
+def test_each_chunk_is_solved_once_and_only_when_asked(kind, solve, solved_blocks, rng):
+    data = with_failures(rng, kind)
+    lazy = solve(**{**data, "a": da.from_array(data["a"], (4, 2, 3)), "q": da.asarray(data["q"])})
+    fields = [getattr(lazy, name) for name in FIELDS]
+    assert all(isinstance(field, da.Array) for field in fields)
+    assert "not computed yet" in repr(lazy)
+    assert solved_blocks == []
+    found = dask.compute(*fields)
+    assert solved_blocks == [((4,), 1)] * 2
+    wanted = solve(**data, throw=False)
+    for name, field, value in zip(FIELDS, fields, found, strict=True):
+        assert field.dtype == value.dtype
+        np.testing.assert_array_equal(value, getattr(wanted, name), name, strict=True)
+
+
+def test_a_grid_of_lazy_and_plain_arguments(rng):
+    a, b, _, _ = plain(rng, 3, 1, (6, 1), dtype="float32").values()
+    r = np.logspace(-1, 1, 4, dtype="float32")[:, None, None]
+    found = rx.care(da.from_array(a, 3), b[0, 0, :, 0], 1, da.from_array(r, 2))
+    assert found.x.numblocks == (2, 2, 1, 1)
+    np.testing.assert_array_equal(found.x.compute(), rx.care(a, b[0, 0], 1, r).x, strict=True)
+
+
+def test_residuals_and_drop_ins_are_lazy(rng):
+    a, b, q, r = plain(rng, 3, 2, (6,)).values()
+
+    def results(a):
+        residual = rx.dare_residual(q, a, b, q, r)
+        by_schur = slicot.sg02ad(*"DBNUZGSR", 3, 2, 0, a, np.eye(3), b, q, r, None)
+        loop = slicot.sg02cw(*"CCIMDUN", a=a, g=b, x=q).c
+        return *vars(residual).values(), *control.dlqr(a, b, q, r), by_schur.X, loop
+
+    for lazy, wanted in zip(results(da.from_array(a, 2)), results(a), strict=True):
+        np.testing.assert_allclose(lazy.compute(), wanted, rtol=1e-13)
+
+
+@pytest.mark.jax
+def test_a_chunk_is_solved_on_its_own_backend(rng):
+    jax = pytest.importorskip("jax")
+    # Dask knows how to join CuPy's chunks, but would turn JAX's into NumPy arrays.
+    da.dispatch.concatenate_lookup.register(type(jax.numpy.zeros(1)), jax.numpy.concatenate)
+    a, b, q, r = plain(rng, 3, 1, (4,), dtype="float32").values()
+    lazy = rx.dare(da.from_array(a, 2).map_blocks(jax.numpy.asarray), b, q, r)
+    assert isinstance(lazy.x.to_delayed().flat[0].compute(), jax.Array)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_cluster_survives_the_loss_of_a_worker(rng):
+    distributed = pytest.importorskip("distributed")
+    a, b, q, r = plain(rng, 4, 2, (2000,)).values()
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster:
+        client = cluster.get_client()
+        victim, _ = client.run(os.getpid).values()
+        slow = da.from_array(a, (50, 4, 4)).map_blocks(lambda block: time.sleep(0.1) or block)
+        lazy = rx.dare(slow, b, q, r)
+        x, status = client.persist([lazy.x, lazy.status])
+        blocks = distributed.futures_of(x)
+        distributed.wait(blocks, return_when="FIRST_COMPLETED")
+        assert not all(block.done() for block in blocks)
+        os.kill(victim, signal.SIGKILL)
+        np.testing.assert_array_equal(x.compute(), rx.dare(a, b, q, r).x)
+        assert not status.compute().any()
+        assert victim not in client.run(os.getpid).values()
+        client.close()
