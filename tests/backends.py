@@ -53,7 +53,9 @@ def opened(name, request, monkeypatch):
         import array_api_strict as xp
 
         device = xp.Device("device1")
-        yield Backend(lambda m: xp.asarray(m, device=device), lambda m: np.from_dlpack(m, device="cpu"))
+        yield Backend(
+            lambda m: xp.asarray(m, device=device), lambda m: np.from_dlpack(m, device="cpu")
+        )
     elif name == "cupy_double":
         with cupy_double.installed(monkeypatch):
             yield Backend(cupy_double.put, cupy_double.ndarray.get)

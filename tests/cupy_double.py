@@ -104,7 +104,9 @@ class ndarray:
     def __getitem__(self, index):
         parts = index if isinstance(index, tuple) else (index,)
         if not any(isinstance(part, ndarray) for part in parts):
-            return ndarray(self.values[(*parts, ...) if ... not in parts else parts], self.device.id)
+            return ndarray(
+                self.values[(*parts, ...) if ... not in parts else parts], self.device.id
+            )
         masks = any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
         return _on_device(operator.getitem, waits=masks)(self, index)
 
@@ -120,7 +122,10 @@ def _scalar(kind):
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(ndarray, _method, _on_device(getattr(np.ndarray, _method)))
-for _name in (*(f"__{n}__" for n in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert")), *METHODS):
+for _name in (
+    *(f"__{n}__" for n in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert")),
+    *METHODS,
+):
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))

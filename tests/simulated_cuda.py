@@ -12,6 +12,7 @@ CUDA_WORDS = """
 #define __device__
 #define __grid_constant__
 #define __forceinline__ inline
+#define __noinline__
 static struct { unsigned x; } blockIdx, blockDim, threadIdx;
 """
 

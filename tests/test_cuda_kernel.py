@@ -74,7 +74,9 @@ def test_the_reference_cases(monkeypatch):
         case
         for collection in ("benchmarks", "stress", "reports")
         for case in cases.load(collection)
-        if case.expect == "solution" and case.x.dtype == float and max(case.data["b"].shape) <= limit
+        if case.expect == "solution"
+        and case.x.dtype == float
+        and max(case.data["b"].shape) <= limit
     ]
     names = {cuda_source.entry_name("float64", *case.data["b"].shape) for case in suited}
     simulated_cuda.prepare(cuda_source.source(), names)

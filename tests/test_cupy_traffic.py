@@ -90,7 +90,9 @@ def test_chunks_follow_the_free_memory(monkeypatch, rng):
     data = plain(rng, 4, 2, (600,))
     monkeypatch.setattr(cupy_double.state, "free_bytes", 2_000_000)
     chunks, inverse = [], cupy_double.xp.linalg.inv
-    monkeypatch.setattr(cupy_double.xp.linalg, "inv", lambda m: chunks.append(m.shape[0]) or inverse(m))
+    monkeypatch.setattr(
+        cupy_double.xp.linalg, "inv", lambda m: chunks.append(m.shape[0]) or inverse(m)
+    )
     solution, _ = counted(rx.dare, data)
     assert 50 < max(chunks) < 150
     np.testing.assert_allclose(solution.x.get(), rx.dare(**data).x, rtol=1e-12)

@@ -76,7 +76,9 @@ def test_a_chunk_is_solved_on_its_own_backend(rng):
     assert isinstance(lazy.x.to_delayed().flat[0].compute(), jax.Array)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_a_cluster_survives_the_loss_of_a_worker(rng):
     distributed = pytest.importorskip("distributed")
     a, b, q, r = plain(rng, 4, 2, (2000,)).values()

@@ -122,7 +122,13 @@ def test_failed_members_do_not_poison_a_shared_gradient(solve, vmapped, rng):
 
     gradient = jax.jit(jax.grad(loss, has_aux=True))
     found, status = gradient(1.5, on_device(data))
-    assert status.tolist() == [0, rx.Status.NOT_FINITE, rx.Status.NO_SOLUTION, rx.Status.MARGINAL, 0]
+    assert status.tolist() == [
+        0,
+        rx.Status.NOT_FINITE,
+        rx.Status.NO_SOLUTION,
+        rx.Status.MARGINAL,
+        0,
+    ]
     good = {name: matrix[[0, 4]] for name, matrix in data.items()}
     assert found == pytest.approx(float(gradient(1.5, on_device(good))[0]), rel=1e-12)
 

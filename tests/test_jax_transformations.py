@@ -100,7 +100,9 @@ def test_doubling_lowers_for_cuda_with_full_precision_and_no_callback(rng):
     assert "riccatix_kernel" not in text
     products = [line for line in text.splitlines() if "dot_general" in line and " = " in line]
     assert len(products) > 50
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products if "stablehlo." in line)
+    assert all(
+        "precision = [HIGHEST, HIGHEST]" in line for line in products if "stablehlo." in line
+    )
 
 
 @in_double

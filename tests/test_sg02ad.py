@@ -106,7 +106,9 @@ def test_eigenvalues_on_the_axis_reach_the_codes_that_rounding_decides(rng):
 
 def test_a_failure_in_a_batch_gives_the_index_and_keeps_the_rest():
     b = np.array([[1.0, 1], [0, 1]])[..., None, None]
-    with pytest.raises(ArithmeticError, match=r"1 of 4 equations failed, at index \(1, 0\)") as caught:
+    with pytest.raises(
+        ArithmeticError, match=r"1 of 4 equations failed, at index \(1, 0\)"
+    ) as caught:
         call("CBNUZNSR", [[3.0]], b, [[16.0]], [[1.0]])
     assert (caught.value.info, caught.value.index) == (7, (1, 0))
     np.testing.assert_array_equal(caught.value.result.X[..., 0, 0], [[8, 8], [np.nan, 8]])
@@ -114,7 +116,9 @@ def test_a_failure_in_a_batch_gives_the_index_and_keeps_the_rest():
 
 def test_iwarn_marks_what_cannot_be_verified():
     with pytest.warns(rx.RiccatiWarning, match="IWARN = 1"):
-        assert call("CBNUZNSR", [[-1e-20, 1], [-1, -1e-20]], [[0], [1]], 1e-40 * np.eye(2), [[1]]).iwarn
+        assert call(
+            "CBNUZNSR", [[-1e-20, 1], [-1, -1e-20]], [[0], [1]], 1e-40 * np.eye(2), [[1]]
+        ).iwarn
 
 
 def test_no_states_and_no_inputs():

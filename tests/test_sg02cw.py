@@ -38,7 +38,9 @@ def test_the_fortran_results(job, uplo):
                 assert value is None
 
 
-@pytest.mark.parametrize("modes", [*itertools.product("cd", "gi", "pm", "gdfh", "ntc")], ids="".join)
+@pytest.mark.parametrize(
+    "modes", [*itertools.product("cd", "gi", "pm", "gdfh", "ntc")], ids="".join
+)
 def test_every_mode_against_its_formula(modes, rng):
     dico, jobe, flag, jobg, trans = modes
     a, d, q, _, e, f = plain(rng, 3, 2, (2,), e=True, s=True).values()

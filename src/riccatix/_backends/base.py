@@ -107,7 +107,9 @@ class Backend:
         self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
     ) -> list[Array]:
         create = self.zeros if zeroed else self.empty
-        return [create(batch + s, self.dtype(result_dtype_name(kind, dtype))) for s, kind in outputs]
+        return [
+            create(batch + s, self.dtype(result_dtype_name(kind, dtype))) for s, kind in outputs
+        ]
 
     def memory_limit(self) -> float:
         """The most bytes that results could take."""
@@ -308,9 +310,7 @@ def exponent_mask(dtype: str) -> tuple[str, int]:
 def unravel(members: Array, batch: Shape, own: Shape) -> list[Array]:
     """Flat indices into `batch` as indices into a shape that broadcasts to it."""
     first = len(batch) - len(own)
-    return [
-        members // math.prod(batch[axis + 1 :]) % size for axis, size in enumerate(own, first)
-    ]
+    return [members // math.prod(batch[axis + 1 :]) % size for axis, size in enumerate(own, first)]
 
 
 def _pack(xp: Namespace, arrays: Sequence[Array], batch: Shape) -> Array:

@@ -61,7 +61,9 @@ class JaxBackend(Backend):
 
     def keep(self, matrix: Array, batch: Shape) -> Array:
         # Then the members of a Solution can be selected with jax.tree.map.
-        return matrix if matrix.shape[:-2] == batch else super().broadcast_members([matrix], batch)[0]
+        return (
+            matrix if matrix.shape[:-2] == batch else super().broadcast_members([matrix], batch)[0]
+        )
 
     def on_whole_batch(
         self, function: partial[Sequence[Array]], matrices: Sequence[Array], batch: Shape
@@ -116,15 +118,21 @@ class JaxBackend(Backend):
 
         def callback(*words: Array) -> list[Array]:
             pairs = zip(words, dtypes, strict=True)
-            results = function(*(w if w is None else np.asarray(w).view(d)[..., 0] for w, d in pairs))
+            results = function(
+                *(w if w is None else np.asarray(w).view(d)[..., 0] for w, d in pairs)
+            )
             triples = zip(results, kinds, carriers, strict=True)
             return [np.asarray(r, kind)[..., None].view(carrier) for r, kind, carrier in triples]
 
         shapes = [
-            jax.ShapeDtypeStruct((*batch, *output.shape, kind.itemsize // carrier.itemsize), carrier)
+            jax.ShapeDtypeStruct(
+                (*batch, *output.shape, kind.itemsize // carrier.itemsize), carrier
+            )
             for output, kind, carrier in zip(outputs, kinds, carriers, strict=True)
         ]
-        words = [m if m is None else lax.stop_gradient(m)[..., None].view("uint32") for m in matrices]
+        words = [
+            m if m is None else lax.stop_gradient(m)[..., None].view("uint32") for m in matrices
+        ]
         results = jax.pure_callback(callback, shapes, *words, vmap_method="broadcast_all")
         # Selecting by the input hands its sharding on to the results.
         never = jnp.isnan(matrices[0][..., 0, 0]) & lax.optimization_barrier(jnp.zeros((), bool))

@@ -12,8 +12,8 @@ import numpy as np
 from .._equation import Array, Shape
 from . import MAX_RANK
 
-# Contraction would fuse the two halves of an error-free step.
-OPTIONS = ("--std=c++17", "--fmad=false")
+# Contraction would fuse the two halves of an error-free step. Lambdas carry no __device__.
+OPTIONS = ("--std=c++17", "--fmad=false", "--device-as-default-execution-space")
 
 # A thread's workspace is local memory, which the driver reserves for every resident thread.
 MAX_LOCAL_BYTES = 24 * 1024

@@ -5,7 +5,8 @@
 
 #ifdef __CUDACC__
 #define RX_INLINE __device__ __forceinline__
-#define RX_FUNCTION __device__
+// With every call inlined, NVRTC takes minutes.
+#define RX_FUNCTION __device__ __noinline__
 #define RX_UNROLL _Pragma("unroll")
 #else
 #define RX_INLINE inline __attribute__((always_inline))

@@ -126,7 +126,9 @@ def conclude(
     x, k = hermitian_part(lib, scaled.original_x(found.x)), scaled.original_gain(found.gain)
     _, residual, _ = measure(lib, equation, x, k)
     nothing = failed(lib, equation, xp.full_like(status, NOT_CONVERGED))
-    result = Outcome(x, k[..., : equation.inputs, :], status, residual, found.error, nothing.used_qz)
+    result = Outcome(
+        x, k[..., : equation.inputs, :], status, residual, found.error, nothing.used_qz
+    )
     # A solution that is in range when scaled can overflow or underflow in the user's units.
     lost = xp.all(xp.abs(x) < xp.finfo(x.dtype).smallest_normal, axis=(-2, -1))
     lost = lost & xp.any(found.x != 0, axis=(-2, -1))

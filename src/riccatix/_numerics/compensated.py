@@ -96,7 +96,9 @@ def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
     """The leading power of two of each row or column, and 1 for an empty one."""
     xp = lib.xp
     largest = xp.max(xp.abs(value), axis=axis, keepdims=True)
-    return lib.power_of_two(xp.where(largest >= xp.finfo(value.dtype).smallest_normal, largest, 1.0))
+    return lib.power_of_two(
+        xp.where(largest >= xp.finfo(value.dtype).smallest_normal, largest, 1.0)
+    )
 
 
 def rounded(value: Array | Twofold) -> Array:

@@ -16,7 +16,16 @@ from .._equation import MATRIX_NAMES, Array, Equation, Outcome
 from .._status import MARGINAL
 from .lyapunov import cayley_shift, solve_lyapunov
 from .matrix import congruence, expand, hermitian_part, identity_like, masked
-from .residual import Evaluation, carried, closed_loop, evaluate, gain, gain_system, linear_part, linear_terms
+from .residual import (
+    Evaluation,
+    carried,
+    closed_loop,
+    evaluate,
+    gain,
+    gain_system,
+    linear_part,
+    linear_terms,
+)
 from .scaling import scale
 
 

@@ -142,7 +142,11 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     inverse = 1 / states
     a_size, g_size, q_size = (
         xp.sqrt(xp.sum(left * (matrix @ right), axis=(-2, -1)))
-        for left, matrix, right in ((inverse, a, states), (inverse, g, inverse), (states, q, states))
+        for left, matrix, right in (
+            (inverse, a, states),
+            (inverse, g, inverse),
+            (states, q, states),
+        )
     )
     common = xp.where(
         g_size == 0,

@@ -86,12 +86,16 @@ def for_each_chunk(
 
     capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
     with _BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
-        for done in _in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks):
+        for done in (
+            _in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks)
+        ):
             if advance:
                 advance(done)
 
 
-def _in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: int) -> Iterator[int]:
+def _in_threads(
+    run: Callable[[slice], int], chunks: Iterator[slice], threads: int
+) -> Iterator[int]:
     """Only a few chunks are ever queued, so an error or Ctrl-C ends the work soon."""
     from concurrent.futures import ThreadPoolExecutor
 

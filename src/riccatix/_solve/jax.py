@@ -60,7 +60,9 @@ def _solve_members(target: Target, settings: _Settings, *matrices: Array) -> Out
     with JAX.computing():
         if _takes_kernel(target, settings):
             flags, operands = _kernel.flags(equation, options), _kernel.operands(equation)
-            x, k, status, residual, error = xla.call(flags, _workers(options), operands, outputs[:5])
+            x, k, status, residual, error = xla.call(
+                flags, _workers(options), operands, outputs[:5]
+            )
             found = Outcome(x, k, status, residual, error, jnp.zeros_like(status, dtype=bool))
         else:
             found = _in_chunks(partial(_by_doubling, settings), matrices)

@@ -46,7 +46,12 @@ class Schur(NamedTuple):
 
 
 def schur_layout(n: int) -> tuple[Output, ...]:
-    number, vector, matrix, code = Output(()), Output((2 * n,)), Output((2 * n,) * 2), Output((), "int")
+    number, vector, matrix, code = (
+        Output(()),
+        Output((2 * n,)),
+        Output((2 * n,) * 2),
+        Output((), "int"),
+    )
     spectrum, forms, figures = (vector,) * 3, (matrix,) * 3, (number,) * 3
     return number, Output((n, n)), *spectrum, *forms, code, code, *figures, Output((), "bool")
 
@@ -91,7 +96,9 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     doubtful, singular_r = asymmetry > EPS**0.5, nudge > 0
     if singular_r.any():
         members = equation.map(lambda matrix: matrix[singular_r])
-        x[singular_r], doubtful[singular_r] = _limit(members, nudge[singular_r], x[singular_r], modes)
+        x[singular_r], doubtful[singular_r] = _limit(
+            members, nudge[singular_r], x[singular_r], modes
+        )
     x = masked(HOST, info == 0, hermitian_part(HOST, x) * per_member(scale), np.nan)
     spectrum = form.alpha.real, form.alpha.imag, form.beta
     figures = rcond_compression, growth, scale
@@ -115,7 +122,9 @@ def _compression_rcond(factor: Array, count: int) -> Array:
 
 def _rcond(matrix: Array) -> Array:
     """NaN for a member that is not finite."""
-    product = np.linalg.norm(matrix, 1, (-2, -1)) * np.linalg.norm(HOST.inverse(matrix), 1, (-2, -1))
+    product = np.linalg.norm(matrix, 1, (-2, -1)) * np.linalg.norm(
+        HOST.inverse(matrix), 1, (-2, -1)
+    )
     return np.where(is_finite(HOST, matrix), np.nan_to_num(1 / product), np.nan)
 
 

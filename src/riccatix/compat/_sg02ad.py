@@ -201,7 +201,9 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
     require({name: value for name, (value, _) in used.items()}, ValueError, " in this mode")
     lib, arrays = read_matrices(used, sizes)
     if lib.dtype_name(arrays["A"]).startswith("complex"):
-        raise ValueError(f"{', '.join(used)} must be real; riccatix.care and dare take complex data")
+        raise ValueError(
+            f"{', '.join(used)} must be real; riccatix.care and dare take complex data"
+        )
     return lib, arrays
 
 
@@ -213,7 +215,9 @@ def _combine(lib: Backend, equation: Equation, modes: Modes) -> Sg02adResult:
     with lib.computing():
         if equation.states == 0:
             ones = schur.scale + 1
-            schur = schur._replace(rcondu=ones, rcond_compression=ones, pivot_growth=ones, scale=ones)
+            schur = schur._replace(
+                rcondu=ones, rcond_compression=ones, pivot_growth=ones, scale=ones
+            )
         solved = (schur.info == 0) & ~schur.singular_r
         x = masked(lib, solved & (verified.status <= MARGINAL), verified.x, schur.x)
         iwarn = lib.xp.where(solved, lib.convert(verified.status != OK, "int32"), schur.iwarn)

@@ -122,7 +122,9 @@ def sg02cw(
     square = Output(tuple(arrays["a"].shape[-2:]))
     norms = Output((3 if request.discrete and descriptor else 2,), "real")
     asked = request.residual, request.loop, request.norms
-    outputs = [output for output, wanted in zip((square, square, norms), asked, strict=True) if wanted]
+    outputs = [
+        output for output, wanted in zip((square, square, norms), asked, strict=True) if wanted
+    ]
     matrices = list(map(arrays.get, candidates))
     found = iter(map_members(lib, partial(evaluate_request, request), matrices, outputs))
     return Sg02cwResult(*(next(found) if wanted else None for wanted in asked))

@@ -107,12 +107,18 @@ def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_acti
     a, b = arrays["A"], arrays["B"]
     if integral_action is not None:
         a, b = _with_integrators(lib, discrete, a, b, arrays["integral_action"])
-        read_matrices({"A with its integrators": (a, "nn"), "Q": (arrays["Q"], "nn")}, None, _error("Dimension"))
+        read_matrices(
+            {"A with its integrators": (a, "nn"), "Q": (arrays["Q"], "nn")},
+            None,
+            _error("Dimension"),
+        )
     solution = _solve(discrete, a=a, b=b, q=arrays["Q"], r=arrays["R"], s=arrays.get("N"))
     return solution.gain, solution.x, solution.poles
 
 
-def _with_integrators(lib: Backend, discrete: bool, a: Array, b: Array, c: Array) -> tuple[Array, ...]:
+def _with_integrators(
+    lib: Backend, discrete: bool, a: Array, b: Array, c: Array
+) -> tuple[Array, ...]:
     count, (n, m) = c.shape[-2], b.shape[-2:]
     if c.shape[-1] != n:
         raise _error("Argument")(
@@ -138,7 +144,11 @@ def _estimator(discrete: bool, args: tuple[Any, ...], method: Any) -> Triple:
     dual = _solve(discrete, a=a, b=c, q=q, r=arrays["RN"], s=s)
     is_complex = lib.dtype_name(a).startswith("complex")
     with lib.computing():
-        return adjoint(lib, dual.gain), dual.x, lib.xp.conj(dual.poles) if is_complex else dual.poles
+        return (
+            adjoint(lib, dual.gain),
+            dual.x,
+            lib.xp.conj(dual.poles) if is_complex else dual.poles,
+        )
 
 
 def _unpack(

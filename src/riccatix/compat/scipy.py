@@ -48,7 +48,14 @@ def solve_discrete_are(
 def _read(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any) -> dict[str, Array]:
     require({"a": a, "b": b, "q": q, "r": r})
     _, arrays = read_matrices(
-        {"a": (a, "nn"), "b": (b, "nm"), "q": (q, "nn"), "r": (r, "mm"), "e": (e, "nn"), "s": (s, "nm")}
+        {
+            "a": (a, "nn"),
+            "b": (b, "nm"),
+            "q": (q, "nn"),
+            "r": (r, "mm"),
+            "e": (e, "nn"),
+            "s": (s, "nm"),
+        }
     )
     for name, given in (("q", q), ("r", r)):
         if is_asymmetric(given):

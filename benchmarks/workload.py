@@ -1,0 +1,55 @@
+"""The random equations that are timed, and the clock."""
+
+import time
+
+import numpy as np
+
+#: States, inputs and the size of the batch.
+SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1))
+KINDS = ("care", "dare")
+
+
+def equations(n, m, batch, seed=0):
+    """A, B, Q and R."""
+    rng = np.random.default_rng(seed)
+
+    def gram(order):
+        root = rng.standard_normal((batch, order, order))
+        product = root @ root.mT / order
+        return (product + product.mT) / 2
+
+    a, b = rng.standard_normal((batch, n, n)) / n**0.5, rng.standard_normal((batch, n, m))
+    return a, b, gram(n) + 0.1 * np.eye(n), gram(m) + np.eye(m)
+
+
+def best_times(*functions, seconds=1.0, rounds=3):
+    """The shortest time of each function. They take turns, so a busy spell hits them all."""
+    best = [np.inf] * len(functions)
+    for _ in range(rounds):
+        for i, function in enumerate(functions):
+            deadline = time.perf_counter() + seconds / rounds
+            while (start := time.perf_counter()) < deadline:
+                function()
+                best[i] = min(best[i], time.perf_counter() - start)
+    return best
+
+
+def distance(found, wanted):
+    """The largest relative difference of a member."""
+    size = np.linalg.norm(wanted, axis=(-2, -1))
+    return (np.linalg.norm(np.subtract(found, wanted), axis=(-2, -1)) / size).max()
+
+
+def print_row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_header(*titles):
+    print()
+    print_row(*titles)
+    print("|" + "---|" * len(titles))
+
+
+def short(value):
+    """Three significant digits, without an exponent."""
+    return f"{float(f'{value:.3g}'):,.10g}"

@@ -1,0 +1,91 @@
+"""The result types, and what importing and configuring do."""
+
+import dataclasses
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from families import plain, with_failures
+
+import riccatix as rx
+from riccatix import _plant
+from riccatix._kernel import cpu
+
+
+def run_python(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env={**os.environ, **environment}, text=True)
+
+
+def test_a_solution_is_immutable_and_has_a_short_repr():
+    solution = rx.care(3, 1, 16)
+    assert repr(solution) == "Solution(n=1, float64, OK, residual=0.0e+00)"
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        solution.x = 0
+
+
+def test_an_error_and_its_solution_survive_pickling(rng):
+    with pytest.raises(rx.RiccatiError) as caught:
+        rx.care(**with_failures(rng, "care"))
+    loaded = pickle.loads(pickle.dumps(caught.value))
+    assert str(loaded) == str(caught.value)
+    for name in ("x", "gain", "status", "residual", "error", "used_qz", "poles"):
+        np.testing.assert_equal(
+            getattr(loaded.solution, name), getattr(caught.value.solution, name)
+        )
+
+
+def test_a_solution_stored_in_format_1_opens():
+    # rx.care(3, 1, [[[16]], [[7]]], e=2). Never rewrite this file: add one for each new format.
+    solution = pickle.loads(Path(__file__).with_name("solution_format_1.pickle").read_bytes())
+    np.testing.assert_allclose(solution.x.ravel(), [4, 3.5])
+    np.testing.assert_allclose(solution.poles.ravel(), [-2.5, -2])
+    assert solution.ok.all()
+
+
+def test_poles_notice_that_a_plant_too_large_to_copy_was_overwritten(monkeypatch, rng):
+    monkeypatch.setattr(_plant, "MAX_COPIED_BYTES", 0)
+    data = plain(rng, 3, 1, (4,))
+    untouched, solution = rx.dare(**data), rx.dare(**data)
+    assert (abs(untouched.poles) < 1).all()
+    data["a"] *= 2
+    with pytest.raises(ValueError, match="overwritten after the solve"):
+        _ = solution.poles
+
+
+def test_numpy_arrays_import_no_other_library():
+    code = "import sys, riccatix as rx; rx.care(1, 1, 1); rx.dare_residual(1, 1, 1, 1); print(*sys.modules)"
+    assert not {"jax", "cupy", "torch", "dask", "scipy", "tqdm"} & set(run_python(code).split())
+
+
+def test_show_config_tells_whether_the_kernel_is_on(monkeypatch, capsys):
+    rx.show_config()
+    assert f"kernel: compiled, {cpu.instruction_set}" in capsys.readouterr().out
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    rx.show_config()
+    assert "kernel: turned off" in capsys.readouterr().out
+
+
+def test_everything_works_where_the_kernel_was_not_built():
+    code = "import sys; sys.modules['riccatix._kernel._native'] = None; import riccatix as rx"
+    printed = run_python(f"{code}; rx.show_config(); print(rx.care(3, 1, 16).x)")
+    assert "kernel: not built" in printed
+    assert "[[8.]]" in printed
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("limit", ["baseline", "avx2", "avx512"])
+def test_each_instruction_set_gives_the_last_digit(solve, limit, dtype, monkeypatch, request, rng):
+    request.addfinalizer(lambda: cpu.native.choose_instruction_set(cpu.instruction_set))
+    if cpu.native.choose_instruction_set(limit) != limit:
+        pytest.skip(f"this processor has no {limit}")
+    problems = [plain(rng, n, n // 2, (70,), e=True, s=True, dtype=dtype) for n in (4, 7, 23)]
+    found = [solve(**data, method="doubling").x for data in problems]
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    for data, x in zip(problems, found, strict=True):
+        wanted = solve(**data).x
+        assert np.linalg.norm(x - wanted) <= np.finfo(dtype).eps * np.linalg.norm(wanted)

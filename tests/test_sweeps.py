@@ -1,0 +1,97 @@
+"""Large batches on one machine: memory, progress, interruption, threads and forks."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from families import plain
+
+import riccatix as rx
+
+
+@pytest.fixture(params=["1", "0"], ids=["kernel", "arrays"])
+def kernel_on_and_off(request, monkeypatch):
+    monkeypatch.setenv("RICCATIX_KERNEL", request.param)
+
+
+pytestmark = pytest.mark.usefixtures("kernel_on_and_off")
+
+
+def test_a_grid_is_never_expanded(rng):
+    def memory_beyond_the_results(weights):
+        a, b, q, _ = plain(rng, 12, 4, (100, 1)).values()
+        tracemalloc.start()
+        solution = rx.dare(a, b, q, np.linspace(1, 2, weights)[:, None, None], workers=1)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - solution.x.nbytes - solution.gain.nbytes
+
+    one_expanded_matrix = 100 * 50 * 12 * 12 * 8
+    assert memory_beyond_the_results(60) - memory_beyond_the_results(10) < one_expanded_matrix / 2
+
+
+def test_memory_mapped_inputs(tmp_path, rng):
+    data = plain(rng, 3, 1, (50,))
+    np.save(tmp_path / "a.npy", data["a"])
+    found = rx.care(**{**data, "a": np.load(tmp_path / "a.npy", mmap_mode="r")})
+    np.testing.assert_array_equal(found.x, rx.care(**data).x)
+    assert type(found.x) is np.ndarray
+
+
+def test_results_that_cannot_fit_are_refused_at_once():
+    a, r = np.broadcast_to(np.eye(12), (10**6, 1, 12, 12)), np.ones((10**6, 1, 1))
+    with pytest.raises(MemoryError, match=r"need 1,2\d\d,\d\d\d\.\d GB.*Dask"):
+        rx.dare(a, np.ones(12), 1, r)
+
+
+def test_the_progress_bar_counts_equations(capsys, rng):
+    pytest.importorskip("tqdm")
+    rx.care(**plain(rng, 2, 1, (700,)), progress=True)
+    assert "700/700" in capsys.readouterr().err
+
+
+INTERRUPTED = """
+import os, signal, threading, numpy as np, riccatix as rx
+signal.signal(signal.SIGINT, signal.default_int_handler)
+a = np.random.default_rng(0).standard_normal((40, 40)) / 7
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    rx.care(a, np.eye(40), 1, np.ones((200_000, 1, 1)), workers=2)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+def test_ctrl_c_stops_a_batch_that_would_take_minutes():
+    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, timeout=30)
+    assert run.stdout.strip() == b"stopped", run.stderr
+
+
+def test_calls_from_several_threads(rng):
+    problems = [plain(rng, n, 2, (300 // n,)) for n in (3, 4, 12, 70) * 2]
+    with ThreadPoolExecutor(8) as pool:
+        found = list(pool.map(lambda data: rx.dare(**data).x, problems))
+    for data, x in zip(problems, found, strict=True):
+        np.testing.assert_allclose(x, rx.dare(**data, workers=1).x, rtol=1e-12)
+
+
+def solve_in_child(data, pipe):
+    pipe.send(rx.dare(**data))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child(rng):
+    data = plain(rng, 12, 2, (600,))
+    wanted, context = rx.dare(**data), multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=solve_in_child, args=(data, sender))
+    child.start()
+    sender.close()
+    np.testing.assert_array_equal(receiver.recv().x, wanted.x)
+    child.join()
