@@ -51,7 +51,7 @@ def on_backend(name, solve, data):
 
 
 def compare(kind, n, m, batch, backend):
-    data = a, b, q, r = equations(n, m, batch)
+    data = _, b, _, r = equations(n, m, batch)
     ours, fetch = on_backend(backend, getattr(rx, kind), data)
     on_one_thread, _ = on_backend(backend, partial(getattr(rx, kind), workers=1), data)
     solution = ours()

@@ -18,7 +18,8 @@ static struct { unsigned x; } blockIdx, blockDim, threadIdx;
 
 LAUNCHER = """
 extern "C" long job_size() { return sizeof(riccatix::Job); }
-extern "C" void launch(int entry, unsigned blocks, unsigned threads, riccatix::Job* job, long start, long stop) {
+extern "C" void launch(int entry, unsigned blocks, unsigned threads,
+                       riccatix::Job* job, long start, long stop) {
   void (*const entries[])(riccatix::Job, riccatix::Index, riccatix::Index) = {ENTRIES};
   blockDim.x = threads;
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)

@@ -27,7 +27,8 @@ def test_reference_cases(collection, route):
             continue
         wanted, bound = ("OK", 1e-14) if case.expect == "solution" else ("MARGINAL", 1e-6)
         assert status == wanted, case.name
-        assert (error := error_of(solution.x, case.x)) <= bound, case.name
+        error = error_of(solution.x, case.x)
+        assert error <= bound, case.name
         assert_honest(solution, error)
 
 
@@ -39,7 +40,8 @@ def test_hard_families(family, kind, solve, monkeypatch, rng):
         for kernel, method in (("1", "auto"), ("0", "auto"), ("1", "qz")):
             monkeypatch.setenv("RICCATIX_KERNEL", kernel)
             solution = solve(**data, method=method)
-            assert (error := error_of(solution.x, exact)) <= 1e-14
+            error = error_of(solution.x, exact)
+            assert error <= 1e-14
             assert_honest(solution, error)
 
 
@@ -71,7 +73,8 @@ def test_unweighted_integrators_are_marginal(kind, solve, route, n, mixed, rng):
         with pytest.warns(rx.RiccatiWarning, match="Q does not see the mode at [01] "):
             solution = solve(**data, **route)
         assert solution.status == rx.Status.MARGINAL
-        assert (error := error_of(solution.x, seen.T @ solve(**core).x @ seen)) <= 1e-6
+        error = error_of(solution.x, seen.T @ solve(**core).x @ seen)
+        assert error <= 1e-6
         assert_honest(solution, error)
 
 

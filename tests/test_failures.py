@@ -41,7 +41,8 @@ def test_the_error_of_a_batch_counts_and_locates_its_failures(route, rng):
     with pytest.raises(rx.RiccatiError) as caught:
         rx.dare(**data, **route)
     assert str(caught.value).startswith(
-        "9 of 20 equations failed (9 NOT_FINITE), at indices (1, 2), (1, 3), (1, 4), (2, 2), (2, 3), ..."
+        "9 of 20 equations failed (9 NOT_FINITE), "
+        "at indices (1, 2), (1, 3), (1, 4), (2, 2), (2, 3), ..."
     )
     assert caught.value.solution.ok.sum() == 11
 

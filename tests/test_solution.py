@@ -58,7 +58,8 @@ def test_poles_notice_that_a_plant_too_large_to_copy_was_overwritten(monkeypatch
 
 
 def test_numpy_arrays_import_no_other_library():
-    code = "import sys, riccatix as rx; rx.care(1, 1, 1); rx.dare_residual(1, 1, 1, 1); print(*sys.modules)"
+    code = "import sys, riccatix as rx; rx.care(1, 1, 1); rx.dare_residual(1, 1, 1, 1)"
+    code += "; print(*sys.modules)"
     assert not {"jax", "cupy", "torch", "dask", "scipy", "tqdm"} & set(run_python(code).split())
 
 

@@ -37,7 +37,7 @@ def as_array(name: str, value: Any) -> Array:
     if hasattr(value, "toarray"):
         value = value.toarray()
     elif hasattr(value, "mask") and isinstance(value, np.ndarray):
-        value = np.where(value.mask, np.nan, np.asarray(value))
+        value = np.where(np.ma.getmask(value), np.nan, np.asarray(value))
     try:
         array = np.asarray(value)
     except ValueError as error:

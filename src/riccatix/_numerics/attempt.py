@@ -85,7 +85,9 @@ def improve(
     return lib.iterate(step, inputs, outcome, 1, ~wanted)
 
 
-def lifted(lib: Backend, scaled: Scaled, guessed: Equation, reduced_x: Array) -> tuple[Array, ...]:
+def lifted(
+    lib: Backend, scaled: Scaled, guessed: Equation, reduced_x: Array
+) -> tuple[Array, Array]:
     """X and its gain from E'XE, which solves the reduced equation `guessed`."""
     k = gain(lib, guessed, reduced_x)
     if scaled.e_inverse is not None and guessed.b is None:
@@ -97,12 +99,11 @@ def verify(
     lib: Backend,
     equation: Equation,
     scaled: Scaled,
-    start: tuple[Array, ...],
+    start: tuple[Array, Array],
     options: Options,
 ) -> Outcome:
     """Check and refine a first X and gain of the scaled equation."""
-    x, k = start
-    return conclude(lib, equation, scaled, *refine(lib, scaled, x, k, options))
+    return conclude(lib, equation, scaled, *refine(lib, scaled, *start, options))
 
 
 def verify_basis(

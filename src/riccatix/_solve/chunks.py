@@ -22,7 +22,7 @@ MAX_ARRAY_THREADS = 8
 BLAS_THREADS_FROM = 64
 
 #: Its bound arguments are positional and hashable, so that JAX compiles it only once.
-MemberFunction = partial[Sequence[Array]]
+MemberFunction = partial[Any]
 
 
 def available_cores() -> int:

@@ -54,7 +54,7 @@ def unseen_modes(
     units = np.sqrt(np.maximum(abs(np.diag(equation.q)), abs(np.diag(equation.q - q))))
     units = np.where(units > 0, units, max(units.max(), 1.0))
     weights = q / np.outer(units, units)
-    unseen = _null_space(weights, 4 * n * eps * max(np.linalg.norm(weights), 1.0))
+    unseen = _null_space(weights, 4 * n * eps * max(float(np.linalg.norm(weights)), 1.0))
     unseen = np.linalg.qr(unseen / units[:, None])[0]
     for _ in range(n):
         moved = a @ unseen

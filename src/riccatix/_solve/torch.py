@@ -84,8 +84,8 @@ class _Lyapunov(_OnMembers):
             flat = [m if m is None else m.reshape(-1, *output.shape) for m in matrices]
             return (invert(lib, *flat)[0].reshape(matrices[0].shape),)
 
-        loop, e, right = (m if m is None else lib.to_host(m) for m in matrices)
-        equation = Equation(discrete, a=loop, q=right, e=e)
+        equation = Equation(discrete, a=matrices[0], e=matrices[1], q=matrices[2]).map(lib.to_host)
+        loop, e, right = equation.a, equation.e, equation.q
         if _kernel.suits(loop.dtype.name, options._replace(method="auto")) and cpu.fits(equation):
             (x,) = HOST.allocate([output], loop.shape[:-2], loop.dtype.name)
             flags, workers = _kernel.lyapunov_flags(equation), options.workers or available_cores()

@@ -68,7 +68,7 @@ def lqr(*args: Any, method: str | None = None, integral_action: Any = None) -> T
 
 
 def dlqr(*args: Any, method: str | None = None, integral_action: Any = None) -> Triple:
-    """``K, S, E = dlqr(A, B, Q, R[, N])`` or ``dlqr(system, Q, R[, N])``: `lqr` in discrete time."""
+    """``K, S, E = dlqr(A, B, Q, R[, N])`` or ``dlqr(system, Q, R[, N])``, as in `lqr`."""
     return _regulator(True, args, method, integral_action)
 
 
@@ -166,7 +166,7 @@ def _unpack(
     if not len(names) - 1 <= len(args) <= len(names):
         raise error(
             f"{'not enough' if len(args) < len(names) else 'too many'} input arguments: give a "
-            f"system or {', '.join(plant)}, then {', '.join(weights[:2])} and optionally {weights[2]}"
+            f"system or {', '.join(plant)}, then {', '.join(weights[:2])} and maybe {weights[2]}"
         )
     require(dict(zip(names[:-1], args, strict=False)), error)
     return discrete, (*args, None)[: len(names)]

@@ -1,0 +1,13 @@
+import riccatix
+
+project, release = "riccatix", riccatix.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 2
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "code"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+html_theme = "furo"
+html_title = "riccatix"
+html_show_copyright = False
