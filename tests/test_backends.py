@@ -62,6 +62,8 @@ def test_single_precision(backend, kind, solve, rng):
 
 
 def test_complex_data(backend, rng):
+    if backend.compile:
+        pytest.skip("eager JAX compiles the same computation, which takes long")
     data = full(rng, dtype=complex)
     x = backend.get(backend.call(rx.dare, data).x)
     assert (x == x.conj().mT).all()

@@ -1,14 +1,16 @@
 """Derivatives in JAX, against finite differences."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+from cases import error_of
 from families import free_integrators, plain, with_g
 
 import riccatix as rx
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
-from jax.test_util import check_grads  # noqa: E402
 
 pytestmark = [pytest.mark.jax, pytest.mark.usefixtures("strict_jax")]
 
@@ -22,9 +24,50 @@ def on_device(data):
     return jax.tree.map(jnp.asarray, data)
 
 
-def check(function, data, order, **tolerances):
-    compiled = jax.jit(lambda data: function(hermitian(data)))
-    check_grads(compiled, (on_device(data),), order, eps=1e-5, **{"rtol": 1e-5, **tolerances})
+# These tests spend their time compiling, and none of them is about the last digit.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def check(function, data, order):
+    """Forward mode against central differences, and reverse mode against forward mode."""
+    rng, step = np.random.default_rng(0), 1e-5
+
+    def like(tree):
+        def draw(array):
+            real, imaginary = rng.standard_normal((2, *array.shape))
+            return real + 1j * imaginary if array.dtype.kind == "c" else real
+
+        return jax.tree.map(draw, tree)
+
+    def inner(left, right):
+        pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+        return sum(np.sum(np.multiply(*pair).real) for pair in pairs)
+
+    def value(data):
+        return function(hermitian(data))
+
+    direction, weights = like(data), like(jax.eval_shape(value, data))
+
+    def with_gradient(data):
+        found, pull_back = jax.vjp(value, data)
+        return found, pull_back(weights)
+
+    differentiated = value if order == 1 else with_gradient
+
+    @jit
+    def evaluate(data):
+        gradient = with_gradient(data)[1][0]
+        return *jax.jvp(differentiated, (data,), (direction,)), gradient
+
+    _, change, gradient = evaluate(data)
+    ahead, behind = (
+        evaluate({name: data[name] + sign * step * direction[name] for name in data})[0]
+        for sign in (1, -1)
+    )
+    for found, *ends in zip(*map(jax.tree.leaves, (change, ahead, behind)), strict=True):
+        assert error_of(np.asarray(found), np.subtract(*ends) / (2 * step)) < 1e-5
+    first = change if order == 1 else change[0]
+    assert inner(gradient, direction) == pytest.approx(inner(weights, first), rel=1e-9)
 
 
 def x_and_gain(solve, **options):
@@ -79,8 +122,7 @@ def test_poles(solve, rng):
 
 def test_residuals(residual_of, rng):
     data = {**plain(rng, 2, 1, e=True, s=True), "x": plain(rng, 2, 1)["q"]}
-    check(lambda data: jax.tree.leaves(residual_of(**data)), data, order=1)
-    check(lambda data: residual_of(**data).matrix, data, order=2)
+    check(lambda data: jax.tree.leaves(residual_of(**data)), data, order=2)
 
 
 def test_scalar_equation_has_its_known_derivatives():
@@ -99,7 +141,7 @@ def test_jacobians_and_hessians_agree_in_every_mode(rng):
         return jnp.sum(rx.dare(**{**data, "b": b}).gain ** 2)
 
     modes = jax.jacfwd, jax.jacrev
-    first, *others = (jax.jit(outer(inner(cost)))(data["b"]) for outer in modes for inner in modes)
+    first, *others = (jit(outer(inner(cost)))(data["b"]) for outer in modes for inner in modes)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-9)
 
@@ -120,7 +162,7 @@ def test_failed_members_do_not_poison_a_shared_gradient(solve, vmapped, rng):
         costs = jnp.sum(solution.x**2, (-2, -1)) + jnp.sum(solution.gain**2, (-2, -1)) + poles
         return jnp.sum(jnp.where(solution.ok, costs, 0.0)), solution.status
 
-    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    gradient = jit(jax.grad(loss, has_aux=True))
     found, status = gradient(1.5, on_device(data))
     assert status.tolist() == [
         0,

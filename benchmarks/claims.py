@@ -1,0 +1,121 @@
+"""The smaller claims about speed, each as a ratio of two times from the same run."""
+
+import argparse
+import os
+import subprocess
+import sys
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+from workload import KINDS, SIZES, best_times, distance, equations, print_header, print_row, short
+
+import riccatix as rx
+from riccatix.compat.slicot import sg02cw
+
+SCIPY = {"care": linalg.solve_continuous_are, "dare": linalg.solve_discrete_are}
+
+
+def over_scipy(kind, data, **options):
+    """How many times as fast as SciPy, which loops over a slice."""
+    count = max(1, len(data[0]) // 200)
+    members = list(zip(*(matrix[:count] for matrix in data), strict=True))
+    found = {}
+
+    def ours():
+        found["ours"] = getattr(rx, kind)(*data, **options).x[:count]
+
+    def theirs():
+        found["theirs"] = [SCIPY[kind](*member) for member in members]
+
+    mine, other = best_times(ours, theirs, rounds=3 if data[0].shape[-1] < 400 else 1)
+    assert distance(*found.values()) < 1e-5
+    return other / count / (mine / len(data[0]))
+
+
+def single(kind):
+    data = [matrix[0] for matrix in equations(4, 2, 1)]
+    mine, theirs = best_times(partial(getattr(rx, kind), *data), partial(SCIPY[kind], *data))
+    yield "one call with one equation, times as fast as SciPy", 4, theirs / mine
+    yield "the same call, in microseconds", 4, 1e6 * mine
+
+
+def descriptor(kind):
+    for n, m, batch in SIZES:
+        data, (e, s, _, _) = equations(n, m, batch), equations(n, m, batch, seed=1)
+        solve = partial(getattr(rx, kind), *data)
+        full = partial(solve, e=np.eye(n) + 0.1 * e, s=0.02 * s / n**0.5)
+        with_both, without = best_times(full, solve)
+        yield "with E and S, over the time without", n, with_both / without
+
+
+def spoiled(kind):
+    """One member in a hundred is bad. Their own time is that of solving them alone."""
+    solve = partial(getattr(rx, kind), throw=False)
+    for n, m, batch in SIZES[:3]:
+        for fault in ("unsolvable", "slow"):
+            clean = equations(n, m, batch)
+            a, b, *_ = data = [matrix.copy() for matrix in clean]
+            bad = slice(None, None, 100)
+            # A mode that the inputs miss: unstable, or a millionth inside the boundary.
+            a[bad, 0], b[bad, 0] = 0, 0
+            a[bad, 0, 0] = (kind == "dare") + (0.5 if fault == "unsolvable" else -1e-6)
+            wanted = rx.Status.NO_SOLUTION if fault == "unsolvable" else rx.Status.OK
+            assert (solve(*data).status[bad] == wanted).all()
+            batches = data, [matrix[bad] for matrix in data], clean
+            mixed, alone, usual = best_times(*(partial(solve, *each) for each in batches))
+            yield f"1% {fault}: the others, over a clean batch", n, (mixed - alone) / (0.99 * usual)
+            yield f"1% {fault}: the whole batch, over a clean one", n, mixed / usual
+
+
+def qz(kind):
+    ratio = over_scipy(kind, equations(*SIZES[0]), method="qz", refine=False)
+    yield "QZ without refinement, times as fast as SciPy", 4, ratio
+
+
+def without_kernel(kind):
+    for size in SIZES:
+        with patch.dict(os.environ, RICCATIX_KERNEL="0"):
+            ratio = over_scipy(kind, equations(*size))
+        yield "with the kernel off, times as fast as SciPy", size[0], ratio
+
+
+def residual(kind):
+    def by_numpy(a, d, x, q):
+        y = x @ a if kind == "dare" else x
+        first, gain = a.mT @ y, d.mT @ y
+        return first + (-x if kind == "dare" else first.mT) - gain.mT @ gain + q, a - d @ gain
+
+    for size in SIZES:
+        (a, d, q, _), x = equations(*size), equations(*size, seed=1)[2]
+        ours = partial(sg02cw, kind[0], *"AIMDUN", a=a, g=d, x=x, q=q)
+        theirs = partial(by_numpy, a, d, x, q)
+        assert max(map(distance, ours(), theirs())) < 1e-13
+        mine, other = best_times(ours, theirs)
+        yield "sg02cw, over the plain NumPy expression", size[0], mine / other
+
+
+def import_time():
+    code = "import numpy, time; t = time.time(); import riccatix; print(time.time() - t)"
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+
+def dgemm_rate():
+    matrix = np.ones((1000, 1000))
+    with threadpool_limits(1):
+        return 2 / best_times(lambda: matrix @ matrix)[0]
+
+
+CLAIMS = {f.__name__: f for f in (single, descriptor, spoiled, qz, without_kernel, residual)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CLAIMS, default=CLAIMS)
+    print_header("what", "n", *KINDS)
+    for name in parser.parse_args().only:
+        for (what, n, care), (_, _, dare) in zip(*map(CLAIMS[name], KINDS), strict=True):
+            print_row(what, n, short(care), short(dare))
+    print(f"\nimport riccatix takes {1e3 * import_time():.0f} ms after NumPy's import.")
+    print(f"dgemm runs at {dgemm_rate():.0f} GFLOP/s on one core.")
