@@ -1,8 +1,8 @@
 // One lane of equations: reading it from a job, and scaling it. Twin of _numerics/scaling.py.
 #pragma once
 
+#include "inverse.hpp"
 #include "job.hpp"
-#include "matrix.hpp"
 
 namespace riccatix {
 namespace {

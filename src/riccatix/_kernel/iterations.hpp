@@ -70,6 +70,9 @@ RX_FUNCTION SmithResult<L> solve_lyapunov(RX_MATRIX(A) x, RX_MATRIX(A) loop, boo
 template <int N> RX_INLINE Fixed<2 * N> twice(Fixed<N>) { return {}; }
 RX_INLINE int twice(int n) { return 2 * n; }
 
+// Off the geometric mean, which is an eigenvalue of A in the simplest equations.
+constexpr double kShiftFactor = 1.13;
+
 // Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift.
 template <class L, class... A> RX_FUNCTION L cayley(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) q, Arena<L> arena) {
   const auto n = a.rows;
@@ -79,7 +82,7 @@ template <class L, class... A> RX_FUNCTION L cayley(RX_MATRIX(A) a, RX_MATRIX(A)
     hamiltonian(i, j) = a(i, j), hamiltonian(i, n + j) = g(i, j);
     hamiltonian(n + i, j) = q(i, j), hamiltonian(n + i, n + j) = -a(j, i);
   }
-  const L shift = invert<true>(hamiltonian, scratch) * Real<L>(1.13);
+  const L shift = invert<true>(hamiltonian, scratch) * Real<L>(kShiftFactor);
 
   const auto w = arena.matrix(n, n), q_resolved = arena.matrix(n, n), g_weighted = arena.matrix(n, n);
   add_to_diagonal(a, -shift);
@@ -126,6 +129,79 @@ RX_FUNCTION Mask<L> doubling(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) h, Mas
   return settled;
 }
 
+// Doubling for a positive definite Q, at half the cost. It carries K = H^-1, F = AK and N = G + AKA'.
+// Returns where K settled without losing too many digits to cancellation, and sets the Cayley shift.
+template <class L, class... A>
+RX_FUNCTION Mask<L> definite_doubling(RX_MATRIX(A) x, RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) q, bool discrete, L& shift,
+                                      Mask<L> running, Patience<L>& patience, Arena<L> arena) {
+  using T = Real<L>;
+  const auto order = a.rows;
+  const auto k = x, n = arena.matrix(order, order), f = arena.matrix(order, order), z = arena.matrix(order, order);
+  const auto d = arena.matrix(order, order), forward = arena.matrix(order, order), backward = arena.matrix(order, order);
+  L *first_diagonal = arena.vector(order), *diagonal = arena.vector(order);
+  const auto few_digits_lost = [&](RX_MATRIX(A) inverse) {
+    L loss{};
+    for (int i = 0; i < order; ++i) loss += first_diagonal[i] * inverse(i, i);
+    return loss <= Limits<L>::kCancellation * order;
+  };
+
+  clear(z), copy(d, q);
+  const L q_mean = invert_factor(z, d);
+  product(k, z.transposed(), z, kSymmetric | kLowerRight);
+  for (int i = 0; i < order; ++i) first_diagonal[i] = k(i, i);
+  if (!any(running &= few_digits_lost(q))) return running;
+  transpose(d, a), copy(n, g);
+  product(backward, z, d, kLowerLeft);
+  product(f, backward.transposed(), z, kLowerRight);
+  product(n, backward.transposed(), backward, kAdd | (discrete ? kTriangle : kSymmetric));
+  if (!discrete) {
+    // The Hamiltonian's determinant is that of Q times that of N.
+    copy(d, n);
+    shift = root(q_mean) * root(invert_factor(z, d)) * T(kShiftFactor);
+    const L outer = T(0.5) / shift, inner = T(0.5) * shift;
+    for (int i = 0; i < order; ++i) {
+      for (int j = 0; j <= i; ++j) {
+        const L large = outer * n(i, j), small = inner * k(i, j);
+        const L even = T(0.5) * (f(i, j) + f(j, i)), odd = T(0.5) * (f(j, i) - f(i, j));
+        k(i, j) = (large + small) - even, n(i, j) = (large + small) + even;
+        f(i, j) = (large - small) + odd, f(j, i) = (large - small) - odd;
+      }
+      first_diagonal[i] = k(i, i);
+    }
+  }
+
+  Mask<L> settled = nowhere<L>();
+  clear_where(!running, f);
+  for (int step = 0, waited = 0; step < kMaxSquarings<L>; ++step) {
+    for (int i = 0; i < order; ++i) {
+      for (int j = 0; j <= i; ++j) d(j, i) = k(i, j) + n(i, j);
+      diagonal[i] = k(i, i);
+    }
+    invert_factor(z, d);
+    product(forward, z, f, kLowerLeft);
+    product(k, forward.transposed(), forward, kSubtract | kTriangle);
+
+    // What remains of the error is about the square of this change.
+    Mask<L> small = running, sound = running;
+    for (int i = 0; i < order; ++i) {
+      small &= diagonal[i] - k(i, i) <= Limits<L>::kSmallChange * k(i, i);
+      sound &= k(i, i) * Limits<L>::kCancellation * T(order) > first_diagonal[i];
+    }
+    const Mask<L> done = running & (small | !sound);
+    settled |= small & sound, running &= !done;
+    if (!any(running) || patience.gives_up(running, waited, 3)) break;
+
+    transpose(d, f);
+    product(backward, z, d, kLowerLeft);
+    product(n, backward.transposed(), backward, kSubtract | kTriangle);
+    product(f, backward.transposed(), forward);
+    clear_where(done, f);
+  }
+  transpose(d, k), invert_factor(z, d);
+  product(x, z.transposed(), z, kSymmetric | kLowerRight);
+  return settled & few_digits_lost(x);
+}
+
 // A first X and gain, from the equation with `amount` more weight on states and inputs.
 // Returns where there is one, and sets the Cayley shift.
 template <class L, class N, class M>
@@ -133,14 +209,14 @@ RX_FUNCTION Mask<L> first_guess(const Equation<L, N, M>& eq, Matrix<L, N, N> x, 
                                 Patience<L>& patience, Arena<L> arena) {
   const N n = eq.n;
   const M m = eq.m;
-  const auto a = arena.matrix(n, n), g = arena.matrix(n, n);
+  const auto a = arena.matrix(n, n), g = arena.matrix(n, n), q = arena.matrix(n, n);
   const auto r = arena.matrix(m, m), r_inverse = arena.matrix(m, m);
   const auto b_transposed = arena.matrix(m, n), s_transposed = arena.matrix(m, n), wide = arena.matrix(m, n);
-  copy(a, eq.reduced_a), copy(x, eq.q), copy(r, eq.r);
+  copy(a, eq.reduced_a), copy(q, eq.q), copy(r, eq.r);
   if (amount > 0) {
     const L b_size = largest(eq.reduced_b), reach = eq.given_g ? b_size : b_size * b_size, speed = largest(a);
-    const L size = largest(x) + select<L>(reach > L{}, speed * (speed / reach), L{});
-    add_to_diagonal(x, amount * select<L>(size > L{}, size, constant<L>(1)));
+    const L size = largest(q) + select<L>(reach > L{}, speed * (speed / reach), L{});
+    add_to_diagonal(q, amount * select<L>(size > L{}, size, constant<L>(1)));
     if (eq.discrete && !eq.given_g) add_to_diagonal(r, spread<L>(amount));
   }
   copy(r_inverse, r);
@@ -155,10 +231,16 @@ RX_FUNCTION Mask<L> first_guess(const Equation<L, N, M>& eq, Matrix<L, N, N> x, 
     transpose(s_transposed, eq.s);
     product(wide, r_inverse, s_transposed);
     product(a, eq.reduced_b, wide, kSubtract);
-    product(x, eq.s, wide, kSubtract | kSymmetric);
+    product(q, eq.s, wide, kSubtract | kSymmetric);
   }
-  if (!eq.discrete) shift = cayley(a, g, x, arena);
-  const Mask<L> settled = doubling(a, g, x, eq.status == Real<L>(kNotConverged), patience, arena);
+  const Mask<L> wanted = eq.status == Real<L>(kNotConverged);
+  Mask<L> settled = nowhere<L>();
+  if (amount == 0) settled = definite_doubling(x, a, g, q, eq.discrete, shift, wanted, patience, arena);
+  if (const Mask<L> left = wanted & !settled & !patience.deferred; any(left)) {
+    if (!eq.discrete) shift = select<L>(left, cayley(a, g, q, arena), shift);
+    settled |= doubling(a, g, q, left, patience, arena);
+    copy_where(left, x, q);
+  }
 
   // The gain solves W K = H, as in _numerics/residual.py.
   const auto seen = eq.discrete ? b_transposed : wide;

@@ -1,0 +1,127 @@
+// Products of matrices of lanes, in the working precision or in twice that.
+// Sums run in the same order for every lane type, so results do not depend on the batch.
+#pragma once
+
+#include "matrix.hpp"
+
+namespace riccatix {
+namespace {
+
+// How a product meets its target, and what it may leave out.
+enum Mode {
+  kAssign = 0, kAdd = 1, kSubtract = 2,
+  // Only the lower triangle of the result is wanted; with kSymmetric it is then mirrored.
+  kTriangle = 4, kMirror = 8, kSymmetric = kTriangle | kMirror,
+  // That factor is lower triangular.
+  kLowerLeft = 16, kLowerRight = 32,
+};
+
+// Covers a matrix with tiles of at most kRows x kPacks, each to be held in registers.
+template <int kRows, int kPacks, class L, class... C, class Tile>
+RX_INLINE void cover_with_tiles(RX_MATRIX(C) c, bool lower, Tile tile) {
+  constexpr int width = kPackColumns<L>;
+  const auto strip = [&](int j, auto packs) {
+    int i = lower ? j : 0;
+    for (; i + kRows <= c.rows; i += kRows) tile(i, j, Fixed<kRows>{}, packs);
+    if (kRows > 2 && i + 2 <= c.rows) tile(i, j, Fixed<2>{}, packs), i += 2;
+    if (i < c.rows) tile(i, j, Fixed<1>{}, packs);
+  };
+  for (int j = 0; j < c.columns;) {
+    const int left = (c.columns - j + width - 1) / width;
+    if (kPacks > 2 && left >= 3 && left != 4) strip(j, Fixed<kPacks>{}), j += kPacks * width;
+    else if (left >= 2) strip(j, Fixed<2>{}), j += 2 * width;
+    else strip(j, Fixed<1>{}), j += width;
+  }
+}
+
+template <int kRows, int kPacks, class L, class... C, class A, class B>
+RX_INLINE void product_tile(RX_MATRIX(C) c, A a, B b, int mode, int i, int j, Fixed<kRows>, Fixed<kPacks>) {
+  using P = Pack<L>;
+  constexpr int width = kPackColumns<L>;
+  P sums[kRows][kPacks] = {};
+  const int last = mode & kLowerLeft ? i + kRows : a.columns;
+  for (int k = mode & kLowerRight ? j : 0; k < last; ++k) {
+    RX_UNROLL for (int r = 0; r < kRows; ++r) {
+      const P left = spread<P>(a(i + r, k));
+      RX_UNROLL for (int p = 0; p < kPacks; ++p) sums[r][p] = multiply_add<P>(left, b.pack(k, j + p * width), sums[r][p]);
+    }
+  }
+  const auto store = [&](auto merge) {
+    RX_UNROLL for (int r = 0; r < kRows; ++r) {
+      RX_UNROLL for (int p = 0; p < kPacks; ++p) merge(c.pack(i + r, j + p * width), sums[r][p]);
+    }
+  };
+  if (mode & kAdd) store([](P& to, P sum) { to += sum; });
+  else if (mode & kSubtract) store([](P& to, P sum) { to -= sum; });
+  else store([](P& to, P sum) { to = sum; });
+}
+
+// c = a b, or c + a b, or c - a b. Only `a` may be a transposed view.
+template <class L, class... C, class A, class B> RX_FUNCTION void product(RX_MATRIX(C) c, A a, B b, int mode = kAssign) {
+  cover_with_tiles<4, 3>(c, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
+    product_tile(c, a, b, mode, i, j, rows, packs);
+  });
+  if (mode & kMirror) mirror_lower(c);
+}
+
+template <int kRows, int kPacks, class L, class... C, class A, class B>
+RX_INLINE void exact_tile(RX_MATRIX(C) high, RX_MATRIX(C) low, A a, B b, L sign, int i, int j, Fixed<kRows>, Fixed<kPacks>) {
+  using P = Pack<L>;
+  constexpr int width = kPackColumns<L>;
+  const auto each = [&](auto body) {
+    RX_UNROLL for (int r = 0; r < kRows; ++r) {
+      RX_UNROLL for (int p = 0; p < kPacks; ++p) body(r, p, j + p * width);
+    }
+  };
+  const auto absolute = [](P value) { return larger<P>(value, -value); };
+  // A sum that starts from a large offset makes each addition's error cheap to recover.
+  P offsets[kRows][kPacks], sums[kRows][kPacks], errors[kRows][kPacks];
+  each([&](int r, int p, int column) { offsets[r][p] = absolute(high.pack(i + r, column)); });
+  for (int k = 0; k < a.columns; ++k)
+    each([&](int r, int p, int column) {
+      offsets[r][p] = multiply_add<P>(spread<P>(magnitude(a(i + r, k))), absolute(b.pack(k, column)), offsets[r][p]);
+    });
+  each([&](int r, int p, int column) {
+    const P start = high.pack(i + r, column) * sign;
+    offsets[r][p] *= Real<L>(4);
+    sums[r][p] = offsets[r][p] + start;
+    errors[r][p] = (start - (sums[r][p] - offsets[r][p])) + low.pack(i + r, column) * sign;
+  });
+  for (int k = 0; k < a.columns; ++k)
+    each([&](int r, int p, int column) {
+      accumulate_product<Real<L>, P>(sums[r][p], errors[r][p], spread<P>(a(i + r, k)), b.pack(k, column));
+    });
+  each([&](int r, int p, int column) {
+    P total = sums[r][p] - offsets[r][p], rest{};
+    accumulate<P>(total, rest, errors[r][p]);
+    high.pack(i + r, column) = total * sign;
+    low.pack(i + r, column) = rest * sign;
+  });
+}
+
+// The unevaluated sum high + low. Without `low` it is a plain matrix.
+template <class M> struct Twofold {
+  M high, low;
+  RX_INLINE auto transposed() const {
+    return Twofold<decltype(high.transposed())>{high.transposed(), low.transposed()};
+  }
+};
+
+template <class M> RX_INLINE Twofold<M> exactly(M matrix) { return {matrix, matrix.absent()}; }
+
+// The product in twice the working precision, if `c` has room for that.
+template <class L, class... C, class A, class B>
+RX_FUNCTION void product(Twofold<RX_MATRIX(C)> c, Twofold<A> a, Twofold<B> b, int mode = kAssign) {
+  if (!c.low) return product(c.high, a.high, b.high, mode);
+  if (!(mode & (kAdd | kSubtract))) clear(c.high), clear(c.low), mode |= kAdd;
+  if (a.low) product(c.low, a.low, b.high, mode);
+  if (b.low) product(c.low, a.high, b.low, mode);
+  const L sign = constant<L>(mode & kSubtract ? -1 : 1);
+  cover_with_tiles<2, 2>(c.high, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
+    exact_tile(c.high, c.low, a.high, b.high, sign, i, j, rows, packs);
+  });
+  if (mode & kMirror) mirror_lower(c.high), mirror_lower(c.low);
+}
+
+}  // namespace
+}  // namespace riccatix
