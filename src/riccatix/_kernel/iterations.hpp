@@ -102,7 +102,7 @@ template <class L, class... A>
 RX_FUNCTION Mask<L> doubling(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) h, Mask<L> running, Patience<L>& patience, Arena<L> arena) {
   const auto n = a.rows;
   auto w = arena.matrix(n, n);
-  const auto advanced = arena.matrix(n, n), spare = arena.matrix(n, n), a_transposed = arena.matrix(n, n);
+  const auto advanced = arena.matrix(n, n), spare = arena.matrix(n, n);
   Mask<L> settled = nowhere<L>();
   clear_where(!running, a);
   for (int step = 0, waited = 0; step < kMaxSquarings<L>; ++step) {
@@ -119,8 +119,7 @@ RX_FUNCTION Mask<L> doubling(RX_MATRIX(A) a, RX_MATRIX(A) g, RX_MATRIX(A) h, Mas
     settled |= small, running &= !done;
     if (!any(running) || patience.gives_up(running, waited, 3)) break;
 
-    transpose(a_transposed, a);
-    product(advanced, spare, a_transposed);
+    product_with_transpose(advanced, spare, a, kAssign, arena);
     product(g, a, advanced, kAdd | kSymmetric);
     const auto next = w;
     w = a, a = next;
@@ -137,7 +136,7 @@ RX_FUNCTION Mask<L> definite_doubling(RX_MATRIX(A) x, RX_MATRIX(A) a, RX_MATRIX(
   using T = Real<L>;
   const auto order = a.rows;
   const auto k = x, n = arena.matrix(order, order), f = arena.matrix(order, order), z = arena.matrix(order, order);
-  const auto d = arena.matrix(order, order), forward = arena.matrix(order, order), backward = arena.matrix(order, order);
+  const auto d = arena.matrix(order, order), backward = arena.matrix(order, order), forward = d;
   L *first_diagonal = arena.vector(order), *diagonal = arena.vector(order);
   const auto few_digits_lost = [&](RX_MATRIX(A) inverse) {
     L loss{};
@@ -150,8 +149,7 @@ RX_FUNCTION Mask<L> definite_doubling(RX_MATRIX(A) x, RX_MATRIX(A) a, RX_MATRIX(
   product(k, z.transposed(), z, kSymmetric | kLowerRight);
   for (int i = 0; i < order; ++i) first_diagonal[i] = k(i, i);
   if (!any(running &= few_digits_lost(q))) return running;
-  transpose(d, a), copy(n, g);
-  product(backward, z, d, kLowerLeft);
+  product_with_transpose(backward, z, a, kLowerLeft, arena), copy(n, g);
   product(f, backward.transposed(), z, kLowerRight);
   product(n, backward.transposed(), backward, kAdd | (discrete ? kTriangle : kSymmetric));
   if (!discrete) {
@@ -191,8 +189,7 @@ RX_FUNCTION Mask<L> definite_doubling(RX_MATRIX(A) x, RX_MATRIX(A) a, RX_MATRIX(
     settled |= small & sound, running &= !done;
     if (!any(running) || patience.gives_up(running, waited, 3)) break;
 
-    transpose(d, f);
-    product(backward, z, d, kLowerLeft);
+    product_with_transpose(backward, z, f, kLowerLeft, arena);
     product(n, backward.transposed(), backward, kSubtract | kTriangle);
     product(f, backward.transposed(), forward);
     clear_where(done, f);

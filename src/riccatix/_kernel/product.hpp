@@ -22,6 +22,10 @@ RX_INLINE void cover_with_tiles(RX_MATRIX(C) c, bool lower, Tile tile) {
   constexpr int width = kPackColumns<L>;
   const auto strip = [&](int j, auto packs) {
     int i = lower ? j : 0;
+    if constexpr (kRows == 4) {
+      // A tile of one or two rows has too few sums to keep the processor busy.
+      for (int left = c.rows - i; left >= 3 && left % 4 != 0; left -= 3) tile(i, j, Fixed<3>{}, packs), i += 3;
+    }
     for (; i + kRows <= c.rows; i += kRows) tile(i, j, Fixed<kRows>{}, packs);
     if (kRows > 2 && i + 2 <= c.rows) tile(i, j, Fixed<2>{}, packs), i += 2;
     if (i < c.rows) tile(i, j, Fixed<1>{}, packs);
@@ -62,6 +66,17 @@ template <class L, class... C, class A, class B> RX_FUNCTION void product(RX_MAT
     product_tile(c, a, b, mode, i, j, rows, packs);
   });
   if (mode & kMirror) mirror_lower(c);
+}
+
+// c = a b'. A pack of several columns must lie side by side, which takes a copy.
+template <class L, class... A>
+RX_INLINE void product_with_transpose(RX_MATRIX(A) c, RX_MATRIX(A) a, RX_MATRIX(A) b, int mode, Arena<L> arena) {
+  if constexpr (Lane<L>::kWidth > 1) {
+    product(c, a, b.transposed(), mode);
+  } else {
+    const auto turned = arena.matrix(b.columns, b.rows);
+    transpose(turned, b), product(c, a, turned, mode);
+  }
 }
 
 template <int kRows, int kPacks, class L, class... C, class A, class B>
