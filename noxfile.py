@@ -1,15 +1,11 @@
 """Each session sets up its own environment. Plain `nox` runs those that CI runs."""
 
-import os
 import shutil
 
 import nox
 
 nox.needs_version = ">=2025.2"
 nox.options.sessions = ["lint", "types", "tests", "nvrtc", "docs"]
-
-# Compiling every installed module takes longer than compiling those that are imported.
-os.environ.setdefault("PIP_COMPILE", "0")
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 

@@ -88,13 +88,18 @@ def residual(kind):
         first, gain = a.mT @ y, d.mT @ y
         return first + (-x if kind == "dare" else first.mT) - gain.mT @ gain + q, a - d @ gain
 
+    def from_upper_triangles(a, d, *symmetric):
+        upper = np.tri(a.shape[-1], dtype=bool).T
+        return by_numpy(a, d, *(np.where(upper, matrix, matrix.mT) for matrix in symmetric))
+
     for size in SIZES:
         (a, d, q, _), x = equations(*size), equations(*size, seed=1)[2]
         ours = partial(sg02cw, kind[0], *"AIMDUN", a=a, g=d, x=x, q=q)
         theirs = partial(by_numpy, a, d, x, q)
         assert max(map(distance, ours(), theirs())) < 1e-13
-        mine, other = best_times(ours, theirs)
-        yield "sg02cw, over the plain NumPy expression", size[0], mine / other
+        mine, same, trusting = best_times(ours, partial(from_upper_triangles, a, d, x, q), theirs)
+        yield "sg02cw, over plain NumPy that also reads one triangle", size[0], mine / same
+        yield "sg02cw, over plain NumPy that needs both triangles", size[0], mine / trusting
 
 
 def import_time():

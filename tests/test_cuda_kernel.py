@@ -12,7 +12,7 @@ from families import plain, with_failures, with_g
 
 import riccatix as rx
 from riccatix._kernel import cuda, cuda_source
-from riccatix._solve import eager
+from riccatix._solve import arrays
 
 pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="the simulation needs g++")
 
@@ -27,7 +27,7 @@ def fresh_device(monkeypatch):
 
 @pytest.fixture
 def no_array_route(monkeypatch):
-    monkeypatch.delattr(eager, "_by_arrays")
+    monkeypatch.delattr(arrays, "solve")
 
 
 def put(data):

@@ -52,17 +52,17 @@ def test_scan_and_its_gradient(rng):
 
 @in_double
 def test_the_host_is_visited_only_for_members_that_need_qz(monkeypatch, rng):
-    from riccatix._solve import eager
+    from riccatix._solve import arrays
 
-    visits, solve_by_qz = [], eager.solve_by_qz
+    visits, solve_by_qz = [], arrays.solve_by_qz
 
     def counted(lib, equation, options):
         visits.append(len(equation.a))
         return solve_by_qz(lib, equation, options)
 
-    monkeypatch.setattr(eager, "solve_by_qz", counted)
-    rescue = eager.rescue
-    monkeypatch.setattr(eager, "rescue", lambda *given: (visits.append("host"), rescue(*given)))
+    monkeypatch.setattr(arrays, "solve_by_qz", counted)
+    rescue = arrays.rescue
+    monkeypatch.setattr(arrays, "rescue", lambda *given: (visits.append("host"), rescue(*given)))
     solve = jax.jit(jax.vmap(lambda data: rx.dare(**data).status))
     data = with_failures(rng, "dare")
     assert not solve(member(data, [0, 6, 7])).any()

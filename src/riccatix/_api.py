@@ -10,6 +10,7 @@ from ._inputs import asymmetric_weights, read_options, read_problem
 from ._kernel import SOME_ASYMMETRIC, SOME_NOT_OK
 from ._plant import Plant
 from ._report import report, warn_of_asymmetry
+from ._single import solve_single
 from ._solution import Residual, Solution, register_if_jax_is_loaded
 
 Method = Literal["auto", "doubling", "qz"]
@@ -188,11 +189,13 @@ def dare_residual(
 
 
 def solve(discrete: bool, values: dict[str, Any], options: Options, throw: bool) -> Solution:
+    register_if_jax_is_loaded()
+    if single := solve_single(discrete, values, options):
+        return single
     lib, dtype, batch, equation, gain_rows, _ = read_problem(discrete, values)
     (x, gain, *verdict), summary = _solve.solve(lib, dtype, batch, equation, options)
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]
-    register_if_jax_is_loaded()
     solution = Solution(x, gain, *verdict, Plant.of(lib, equation, batch))  # type: ignore[call-arg]
     if summary & SOME_ASYMMETRIC:
         warn_of_asymmetry(asymmetric_weights(values, may_wait=True))
@@ -202,7 +205,9 @@ def solve(discrete: bool, values: dict[str, Any], options: Options, throw: bool)
 
 
 def _residual(discrete: bool, values: dict[str, Any]) -> Residual:
+    from ._solve.afterwards import find_residual  # late, to keep `import riccatix` quick
+
     problem = read_problem(discrete, values)
     warn_of_asymmetry(asymmetric_weights(values, may_wait=False))
     register_if_jax_is_loaded()
-    return Residual(*_solve.find_residual(problem.lib, problem.equation, problem.x))
+    return Residual(*find_residual(problem.lib, problem.equation, problem.x))

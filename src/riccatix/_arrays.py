@@ -15,17 +15,26 @@ _SUPPORTED = ("float32", "float64", "complex64", "complex128")
 
 def common_arrays(values: dict[str, Any]) -> tuple[Backend, str, dict[str, Array]]:
     """The backend, the promoted dtype and the converted arrays. Absent values are dropped."""
+    if plain := plain_doubles(values):
+        return HOST, "float64", plain
     given = {name: value for name, value in values.items() if value is not None}
-    for value in given.values():
-        if type(value) is not np.ndarray or value.dtype is not _FLOAT64 or not value.flags.aligned:
-            break
-    else:
-        return HOST, "float64", given
-
     arrays = {name: as_array(name, value) for name, value in given.items()}
     lib = _common_backend(arrays)
     dtype = _common_dtype(lib, given, arrays)
     return lib, dtype, {name: lib.convert(array, dtype) for name, array in arrays.items()}
+
+
+def plain_doubles(values: dict[str, Any]) -> dict[str, Array] | None:
+    """The usual case, quickly: NumPy arrays in float64 and Python numbers, or else None."""
+    arrays = {}
+    for name, value in values.items():
+        if (kind := type(value)) is np.ndarray and value.dtype is _FLOAT64 and value.flags.aligned:
+            arrays[name] = value
+        elif kind is float or (kind is int and value.bit_length() < 64):
+            arrays[name] = np.array(value, _FLOAT64, ndmin=2)
+        elif value is not None:
+            return None
+    return arrays
 
 
 def as_array(name: str, value: Any) -> Array:

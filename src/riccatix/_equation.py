@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 # The array libraries share a standard but no type.
@@ -79,19 +80,22 @@ class Outcome(NamedTuple):
     used_qz: Array
 
 
-class Output(NamedTuple):
-    """One result per member, described before it is computed.
+#: "data" is the inputs' dtype, and the next two are its real and its complex form.
+OUTPUT_KINDS = ("data", "real", "complex", "int", "bool")
 
-    `kind` is "data" (the inputs' dtype), "real", "complex", "int" or "bool".
-    """
+
+class Output(NamedTuple):
+    """One result per member, described before it is computed."""
 
     shape: Shape
     kind: str = "data"
 
 
 def outcome_layout(equation: Equation) -> tuple[Output, ...]:
-    n, m = equation.states, equation.inputs
-    return (Output((n, n)), Output((m, n)), *_PER_MEMBER)
+    return _layout(equation.states, equation.inputs)
 
 
-_PER_MEMBER = (Output((), "int"), Output((), "real"), Output((), "real"), Output((), "bool"))
+@lru_cache
+def _layout(n: int, m: int) -> tuple[Output, ...]:
+    figures = (Output((), kind) for kind in ("int", "real", "real", "bool"))
+    return Output((n, n)), Output((m, n)), *figures

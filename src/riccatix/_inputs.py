@@ -56,8 +56,9 @@ def read_problem(discrete: bool, values: dict[str, Any]) -> Problem:
     for name, array in arrays.items():
         if array.ndim < 2:
             arrays[name] = _as_matrix(lib, name, array)
-    _check_sizes(arrays)
-    batch = batch_shape(arrays)
+    shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    _check_sizes(shapes)
+    batch = batch_shape(shapes)
 
     get = arrays.get
     a, b, r, s, g = arrays["a"], get("b"), get("r"), get("s"), get("g")
@@ -97,37 +98,33 @@ def _as_matrix(lib: Backend, name: str, array: Array) -> Array:
     )
 
 
-def _check_sizes(arrays: dict[str, Array]) -> None:
-    a_shape = arrays["a"].shape
-    n = a_shape[-1]
-    m = arrays["b"].shape[-1] if "b" in arrays else 0
-    for name, array in arrays.items():
+def _check_sizes(shapes: dict[str, Shape]) -> None:
+    n, m = shapes["a"][-1], shapes["b"][-1] if "b" in shapes else 0
+    for name, shape in shapes.items():
         wanted = (n, m) if name in "bs" else (m, m) if name == "r" else (n, n)
-        found = array.shape[-2:]
+        found = shape[-2:]
         if found == wanted or (found == (1, 1) and name in "qreg"):
             continue
-        shape = tuple(array.shape)
         if any(math.isnan(size) for size in shape):
             raise ValueError(f"{name} has the unknown shape {shape}; call compute_chunk_sizes()")
         if name == "a":
             raise ValueError(f"a has shape {shape}, but must be square in its last two axes")
-        cause = f"a has shape {tuple(a_shape)}"
-        if name in "rs":
-            cause = f"b has shape {tuple(arrays['b'].shape)}"
+        origin = "b" if name in "rs" else "a"
+        cause = f"{origin} has shape {shapes[origin]}"
         expected = f"(..., {wanted[0]}, {'m' if name == 'b' else wanted[1]})"
         hint = f" Is {name} transposed?" if name in "bs" and found[1] == n else ""
         raise ValueError(f"{name} has shape {shape}, but must be {expected}, since {cause}.{hint}")
 
 
-def batch_shape(arrays: dict[str, Array]) -> Shape:
-    """The shape to which the leading axes broadcast."""
-    shapes = {array.shape[:-2] for array in arrays.values()} - {()}
-    if len(shapes) <= 1:
-        return tuple(shapes.pop()) if shapes else ()
+def batch_shape(shapes: dict[str, Shape]) -> Shape:
+    """The shape to which the leading axes of these named matrices broadcast."""
+    leading = {shape[:-2] for shape in shapes.values()} - {()}
+    if len(leading) <= 1:
+        return tuple(leading.pop()) if leading else ()
     try:
-        return np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(*leading)
     except ValueError:
-        listed = ", ".join(f"{k} {tuple(m.shape)}" for k, m in arrays.items() if m.ndim > 2)
+        listed = ", ".join(f"{name} {tuple(s)}" for name, s in shapes.items() if len(s) > 2)
         raise ValueError(
             f"the batch axes (all but the last two) do not broadcast: {listed}"
         ) from None

@@ -61,7 +61,7 @@ class Solution:
         """The closed-loop eigenvalues, shape (..., n): complex, unordered, found on first use."""
         if "_poles" in self.__dict__:
             return self.__dict__["_poles"]
-        from ._solve import find_poles  # the solver makes Solutions, so it is imported late
+        from ._solve.afterwards import find_poles  # late, to keep `import riccatix` quick
 
         lib = backend_of(self.x)
         poles = find_poles(lib, self._plant.equation(), self.x, self.gain)

@@ -6,12 +6,13 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .._equation import Array, Output, Shape
-from .base import IndexingBackend
+from .._equation import OUTPUT_KINDS, Array, Output, Shape
+from .base import IndexingBackend, result_dtype_name
 
 
 class OrderedSchur(NamedTuple):
@@ -34,7 +35,21 @@ class NumPyBackend(IndexingBackend):
     has_qz = True
 
     def dtype_name(self, array: Array) -> str:
-        return str(array.dtype.name)
+        return _name_of(array.dtype)
+
+    def allocate(
+        self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
+    ) -> list[Array]:
+        create, dtypes = np.zeros if zeroed else np.empty, _result_dtypes(dtype)
+        return [create(batch + shape, dtypes[kind]) for shape, kind in outputs]
+
+    def mirrored(self, matrix: Array, upper: bool) -> Array:
+        if matrix.dtype.kind == "c":
+            return super().mirrored(matrix, upper)
+        # One gather is several times as quick as choosing between two strided arrays.
+        n = matrix.shape[-1]
+        flat = matrix.reshape(*matrix.shape[:-2], n * n)
+        return flat.take(_mirror_sources(n, upper), axis=-1, mode="wrap")
 
     def convert(self, array: Array, dtype: str) -> Array:
         if array.dtype == dtype and array.flags.aligned:
@@ -109,6 +124,23 @@ class NumPyBackend(IndexingBackend):
         return OrderedSchur(
             s, t, z, *_alpha_beta(spectrum), qz_failed, ordering_failed, chosen.sum(axis=-1)
         )
+
+
+# NumPy takes microseconds to name a dtype or to look one up, which shows in a small call.
+@lru_cache
+def _name_of(dtype: np.dtype) -> str:
+    return dtype.name
+
+
+@lru_cache
+def _result_dtypes(data: str) -> dict[str, np.dtype]:
+    return {kind: np.dtype(result_dtype_name(kind, data)) for kind in OUTPUT_KINDS}
+
+
+@lru_cache(maxsize=4)
+def _mirror_sources(order: int, upper: bool) -> Array:
+    positions = np.arange(order**2).reshape(order, order)
+    return (np.minimum if upper else np.maximum)(positions, positions.T)
 
 
 def _unsorted(*eigenvalue: complex) -> None:

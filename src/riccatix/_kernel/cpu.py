@@ -11,7 +11,7 @@ from typing import Any
 from .._equation import Advance, Array, Equation
 
 # Above this order the array code is faster: BLAS then uses the cache and the cores better.
-MAX_ORDER = 256
+MAX_ORDER = 512
 
 native: Any
 try:
@@ -37,7 +37,7 @@ def run(
     *batch, _, n = results[0].shape
     count, summary = math.prod(batch), 0
     # Some hundredths of a second's work, so that Ctrl-C is heard even if all members are hard.
-    size = workers * max(4, 20_000_000 // (n + 4) ** 3)
+    size = workers * max(1, 20_000_000 // (n + 4) ** 3)
     for start in range(0, count, size):
         stop = min(start + size, count)
         summary |= native.solve(flags, start, stop, workers, *operands, *results)

@@ -13,7 +13,7 @@ from .._equation import Advance, Equation, Options, Outcome, Shape, outcome_layo
 from .._numerics.attempt import solve_by_doubling
 from .._numerics.matrix import adjoint, epsilon, expand
 from .._status import OK, warn
-from . import cuda_source, flags, operands
+from . import UNKNOWN, cuda_source, flags, operands
 
 THREADS_PER_BLOCK = 64
 # Short launches keep a display's watchdog quiet.
@@ -55,8 +55,8 @@ def launch(
     options: Options,
     outcome: Outcome,
     advance: Advance = None,
-) -> None:
-    """Queue the work. Only a progress bar makes it wait for the device."""
+) -> int:
+    """Queue the work, and return summary bits. Only a progress bar makes it wait for the device."""
     job = cuda_source.pack_job(flags(equation, options), batch, operands(equation), outcome[:5])
     count = math.prod(batch)
     for start in range(0, count, MEMBERS_PER_LAUNCH):
@@ -66,6 +66,7 @@ def launch(
         if advance:
             outcome.status.device.synchronize()
             advance(stop - start)
+    return UNKNOWN
 
 
 def _compile(name: str) -> Any:

@@ -180,11 +180,13 @@ RX_FUNCTION Mask<L> definite_doubling(RX_MATRIX(A) x, RX_MATRIX(A) a, RX_MATRIX(
     product(k, forward.transposed(), forward, kSubtract | kTriangle);
 
     // What remains of the error is about the square of this change.
-    Mask<L> small = running, sound = running;
+    L change{};
+    Mask<L> sound = running;
     for (int i = 0; i < order; ++i) {
-      small &= diagonal[i] - k(i, i) <= Limits<L>::kSmallChange * k(i, i);
+      change += (diagonal[i] - k(i, i)) / k(i, i);
       sound &= k(i, i) * Limits<L>::kCancellation * T(order) > first_diagonal[i];
     }
+    const Mask<L> small = change <= Limits<L>::kSmallChange;
     const Mask<L> done = running & (small | !sound);
     settled |= small & sound, running &= !done;
     if (!any(running) || patience.gives_up(running, waited, 3)) break;

@@ -38,7 +38,7 @@ template <> struct Format<double> {
   static constexpr double kEps = 0x1p-52, kRootEps = 0x1p-26, kFourthRootEps = 0x1p-13;
   static constexpr double kSmallest = 0x1p-1022, kLargest = 0x1p+1022, kSplitter = 0x1p+27 + 1;
   static constexpr double kSettled = 1.6e-10, kRegularization = 1.35e-6, kAsymmetry = 3.6e-11;
-  static constexpr double kSmallChange = 5e-7, kCancellation = 1e6;
+  static constexpr double kSmallChange = 2e-6, kCancellation = 1e6;
 };
 
 template <> struct Format<float> {
@@ -47,7 +47,7 @@ template <> struct Format<float> {
   static constexpr float kEps = 0x1p-23f, kRootEps = 3.4526e-4f, kFourthRootEps = 1.858e-2f;
   static constexpr float kSmallest = 0x1p-126f, kLargest = 0x1p+126f, kSplitter = 0x1p+12f + 1;
   static constexpr float kSettled = 4.7e-5f, kRegularization = 2.5e-3f, kAsymmetry = 2.4e-5f;
-  static constexpr float kSmallChange = 2e-3f, kCancellation = 1e3f;
+  static constexpr float kSmallChange = 4e-3f, kCancellation = 1e3f;
 };
 
 // Pack is what a product computes at once: a lane, or for scalars several columns of a row.

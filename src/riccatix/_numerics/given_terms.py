@@ -44,14 +44,23 @@ def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[A
     elif request.form == "F":
         k = adjoint(lib, f)
 
+    # Y'GY is (C - A)'Y up to its sign, so it can ride on the product with A.
+    shared = request.residual and request.form in "GD" and not request.norms
+    if request.loop or shared:
+        loop = closed_loop(equation, k, request.plus)
+
     results = []
     if request.residual:
-        linear, quadratic = linear_terms(lib, equation, x, y), f @ k
-        total = linear_part(lib, linear) + q
-        total = total + quadratic if request.plus else total - quadratic
+        if shared:
+            equation.a = loop if request.discrete else (a + loop) * 0.5
+        linear = linear_terms(lib, equation, x, y)
+        total = linear_part(lib, linear)
+        total += q
+        if not shared:
+            quadratic = f @ k
+            total = total + quadratic if request.plus else total - quadratic
         results.append(lib.mirrored(total, request.upper))
     if request.loop:
-        loop = closed_loop(equation, -k if request.plus else k)
         results.append(adjoint(lib, loop) if request.transposed else loop)
     if request.norms:
         terms = reported_terms(equation, linear, quadratic)

@@ -62,8 +62,9 @@ def gain(lib: Backend, equation: Equation, x: Array) -> Array:
     return k + inverse @ (target - weight @ k)
 
 
-def closed_loop(equation: Equation, k: Array) -> Array:
-    return equation.a - (k if equation.actuation is None else equation.actuation @ k)
+def closed_loop(equation: Equation, k: Array, plus: bool = False) -> Array:
+    feedback = k if equation.actuation is None else equation.actuation @ k
+    return equation.a + feedback if plus else equation.a - feedback
 
 
 def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation:

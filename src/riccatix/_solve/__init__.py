@@ -5,16 +5,12 @@ from __future__ import annotations
 from functools import partial
 from importlib import import_module
 
-import numpy as np
-
 from .._backends import HOST, Backend
 from .._backends.base import LazyBackend
-from .._equation import Array, Equation, Options, Outcome, Output, Shape, outcome_layout
-from .._numerics.matrix import expand, hermitian_part
-from .._numerics.poles import closed_loop_poles
-from .._numerics.residual import closed_loop, gain, measure, reported_terms
+from .._equation import Array, Equation, Options, Outcome, Shape, outcome_layout
+from .._kernel import UNKNOWN
 from . import eager
-from .chunks import map_members
+from .chunks import common_batch
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax", "PyTorch": "torch"}
 
@@ -38,34 +34,9 @@ def solve(
     else:
         with lib.computing():
             found, _ = eager.solve(lib, dtype, batch, equation, options)
-    return found, eager.UNKNOWN
+    return found, UNKNOWN
 
 
 def _solve_block(discrete: bool, options: Options, lib: Backend, *matrices: Array) -> Outcome:
-    batch = np.broadcast_shapes(*(m.shape[:-2] for m in matrices if m is not None))
+    batch = common_batch(matrices)
     return solve(lib, lib.dtype_name(matrices[0]), batch, Equation(discrete, *matrices), options)[0]
-
-
-def find_residual(lib: Backend, equation: Equation, x: Array) -> list[Array]:
-    """The fields of a `Residual`."""
-    n = equation.states
-    terms = len(reported_terms(equation, (None,) * (1 + equation.discrete), None))
-    outputs = Output((n, n)), Output((n, n)), Output((), "real"), Output((terms,), "real")
-    return map_members(lib, partial(_residual, equation.discrete), (x, *equation.matrices), outputs)
-
-
-def _residual(discrete: bool, lib: Backend, x: Array, *matrices: Array) -> tuple[Array, ...]:
-    equation, x = expand(lib, Equation(discrete, *matrices)), hermitian_part(lib, x)
-    k = gain(lib, equation, x)
-    matrix, relative, norms = measure(lib, equation, x, k)
-    return matrix, closed_loop(equation, k), relative, norms
-
-
-def find_poles(lib: Backend, plant: Equation, x: Array, k: Array) -> Array:
-    matrices = x, (k if k is not None and k.shape[-2] else None), *plant.matrices
-    outputs = [Output((plant.states,), "complex")]
-    return map_members(lib, partial(_poles, plant.discrete), matrices, outputs)[0]
-
-
-def _poles(discrete: bool, lib: Backend, x: Array, k: Array, *matrices: Array) -> tuple[Array]:
-    return (closed_loop_poles(lib, Equation(discrete, *matrices), x, k),)

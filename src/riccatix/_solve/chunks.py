@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,11 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def common_batch(matrices: Sequence[Array]) -> Shape:
+    leading = {tuple(m.shape[:-2]) for m in matrices if m is not None} - {()}
+    return leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading)
 
 
 def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) -> list[Array]:
@@ -122,14 +127,12 @@ class _BlasThreads:
     @contextmanager
     def at_most(self, threads: int) -> Iterator[bool]:
         """Yields whether the limit holds, which takes threadpoolctl."""
-        try:
-            from threadpoolctl import threadpool_limits
-        except ImportError:
+        if (pools := _thread_pools()) is None:
             yield False
             return
         with self._lock:
             if self._users == 0:
-                self._limit = threadpool_limits(threads, user_api="blas")
+                self._limit = pools.limit(limits=threads, user_api="blas")
             self._users += 1
         try:
             yield True
@@ -141,6 +144,16 @@ class _BlasThreads:
 
 
 _BLAS = _BlasThreads()
+
+
+@cache
+def _thread_pools() -> Any:
+    """Looked up once, since that takes milliseconds. NumPy's BLAS is loaded by then."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -169,7 +182,7 @@ def map_members(
     The matrices broadcast, some may be None, and the function sees one batch shape.
     """
     given = [m for m in matrices if m is not None]
-    batch, dtype = np.broadcast_shapes(*(m.shape[:-2] for m in given)), lib.dtype_name(given[0])
+    batch, dtype = common_batch(given), lib.dtype_name(given[0])
     if 0 in batch or given[0].shape[-1] == 0:
         return lib.allocate(outputs, batch, dtype, zeroed=True)
     if isinstance(lib, LazyBackend):

@@ -22,7 +22,7 @@ from .._kernel import cpu, xla
 from .._numerics import derivative
 from .._numerics.attempt import needs_qz, solve_by_doubling
 from .._numerics.matrix import expand
-from . import eager
+from . import arrays, eager
 from .chunks import available_cores
 
 # The array code works on at most about this many entries of each matrix at a time.
@@ -115,11 +115,11 @@ def _rescue(settings: _Settings, matrices: Sequence[Array], found: Outcome) -> O
     """All of QZ's work is on the host, so it adds nothing to the time of compiling."""
     outputs = outcome_layout(Equation(settings.discrete, *matrices))
 
-    def on_host(*arrays: Array) -> Outcome:
-        equation = Equation(settings.discrete, *arrays[: len(matrices)])
-        copies = (np.array(array) for array in arrays[len(matrices) :])
-        outcome = Outcome._make([*copies, np.zeros(arrays[-1].shape, bool)])
-        eager.rescue(HOST, equation.a.shape[:-2], equation, settings.options, outcome)
+    def on_host(*given: Array) -> Outcome:
+        equation = Equation(settings.discrete, *given[: len(matrices)])
+        copies = (np.array(field) for field in given[len(matrices) :])
+        outcome = Outcome._make([*copies, np.zeros(given[-1].shape, bool)])
+        arrays.rescue(HOST, equation.a.shape[:-2], equation, settings.options, outcome)
         return outcome
 
     return Outcome(*JAX.on_host(on_host, (*matrices, *found[:-1]), outputs))

@@ -43,7 +43,7 @@ def read_matrices(
             )
         arrays[name] = array
     try:
-        batch_shape(arrays)
+        batch_shape({name: array.shape for name, array in arrays.items()})
     except ValueError as mismatch:
         raise error(str(mismatch)) from None
     return lib, arrays

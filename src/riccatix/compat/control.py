@@ -128,7 +128,9 @@ def _with_integrators(
     with lib.computing():
         held = lib.eye(count, a.dtype) if discrete else lib.zeros((count, count), a.dtype)
         parts = a, lib.zeros((n, count), a.dtype), c, held
-        parts_of_a = lib.broadcast_members(parts, batch_shape({"A": a, "integral_action": c}))
+        parts_of_a = lib.broadcast_members(
+            parts, batch_shape({"A": a.shape, "integral_action": c.shape})
+        )
         below_b = lib.zeros((*b.shape[:-2], count, m), b.dtype)
         return block(lib, [parts_of_a[:2], parts_of_a[2:]]), block(lib, [[b], [below_b]])
 
