@@ -15,7 +15,18 @@ import simulated_cuda
 
 FUNCTIONS = (
     *("abs", "all", "any", "astype", "broadcast_to", "clip", "concat", "conj", "exp", "full_like"),
-    *("imag", "isfinite", "max", "maximum", "min", "ones_like", "real", "reshape", "sqrt", "stack"),
+    *(
+        "imag",
+        "isfinite",
+        "max",
+        "maximum",
+        "minimum",
+        "ones_like",
+        "real",
+        "reshape",
+        "sqrt",
+        "stack",
+    ),
     *("matrix_transpose", "sum", "take", "where", "zeros_like"),
 )
 CONSTRUCTORS = ("arange", "empty", "eye", "zeros")

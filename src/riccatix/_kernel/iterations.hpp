@@ -36,7 +36,7 @@ RX_FUNCTION SmithResult<L> solve_lyapunov(RX_MATRIX(A) x, RX_MATRIX(A) loop, boo
   SmithResult<L> result{nowhere<L>(), constant<L>(1), constant<L>(1), L{}};
   if (!discrete) {
     add_to_diagonal(power, -shift), invert(power, arena);
-    result.lift = (shift + shift) * squared_norm(power);
+    result.lift = (shift + shift) * squared_stretch(power, squared_norm(power), power);
     product(spare, x, power);
     multiply(power, shift + shift);
     product(x, power.transposed(), spare, kSymmetric);

@@ -119,6 +119,19 @@ template <class L, class... A> RX_FUNCTION L squared_norm(RX_MATRIX(A) matrix) {
 
 template <class L, class... A> RX_INLINE L norm(RX_MATRIX(A) matrix) { return root(squared_norm(matrix)); }
 
+// A bound on the squared spectral norm of term(i, j), given the squared Frobenius norm.
+template <class L, class... A, class Term> RX_INLINE L squared_stretch(RX_MATRIX(A) square, L frobenius, Term term) {
+  // For a small matrix the Frobenius norm is tight enough.
+  if (square.rows <= 16) return frobenius;
+  L rows{}, columns{};
+  for (int i = 0; i < square.rows; ++i) {
+    L row{}, column{};
+    for (int j = 0; j < square.rows; ++j) row += magnitude(term(i, j)), column += magnitude(term(j, i));
+    rows = larger(rows, row), columns = larger(columns, column);
+  }
+  return smaller(rows * columns, frobenius);
+}
+
 // The norm of diag(weights) matrix diag(weights).
 template <class L, class... A> RX_FUNCTION L weighted_norm(RX_MATRIX(A) matrix, const L* weights) {
   return root(sum_of_squares(matrix, [&](int i, int j) { return matrix(i, j) * weights[i] * weights[j]; }));

@@ -167,7 +167,8 @@ template <class L, class N, class M> struct Newton {
     const auto old_k = arena.matrix(eq.m, eq.n);
     for (int i = 0; i < eq.n; ++i) units[i] = eq.rows[i];
     normalize(units, eq.n);
-    reach = eq.e ? sum_of_squares(eq.e, [&](int i, int j) { return eq.e_inverse(i, j) * units[j]; }) : constant<L>(1);
+    const auto to_user = [&](int i, int j) { return eq.e_inverse(i, j) * units[j]; };
+    reach = eq.e ? squared_stretch(eq.e, sum_of_squares(eq.e, to_user), to_user) : constant<L>(1);
     clear(k_low);
     status = eq.status;
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._backends import Backend
 from .._equation import Array
-from .matrix import congruence, epsilon, hermitian_part, identity_like, per_member
+from .matrix import congruence, epsilon, hermitian_part, identity_like, per_member, squared_stretch
 
 
 class Lyapunov(NamedTuple):
@@ -54,7 +54,7 @@ def solve_lyapunov(
         resolvent = lib.inverse(loop - per_member(shift) * identity)
         power = identity + per_member(2 * shift) * resolvent
         x = per_member(2 * shift) * congruence(lib, right, resolvent)
-        lift = 2 * xp.abs(shift) * lib.squared_norm(resolvent)
+        lift = 2 * xp.abs(shift) * squared_stretch(lib, resolvent)
     elif stabilizing:
         power, x, lift = loop, right, xp.ones_like(tolerance)
     else:

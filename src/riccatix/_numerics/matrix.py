@@ -56,6 +56,15 @@ def norm(lib: Backend, matrix: Array) -> Array:
     return xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
 
 
+def squared_stretch(lib: Backend, matrix: Array) -> Array:
+    """A bound on the squared spectral norm. For a small matrix Frobenius's is tight enough."""
+    xp, frobenius = lib.xp, lib.squared_norm(matrix)
+    if matrix.shape[-1] <= 16:
+        return frobenius
+    rows, columns = (xp.max(xp.sum(xp.abs(matrix), axis=axis), axis=-1) for axis in (-1, -2))
+    return xp.minimum(rows * columns, frobenius)
+
+
 def ratio(lib: Backend, top: Array, bottom: Array) -> Array:
     """top / bottom, where nothing over nothing is nothing."""
     return top / lib.xp.where((top == 0) & (bottom == 0), 1.0, bottom)

@@ -23,6 +23,7 @@ from .matrix import (
     norm,
     per_member,
     ratio,
+    squared_stretch,
 )
 from .residual import Evaluation, closed_loop, evaluate, seen_by_inputs, terms_size
 from .scaling import Scaled
@@ -121,7 +122,7 @@ def _newton_step(
 
     # Errors are reported in the user's units. `reach` bounds how they grow on the way there.
     units = scaled.scales.rows / xp.max(scaled.scales.rows, axis=-2, keepdims=True)
-    reach = 1.0 if equation.e is None else lib.squared_norm(scaled.e_inverse * units.mT)
+    reach = 1.0 if equation.e is None else squared_stretch(lib, scaled.e_inverse * units.mT)
 
     def user_norm(matrix: Array) -> Array:
         return norm(lib, matrix * units * units.mT)
