@@ -35,19 +35,12 @@ def test_docstrings(module):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```py" in page.read_text()], ids=lambda page: page.name
 )
-def test_pages(page, monkeypatch):
+def test_pages(page):
     blocks = re.findall(r"```(py\w*)\n(.*?)```", page.read_text(), re.DOTALL)
     assert {language for language, _ in blocks} == {"pycon"}, "only pycon blocks are run"
     text = "\n".join(block for _, block in blocks)
     test = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
-    if "import cupy" in text:
-        import cupy_double
-
-        monkeypatch.setenv("RICCATIX_KERNEL", "0")
-        with cupy_double.installed(monkeypatch):
-            results = doctest.DocTestRunner(optionflags=FLAGS).run(test)
-    else:
-        results = doctest.DocTestRunner(optionflags=FLAGS).run(test)
+    results = doctest.DocTestRunner(optionflags=FLAGS).run(test)
     assert (results.failed, results.attempted > 0) == (0, True)
 
 

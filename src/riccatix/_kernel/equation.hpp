@@ -105,8 +105,8 @@ template <class L, class N, class M> struct Equation {
     s = has_s ? arena.matrix(n, m) : b.absent();
     rows = arena.vector(n), states = arena.vector(n), inputs = arena.vector(m);
 
-    Mask<L> finite = load(a, job, kA, members) & load(b, job, kB, members);
-    finite &= load(q, job, kQ, members) & load(r, job, kR, members);
+    Mask<L> finite = load(a, job, kA, members);
+    finite &= load(b, job, kB, members), finite &= load(q, job, kQ, members), finite &= load(r, job, kR, members);
     if (job.flags & kLyapunov) clear(b);
     if (e) finite &= load(e, job, kE, members);
     if (s) finite &= load(s, job, kS, members);
