@@ -22,7 +22,7 @@ ROUTES = {"default": "1", "kernel off": "0"}
 def microseconds(kind, n, batch, kernel="1"):
     # A grid of plants and weights, so that a million equations need little memory.
     plants = min(batch, 10**4)
-    a, b, q, r = equations(n, max(1, n // 3), plants)
+    a, b, q, r = equations(n, max(2, round(n / 3)), plants)
     r = r * np.linspace(1, 2, batch // plants)[:, None, None, None] if batch > plants else r
     with patch.dict(os.environ, RICCATIX_KERNEL=kernel):
         solve = partial(getattr(rx, kind), a, b, q, r)
@@ -38,7 +38,7 @@ def plot(path):
         for color, n in enumerate((4, 12), 2):
             times = [microseconds(kind, n, batch) for batch in BATCHES]
             right.loglog(BATCHES, times, f"C{color}{style}", label=f"{kind}, n = {n}")
-    left.set(xlabel="states n, with n/3 inputs", ylabel="µs per equation")
+    left.set(xlabel="states n, with n/3 inputs and at least 2", ylabel="µs per equation")
     right.set(xlabel="equations in the batch")
     for axes in (left, right):
         axes.grid(alpha=0.3)
@@ -48,7 +48,7 @@ def plot(path):
 
 def switch():
     print_header("n", "batch", *(f"{kind}: kernel over array code" for kind in KINDS))
-    with patch.object(cpu, "fits", lambda *given: True):
+    with patch.object(cpu, "MAX_ORDER", 1000):
         for n in (64, 128, 192, 256, 400, 600):
             for batch in (1, 4):
                 ratios = (microseconds(k, n, batch) / microseconds(k, n, batch, "0") for k in KINDS)

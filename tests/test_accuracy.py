@@ -122,7 +122,8 @@ def test_units_of_states_and_weights_do_not_matter(solve, route, rng):
 
 @pytest.mark.parametrize("n", [3, 4, 12, 25])
 def test_a_batch_equals_its_members_solved_alone(solve, route, n, rng):
-    data = plain(rng, n, 2, (11,), e=True)
+    data = plain(rng, n, 2 + n // 5, (19,), e=True)
+    data["q"][5, 0], data["q"][5, :, 0] = 0, 0
     together = solve(**data, **route)
     for i in (0, 5, 10):
         alone = solve(**member(data, i), **route)

@@ -49,7 +49,7 @@ int run(const Job& job, Index start, Index stop, int workers) {
   const Index cost = order * order * order * (job.flags & kLyapunov ? 1 : 4) / 2;
   const Index threads = std::max<Index>(1, std::min<Index>({workers, count, count * cost / 100000}));
   const Index block = std::clamp<Index>(50000 / cost, 1, 64);
-  Queue queue{{start}, stop, block, count > threads};
+  Queue queue{{start}, stop, block, count >= threads * (job.states > 12 ? 8 : 2)};
 
   const auto drain = variant_for(job, count);
   std::atomic<int> summary{0};
