@@ -46,10 +46,10 @@ def test_each_chunk_is_solved_once_and_only_when_asked(kind, solve, solved_block
 
 
 def test_a_grid_of_lazy_and_plain_arguments(rng):
-    a, b, _, _ = plain(rng, 3, 1, (6, 1), dtype="float32").values()
-    r = np.logspace(-1, 1, 4, dtype="float32")[:, None, None]
-    found = rx.care(da.from_array(a, 3), b[0, 0, :, 0], 1, da.from_array(r, 2))
-    assert found.x.numblocks == (2, 2, 1, 1)
+    a, b, _, _ = plain(rng, 3, 1, (12, 1), dtype="float32").values()
+    r = np.logspace(-1, 1, 11, dtype="float32")[:, None, None]
+    found = rx.care(da.from_array(a, 1), b[0, 0, :, 0], 1, da.from_array(r, 1))
+    assert found.x.numblocks == (12, 11, 1, 1)
     np.testing.assert_array_equal(found.x.compute(), rx.care(a, b[0, 0], 1, r).x, strict=True)
 
 

@@ -140,6 +140,12 @@ def test_a_sharded_batch_stays_sharded(axes, method, rng):
     np.testing.assert_allclose(found.x, wanted.x, rtol=1e-14)
 
 
+def test_the_debugging_tools():
+    with jax.disable_jit():
+        assert jax.grad(lambda q: rx.care(3.0, 1.0, q).x[0, 0])(16.0) == pytest.approx(0.1)
+    assert "shape=(2, 2)" in repr(jax.eval_shape(lambda a: rx.care(a, a, 1), jnp.eye(2)))
+
+
 def test_default_single_precision_needs_no_x64(rng):
     a, b, q, r = plain(rng, 3, 2).values()
     gradient = jax.grad(lambda a: jnp.trace(rx.dare(a, b, q, r).x))

@@ -17,7 +17,6 @@ MASSES, LENGTHS = (0.05, 5.0), (0.1, 3.0)
 
 def plants(mass, length):
     """[A B] for one chunk of the grid. The cart weighs 1 kg."""
-    mass, length = np.broadcast_arrays(mass, length)
     plant = np.zeros((*mass.shape, 4, 5))
     plant[..., 0, 1] = plant[..., 2, 3] = plant[..., 1, 4] = 1
     plant[..., 1, 2], plant[..., 3, 2] = -9.81 * mass, 9.81 * (1 + mass) / length
@@ -30,8 +29,7 @@ def sweep(side):
     grid = da.apply_gufunc(
         plants,
         "(),()->(i,j)",
-        masses[:, None],
-        lengths,
+        *da.meshgrid(masses, lengths, indexing="ij"),
         output_sizes={"i": 4, "j": 5},
         output_dtypes=float,
     )

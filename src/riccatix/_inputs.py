@@ -14,6 +14,8 @@ from ._equation import Array, Equation, Options, Shape
 from ._numerics.matrix import adjoint, epsilon, largest
 
 METHODS = ("auto", "doubling", "qz")
+# More than any machine has, and few enough for a C int.
+MAX_WORKERS = 1 << 16
 
 
 class Problem(NamedTuple):
@@ -42,6 +44,7 @@ def read_options(
             raise TypeError(f"workers must be an integer or None, not {workers!r}")
         if (workers := int(workers)) < 1:
             raise ValueError(f"workers must be at least 1, or None for all cores, not {workers}")
+        workers = min(workers, MAX_WORKERS)
     return Options(bool(stabilizing), method, bool(refine), bool(scale), workers, bool(progress))
 
 

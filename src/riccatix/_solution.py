@@ -70,7 +70,7 @@ class Solution:
         return poles
 
     def __repr__(self) -> str:
-        if not hasattr(self.x, "shape") or len(self.x.shape) < 2:
+        if not hasattr(self.x, "__getitem__") or getattr(self.x, "ndim", 0) < 2:
             # JAX's tree functions put other things in the place of the arrays.
             return f"Solution(x={self.x!r}, status={self.status!r})"
         lib, batch = backend_of(self.x), tuple(self.x.shape[:-2])

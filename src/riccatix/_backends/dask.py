@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -44,14 +45,16 @@ class DaskBackend(LazyBackend):
         like = next((m for m in given if not isinstance(m._meta, np.ndarray)), given[0])
         dtypes = (result_dtype_name(kind, like.dtype.name) for _, kind in outputs)
         metas = tuple(da.utils.meta_from_array(like, dtype=dtype) for dtype in dtypes)
-        found = da.apply_gufunc(
-            partial(_riccatix, function, tuple(m is not None for m in matrices)),
-            f"{inputs}->{results}",
-            *given,
-            meta=metas if len(metas) > 1 else metas[0],
-            output_sizes=sizes,
-            allow_rechunk=True,
-        )
+        # Dask warns when a grid has many more chunks than its arguments, which is the point here.
+        with warnings.catch_warnings(action="ignore", category=da.PerformanceWarning):
+            found = da.apply_gufunc(
+                partial(_riccatix, function, tuple(m is not None for m in matrices)),
+                f"{inputs}->{results}",
+                *given,
+                meta=metas if len(metas) > 1 else metas[0],
+                output_sizes=sizes,
+                allow_rechunk=True,
+            )
         return list(found) if len(outputs) > 1 else [found]
 
 

@@ -83,6 +83,12 @@ def _bind(matrices: Sequence[Array], operation: _Operation) -> Any:
 _compiled = jax.jit(_bind, static_argnums=1)
 
 
+def _evaluate(*matrices: Array, operation: _Operation) -> Any:
+    # The primitive exists only as a lowering, so it is compiled even where jit is turned off.
+    with jax.disable_jit(False):
+        return _compiled(matrices, operation)
+
+
 def _batch(matrices: Sequence[Array], axes: Sequence[int | None], operation: _Operation) -> Any:
     pairs = zip(matrices, axes, strict=True)
     moved = [m[None] if axis is None else jnp.moveaxis(m, axis, 0) for m, axis in pairs]
@@ -104,7 +110,7 @@ def _lower(on_cpu: bool, context: Any, *values: Any, operation: _Operation) -> A
 
 _primitive = Primitive("riccatix_members")
 _primitive.multiple_results = True
-_primitive.def_impl(lambda *matrices, operation: _compiled(matrices, operation))
+_primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(lambda first, *_, operation: result_types(first, operation.outputs))
 batching.primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, partial(_lower, False))

@@ -7,7 +7,7 @@ import os
 from .._equation import Array, Equation, Options
 
 # The constants of job.hpp.
-DISCRETE, REFINE, SCALE, GIVEN_G, DOUBLE, LYAPUNOV = 1, 2, 4, 8, 16, 32
+DISCRETE, REFINE, SCALE, GIVEN_G, LYAPUNOV = 1, 2, 4, 8, 32
 MAX_RANK = 32
 SOME_ASYMMETRIC, SOME_NOT_OK = 0b1110, 1 << 6
 #: The summary of a route that does not keep one.
