@@ -75,9 +75,10 @@ def test_the_closed_loop_alone_needs_no_x():
     assert found == (None, 1, None)
 
 
-def test_it_vanishes_at_the_solution(rng):
-    a, b, q, _ = plain(rng, 4, 2).values()
-    assert abs(sg02cw(*"CRIMDUN", a=a, g=b, x=rx.care(a, b, q).x, q=q).r).max() < 1e-12
+@pytest.mark.parametrize("n", [4, 70])
+def test_it_vanishes_at_the_solution(n, rng):
+    a, b, q, _ = plain(rng, n, n // 2, (2, 1)).values()
+    assert abs(sg02cw(*"CRIMDUN", a=a, g=b, x=rx.care(a, b, q).x, q=q).r).max() < 1e-11
 
 
 @pytest.mark.parametrize(

@@ -48,17 +48,23 @@ RX_FUNCTION SmithResult<L> solve_lyapunov(RX_MATRIX(A) x, RX_MATRIX(A) loop, boo
   for (int step = 0, waited = 0; step < kMaxSquarings<L>; ++step) {
     product(spare, x, power);
     product(x, power.transposed(), spare, kAdd | kSymmetric);
+    result.growth += length * size, length *= 2;
+
+    // The next power is at most the square of this one, which often saves forming it.
+    const auto finish = [&](L next_size) {
+      Mask<L> stable = running & (next_size <= Real<L>(1e-3));
+      if (any(stable)) stable &= (next_size <= eps) | (next_size * norm(x) <= tolerance);
+      result.stable |= stable;
+      result.truncation = select<L>(running, next_size, result.truncation);
+      return stable;
+    };
+    Mask<L> done = finish(size * size);
+    if (!any(running &= !done)) break;
     product(spare, power, power);
     const auto squared = spare;
     spare = power, power = squared;
-    result.growth += length * size;
-    size = squared_norm(power), length *= 2;
-
-    Mask<L> stable = running & (size <= Real<L>(1e-3));
-    if (any(stable)) stable &= (size <= eps) | (size * norm(x) <= tolerance);
-    const Mask<L> done = stable | (running & !(root(size) * (length * 16 * eps) < Real<L>(1)));
-    result.stable |= stable;
-    result.truncation = select<L>(running, size, result.truncation);
+    size = squared_norm(power);
+    done |= finish(size) | (running & !(root(size) * (length * 16 * eps) < Real<L>(1)));
     running &= !done;
     if (!any(running) || patience.gives_up(running, waited, 6)) break;
     clear_where(done, power);

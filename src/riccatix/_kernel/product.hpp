@@ -88,13 +88,12 @@ RX_INLINE void exact_tile(RX_MATRIX(C) high, RX_MATRIX(C) low, A a, B b, L sign,
       RX_UNROLL for (int p = 0; p < kPacks; ++p) body(r, p, j + p * width);
     }
   };
-  const auto absolute = [](P value) { return larger<P>(value, -value); };
   // A sum that starts from a large offset makes each addition's error cheap to recover.
   P offsets[kRows][kPacks], sums[kRows][kPacks], errors[kRows][kPacks];
-  each([&](int r, int p, int column) { offsets[r][p] = absolute(high.pack(i + r, column)); });
+  each([&](int r, int p, int column) { offsets[r][p] = magnitude<P>(high.pack(i + r, column)); });
   for (int k = 0; k < a.columns; ++k)
     each([&](int r, int p, int column) {
-      offsets[r][p] = multiply_add<P>(spread<P>(magnitude(a(i + r, k))), absolute(b.pack(k, column)), offsets[r][p]);
+      offsets[r][p] = multiply_add<P>(spread<P>(magnitude(a(i + r, k))), magnitude<P>(b.pack(k, column)), offsets[r][p]);
     });
   each([&](int r, int p, int column) {
     const P start = high.pack(i + r, column) * sign;

@@ -192,6 +192,16 @@ def map_members(
     if lib.records_derivatives:
         return lib.on_whole_batch(function, matrices, batch)
 
+    count, order = math.prod(batch), given[0].shape[-1]
+    if lib is HOST and not workers and order >= BLAS_THREADS_FROM and count * order**2 <= 1 << 20:
+        # BLAS fills the cores by itself, and one piece needs no copying.
+        with lib.computing():
+            parts = function(lib, *gather(lib, matrices, batch, slice(0, count)))
+        return [
+            np.asarray(part, result_dtype_name(kind, dtype)).reshape(batch + shape)
+            for part, (shape, kind) in zip(parts, outputs, strict=True)
+        ]
+
     results = allocate(lib, outputs, batch, dtype)
     flat = flattened(lib, results, batch)
 
@@ -200,7 +210,7 @@ def map_members(
         for result, part in zip(flat, parts, strict=True):
             result[chunk, ...] = part
 
-    for_each_chunk(lib, work, math.prod(batch), matrices, workers)
+    for_each_chunk(lib, work, count, matrices, workers)
     return results
 
 
