@@ -36,9 +36,10 @@ def test_the_largest_kernel_fits_its_local_memory(cupy, dtype, architecture):
     assert 0.75 * cuda_source.MAX_LOCAL_BYTES < local_bytes <= cuda_source.MAX_LOCAL_BYTES
 
 
-def test_no_step_is_left_open_to_contraction(cupy):
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_no_step_is_left_open_to_contraction(cupy, dtype):
     # PTX may fuse a product and a sum only if they carry no rounding modifier.
-    ptx = compiled(cupy, "float64", 2, 1, "-arch=compute_80")[0].decode()
+    ptx = compiled(cupy, dtype, 2, 1, "-arch=compute_80")[0].decode()
     arithmetic = set(re.findall(r"\b(?:add|sub|mul|fma)(?:\.\w+)*\.f(?:32|64)\b", ptx))
     assert {step.split(".")[0] for step in arithmetic} == {"add", "sub", "mul", "fma"}
     assert all(".rn." in step for step in arithmetic)

@@ -75,10 +75,10 @@ def test_the_closed_loop_alone_needs_no_x():
     assert found == (None, 1, None)
 
 
-@pytest.mark.parametrize("n", [4, 70])
-def test_it_vanishes_at_the_solution(n, rng):
+@pytest.mark.parametrize(("n", "bound"), [(4, 1e-12), (70, 1e-11)])
+def test_it_vanishes_at_the_solution(n, bound, rng):
     a, b, q, _ = plain(rng, n, n // 2, (2, 1)).values()
-    assert abs(sg02cw(*"CRIMDUN", a=a, g=b, x=rx.care(a, b, q).x, q=q).r).max() < 1e-11
+    assert abs(sg02cw(*"CRIMDUN", a=a, g=b, x=rx.care(a, b, q).x, q=q).r).max() < bound
 
 
 @pytest.mark.parametrize(

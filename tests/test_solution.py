@@ -1,7 +1,6 @@
 """The result types, and what importing and configuring do."""
 
 import dataclasses
-import os
 import pickle
 import subprocess
 import sys
@@ -16,9 +15,8 @@ from riccatix import _plant
 from riccatix._kernel import cpu
 
 
-def run_python(code, **environment):
-    command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, env={**os.environ, **environment}, text=True)
+def run_python(code):
+    return subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
 def test_a_solution_is_immutable_and_has_a_short_repr():

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 # The array libraries share a standard but no type.
 Array: TypeAlias = Any
@@ -80,22 +81,27 @@ class Outcome(NamedTuple):
     used_qz: Array
 
 
-#: "data" is the inputs' dtype, and the next two are its real and its complex form.
-OUTPUT_KINDS = ("data", "real", "complex", "int", "bool")
-
-
 class Output(NamedTuple):
-    """One result per member, described before it is computed."""
+    """One result per member, described before it is computed.
+
+    `kind` is "data" (the inputs' dtype), "real", "complex", "int" or "bool".
+    """
 
     shape: Shape
     kind: str = "data"
 
 
 def outcome_layout(equation: Equation) -> tuple[Output, ...]:
-    return _layout(equation.states, equation.inputs)
+    n, m = equation.states, equation.inputs
+    return (Output((n, n)), Output((m, n)), *_PER_MEMBER)
 
 
-@lru_cache
-def _layout(n: int, m: int) -> tuple[Output, ...]:
-    figures = (Output((), kind) for kind in ("int", "real", "real", "bool"))
-    return Output((n, n)), Output((m, n)), *figures
+_PER_MEMBER = (Output((), "int"), Output((), "real"), Output((), "real"), Output((), "bool"))
+
+
+def common_batch(shapes: Iterable[Shape]) -> Shape:
+    """The shape to which the leading axes of matrices of these shapes broadcast."""
+    leading = {tuple(shape[:-2]) for shape in shapes} - {()}
+    if len(leading) > 1:
+        return np.broadcast_shapes(*leading)
+    return leading.pop() if leading else ()

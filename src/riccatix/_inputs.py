@@ -10,7 +10,7 @@ import numpy as np
 
 from ._arrays import as_array, common_arrays
 from ._backends import HOST, Backend, backend_of
-from ._equation import Array, Equation, Options, Shape
+from ._equation import Array, Equation, Options, Shape, common_batch
 from ._numerics.matrix import adjoint, epsilon, largest
 
 METHODS = ("auto", "doubling", "qz")
@@ -120,12 +120,9 @@ def _check_sizes(shapes: dict[str, Shape]) -> None:
 
 
 def batch_shape(shapes: dict[str, Shape]) -> Shape:
-    """The shape to which the leading axes of these named matrices broadcast."""
-    leading = {shape[:-2] for shape in shapes.values()} - {()}
-    if len(leading) <= 1:
-        return tuple(leading.pop()) if leading else ()
+    """`common_batch`, with an error that names the matrices."""
     try:
-        return np.broadcast_shapes(*leading)
+        return common_batch(shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {tuple(s)}" for name, s in shapes.items() if len(s) > 2)
         raise ValueError(

@@ -15,6 +15,9 @@ from ._kernel import cpu
 from ._plant import Plant
 from ._solution import Solution
 
+# An equation with something to report is solved twice, which is cheap only while it is small.
+MAX_ORDER = 32
+
 
 def solve_single(discrete: bool, values: dict[str, Any], options: Options) -> Solution | None:
     """None unless the kernel solves it with nothing to report. The general way then takes over."""
@@ -44,6 +47,8 @@ def _plan(
     values.update((name, np.broadcast_to(0.0, shape)) for name, shape in shapes)
     problem = read_problem(discrete, values)
     n, m, equation = problem.equation.states, problem.gain_rows, problem.equation
-    if not (n and m and cpu.fits(equation) and _kernel.suits(problem.dtype, options)):
+    if not (n and m) or max(n, m) > MAX_ORDER:
+        return None
+    if not (cpu.fits(equation) and _kernel.suits(problem.dtype, options)):
         return None
     return _kernel.flags(equation, options), (n, n), (m, n)

@@ -41,7 +41,7 @@ class RiccatiWarning(RuntimeWarning):
     __module__ = "riccatix"
 
 
-def warn(message: str | RiccatiWarning) -> None:
+def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("riccatix."):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation import OUTPUT_KINDS, Array, Output, Shape
-from .base import IndexingBackend, result_dtype_name
+from .._equation import Array, Output, Shape
+from .base import IndexingBackend
 
 
 class OrderedSchur(NamedTuple):
@@ -36,12 +36,6 @@ class NumPyBackend(IndexingBackend):
 
     def dtype_name(self, array: Array) -> str:
         return _name_of(array.dtype)
-
-    def allocate(
-        self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
-    ) -> list[Array]:
-        create, dtypes = np.zeros if zeroed else np.empty, _result_dtypes(dtype)
-        return [create(batch + shape, dtypes[kind]) for shape, kind in outputs]
 
     def mirrored(self, matrix: Array, upper: bool) -> Array:
         if matrix.dtype.kind == "c":
@@ -126,15 +120,10 @@ class NumPyBackend(IndexingBackend):
         )
 
 
-# NumPy takes microseconds to name a dtype or to look one up, which shows in a small call.
+# NumPy takes microseconds to name a dtype, which shows in a small call.
 @lru_cache
 def _name_of(dtype: np.dtype) -> str:
     return dtype.name
-
-
-@lru_cache
-def _result_dtypes(data: str) -> dict[str, np.dtype]:
-    return {kind: np.dtype(result_dtype_name(kind, data)) for kind in OUTPUT_KINDS}
 
 
 @lru_cache(maxsize=4)

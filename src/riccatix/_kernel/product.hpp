@@ -60,7 +60,7 @@ RX_INLINE void product_tile(RX_MATRIX(C) c, A a, B b, int mode, int i, int j, Fi
   else store([](P& to, P sum) { to = sum; });
 }
 
-// c = a b, or c + a b, or c - a b. Only `a` may be a transposed view.
+// c = a b, or c + a b, or c - a b. `b` may be a transposed view only if a pack is one column.
 template <class L, class... C, class A, class B> RX_FUNCTION void product(RX_MATRIX(C) c, A a, B b, int mode = kAssign) {
   cover_with_tiles<4, 3>(c, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
     product_tile(c, a, b, mode, i, j, rows, packs);

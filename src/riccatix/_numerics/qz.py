@@ -26,11 +26,16 @@ def stability_margin(lib: Backend, alpha: Array, beta: Array, discrete: bool) ->
     return xp.abs(beta) - xp.abs(alpha) if discrete else -xp.real(alpha * xp.conj(beta))
 
 
+def is_wanted(lib: Backend, alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> Array:
+    """Which eigenvalues belong to the closed loop."""
+    margin = stability_margin(lib, alpha, beta, discrete)
+    return margin > 0 if stabilizing else margin < 0
+
+
 def ordered_schur(lib: Any, left: Array, right: Array, discrete: bool, stabilizing: bool) -> Any:
     """The Schur form with the wanted eigenvalues first. The backend must have a QZ."""
-    sign = 1 if stabilizing else -1
     return lib.ordered_qz(
-        left, right, lambda alpha, beta: sign * stability_margin(lib, alpha, beta, discrete) > 0
+        left, right, lambda alpha, beta: is_wanted(lib, alpha, beta, discrete, stabilizing)
     )
 
 

@@ -7,10 +7,9 @@ from importlib import import_module
 
 from .._backends import HOST, Backend
 from .._backends.base import LazyBackend
-from .._equation import Array, Equation, Options, Outcome, Shape, outcome_layout
+from .._equation import Array, Equation, Options, Outcome, Shape, common_batch, outcome_layout
 from .._kernel import UNKNOWN
 from . import eager
-from .chunks import common_batch
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax", "PyTorch": "torch"}
 
@@ -38,5 +37,5 @@ def solve(
 
 
 def _solve_block(discrete: bool, options: Options, lib: Backend, *matrices: Array) -> Outcome:
-    batch = common_batch(matrices)
+    batch = common_batch(m.shape for m in matrices if m is not None)
     return solve(lib, lib.dtype_name(matrices[0]), batch, Equation(discrete, *matrices), options)[0]

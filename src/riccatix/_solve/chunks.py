@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.base import LazyBackend, result_dtype_name
-from .._equation import Advance, Array, Output, Shape
+from .._equation import Advance, Array, Output, Shape, common_batch
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
 MAX_ARRAY_THREADS = 8
@@ -29,11 +29,6 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def common_batch(matrices: Sequence[Array]) -> Shape:
-    leading = {tuple(m.shape[:-2]) for m in matrices if m is not None} - {()}
-    return leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading)
 
 
 def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) -> list[Array]:
@@ -182,7 +177,7 @@ def map_members(
     The matrices broadcast, some may be None, and the function sees one batch shape.
     """
     given = [m for m in matrices if m is not None]
-    batch, dtype = common_batch(given), lib.dtype_name(given[0])
+    batch, dtype = common_batch(m.shape for m in given), lib.dtype_name(given[0])
     if 0 in batch or given[0].shape[-1] == 0:
         return lib.allocate(outputs, batch, dtype, zeroed=True)
     if isinstance(lib, LazyBackend):

@@ -22,11 +22,8 @@ def solve(
     outcome = Outcome(*allocate(lib, outcome_layout(equation), batch, dtype))
     if run := _bound_kernel(lib, dtype, batch, equation, options, outcome):
         outcome.used_qz.fill(False)
-        if options.progress:
-            with progress_bar(True, math.prod(batch), "riccatix") as advance:
-                summary = run(advance)
-        else:
-            summary = run()
+        with progress_bar(options.progress, math.prod(batch), "riccatix") as advance:
+            summary = run(advance)
     else:
         from . import arrays
 

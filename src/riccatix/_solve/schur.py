@@ -11,7 +11,7 @@ from .._backends import HOST
 from .._equation import Array, Equation, Options, Output
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.pencil import build_pencil
-from .._numerics.qz import ordered_schur, stability_margin
+from .._numerics.qz import is_wanted, ordered_schur
 from .._numerics.scaling import nearest_power
 from . import eager
 from .modes import EPS
@@ -81,8 +81,7 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     solved = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
     x, rcondu, growth = map(np.array, zip(*solved, strict=True))
 
-    margin = stability_margin(HOST, form.alpha, form.beta, equation.discrete)
-    chosen = (margin if modes.stabilizing else -margin) > 0
+    chosen = is_wanted(HOST, form.alpha, form.beta, equation.discrete, modes.stabilizing)
     failures = (
         rcond_compression <= (modes.tolerance if modes.tolerance > 0 else EPS),
         form.qz_failed,
