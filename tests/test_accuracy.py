@@ -60,6 +60,23 @@ def test_single_precision_is_never_wrong_in_silence(family, kind, solve, kernel,
         assert family.__name__ in ("ill_conditioned_e", "slow", "hidden_weak_mode", "singular_r")
 
 
+@pytest.mark.parametrize("e", [False, True])
+def test_a_large_loop_that_is_far_from_normal(e, rng):
+    data = plain(rng, 24, 3, (4,), e=e, s=e)
+    solution = rx.care(**data, method="doubling")
+    for i in range(4):
+        assert error_of(solution.x[i], exact_solution("care", **member(data, i))) <= 2 * EPS
+    assert (solution.poles.real < 0).all()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(171, "float64"), (197, "float32")])
+def test_threads_that_share_one_equation_change_no_bit(solve, n, dtype, rng):
+    data = plain(rng, n, n // 2, e=True, s=True, dtype=dtype)
+    alone, shared = (solve(**data, method="doubling", workers=count) for count in (1, 3))
+    np.testing.assert_array_equal(shared.x, alone.x)
+    np.testing.assert_array_equal(shared.gain, alone.gain)
+
+
 def test_unstabilizable_plants_are_refused(kind, solve, route, rng):
     for _ in range(10):
         solution = solve(**families.unstabilizable(rng, kind), **route, throw=False)

@@ -1,88 +1,39 @@
-// The residual, the check and the refinement. Twin of _numerics/residual.py and newton.py,
-// which give the reasons for each rule.
+// The check and the refinement. Twin of _numerics/newton.py, which gives the reasons for each rule.
 #pragma once
 
 #include "iterations.hpp"
+#include "residual.hpp"
 
 namespace riccatix {
 namespace {
-
-template <class L, class N, class M> struct Evaluation {
-  Matrix<L, N, N> residual;
-  Matrix<L, M, N> defect;
-  Matrix<L, M, M> weight;
-  // The sum of the terms' norms, each taken with the weights on both sides.
-  L terms;
-
-  RX_INLINE Evaluation(N n, M m, Arena<L>& arena)
-      : residual(arena.matrix(n, n)), defect(arena.matrix(m, n)), weight(arena.matrix(m, m)), terms{} {}
-
-  // In twice the working precision if the gain has a low part. Null weights are ones.
-  RX_FUNCTION void compute(const Equation<L, N, M>& eq, Matrix<L, N, N> x, Twofold<Matrix<L, M, N>> k, const L* weights,
-                           Arena<L> arena) {
-    const N n = eq.n;
-    const M m = eq.m;
-    const bool precise = bool(k.low);
-    const auto widen = [&](auto high) {
-      return Twofold<decltype(high)>{high, precise ? arena.matrix(high.rows, high.columns) : high.absent()};
-    };
-    const auto fresh = [&](auto rows, auto columns) { return widen(arena.matrix(rows, columns)); };
-    const auto assign = [](auto to, auto from) {
-      copy(to.high, from.high);
-      if (to.low) from.low ? copy(to.low, from.low) : clear(to.low);
-    };
-    const auto first = fresh(n, n), quadratic = fresh(n, n), scratch = fresh(n, n);
-    const auto target = fresh(m, n), spare = fresh(m, n), d = widen(defect);
-    const auto w = widen(weight);
-
-    auto second = exactly(x), y = exactly(x);
-    if (eq.e) product(y = scratch, exactly(x), exactly(eq.e));
-    if (eq.discrete && eq.e) product(second = fresh(n, n), exactly(eq.e).transposed(), y, kSymmetric);
-    if (eq.discrete) product(y = scratch, exactly(x), exactly(eq.a));
-    product(first, exactly(eq.a).transposed(), y, eq.discrete ? kSymmetric : kAssign);
-
-    assign(w, exactly(eq.r));
-    if (eq.discrete) {
-      if (eq.given_g) assign(spare, exactly(x));
-      else product(spare, exactly(eq.b).transposed(), exactly(x));
-      product(w, spare, exactly(eq.b), kAdd);
-    }
-    if (eq.s) transpose(target.high, eq.s), assign(target, exactly(target.high));
-    if (eq.given_g) assign(target, y);
-    else product(target, exactly(eq.b).transposed(), y, eq.s ? kAdd : kAssign);
-    assign(d, target);
-    product(d, eq.discrete ? w : exactly(eq.r), k, kSubtract);
-
-    auto control = k;
-    if (eq.given_g) {
-      control = spare;
-      product(Twofold<Matrix<L, N, N>>{eq.as_square_gain(spare.high), eq.as_square_gain(spare.low)}, exactly(eq.b), k);
-    }
-    product(quadratic, control.transposed(), target, kSymmetric);
-    product(precise ? quadratic.low : quadratic.high, defect.transposed(), control.high, kAdd | kSymmetric);
-
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j <= i; ++j) {
-        L high = first.high(i, j), low{};
-        accumulate(high, low, eq.discrete ? -second.high(i, j) : first.high(j, i));
-        accumulate(high, low, eq.q(i, j));
-        accumulate(high, low, -quadratic.high(i, j));
-        if (precise) low += first.low(i, j) - quadratic.low(i, j);
-        if (precise && !eq.discrete) low += first.low(j, i);
-        if (second.low) low -= second.low(i, j);
-        residual(i, j) = residual(j, i) = high + low;
-      }
-    const auto size = [&](Matrix<L, N, N> term) { return weights ? weighted_norm(term, weights) : norm(term); };
-    const L first_size = size(first.high);
-    terms = size(eq.q) + first_size + (eq.discrete ? size(second.high) : first_size) + size(quadratic.high);
-  }
-};
 
 // `scales` over their largest entry, so that a weighted norm cannot overflow.
 template <class L> RX_INLINE void normalize(L* scales, int n) {
   L top{};
   for (int i = 0; i < n; ++i) top = larger(top, scales[i]);
   for (int i = 0; i < n; ++i) scales[i] *= Real<L>(1) / top;
+}
+
+// A right side of norm 1 moves X by at most `sensitivity` times X, and E'XE has the norm `size`.
+template <class L> struct Certificate {
+  L sensitivity, size;
+};
+
+// For a stable continuous loop C whose W = -(C'XE + E'XC) is positive definite. The Lyapunov
+// equation keeps the order of matrices and turns W into X, so the norm of W^-1 is such a bound.
+// Elsewhere the sensitivity is not finite.
+template <class L, class... A>
+RX_FUNCTION Certificate<L> certify(RX_MATRIX(A) x, RX_MATRIX(A) loop, RX_MATRIX(A) e, Arena<L> arena) {
+  const auto n = x.rows;
+  const auto y = e ? arena.matrix(n, n) : x, w = arena.matrix(n, n), z = arena.matrix(n, n);
+  if (e) product(y, x, e), product(w, e.transposed(), y, kSymmetric);
+  const L size = norm(e ? w : x);
+  product(z, loop.transposed(), y);
+  RX_EACH(i, j, w) w(i, j) = -(z(i, j) + z(j, i));
+  clear(z), invert_factor(z, w);
+  product(w, z.transposed(), z, kSymmetric | kLowerRight);
+  const L sensitivity = norm(w), rounding = Limits<L>::kEps * norm(loop) * (e ? norm(x) * norm(e) : size);
+  return {select<L>(sensitivity * rounding <= Real<L>(0.01), sensitivity, not_a_number<L>()), size};
 }
 
 template <class L, class N, class M> struct Newton {
@@ -97,6 +48,7 @@ template <class L, class N, class M> struct Newton {
 
   const Equation<L, N, M>& eq;
   const bool precise;
+  const T goal = precise ? kEps : kRootEps / 8;
   Patience<L>& patience;
   Matrix<L, N, N> x, kept_x;
   Matrix<L, M, N> k, k_low, kept_k;
@@ -143,12 +95,13 @@ template <class L, class N, class M> struct Newton {
     }
 
     const L amplification = smith.growth * smith.lift, moved = norm(gain_change);
-    const L pushed = eq.given_g ? moved * norm(eq.b) : moved;
-    L left_over = amplification * pushed * norm(found.defect) + (smith.truncation + kEps * smith.growth) * reduced_size;
+    const L next_residual = (eq.given_g ? moved * norm(eq.b) : moved) * norm(found.defect);
     const L x_size = norm(x), user_size = weighted_norm(x, units), change_size = norm(change);
+    L left_over = (smith.truncation + kEps * smith.growth) * reduced_size;
     left_over += 32 * kEps * kEps * smith.growth * (eq.e ? x_size * squared_norm(eq.e) : x_size);
     result.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units), user_size));
-    result.next_size = ratio(left_over * reach, user_size) + (precise ? L{} : result.size);
+    const L rounding = ratio(left_over * reach, user_size) + (precise ? L{} : result.size);
+    result.next_size = ratio(amplification * next_residual * reach, user_size) + rounding;
 
     L loop_change = moved * norm(eq.reduced_b);
     if (eq.given_g && eq.e) loop_change *= norm(eq.e);
@@ -158,6 +111,16 @@ template <class L, class N, class M> struct Newton {
     result.growth = smith.growth;
     result.safe = amplification * loop_change <= T(0.01);
     result.is_noise = eq.s ? x_size + change_size <= 256 * kEps * kEps * found.terms * smith.lift * capped_growth : nowhere<L>();
+    if (eq.discrete || n <= 16) return result;
+
+    // On a large loop that is far from normal, `amplification` is some thousand times too high.
+    // A tighter bound costs a tenth of the step that it saves.
+    const Mask<L> doubted = running & result.stable & (result.size < T(0.01)) & !(result.safe & (result.next_size <= goal));
+    if (!any(doubted)) return result;
+    const Certificate<L> bound = certify(old_x, loop, eq.e, arena);
+    const L next_size = bound.sensitivity * (next_residual + kEps * loop_size * reduced_size) + rounding;
+    result.next_size = select<L>(doubted, smaller(next_size, result.next_size), result.next_size);
+    result.safe |= doubted & (bound.sensitivity * bound.size * loop_change <= T(0.01));
     return result;
   }
 
@@ -172,7 +135,6 @@ template <class L, class N, class M> struct Newton {
     clear(k_low);
     status = eq.status;
 
-    const T goal = precise ? kEps : kRootEps / 8;
     L old_error = constant<L>(Limits<L>::kLargest), growth{}, first_growth{}, stalls{};
     for (int count = 0, waited = 0; count < kMaxSteps && any(running); ++count) {
       if (count > 0 && patience.gives_up(running, waited, 0)) break;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "matrix.hpp"
+#include "threads.hpp"
 
 namespace riccatix {
 namespace {
@@ -16,10 +17,32 @@ enum Mode {
   kLowerLeft = 16, kLowerRight = 32,
 };
 
-// Covers a matrix with tiles of at most kRows x kPacks, each to be held in registers.
+// Some columns of a result. By default, all of them.
+struct Band {
+  int first = 0, last = 0;
+};
+
+// Has a large result computed band by band on several threads, and tells whether it did.
+// The bands hold the very tiles that one thread would use, so no bit depends on the threads.
+template <class L, class... C, class Compute>
+RX_INLINE bool split_into_bands(RX_MATRIX(C) c, [[maybe_unused]] int depth, [[maybe_unused]] Band given, [[maybe_unused]] Compute compute) {
+  if constexpr (kPackColumns<L> > 1) {
+    constexpr int width = kPackColumns<L>, step = 6 * width;
+    const Index cost = Index(c.rows) * c.columns * depth / (2 * width);
+    if (!is_worth_sharing(cost, 2) || given.last) return false;
+    const int count = c.columns > step ? (c.columns + step - width - 1) / step : 1;
+    const auto part = [=](int i) { compute(Band{i * step, i + 1 < count ? (i + 1) * step : c.columns}); };
+    share(count, cost, [](const void* context, int i) { (*static_cast<decltype(&part)>(context))(i); }, &part);
+    return true;
+  }
+  return false;
+}
+
+// Covers a band with tiles of at most kRows x kPacks, each to be held in registers.
 template <int kRows, int kPacks, class L, class... C, class Tile>
-RX_INLINE void cover_with_tiles(RX_MATRIX(C) c, bool lower, Tile tile) {
+RX_INLINE void cover_with_tiles(RX_MATRIX(C) c, Band band, bool lower, Tile tile) {
   constexpr int width = kPackColumns<L>;
+  const int first = width > 1 ? band.first : 0, last = width > 1 && band.last ? band.last : c.columns;
   const auto strip = [&](int j, auto packs) {
     int i = lower ? j : 0;
     if constexpr (kRows == 4) {
@@ -30,8 +53,8 @@ RX_INLINE void cover_with_tiles(RX_MATRIX(C) c, bool lower, Tile tile) {
     if (kRows > 2 && i + 2 <= c.rows) tile(i, j, Fixed<2>{}, packs), i += 2;
     if (i < c.rows) tile(i, j, Fixed<1>{}, packs);
   };
-  for (int j = 0; j < c.columns;) {
-    const int left = (c.columns - j + width - 1) / width;
+  for (int j = first; j < last;) {
+    const int left = (last - j + width - 1) / width;
     if (kPacks > 2 && left >= 3 && left != 4) strip(j, Fixed<kPacks>{}), j += kPacks * width;
     else if (left >= 2) strip(j, Fixed<2>{}), j += 2 * width;
     else strip(j, Fixed<1>{}), j += width;
@@ -61,10 +84,12 @@ RX_INLINE void product_tile(RX_MATRIX(C) c, A a, B b, int mode, int i, int j, Fi
 }
 
 // c = a b, or c + a b, or c - a b. `b` may be a transposed view only if a pack is one column.
-template <class L, class... C, class A, class B> RX_FUNCTION void product(RX_MATRIX(C) c, A a, B b, int mode = kAssign) {
-  cover_with_tiles<4, 3>(c, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
-    product_tile(c, a, b, mode, i, j, rows, packs);
-  });
+template <class L, class... C, class A, class B>
+RX_FUNCTION void product(RX_MATRIX(C) c, A a, B b, int mode = kAssign, Band band = {}) {
+  if (!split_into_bands(c, a.columns, band, [=](Band part) { product(c, a, b, mode & ~kMirror, part); }))
+    cover_with_tiles<4, 3>(c, band, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
+      product_tile(c, a, b, mode, i, j, rows, packs);
+    });
   if (mode & kMirror) mirror_lower(c);
 }
 
@@ -113,6 +138,17 @@ RX_INLINE void exact_tile(RX_MATRIX(C) high, RX_MATRIX(C) low, A a, B b, L sign,
   });
 }
 
+// high + low plus or minus a b, with the rounding errors of `high` in `low`.
+template <class L, class... C, class A, class B>
+RX_FUNCTION void exact_product(RX_MATRIX(C) high, RX_MATRIX(C) low, A a, B b, int mode, Band band = {}) {
+  constexpr int kOperations = 5;
+  if (split_into_bands(high, kOperations * a.columns, band, [=](Band part) { exact_product(high, low, a, b, mode, part); })) return;
+  const L sign = constant<L>(mode & kSubtract ? -1 : 1);
+  cover_with_tiles<2, 2>(high, band, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
+    exact_tile(high, low, a, b, sign, i, j, rows, packs);
+  });
+}
+
 // The unevaluated sum high + low. Without `low` it is a plain matrix.
 template <class M> struct Twofold {
   M high, low;
@@ -130,10 +166,7 @@ RX_FUNCTION void product(Twofold<RX_MATRIX(C)> c, Twofold<A> a, Twofold<B> b, in
   if (!(mode & (kAdd | kSubtract))) clear(c.high), clear(c.low), mode |= kAdd;
   if (a.low) product(c.low, a.low, b.high, mode);
   if (b.low) product(c.low, a.high, b.low, mode);
-  const L sign = constant<L>(mode & kSubtract ? -1 : 1);
-  cover_with_tiles<2, 2>(c.high, mode & kTriangle, [&](int i, int j, auto rows, auto packs) {
-    exact_tile(c.high, c.low, a.high, b.high, sign, i, j, rows, packs);
-  });
+  exact_product(c.high, c.low, a.high, b.high, mode);
   if (mode & kMirror) mirror_lower(c.high), mirror_lower(c.low);
 }
 

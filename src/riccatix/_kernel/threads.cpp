@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cpu.hpp"
+#include "threads.hpp"
 
 namespace riccatix {
 namespace {
@@ -33,7 +34,31 @@ auto variant_for([[maybe_unused]] const Job& job, [[maybe_unused]] Index count) 
   return drain_baseline;
 }
 
+// How many threads one equation on this thread may use, this one included.
+thread_local int crew = 1;
+
+template <class Work> void on_threads(Index threads, Work work) {
+  std::vector<std::thread> helpers;
+  try {
+    helpers.reserve(threads - 1);
+    for (Index i = 1; i < threads; ++i) helpers.emplace_back(work);
+  } catch (const std::exception&) {
+    // The threads that did start share the work.
+  }
+  work();
+  for (std::thread& helper : helpers) helper.join();
+}
+
 }  // namespace
+
+void share(int count, Index cost, void (*part)(const void*, int), const void* context) {
+  int threads = 1;
+  while (threads < std::min(crew, count) && is_worth_sharing(cost, threads + 1)) ++threads;
+  std::atomic<int> next{0};
+  on_threads(threads, [&] {
+    for (int i; (i = next++) < count;) part(context, i);
+  });
+}
 
 const char* choose_instruction_set(const char* limit) {
   int set = widest_supported();
@@ -45,24 +70,14 @@ const char* choose_instruction_set(const char* limit) {
 
 int run(const Job& job, Index start, Index stop, int workers) {
   const Index count = stop - start, order = job.states + 4;
-  // In units of about a nanosecond. Starting a thread takes some tens of microseconds.
   const Index cost = order * order * order * (job.flags & kLyapunov ? 1 : 4) / 2;
-  const Index threads = std::max<Index>(1, std::min<Index>({workers, count, count * cost / 100000}));
+  const Index threads = std::max<Index>(1, std::min<Index>({workers, count, count * cost / kThreadWorth}));
   const Index block = std::clamp<Index>(50000 / cost, 1, 64);
   Queue queue{{start}, stop, block, count >= threads * (job.states > 12 ? 8 : 2)};
 
   const auto drain = variant_for(job, count);
   std::atomic<int> summary{0};
-  const auto work = [&] { summary |= drain(job, queue); };
-  std::vector<std::thread> helpers;
-  try {
-    helpers.reserve(threads - 1);
-    for (Index i = 1; i < threads; ++i) helpers.emplace_back(work);
-  } catch (const std::exception&) {
-    // The threads that did start share the work.
-  }
-  work();
-  for (std::thread& helper : helpers) helper.join();
+  on_threads(threads, [&] { crew = int(workers / threads), summary |= drain(job, queue); });
   return summary;
 }
 
