@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import slycot
-from scipy import linalg
-from workload import KINDS, print_header, print_row
+from tables import print_header, print_row
+from workload import KINDS, SCIPY
 
 import riccatix as rx
 
@@ -21,7 +21,7 @@ DRAWS = 15
 
 
 def by_scipy(kind, data):
-    return (linalg.solve_continuous_are if kind == "care" else linalg.solve_discrete_are)(**data)
+    return SCIPY[kind](**data)
 
 
 def by_sg02ad(kind, data):

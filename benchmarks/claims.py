@@ -1,4 +1,4 @@
-"""The smaller claims about speed, each as a ratio of two times from the same run."""
+"""The smaller claims about speed, each as the median ratio of two times taken in turns."""
 
 import argparse
 import os
@@ -8,14 +8,12 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from scipy import linalg
+from tables import print_header, print_row, short
 from threadpoolctl import threadpool_limits
-from workload import KINDS, SIZES, best_times, distance, equations, print_header, print_row, short
+from workload import KINDS, SCIPY, SIZES, best_times, distance, equations, in_turns
 
 import riccatix as rx
 from riccatix.compat.slicot import sg02cw
-
-SCIPY = {"care": linalg.solve_continuous_are, "dare": linalg.solve_discrete_are}
 
 
 def over_scipy(kind, data, **options):
@@ -30,14 +28,14 @@ def over_scipy(kind, data, **options):
     def theirs():
         found["theirs"] = [SCIPY[kind](*member) for member in members]
 
-    mine, other = best_times(ours, theirs, rounds=3 if data[0].shape[-1] < 400 else 1)
+    mine, other = in_turns(ours, theirs, rounds=7 if data[0].shape[-1] < 400 else 1)
     assert distance(*found.values()) < 1e-5
     return other / count / (mine / len(data[0]))
 
 
 def single(kind):
     data = [matrix[0] for matrix in equations(4, 2, 1)]
-    mine, theirs = best_times(partial(getattr(rx, kind), *data), partial(SCIPY[kind], *data))
+    mine, theirs = in_turns(partial(getattr(rx, kind), *data), partial(SCIPY[kind], *data))
     yield "one call with one equation, times as fast as SciPy", 4, theirs / mine
     yield "the same call, in microseconds", 4, 1e6 * mine
 
@@ -47,7 +45,7 @@ def descriptor(kind):
         data, (e, s, _, _) = equations(n, m, batch), equations(n, m, batch, seed=1)
         solve = partial(getattr(rx, kind), *data)
         full = partial(solve, e=np.eye(n) + 0.1 * e, s=0.02 * s / n**0.5)
-        with_both, without = best_times(full, solve)
+        with_both, without = in_turns(full, solve)
         yield "with E and S, over the time without", n, with_both / without
 
 
@@ -65,7 +63,7 @@ def spoiled(kind):
             wanted = rx.Status.NO_SOLUTION if fault == "unsolvable" else rx.Status.OK
             assert (solve(*data).status[bad] == wanted).all()
             batches = data, [matrix[bad] for matrix in data], clean
-            mixed, alone, usual = best_times(*(partial(solve, *each) for each in batches))
+            mixed, alone, usual = in_turns(*(partial(solve, *each) for each in batches))
             yield f"1% {fault}: the others, over a clean batch", n, (mixed - alone) / (0.99 * usual)
             yield f"1% {fault}: the whole batch, over a clean one", n, mixed / usual
 
@@ -97,7 +95,7 @@ def residual(kind):
         ours = partial(sg02cw, kind[0], *"AIMDUN", a=a, g=d, x=x, q=q)
         theirs = partial(by_numpy, a, d, x, q)
         assert max(map(distance, ours(), theirs())) < 1e-13
-        mine, same, trusting = best_times(ours, partial(from_upper_triangles, a, d, x, q), theirs)
+        mine, same, trusting = in_turns(ours, partial(from_upper_triangles, a, d, x, q), theirs)
         yield "sg02cw, over plain NumPy that also reads one triangle", size[0], mine / same
         yield "sg02cw, over plain NumPy that needs both triangles", size[0], mine / trusting
 
@@ -121,6 +119,6 @@ if __name__ == "__main__":
     print_header("what", "n", *KINDS)
     for name in parser.parse_args().only:
         for (what, n, care), (_, _, dare) in zip(*map(CLAIMS[name], KINDS), strict=True):
-            print_row(what, n, short(care), short(dare))
+            print_row(what, n, short(np.median(care)), short(np.median(dare)))
     print(f"\nimport riccatix takes {1e3 * import_time():.0f} ms after NumPy's import.")
     print(f"dgemm runs at {dgemm_rate():.0f} GFLOP/s on one core.")

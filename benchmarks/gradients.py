@@ -7,7 +7,8 @@ from functools import partial
 import contrax
 import jax
 import numpy as np
-from workload import KINDS, SIZES, best_times, distance, equations, print_header, print_row, short
+from tables import print_header, print_row, short
+from workload import KINDS, SIZES, best_times, distance, equations
 
 import riccatix as rx
 

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import slycot
 from pydrake import math as drake
-from scipy import linalg
+from tables import print_header, print_row, short
 from threadpoolctl import threadpool_limits
-from workload import KINDS, SIZES, best_times, distance, equations, print_header, print_row, short
+from workload import KINDS, SCIPY, SIZES, best_times, distance, equations
 
 import riccatix as rx
 
@@ -16,16 +16,12 @@ import riccatix as rx
 def peers_for(kind, n, m):
     """Functions of A, B, Q, R and G. SB02MD wants G, and is not charged for forming it."""
     dico, identity, zero = kind[0].upper(), np.eye(n), np.zeros((n, m))
-    by_scipy = linalg.solve_continuous_are if kind == "care" else linalg.solve_discrete_are
-    by_drake = getattr(
-        drake, f"{'Continuous' if kind == 'care' else 'Discrete'}AlgebraicRiccatiEquation"
-    )
-    modes = dico, *"BNUZNSN"
+    time = "Continuous" if kind == "care" else "Discrete"
+    by_drake = getattr(drake, f"{time}AlgebraicRiccatiEquation")
+    sg02ad = partial(slycot.sg02ad, dico, *"BNUZNSN", n, m, 0)
     return {
-        "SciPy": lambda a, b, q, r, g: by_scipy(a, b, q, r),
-        "SG02AD": lambda a, b, q, r, g: slycot.sg02ad(*modes, n, m, 0, a, identity, b, q, r, zero)[
-            1
-        ],
+        "SciPy": lambda a, b, q, r, g: SCIPY[kind](a, b, q, r),
+        "SG02AD": lambda a, b, q, r, g: sg02ad(a, identity, b, q, r, zero)[1],
         "SB02OD": lambda a, b, q, r, g: slycot.sb02od(n, m, a, b, q, r, dico)[0],
         "SB02MD": lambda a, b, q, r, g: slycot.sb02md(n, a, g, q, dico, hinv="I")[0],
         "Drake": lambda a, b, q, r, g: by_drake(a, b, q, r),
@@ -44,9 +40,13 @@ def on_backend(name, solve, data):
         import cupy
 
         arrays = [cupy.asarray(matrix) for matrix in data]
-        return lambda: (solve(*arrays), cupy.cuda.get_current_stream().synchronize())[
-            0
-        ], cupy.asnumpy
+
+        def solve_and_wait():
+            solution = solve(*arrays)
+            cupy.cuda.get_current_stream().synchronize()
+            return solution
+
+        return solve_and_wait, cupy.asnumpy
     return partial(solve, *data), np.asarray
 
 
@@ -61,9 +61,8 @@ def compare(kind, n, m, batch, backend):
     assert getattr(rx, f"{kind}_residual")(x, *data).relative.max() < 1e-9
 
     count = max(1, batch // 100)
-    members = list(
-        zip(*(matrix[:count] for matrix in (*data, b @ np.linalg.solve(r, b.mT))), strict=True)
-    )
+    g = b @ np.linalg.solve(r, b.mT)
+    members = list(zip(*(matrix[:count] for matrix in (*data, g)), strict=True))
     peers, answers = peers_for(kind, n, m), {}
 
     def loop(name):

@@ -9,7 +9,8 @@ from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
-from workload import KINDS, best_times, equations, print_header, print_row, short
+from tables import print_header, print_row, short
+from workload import KINDS, best_times, equations
 
 import riccatix as rx
 from riccatix._kernel import cpu
@@ -67,9 +68,8 @@ def grid():
                 seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
                 tracemalloc.stop()
             size = sum(getattr(field, "nbytes", 0) for field in vars(solution).values())
-            print_row(
-                route, f"1000 x {weights}", *map(short, (seconds, size / 1e6, (peak - size) / 1e6))
-            )
+            figures = seconds, size / 1e6, (peak - size) / 1e6
+            print_row(route, f"1000 x {weights}", *map(short, figures))
 
 
 if __name__ == "__main__":
@@ -77,10 +77,7 @@ if __name__ == "__main__":
     parser.add_argument("--plot", default="scaling.png", help="where to save it")
     parser.add_argument("--only", choices=["plot", "switch", "grid"])
     arguments = parser.parse_args()
-    for name, part in {
-        "plot": partial(plot, arguments.plot),
-        "switch": switch,
-        "grid": grid,
-    }.items():
+    parts = {"plot": partial(plot, arguments.plot), "switch": switch, "grid": grid}
+    for name, part in parts.items():
         if arguments.only in (None, name):
             part()

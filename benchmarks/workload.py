@@ -3,10 +3,12 @@
 import time
 
 import numpy as np
+from scipy import linalg
 
 #: States, inputs and the size of the batch.
 SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1))
 KINDS = ("care", "dare")
+SCIPY = {"care": linalg.solve_continuous_are, "dare": linalg.solve_discrete_are}
 
 
 def equations(n, m, batch, seed=0):
@@ -34,22 +36,15 @@ def best_times(*functions, seconds=1.0, rounds=3):
     return best
 
 
+def in_turns(*functions, rounds=21):
+    """One row of times for each function. Take the median of a ratio between the rows.
+
+    The best times of two functions can come from unlike spells, which spoils a ratio near 1.
+    """
+    return np.transpose([best_times(*functions, seconds=0.05, rounds=1) for _ in range(rounds)])
+
+
 def distance(found, wanted):
     """The largest relative difference of a member."""
     size = np.linalg.norm(wanted, axis=(-2, -1))
     return (np.linalg.norm(np.subtract(found, wanted), axis=(-2, -1)) / size).max()
-
-
-def print_row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
-def print_header(*titles):
-    print()
-    print_row(*titles)
-    print("|" + "---|" * len(titles))
-
-
-def short(value):
-    """Three significant digits, without an exponent."""
-    return f"{float(f'{value:.3g}'):,.10g}"

@@ -18,6 +18,13 @@ BACKENDS = [
     pytest.param("jax_jit", marks=pytest.mark.jax),
     pytest.param("torch", marks=pytest.mark.torch),
 ]
+FIELDS = ("x", "gain", "status", "ok", "residual", "error", "used_qz", "poles")
+
+
+def as_jax(data):
+    import jax
+
+    return jax.tree.map(jax.numpy.asarray, data)
 
 
 @dataclass

@@ -115,9 +115,8 @@ class ndarray:
     def __getitem__(self, index):
         parts = index if isinstance(index, tuple) else (index,)
         if not any(isinstance(part, ndarray) for part in parts):
-            return ndarray(
-                self.values[(*parts, ...) if ... not in parts else parts], self.device.id
-            )
+            # The ellipsis keeps a single entry an array.
+            return ndarray(self.values[parts if ... in parts else (*parts, ...)], self.device.id)
         masks = any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
         return _on_device(operator.getitem, waits=masks)(self, index)
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from backends import FIELDS
 from cases import error_of
 from exact import exact_solution
 from families import FAILURES, member, plain, singular_r, with_failures, with_g
@@ -11,8 +12,6 @@ from scipy import linalg
 
 import riccatix as rx
 from riccatix.compat import control, scipy, slicot
-
-FIELDS = ("x", "gain", "status", "ok", "residual", "error", "used_qz", "poles")
 
 
 def full(rng, batch=(8,), **extras):

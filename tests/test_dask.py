@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from backends import FIELDS
 from families import plain, with_failures
 
 import riccatix as rx
@@ -14,8 +15,6 @@ from riccatix.compat import control, slicot
 
 da = pytest.importorskip("dask.array")
 dask = pytest.importorskip("dask")
-
-FIELDS = ("x", "gain", "status", "ok", "residual", "error", "used_qz", "poles")
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from backends import as_jax
 from cases import error_of
 from families import free_integrators, plain, with_g
 
@@ -18,10 +19,6 @@ pytestmark = [pytest.mark.jax, pytest.mark.usefixtures("strict_jax")]
 def hermitian(data):
     """Finite differences move single entries, which would draw the warning about symmetry."""
     return {k: (m + m.conj().mT) / 2 if k in "qrg" else m for k, m in data.items()}
-
-
-def on_device(data):
-    return jax.tree.map(jnp.asarray, data)
 
 
 # These tests spend their time compiling, and none of them is about the last digit.
@@ -135,7 +132,7 @@ def test_scalar_equation_has_its_known_derivatives():
 
 
 def test_jacobians_and_hessians_agree_in_every_mode(rng):
-    data = on_device(plain(rng, 3, 2, e=True))
+    data = as_jax(plain(rng, 3, 2, e=True))
 
     def cost(b):
         return jnp.sum(rx.dare(**{**data, "b": b}).gain ** 2)
@@ -163,7 +160,7 @@ def test_failed_members_do_not_poison_a_shared_gradient(solve, vmapped, rng):
         return jnp.sum(jnp.where(solution.ok, costs, 0.0)), solution.status
 
     gradient = jit(jax.grad(loss, has_aux=True))
-    found, status = gradient(1.5, on_device(data))
+    found, status = gradient(1.5, as_jax(data))
     assert status.tolist() == [
         0,
         rx.Status.NOT_FINITE,
@@ -172,17 +169,17 @@ def test_failed_members_do_not_poison_a_shared_gradient(solve, vmapped, rng):
         0,
     ]
     good = {name: matrix[[0, 4]] for name, matrix in data.items()}
-    assert found == pytest.approx(float(gradient(1.5, on_device(good))[0]), rel=1e-12)
+    assert found == pytest.approx(float(gradient(1.5, as_jax(good))[0]), rel=1e-12)
 
 
 def test_a_boundary_solution_never_has_a_plausible_gradient(rng):
-    data = on_device(free_integrators(rng, "care", n=2, depth=1)[0])
+    data = as_jax(free_integrators(rng, "care", n=2, depth=1)[0])
     gradient = jax.grad(lambda q: jnp.trace(rx.care(**{**data, "q": q}, throw=False).x))
     assert not jnp.abs(jax.jit(gradient)(data["q"])).max() < 1e6
 
 
 def test_no_matrix_of_order_n_squared_is_formed(rng):
-    data = on_device(plain(rng, 40, 4))
+    data = as_jax(plain(rng, 40, 4))
     gradient = jax.jit(jax.grad(lambda data: jnp.trace(rx.dare(**data).x)))
     memory = gradient.lower(data).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 50 * data["a"].nbytes
@@ -190,7 +187,7 @@ def test_no_matrix_of_order_n_squared_is_formed(rng):
 
 @pytest.mark.timeout(120, method="thread")
 def test_a_large_jitted_gradient_does_not_hang(rng):
-    data = on_device(plain(rng, 16, 16, (200,)))
+    data = as_jax(plain(rng, 16, 16, (200,)))
 
     def loss(a):
         # Two independent solves in one computation are what deadlocks batched LAPACK calls.

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from backends import as_jax
 from cases import error_of
 from families import member, plain, with_failures
 
@@ -14,10 +15,6 @@ jax = pytest.importorskip("jax")
 jnp = jax.numpy
 pytestmark = pytest.mark.jax
 in_double = pytest.mark.usefixtures("strict_jax")
-
-
-def on_device(data):
-    return jax.tree.map(jnp.asarray, data)
 
 
 @in_double
@@ -93,7 +90,7 @@ def test_an_unknown_xla_interface_falls_back_to_a_callback(monkeypatch, rng):
 
 
 def test_doubling_lowers_for_cuda_with_full_precision_and_no_callback(rng):
-    data = on_device(plain(rng, 3, 2, (5,), e=True, s=True, dtype="float32"))
+    data = as_jax(plain(rng, 3, 2, (5,), e=True, s=True, dtype="float32"))
     gradient = jax.grad(lambda data: rx.care(**data, method="doubling").gain.sum())
     text = jax.jit(gradient).trace(data).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
@@ -107,7 +104,7 @@ def test_doubling_lowers_for_cuda_with_full_precision_and_no_callback(rng):
 
 @in_double
 def test_exported_doubling_is_array_code_with_every_digit(rng):
-    data = on_device(with_failures(rng, "care"))
+    data = as_jax(with_failures(rng, "care"))
     exported = jax.export.export(jax.jit(lambda data: rx.care(**data, method="doubling")))(data)
     assert "riccatix_kernel" not in exported.mlir_module()
     found = jax.export.deserialize(exported.serialize()).call(data)
@@ -189,4 +186,4 @@ def test_the_array_code_works_in_chunks(monkeypatch, rng):
     monkeypatch.setattr(route, "MAX_CHUNK_ENTRIES", 16)
     monkeypatch.setenv("RICCATIX_KERNEL", "0")
     data = plain(rng, 2, 1, (3, 5))
-    assert error_of(rx.dare(**on_device(data), refine=False).x, rx.dare(**data).x) < 1e-9
+    assert error_of(rx.dare(**as_jax(data), refine=False).x, rx.dare(**data).x) < 1e-9

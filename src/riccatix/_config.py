@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 
 from ._kernel import cpu, switched_on
-from ._solve.chunks import available_cores
+from ._solve.chunks import usable_cores
 from ._version import __version__
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat")
@@ -30,7 +30,7 @@ def show_config() -> None:
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         **{name: _version_of(name) for name in _REQUIRED},
         "kernel": kernel,
-        "cores": available_cores(),
+        "cores": usable_cores(),
         **{name: _version_of(*packages) for name, packages in _BACKENDS.items()},
     }
     print("\n".join(f"{name}: {value}" for name, value in lines.items()))

@@ -49,6 +49,6 @@ def _plan(
     n, m, equation = problem.equation.states, problem.gain_rows, problem.equation
     if not (n and m) or max(n, m) > MAX_ORDER:
         return None
-    if not (cpu.fits(equation) and _kernel.suits(problem.dtype, options)):
+    if options.method == "qz" or not cpu.takes(problem.dtype, equation, options):
         return None
     return _kernel.flags(equation, options), (n, n), (m, n)

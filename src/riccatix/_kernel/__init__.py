@@ -19,8 +19,8 @@ def switched_on() -> bool:
 
 
 def suits(dtype: str, options: Options) -> bool:
-    """Whether this is the kernel's kind of problem, its size aside."""
-    return dtype[0] == "f" and options.stabilizing and options.method != "qz" and switched_on()
+    """Whether this is the kernel's kind of problem, its size and method aside."""
+    return dtype[0] == "f" and options.stabilizing and switched_on()
 
 
 def flags(equation: Equation, options: Options) -> int:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .._equation import Advance, Array, Equation
+from .._equation import Advance, Array, Equation, Options
+from . import suits
 
 # Above this order the array code is faster: BLAS then uses the cache and the cores better.
 MAX_ORDER = 512
@@ -22,8 +23,9 @@ else:
     instruction_set = native.choose_instruction_set(os.environ.get("RICCATIX_SIMD"))
 
 
-def fits(equation: Equation) -> bool:
-    return native is not None and max(equation.states, equation.inputs) <= MAX_ORDER
+def takes(dtype: str, equation: Equation, options: Options) -> bool:
+    fits = max(equation.states, equation.inputs) <= MAX_ORDER
+    return native is not None and fits and suits(dtype, options)
 
 
 def run(

@@ -19,8 +19,13 @@ def two_sum(lib: Backend, left: Array, right: Array) -> tuple[Array, ...]:
 
     def step(left: Array, right: Array) -> tuple[Array, ...]:
         total = left + right
+        # Updates in place keep NumPy's arrays in the cache.
         right_part = total - left
-        return total, (left - (total - right_part)) + (right - right_part)
+        error = right_part - total
+        error += left
+        right_part -= right
+        error -= right_part
+        return total, error
 
     return _in_real_arithmetic(lib, step, left, right)
 
@@ -38,7 +43,7 @@ def _in_real_arithmetic(
 
 @dataclass(slots=True)
 class Twofold:
-    """The unevaluated sum high + low, where `high` is that sum rounded."""
+    """The unevaluated sum high + low. After cancellation, `low` may be the larger."""
 
     lib: Backend
     high: Array
@@ -50,8 +55,9 @@ class Twofold:
     def __add__(self, other: Twofold) -> Twofold:
         high, low = two_sum(self.lib, self.high, other.high)
         for part in (self.low, other.low):
-            low = low if part is None else low + part
-        return Twofold(self.lib, *two_sum(self.lib, high, low))
+            if part is not None:
+                low += part
+        return Twofold(self.lib, high, low)
 
     def __sub__(self, other: Twofold) -> Twofold:
         return self + -other
@@ -63,9 +69,18 @@ class Twofold:
         balance = lib.power_of_two(xp.sqrt(rows) / xp.sqrt(columns))
         a1, a2, _, a3 = self._slices(balance.mT, -1)
         b1, b2, b23, b3 = other._slices(1 / balance, -2)
-        high, low = two_sum(lib, a1 @ b1, a1 @ b2 + a2 @ b1)
-        low = low + (a1 @ b3 + a2 @ b23 + a3 @ (b1 + b23))
-        return Twofold(lib, *two_sum(lib, high, low))
+        middle = a1 @ b2
+        middle += a2 @ b1
+        high, low = two_sum(lib, a1 @ b1, middle)
+        for left, right in ((a1, b3), (a2, b23), (a3, b1 + b23)):
+            low += left @ right
+        return Twofold(lib, high, low)
+
+    def normalized(self) -> Twofold:
+        """The same sum, with `high` as its rounded value."""
+        if self.low is None:
+            return self
+        return Twofold(self.lib, *two_sum(self.lib, self.high, self.low))
 
     def _slices(self, factor: Array, axis: int) -> tuple[Array, Array, Array, Array]:
         """Two short slices of self * factor, and what remains after one and after both."""
@@ -76,20 +91,28 @@ class Twofold:
         products = value.shape[axis] * (2 if is_complex else 1)
         width = (digits - math.ceil(math.log2(products))) // 2
 
-        # Adding a large number and taking it off again rounds to that number's last place.
         anchor = _magnitude(self.lib, value, axis) * (3.0 * 2.0 ** (digits - 1 - width))
 
         def cut(value: Array) -> tuple[Array, ...]:
-            first = (value + anchor) - anchor
+            first = _rounded_beside(value, anchor)
             tail = value - first
-            second = (tail + anchor * 2.0**-width) - anchor * 2.0**-width
+            second = _rounded_beside(tail, anchor * 2.0**-width)
             return first, second, tail, tail - second
 
         first, second, tail, rest = _in_real_arithmetic(self.lib, cut, value)
         if self.low is None:
             return first, second, tail, rest
         low = self.low * factor
-        return first, second, tail + low, rest + low
+        tail += low
+        rest += low
+        return first, second, tail, rest
+
+
+def _rounded_beside(value: Array, anchor: Array) -> Array:
+    """Adding a large number and taking it off again rounds to that number's last place."""
+    result = value + anchor
+    result -= anchor
+    return result
 
 
 def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
@@ -102,4 +125,6 @@ def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
 
 
 def rounded(value: Array | Twofold) -> Array:
-    return value.high if isinstance(value, Twofold) else value
+    if not isinstance(value, Twofold):
+        return value
+    return value.high if value.low is None else value.high + value.low

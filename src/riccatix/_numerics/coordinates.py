@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from .._backends import Backend
 from .._equation import Array, Equation
-from .compensated import Twofold
+from .compensated import Twofold, rounded
 from .matrix import adjoint, congruence, epsilon, hermitian_part, is_finite, masked, norm
 from .newton import Iterate
 from .scaling import Scaled, scale
@@ -46,7 +46,7 @@ def transform(lib: Backend, equation: Equation, states: Array) -> tuple[Scaled, 
         e=left @ (e @ right if e else right),
         s=s and adjoint(lib, right) @ s,
         g=g and congruence(lib, g, adjoint(lib, left)),
-    )
+    ).map(Twofold.normalized)
     scaled = scale(lib, moved.map(lambda matrix: matrix.high), enabled=False)
     return scaled._replace(low=moved.map(lambda matrix: matrix.low)), Coordinates(rows, states)
 
@@ -56,7 +56,7 @@ def transform_back(
 ) -> Iterate:
     """A result for the equation `moved` as one for `base`, from which it came."""
     rows = coordinates.rows
-    x = hermitian_part(lib, congruence(lib, Twofold(lib, found.x), Twofold(lib, rows)).high)
+    x = hermitian_part(lib, rounded(congruence(lib, Twofold(lib, found.x), Twofold(lib, rows))))
     k = found.gain @ moved.e_inverse @ (rows if base.equation.e is None else rows @ base.equation.e)
     if base.equation.b is None:
         k = adjoint(lib, rows) @ k

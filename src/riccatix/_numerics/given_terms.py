@@ -51,14 +51,20 @@ def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[A
 
     results = []
     if request.residual:
-        if shared:
-            equation.a = loop if request.discrete else (a + loop) * 0.5
+        if shared and request.discrete:
+            equation.a = loop
+        elif shared:
+            equation.a = a + loop
+            equation.a *= 0.5
         linear = linear_terms(lib, equation, x, y)
         total = linear_part(lib, linear)
         total += q
         if not shared:
             quadratic = f @ k
-            total = total + quadratic if request.plus else total - quadratic
+            if request.plus:
+                total += quadratic
+            else:
+                total -= quadratic
         results.append(lib.mirrored(total, request.upper))
     if request.loop:
         results.append(adjoint(lib, loop) if request.transposed else loop)

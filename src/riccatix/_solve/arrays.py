@@ -27,7 +27,7 @@ def solve(
         for result, part in zip(flat, found, strict=True):
             result[chunk, ...] = part
 
-    _run(lib, work, math.prod(batch), equation, options, "riccatix")
+    _run(lib, work, math.prod(batch), equation, options, by_qz=options.method == "qz")
 
 
 def rescue(
@@ -48,7 +48,7 @@ def rescue(
             lib.put_members(result, indices, part)
 
     if unsettled.shape[0]:
-        _run(lib, work, unsettled.shape[0], equation, options, "riccatix, QZ")
+        _run(lib, work, unsettled.shape[0], equation, options, by_qz=True)
 
 
 def _run(
@@ -57,7 +57,7 @@ def _run(
     count: int,
     equation: Equation,
     options: Options,
-    title: str,
+    by_qz: bool,
 ) -> None:
-    with progress_bar(options.progress, count, title) as advance:
-        for_each_chunk(lib, work, count, equation.matrices, options.workers, advance)
+    with progress_bar(options.progress, count, "riccatix, QZ" if by_qz else "riccatix") as advance:
+        for_each_chunk(lib, work, count, equation.matrices, options.workers, advance, slow=by_qz)

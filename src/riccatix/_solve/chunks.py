@@ -17,7 +17,9 @@ from .._backends.base import LazyBackend, result_dtype_name
 from .._equation import Advance, Array, Output, Shape, common_batch
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
-MAX_ARRAY_THREADS = 8
+MAX_ARRAY_THREADS = 4
+# QZ takes some tens of microseconds on even the smallest member.
+MAX_SLOW_MEMBERS = 2048
 # From about this order BLAS starts threads of its own.
 BLAS_THREADS_FROM = 64
 
@@ -25,7 +27,10 @@ BLAS_THREADS_FROM = 64
 MemberFunction = partial[Any]
 
 
-def available_cores() -> int:
+def usable_cores(workers: int | None = None) -> int:
+    """`workers`, or by default the cores that this process may use."""
+    if workers:
+        return workers
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -70,14 +75,24 @@ def for_each_chunk(
     matrices: Sequence[Array],
     workers: int | None,
     advance: Advance = None,
+    slow: bool = False,
 ) -> None:
-    """Call `work` on slices that cover range(count), on several threads for NumPy."""
+    """Call `work` on slices that cover range(count), on several threads for NumPy.
+
+    Ctrl-C waits for the chunks in hand, so `slow` work gets smaller ones.
+    """
     given = [m for m in matrices if m is not None]
     order = max(1, *(size for m in given for size in m.shape[-2:]))
     size = max(1, lib.chunk_entries(np.dtype(lib.dtype_name(given[0])).itemsize) // order**2)
+    cores, threads = usable_cores(workers), 1
+    if lib is HOST:
+        size = min(size, MAX_SLOW_MEMBERS) if slow else size
+        threads = min(cores, math.ceil(count / size), MAX_ARRAY_THREADS)
+    if threads > 1 and not slow:
+        # Equal shares, in longer steps: each step costs a handover of the interpreter's lock.
+        rounds = math.ceil(count / threads / (4 * size))
+        size = math.ceil(count / threads / rounds)
     chunks = (slice(start, min(start + size, count)) for start in range(0, count, size))
-    cores = workers or available_cores()
-    threads = min(cores, -(-count // size), MAX_ARRAY_THREADS) if lib is HOST else 1
 
     def run(chunk: slice) -> int:
         with lib.computing():
@@ -86,9 +101,8 @@ def for_each_chunk(
 
     capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
     with _BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
-        for done in (
-            _in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks)
-        ):
+        in_threads = shared and threads > 1
+        for done in _in_threads(run, chunks, threads) if in_threads else map(run, chunks):
             if advance:
                 advance(done)
 
@@ -99,13 +113,17 @@ def _in_threads(
     """Only a few chunks are ever queued, so an error or Ctrl-C ends the work soon."""
     from concurrent.futures import ThreadPoolExecutor
 
-    with ThreadPoolExecutor(threads) as pool:
-        queued = []
+    # Once glibc has freed a block this large, it stops returning each temporary to the system.
+    np.empty(30 << 20, np.uint8)
+    pool, queued = ThreadPoolExecutor(threads), []
+    try:
         for chunk in chunks:
             queued.append(pool.submit(run, chunk))
             if len(queued) > threads:
                 yield queued.pop(0).result()
         yield from (future.result() for future in queued)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class _BlasThreads:

@@ -13,7 +13,7 @@ from .. import _kernel
 from .._backends import HOST, Backend
 from .._equation import Equation, Options, Outcome, Shape, outcome_layout
 from .._kernel import SOME_NOT_OK, UNKNOWN, cpu
-from .chunks import allocate, available_cores, progress_bar
+from .chunks import allocate, progress_bar, usable_cores
 
 
 def solve(
@@ -42,13 +42,13 @@ def _bound_kernel(
     lib: Backend, dtype: str, batch: Shape, equation: Equation, options: Options, outcome: Outcome
 ) -> Callable[..., int] | None:
     """A call that fills the outcome and returns summary bits, if a kernel takes this problem."""
-    if not _kernel.suits(dtype, options) or len(batch) > _kernel.MAX_RANK:
+    if options.method == "qz" or len(batch) > _kernel.MAX_RANK:
         return None
-    if lib is HOST and cpu.fits(equation):
-        workers = options.workers or available_cores()
+    if lib is HOST and cpu.takes(dtype, equation, options):
+        workers = usable_cores(options.workers)
         flags, operands = _kernel.flags(equation, options), _kernel.operands(equation)
         return partial(cpu.run, flags, workers, operands, outcome[:5])
-    if lib.name == "CuPy":
+    if lib.name == "CuPy" and _kernel.suits(dtype, options):
         from .._kernel import cuda
 
         if kernel := cuda.kernel_for(lib, dtype, equation):

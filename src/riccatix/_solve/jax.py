@@ -23,7 +23,7 @@ from .._numerics import derivative
 from .._numerics.attempt import needs_qz, solve_by_doubling
 from .._numerics.matrix import expand
 from . import arrays, eager
-from .chunks import available_cores
+from .chunks import usable_cores
 
 # The array code works on at most about this many entries of each matrix at a time.
 MAX_CHUNK_ENTRIES = 1 << 22
@@ -36,7 +36,7 @@ class _Settings(NamedTuple):
 
 
 def solve(lib: Backend, dtype: str, batch: Shape, equation: Equation, options: Options) -> Outcome:
-    kernel = _kernel.suits(dtype, options._replace(method="auto")) and cpu.fits(equation)
+    kernel = cpu.takes(dtype, equation, options)
     settings = _Settings(equation.discrete, options._replace(progress=False), kernel)
     return Outcome(*_compiled(settings, equation.matrices))
 
@@ -60,9 +60,8 @@ def _solve_members(target: Target, settings: _Settings, *matrices: Array) -> Out
     with JAX.computing():
         if _takes_kernel(target, settings):
             flags, operands = _kernel.flags(equation, options), _kernel.operands(equation)
-            x, k, status, residual, error = xla.call(
-                flags, _workers(options), operands, outputs[:5]
-            )
+            workers = usable_cores(options.workers)
+            x, k, status, residual, error = xla.call(flags, workers, operands, outputs[:5])
             found = Outcome(x, k, status, residual, error, jnp.zeros_like(status, dtype=bool))
         else:
             found = _in_chunks(partial(_by_doubling, settings), matrices)
@@ -74,10 +73,6 @@ def _solve_members(target: Target, settings: _Settings, *matrices: Array) -> Out
 
 def _takes_kernel(target: Target, settings: _Settings) -> bool:
     return settings.kernel and target.on_cpu and not target.exported
-
-
-def _workers(options: Options) -> int:
-    return options.workers or available_cores()
 
 
 def _by_doubling(settings: _Settings, matrices: Sequence[Array]) -> Outcome:
@@ -173,6 +168,6 @@ def _lyapunov_members(
     if _takes_kernel(target, settings):
         flags, operands = _kernel.lyapunov_flags(equation), _kernel.operands(equation)
         outputs = [Output(right.shape[-2:])]
-        return list(xla.call(flags, _workers(settings.options), operands, outputs))
+        return list(xla.call(flags, usable_cores(settings.options.workers), operands, outputs))
     with JAX.computing():
         return (derivative.invert_lyapunov(JAX, equation, settings.options.stabilizing),)

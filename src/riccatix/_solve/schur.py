@@ -46,12 +46,8 @@ class Schur(NamedTuple):
 
 
 def schur_layout(n: int) -> tuple[Output, ...]:
-    number, vector, matrix, code = (
-        Output(()),
-        Output((2 * n,)),
-        Output((2 * n,) * 2),
-        Output((), "int"),
-    )
+    number, code = Output(()), Output((), "int")
+    vector, matrix = Output((2 * n,)), Output((2 * n, 2 * n))
     spectrum, forms, figures = (vector,) * 3, (matrix,) * 3, (number,) * 3
     return number, Output((n, n)), *spectrum, *forms, code, code, *figures, Output((), "bool")
 
@@ -121,10 +117,8 @@ def _compression_rcond(factor: Array, count: int) -> Array:
 
 def _rcond(matrix: Array) -> Array:
     """NaN for a member that is not finite."""
-    product = np.linalg.norm(matrix, 1, (-2, -1)) * np.linalg.norm(
-        HOST.inverse(matrix), 1, (-2, -1)
-    )
-    return np.where(is_finite(HOST, matrix), np.nan_to_num(1 / product), np.nan)
+    size, inverse_size = (np.linalg.norm(m, 1, (-2, -1)) for m in (matrix, HOST.inverse(matrix)))
+    return np.where(is_finite(HOST, matrix), np.nan_to_num(1 / (size * inverse_size)), np.nan)
 
 
 def _nudged(equation: Equation, amount: Array) -> Equation:

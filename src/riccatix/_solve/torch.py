@@ -15,7 +15,7 @@ from .._kernel import cpu
 from .._numerics import derivative
 from .._numerics.matrix import adjoint, masked
 from . import eager
-from .chunks import available_cores, map_members
+from .chunks import map_members, usable_cores
 
 
 def solve(lib: Backend, dtype: str, batch: Shape, equation: Equation, options: Options) -> Outcome:
@@ -86,9 +86,9 @@ class _Lyapunov(_OnMembers):
 
         equation = Equation(discrete, a=matrices[0], e=matrices[1], q=matrices[2]).map(lib.to_host)
         loop, e, right = equation.a, equation.e, equation.q
-        if _kernel.suits(loop.dtype.name, options._replace(method="auto")) and cpu.fits(equation):
+        if cpu.takes(loop.dtype.name, equation, options):
             (x,) = HOST.allocate([output], loop.shape[:-2], loop.dtype.name)
-            flags, workers = _kernel.lyapunov_flags(equation), options.workers or available_cores()
+            flags, workers = _kernel.lyapunov_flags(equation), usable_cores(options.workers)
             cpu.run(flags, workers, _kernel.operands(equation), [x])
         else:
             (x,) = map_members(HOST, invert, (loop, e, right), [output], options.workers)

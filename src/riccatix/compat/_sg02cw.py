@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._equation import Array, Output
 from .._numerics.given_terms import Request, evaluate_request
-from .._solve.chunks import map_members
+from .._solve.chunks import BLAS_THREADS_FROM, map_members
 from ._arguments import read_matrices, read_mode, require
 
 
@@ -126,5 +126,7 @@ def sg02cw(
         output for output, wanted in zip((square, square, norms), asked, strict=True) if wanted
     ]
     matrices = list(map(arrays.get, candidates))
-    found = iter(map_members(lib, partial(evaluate_request, request), matrices, outputs))
+    # This little arithmetic is bound by memory, and threads of our own would only slow it.
+    workers = 1 if square.shape[0] < BLAS_THREADS_FROM else None
+    found = iter(map_members(lib, partial(evaluate_request, request), matrices, outputs, workers))
     return Sg02cwResult(*(next(found) if wanted else None for wanted in asked))
