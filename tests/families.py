@@ -94,10 +94,10 @@ def extreme_weights(rng, kind):
     return {**data, "q": data["q"] * _spread(rng, 1, 10), "r": data["r"] * _spread(rng, 1, 6)}
 
 
-def ill_conditioned_e(rng, kind):
+def ill_conditioned_e(rng, kind, digits=(1, 6)):
     data = _random(rng)
     n = len(data["a"])
-    e = _rotation(rng, n) * np.logspace(0, -rng.uniform(1, 6), n) @ _rotation(rng, n)
+    e = _rotation(rng, n) * np.logspace(0, -rng.uniform(*digits), n) @ _rotation(rng, n)
     return {**data, "e": e, "a": e @ data["a"], "b": e @ data["b"]}
 
 

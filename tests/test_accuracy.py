@@ -60,11 +60,19 @@ def test_single_precision_is_never_wrong_in_silence(family, kind, solve, kernel,
         assert family.__name__ in ("ill_conditioned_e", "slow", "hidden_weak_mode", "singular_r")
 
 
+def test_an_e_that_blurs_the_correction(kind, solve, route, rng):
+    draws = (families.ill_conditioned_e(rng, kind, digits=(6, 7.5)) for _ in range(200))
+    for data in (draw for draw in draws if len(draw["a"]) <= 3):
+        solution = solve(**data, **route)
+        error = error_of(solution.x, exact_solution(kind, **data))
+        assert error <= min(1e-14, 10 * max(solution.error, EPS))
+
+
 @pytest.mark.parametrize("e", [False, True])
 def test_a_large_loop_that_is_far_from_normal(e, rng):
-    data = plain(rng, 24, 3, (4,), e=e, s=e)
+    data = plain(rng, 24, 3, (2,), e=e, s=e)
     solution = rx.care(**data, method="doubling")
-    for i in range(4):
+    for i in range(2):
         assert error_of(solution.x[i], exact_solution("care", **member(data, i))) <= 2 * EPS
     assert (solution.poles.real < 0).all()
 

@@ -43,7 +43,7 @@ template <class L, class N, class M> struct Newton {
 
   struct Step {
     Mask<L> stable, safe, solves, is_noise;
-    L growth, size, next_size;
+    L growth, size, next_size, blur;
   };
 
   const Equation<L, N, M>& eq;
@@ -97,9 +97,11 @@ template <class L, class N, class M> struct Newton {
     const L amplification = smith.growth * smith.lift, moved = norm(gain_change);
     const L next_residual = (eq.given_g ? moved * norm(eq.b) : moved) * norm(found.defect);
     const L x_size = norm(x), user_size = weighted_norm(x, units), change_size = norm(change);
-    L left_over = (smith.truncation + kEps * smith.growth) * reduced_size;
+    const L cancellation = T(1) + (eq.e ? ratio(norm(eq.e_inverse) * norm(loop), loop_size) : L{});
+    L left_over = (smith.truncation + kEps * cancellation * smith.growth) * reduced_size;
     left_over += 32 * kEps * kEps * smith.growth * (eq.e ? x_size * squared_norm(eq.e) : x_size);
     result.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units), user_size));
+    result.blur = ratio(kEps * cancellation * reduced_size * reach, user_size);
     const L rounding = ratio(left_over * reach, user_size) + (precise ? L{} : result.size);
     result.next_size = ratio(amplification * next_residual * reach, user_size) + rounding;
 
@@ -154,9 +156,10 @@ template <class L, class N, class M> struct Newton {
 
       const Mask<L> slid = (made.growth > T(2) * first_growth) & (made.solves | (old_error <= kRootEps));
       const L unfinished = select<L>(slid, constant<L>(kMarginal), constant<L>(kNotConverged));
-      const L accuracy = select<L>(error <= kRootEps, constant<L>(kOk), constant<L>(kInaccurate));
+      const L blurred = select<L>(vanishes, L{}, larger(made.blur, error));
+      const L accuracy = select<L>(blurred <= kRootEps, constant<L>(kOk), constant<L>(kInaccurate));
       status = select<L>(running, select<L>(finished, accuracy, unfinished), status);
-      kept_error = select<L>(running, select<L>(finished, error, T(2) * old_error) + kEps / 2, kept_error);
+      kept_error = select<L>(running, select<L>(finished, blurred, T(2) * old_error) + kEps / 2, kept_error);
       running &= !finished;
       copy_where(finished, kept_x, x), copy_where(finished, kept_k, k);
       copy_where(running, kept_x, old_x), copy_where(running, kept_k, old_k);

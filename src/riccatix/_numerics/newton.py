@@ -57,6 +57,8 @@ class _Step(NamedTuple):
     #: The relative size of this correction, and a bound on that of the next.
     size: Array
     next_size: Array
+    #: About how wrong the correction itself is. It can be small by chance, but X no better.
+    blur: Array
     #: Whether the new gain is so near the old one that it must stabilize as well.
     safe: Array
     solves: Array
@@ -95,9 +97,10 @@ def refine(
 
         slid = (step.growth > 2 * first_growth) & (step.solves | (old.error <= eps**0.5))
         status = xp.where(slid, MARGINAL, xp.full_like(state.status, NOT_CONVERGED))
-        accuracy = xp.where(error <= eps**0.5, OK, xp.full_like(status, INACCURATE))
+        blurred = new._replace(error=xp.where(vanishes, 0.0, xp.maximum(error, step.blur)))
+        accuracy = xp.where(blurred.error <= eps**0.5, OK, xp.full_like(status, INACCURATE))
         status = xp.where(finished, accuracy, status)
-        kept = choose(lib, finished, new, old._replace(error=2 * old.error))
+        kept = choose(lib, finished, blurred, old._replace(error=2 * old.error))
         kept, status = choose(lib, step.stable, (kept, status), (state.kept, state.status))
         state = _State(new, k_low, kept, status, first_growth, step.growth, stalls)
         return state, finished | ~step.stable
@@ -152,7 +155,8 @@ def _newton_step(
     moved = norm(lib, gain_change)
     pushed = moved if equation.g is None else moved * norm(lib, equation.g)
     left_over = amplification * pushed * norm(lib, defect)
-    left_over = left_over + (smith.truncation + eps * smith.growth) * norm(lib, smith.x)
+    inexact, reduced_size = eps * _cancellation(lib, scaled, loop, reduced_loop), norm(lib, smith.x)
+    left_over = left_over + (smith.truncation + inexact * smith.growth) * reduced_size
     x_size, user_size, change_size = norm(lib, x), user_norm(x), norm(lib, change)
     e_size = 1.0 if equation.e is None else lib.squared_norm(equation.e)
     left_over = left_over + 32 * eps**2 * smith.growth * x_size * e_size
@@ -176,6 +180,7 @@ def _newton_step(
         growth=smith.growth,
         size=size,
         next_size=next_size,
+        blur=ratio(lib, inexact * reduced_size * reach, user_size),
         safe=amplification * loop_change <= 0.01,
         solves=norm(lib, found.residual) <= 1e3 * eps * terms,
         is_noise=(x_size + change_size <= noise) & (equation.s is not None),
@@ -199,3 +204,11 @@ def _evaluate(
 
 def _reduced(scaled: Scaled, matrix: Array) -> Array:
     return matrix if scaled.e_inverse is None else scaled.e_inverse @ matrix
+
+
+def _cancellation(lib: Backend, scaled: Scaled, loop: Array, reduced_loop: Array) -> Array:
+    """How much dividing out E magnifies the rounding errors of the closed loop."""
+    if scaled.e_inverse is None:
+        return 1.0
+    bound = norm(lib, scaled.e_inverse) * norm(lib, loop)
+    return 1 + ratio(lib, bound, norm(lib, reduced_loop))
