@@ -177,8 +177,8 @@ def weak_mode(rng, kind):
     return _with_weak_mode(rng, kind, 10 ** -rng.uniform(3, 11), rotate=False)
 
 
-def hidden_weak_mode(rng, kind):
-    return _with_weak_mode(rng, kind, 10 ** -rng.uniform(2, 7), rotate=True)
+def hidden_weak_mode(rng, kind, digits=(2, 7)):
+    return _with_weak_mode(rng, kind, 10 ** -rng.uniform(*digits), rotate=True)
 
 
 def one_input(rng, kind):

@@ -68,6 +68,21 @@ def test_an_e_that_blurs_the_correction(kind, solve, route, rng):
         assert error <= min(1e-14, 10 * max(solution.error, EPS))
 
 
+@pytest.mark.parametrize("kernel", "01")
+def test_a_step_that_is_small_by_chance_ends_nothing(kind, solve, kernel, monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
+    # Odd multiples of the weights give multiples of X, each with rounding errors of its own.
+    factors, understated = np.arange(1.0, 200, 2)[:, None, None], []
+    for _ in range(20):
+        a, b, q, r = families.hidden_weak_mode(rng, kind, digits=(3.5, 4.5)).values()
+        q, r = q.astype("f"), r.astype("f")
+        found = solve(a, b, factors * q, factors * r, method="doubling", throw=False)
+        exact = exact_solution(kind, a, b, q, r)
+        errors = np.array([error_of(x, exact) for x in found.x / factors])
+        understated.append(errors > 20 * np.maximum(found.error, EPS))
+    assert np.mean(understated) < 0.003
+
+
 @pytest.mark.parametrize("e", [False, True])
 def test_a_large_loop_that_is_far_from_normal(e, rng):
     data = plain(rng, 24, 3, (2,), e=e, s=e)

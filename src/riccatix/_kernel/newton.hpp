@@ -149,7 +149,9 @@ template <class L, class N, class M> struct Newton {
       stalls += select<L>(stalled, constant<L>(1), L{});
 
       const Mask<L> predicted = made.safe & (made.next_size <= goal), vanishes = steady & made.is_noise & !small;
-      const Mask<L> finished = running & (predicted | vanishes | (steady & (made.size <= 2 * goal)) | (stalls >= T(2)));
+      const Mask<L> confirmed = (made.growth * kRootEps < T(0.1)) | (old_error <= 4 * goal);
+      const Mask<L> settled = steady & confirmed & (made.size <= 2 * goal);
+      const Mask<L> finished = running & (predicted | vanishes | settled | (stalls >= T(2)));
       L error = select<L>(stalled, larger(made.size, old_error), made.size);
       error = select<L>(vanishes, L{}, select<L>(predicted, made.next_size, error));
       clear_where(vanishes, x);

@@ -90,7 +90,11 @@ def refine(
 
         predicted = step.safe & (step.next_size <= goal)
         vanishes = steady & step.is_noise & ~(step.size < 0.01)
-        finished = predicted | vanishes | (steady & (step.size <= 2 * goal)) | (stalls >= 2)
+        # Rounding errors grow with about the square of `growth`. Among them one step can be
+        # small by chance, so then it takes two in a row.
+        confirmed = (step.growth * eps**0.5 < 0.1) | (old.error <= 4 * goal)
+        settled = steady & confirmed & (step.size <= 2 * goal)
+        finished = predicted | vanishes | settled | (stalls >= 2)
         error = xp.where(stalled, xp.maximum(step.size, old.error), step.size)
         error = xp.where(vanishes, 0.0, xp.where(predicted, step.next_size, error))
         new = Iterate(xp.where(per_member(vanishes), 0.0, step.x), k, error)
