@@ -7,6 +7,9 @@
 
 namespace riccatix {
 
+// Above this order, SIMD along the rows of one equation beats SIMD across equations.
+constexpr int kMaxLaneOrder = 40;
+
 // Members are handed to the threads a block at a time.
 struct Queue {
   std::atomic<Index> next;

@@ -25,10 +25,10 @@ int widest_supported() {
 #endif
 }
 
-auto variant_for([[maybe_unused]] const Job& job, [[maybe_unused]] Index count) {
+auto variant_for([[maybe_unused]] const Job& job, [[maybe_unused]] Index members_per_thread) {
 #ifdef __x86_64__
-  // Lanes twice as wide pay only while they are full and one step's matrices fit in the cache.
-  if (chosen == kAvx512 && job.states <= 12 && count >= 64) return drain_avx512;
+  // Lanes twice as wide pay only while they are full.
+  if (chosen == kAvx512 && job.states <= kMaxLaneOrder && members_per_thread >= 24) return drain_avx512;
   if (chosen >= kAvx2) return drain_avx2;
 #endif
   return drain_baseline;
@@ -75,7 +75,7 @@ int run(const Job& job, Index start, Index stop, int workers) {
   const Index block = std::clamp<Index>(50000 / cost, 1, 64);
   Queue queue{{start}, stop, block, count >= threads * (job.states > 12 ? 8 : 2)};
 
-  const auto drain = variant_for(job, count);
+  const auto drain = variant_for(job, count / threads);
   std::atomic<int> summary{0};
   on_threads(threads, [&] { crew = int(workers / threads), summary |= drain(job, queue); });
   return summary;

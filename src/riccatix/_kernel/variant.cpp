@@ -8,9 +8,6 @@
 namespace riccatix {
 namespace {
 
-// Above this order, SIMD along the rows of one equation beats SIMD across equations.
-constexpr int kMaxLaneOrder = 40;
-
 // Collects members until they fill a lane, separately for each pass.
 template <class L, class N> class Worker {
  public:
