@@ -1,4 +1,4 @@
-"""The fused C++ solver for small real equations. Everything also works without it."""
+"""The fused C++ solver for real equations. Everything also works without it."""
 
 from __future__ import annotations
 
