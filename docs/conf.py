@@ -11,3 +11,7 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = "riccatix"
 html_show_copyright = False
+
+# A prime in a formula is not a quotation mark.
+smartquotes_action = "D"
+highlight_language = "text"

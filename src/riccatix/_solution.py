@@ -58,7 +58,7 @@ class Solution:
 
     @property
     def poles(self) -> Array:
-        """The closed-loop eigenvalues, shape (..., n): complex, unordered, found on first use."""
+        """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
         if "_poles" in self.__dict__:
             return self.__dict__["_poles"]
         from ._solve.afterwards import find_poles  # late, to keep `import riccatix` quick
