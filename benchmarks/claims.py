@@ -9,8 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 from tables import print_header, print_row, short
-from threadpoolctl import threadpool_limits
-from workload import KINDS, SCIPY, SIZES, best_times, distance, equations, in_turns
+from workload import KINDS, SCIPY, SIZES, distance, equations, in_turns
 
 import riccatix as rx
 from riccatix.compat.slicot import sg02cw
@@ -31,13 +30,6 @@ def over_scipy(kind, data, **options):
     mine, other = in_turns(ours, theirs, rounds=7 if data[0].shape[-1] < 400 else 1)
     assert distance(*found.values()) < 1e-5
     return other / count / (mine / len(data[0]))
-
-
-def single(kind):
-    data = [matrix[0] for matrix in equations(4, 2, 1)]
-    mine, theirs = in_turns(partial(getattr(rx, kind), *data), partial(SCIPY[kind], *data))
-    yield "one call with one equation, times as fast as SciPy", 4, theirs / mine
-    yield "the same call, in microseconds", 4, 1e6 * mine
 
 
 def descriptor(kind):
@@ -105,13 +97,7 @@ def import_time():
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 
-def dgemm_rate():
-    matrix = np.ones((1000, 1000))
-    with threadpool_limits(1):
-        return 2 / best_times(lambda: matrix @ matrix)[0]
-
-
-CLAIMS = {f.__name__: f for f in (single, descriptor, spoiled, qz, without_kernel, residual)}
+CLAIMS = {f.__name__: f for f in (descriptor, spoiled, qz, without_kernel, residual)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -121,4 +107,3 @@ if __name__ == "__main__":
         for (what, n, care), (_, _, dare) in zip(*map(CLAIMS[name], KINDS), strict=True):
             print_row(what, n, short(np.median(care)), short(np.median(dare)))
     print(f"\nimport riccatix takes {1e3 * import_time():.0f} ms after NumPy's import.")
-    print(f"dgemm runs at {dgemm_rate():.0f} GFLOP/s on one core.")

@@ -9,11 +9,11 @@ from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
+from others import members_of, peers_for
 from tables import print_header, print_row, short
 from workload import KINDS, best_times, equations
 
 import riccatix as rx
-from riccatix._kernel import cpu
 
 ORDERS = (*range(1, 27), 29, 32, 33, 40, 47, 56, 64, 65, 80, 97, 128, 161, 200, 256, 301, 400)
 BATCHES = (1, 2, 3, 5, 10, 30, 100, 300, 1000, 3000, 10**4, 10**5, 10**6)
@@ -30,12 +30,26 @@ def microseconds(kind, n, batch, kernel="1"):
         return 1e6 * best_times(solve, seconds=0.2, rounds=2)[0] / batch
 
 
+def fastest_peer(kind, n):
+    m = max(2, round(n / 3))
+    members, peers = (
+        members_of(equations(n, m, count := max(1, 100 // n)), slice(None)),
+        peers_for(kind, n, m),
+    )
+    # Beyond this order the others take several times as long.
+    solvers = [peers["SB02MD"]] if n > 200 else peers.values()
+    loops = (lambda solve=solve: [solve(*member) for member in members] for solve in solvers)
+    return 1e6 * min(best_times(*loops, seconds=0.04, rounds=2)) / count
+
+
 def plot(path):
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     for kind, style in zip(KINDS, ("-", "--"), strict=True):
         for color, (route, kernel) in enumerate(ROUTES.items()):
             times = [microseconds(kind, n, max(2, 10**7 // (n + 6) ** 3), kernel) for n in ORDERS]
             left.loglog(ORDERS, times, f"C{color}{style}", label=f"{kind}, {route}")
+        times = [fastest_peer(kind, n) for n in ORDERS]
+        left.loglog(ORDERS, times, f"C7{style}", label=f"{kind}, fastest peer")
         for color, n in enumerate((4, 12), 2):
             times = [microseconds(kind, n, batch) for batch in BATCHES]
             right.loglog(BATCHES, times, f"C{color}{style}", label=f"{kind}, n = {n}")
@@ -43,17 +57,8 @@ def plot(path):
     right.set(xlabel="equations in the batch")
     for axes in (left, right):
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(fontsize="small")
     figure.savefig(path)
-
-
-def switch():
-    print_header("n", "batch", *(f"{kind}: kernel over array code" for kind in KINDS))
-    with patch.object(cpu, "MAX_ORDER", 1000):
-        for n in (64, 128, 192, 256, 400, 600):
-            for batch in (1, 4):
-                ratios = (microseconds(k, n, batch) / microseconds(k, n, batch, "0") for k in KINDS)
-                print_row(n, batch, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def grid():
@@ -75,9 +80,9 @@ def grid():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", default="scaling.png", help="where to save it")
-    parser.add_argument("--only", choices=["plot", "switch", "grid"])
+    parser.add_argument("--only", choices=["plot", "grid"])
     arguments = parser.parse_args()
-    parts = {"plot": partial(plot, arguments.plot), "switch": switch, "grid": grid}
+    parts = {"plot": partial(plot, arguments.plot), "grid": grid}
     for name, part in parts.items():
         if arguments.only in (None, name):
             part()

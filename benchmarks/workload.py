@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 #: States, inputs and the size of the batch.
 SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1))
@@ -22,6 +23,32 @@ def equations(n, m, batch, seed=0):
 
     a, b = rng.standard_normal((batch, n, n)) / n**0.5, rng.standard_normal((batch, n, m))
     return a, b, gram(n) + 0.1 * np.eye(n), gram(m) + np.eye(m)
+
+
+def stable_equations(n, batch, discrete):
+    """A and Q. A is scaled to a spectral radius of 0.9, or shifted to 0.1 left of the axis."""
+    a, _, q, _ = equations(n, 1, batch)
+    values = np.linalg.eigvals(a)[..., None, :]
+    if discrete:
+        return 0.9 * a / abs(values).max(axis=-1, keepdims=True), q
+    return a - (values.real.max(axis=-1, keepdims=True) + 0.1) * np.eye(n), q
+
+
+def size_of(n):
+    """A row of SIZES, or one like them for another order."""
+    other = (
+        n,
+        max(2, round(n / (3 if n < 32 else 4))),
+        max(1, min(20000, round(2e7 / (n + 5) ** 3))),
+    )
+    return next((size for size in SIZES if size[0] == n), other)
+
+
+def dgemm_rate():
+    """In GFLOP/s, on one core."""
+    matrix = np.ones((1000, 1000))
+    with threadpool_limits(1):
+        return 2 / best_times(lambda: matrix @ matrix, seconds=0.3)[0]
 
 
 def best_times(*functions, seconds=1.0, rounds=3):

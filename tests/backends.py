@@ -13,6 +13,7 @@ BACKENDS = [
     "numpy_without_kernel",
     "strict",
     "cupy_double",
+    "cupy_simulated",
     "cupy",
     pytest.param("jax", marks=pytest.mark.jax),
     pytest.param("jax_jit", marks=pytest.mark.jax),
@@ -63,7 +64,7 @@ def opened(name, request, monkeypatch):
         yield Backend(
             lambda m: xp.asarray(m, device=device), lambda m: np.from_dlpack(m, device="cpu")
         )
-    elif name == "cupy_double":
+    elif name in ("cupy_double", "cupy_simulated"):
         with cupy_double.installed(monkeypatch):
             yield Backend(cupy_double.put, cupy_double.ndarray.get)
     elif name == "cupy":

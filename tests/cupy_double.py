@@ -1,43 +1,58 @@
 """A stand-in for CuPy on NumPy's memory. It keeps CuPy's rules and counts the traffic.
 
 It offers only calls that CuPy batches. test_nvrtc.py checks those names against CuPy itself.
+The rules are those of CuPy 14.2 and array-api-compat 1.16:
+
+- An operand is an array of the current device, a NumPy scalar, or exactly a Python number.
+- An operator is left to the other operand if that one's `__array_ufunc__` is None.
+- Only `asarray` heeds `device=`. All other new arrays land on the current device.
+- A nested list holds only CuPy arrays or none.
 """
 
 import operator
 import sys
+import threading
 from collections import Counter
 from contextlib import contextmanager, suppress
+from enum import Enum
+from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import array_api_compat
 import numpy as np
 import simulated_cuda
 
+from riccatix import _backends
+from riccatix._kernel import cuda
+
 FUNCTIONS = (
-    *("abs", "all", "any", "astype", "broadcast_to", "clip", "concat", "conj", "exp", "full_like"),
-    *(
-        "imag",
-        "isfinite",
-        "max",
-        "maximum",
-        "minimum",
-        "ones_like",
-        "real",
-        "reshape",
-        "sqrt",
-        "stack",
-    ),
-    *("matrix_transpose", "sum", "take", "where", "zeros_like"),
+    *("abs", "all", "any", "astype", "clip", "concat", "conj", "exp", "full_like", "imag"),
+    *("isfinite", "isnan", "max", "maximum", "min", "minimum", "ones_like", "real", "sqrt"),
+    *("stack", "sum", "take", "where", "zeros_like"),
 )
+#: These make views, which need no device.
+VIEWS = ("broadcast_to", "matrix_transpose", "reshape")
 CONSTRUCTORS = ("arange", "empty", "eye", "zeros")
 CONSTANTS = (
     *("bool", "complex64", "complex128", "finfo", "float32", "float64", "inf", "int32", "int64"),
-    *("isdtype", "nan"),
+    *("isdtype", "nan", "uint8"),
 )
 METHODS = ("copy", "fill", "view")
 
 traffic = Counter()
-state = SimpleNamespace(device=0, linalg="raise", free_bytes=1 << 32)
+# The modules that have passed their check. They are kept from test to test.
+_checked = {}
+
+
+class _State(threading.local):
+    """As in CuPy, each thread has its own current device and stream."""
+
+    device = stream = host_device = 0
+    linalg = "raise"
+    free_bytes = 1 << 32
+
+
+state = _State()
 
 
 class Device:
@@ -69,6 +84,8 @@ def _unwrap(value):
         raise TypeError("a NumPy array was passed to CuPy")
     if isinstance(value, list | tuple):
         return type(value)(map(_unwrap, value))
+    if isinstance(value, Enum):
+        raise TypeError(f"Unsupported type {type(value)}")
     if not isinstance(value, ndarray):
         return value
     if value.device.id != state.device:
@@ -125,17 +142,26 @@ class ndarray:
         _on_device(operator.setitem, waits=masks)(self, index, values)
 
 
+def _operator(name):
+    apply = _on_device(getattr(np.ndarray, name))
+
+    def call(array, other):
+        defers = not isinstance(other, ndarray) and getattr(other, "__array_ufunc__", ...) is None
+        return NotImplemented if defers else apply(array, other)
+
+    return call
+
+
 def _scalar(kind):
     return lambda array: kind(array.get())
 
 
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
-        setattr(ndarray, _method, _on_device(getattr(np.ndarray, _method)))
-for _name in (
-    *(f"__{n}__" for n in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert")),
-    *METHODS,
-):
+        setattr(ndarray, _method, _operator(_method))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
+for _name in ("__neg__", "__invert__", *METHODS):
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))
@@ -143,7 +169,17 @@ for _kind in (bool, int, float):
 
 def _constructor(function):
     def call(*arguments, device, **options):
-        return ndarray(function(*arguments, **options), device.id)
+        return ndarray(function(*arguments, **options), state.device)
+
+    return call
+
+
+def _view(function):
+    def call(array, *arguments):
+        found = function(array.values, *arguments)
+        if found.size and not np.may_share_memory(found, array.values):
+            return _on_device(function)(array, *arguments)
+        return ndarray(found, array.device.id)
 
     return call
 
@@ -151,8 +187,25 @@ def _constructor(function):
 def asarray(source, *, device=None, copy=None):
     if isinstance(source, ndarray):
         return source.copy() if copy else source
+    if not isinstance(source, np.ndarray | np.generic | list | tuple | int | float | complex):
+        # Another library's device memory, which in the tests is its CPU memory.
+        return ndarray(np.asarray(source), state.host_device)
     traffic["uploads"] += 1
     return ndarray(np.array(source), state.device if device is None else device.id)
+
+
+class Stream:
+    @classmethod
+    def from_external(cls, stream):
+        found = cls()
+        _, found.ptr = stream.__cuda_stream__()
+        return found
+
+    def __enter__(self):
+        self.previous, state.stream = state.stream, self.ptr
+
+    def __exit__(self, *exception):
+        state.stream = self.previous
 
 
 def _factorization(function):
@@ -188,6 +241,7 @@ def _module(name, **members):
 xp = _module(
     "array_api_compat.cupy",
     **{name: _on_device(getattr(np, name)) for name in FUNCTIONS},
+    **{name: _view(getattr(np, name)) for name in VIEWS},
     **{name: _constructor(getattr(np, name)) for name in CONSTRUCTORS},
     **{name: getattr(np, name) for name in CONSTANTS},
     asarray=asarray,
@@ -203,9 +257,12 @@ _pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=la
 cupy = _module(
     "cupy",
     ndarray=ndarray,
-    cuda=SimpleNamespace(Device=Device),
+    asarray=asarray,
+    cuda=SimpleNamespace(
+        Device=Device, Stream=Stream, runtime=SimpleNamespace(getDeviceCount=lambda: 2)
+    ),
     get_default_memory_pool=lambda: _pool,
-    RawModule=simulated_cuda.RawModule,
+    RawModule=partial(simulated_cuda.RawModule, state),
 )
 
 
@@ -221,8 +278,12 @@ def installed(monkeypatch):
         monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.setitem(vars(array_api_compat), "cupy", xp)
     monkeypatch.delitem(sys.modules, backend, raising=False)
+    monkeypatch.delitem(vars(_backends), "cupy", raising=False)
+    monkeypatch.setattr(cuda, "_checked", _checked)
+    monkeypatch.setattr(cuda, "distrusted", {})
     traffic.clear()
     try:
         yield
     finally:
         sys.modules.pop(backend, None)
+        vars(_backends).pop("cupy", None)

@@ -4,6 +4,7 @@ import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
 BITS = 1200
+MAX_SIGN_STEPS = 150
 
 
 def _matrix(array):
@@ -36,41 +37,132 @@ def _size(matrix):
     return max(abs(entry).mid() for entry in matrix.entries())
 
 
+def _tiny(share):
+    """Far below anything that shows in a result, and far above the rounding errors."""
+    return arb(2) ** -int(share * ctx.prec)
+
+
 def _sign(matrix):
-    for _ in range(300):
+    for _ in range(MAX_SIGN_STEPS):
         inverse = _inverse(matrix)
         factor = (_size(inverse) / _size(matrix)).sqrt().mid()
         previous, matrix = matrix, ((matrix * factor + inverse / factor) / 2).mid()
-        if _size(matrix - previous) < _size(matrix) * arb(2) ** -400:
+        if _size(matrix - previous) < _size(matrix) * _tiny(1 / 3):
             return matrix
     raise ArithmeticError("eigenvalues lie on the boundary")
 
 
+def _rounded(matrix, is_complex):
+    found = np.array([[complex(entry.mid()) for entry in row] for row in matrix.tolist()])
+    found[abs(found) < float(_tiny(0.22))] = 0
+    return found if is_complex else found.real
+
+
+def _hermitian(matrix):
+    return (matrix + _adjoint(matrix)) / 2
+
+
+def _operands(data):
+    n, m = np.shape(data["b"])
+    given = {"e": np.eye(n), "s": np.zeros((n, m))} | {
+        k: v for k, v in data.items() if v is not None
+    }
+    return {name: _matrix(matrix) for name, matrix in given.items()}
+
+
+def _solve(kind, a, b, q, r, e, s, stabilizing=True):
+    """X and K."""
+    n, e_inverse = a.nrows(), _inverse(e)
+    a, b, r = e_inverse * a, e_inverse * b, _hermitian(r)
+    r_inverse = _inverse(r + _identity(r.nrows()) * (_tiny(5 / 12) if r.det().contains(0) else 0))
+    g, folded = b * r_inverse * _adjoint(b), a - b * r_inverse * _adjoint(s)
+    q = _hermitian(q) - s * r_inverse * _adjoint(s)
+    one, zero = _identity(n), acb_mat(n, n)
+    if kind == "care":
+        hamiltonian = _block([[folded, -g], [-q, -_adjoint(folded)]])
+    else:
+        left = _block([[folded, zero], [-q, one]])
+        right = _block([[one, g], [zero, _adjoint(folded)]])
+        hamiltonian = _inverse(left + right) * (left - right)
+    # [I; X] spans the kernel of sign + I.
+    null = _sign(hamiltonian.mid()) + _identity(2 * n) * (1 if stabilizing else -1)
+    first, second = null * _block([[one], [zero]]), null * _block([[zero], [one]])
+    x = (-_inverse(_adjoint(second) * second) * _adjoint(second) * first).mid()
+    if not _size(first + second * x) <= _size(null) * _tiny(1 / 6):
+        raise ArithmeticError("the subspace is not a graph")
+    if kind == "care":
+        k = r_inverse * (_adjoint(b) * x + _adjoint(s))
+    else:
+        k = _inverse(r + _adjoint(b) * x * b) * (_adjoint(b) * x * a + _adjoint(s))
+    return (_adjoint(e_inverse) * x * e_inverse).mid(), k.mid()
+
+
 def exact_solution(kind, a, b, q, r, e=None, s=None, stabilizing=True):
     """X for the data exactly as stored, rounded at the end."""
-    is_complex = any(np.iscomplexobj(m) for m in (a, b, q, r, e, s))
-    n, m = np.shape(b)
+    data = {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s}
+    return exact_design(kind, data, stabilizing, poles=False)[0]
+
+
+def exact_design(kind, data, stabilizing=True, poles=True, bits=BITS):
+    """X, K and the poles. An ArithmeticError means that there is no such solution."""
+    is_complex = any(map(np.iscomplexobj, data.values()))
+    with ctx.workprec(bits):
+        given = _operands(data)
+        x, k = _solve(kind, **given, stabilizing=stabilizing)
+        values = np.array([*map(complex, _poles(given, k))]) if poles else None
+        return _rounded(x, is_complex), _rounded(k, is_complex), values
+
+
+def _poles(given, k):
+    loop = _inverse(given["e"]) * (given["a"] - given["b"] * k)
+    return [value.mid() for value in loop.mid().eig(algorithm="approx")]
+
+
+def stability_margin(kind, data, gain, bits=BITS):
+    """How far the poles of exactly this gain lie inside the boundary."""
+    with ctx.workprec(bits):
+        poles = _poles(_operands(data), _matrix(gain))
+        margin = min((-pole.real if kind == "care" else 1 - abs(pole)).mid() for pole in poles)
+        return 0.0 if abs(margin) < _tiny(1 / 3) else float(margin) or float(margin.sgn())
+
+
+def exact_change(kind, data, changes):
+    """The derivatives of X and K along these changes of the data, by a tiny difference."""
+    is_complex = any(map(np.iscomplexobj, data.values()))
     with ctx.workprec(BITS):
-        e_inverse = _inverse(_matrix(np.eye(n) if e is None else e))
-        a, b = e_inverse * _matrix(a), e_inverse * _matrix(b)
-        q, r, s = _matrix(q), _matrix(r), _matrix(np.zeros((n, m)) if s is None else s)
-        # Far below anything that shows in the result, and it makes a singular R invertible.
-        r_inverse = _inverse((r + _adjoint(r)) / 2 + _identity(m) * arb(2) ** -500)
-        g, a = b * r_inverse * _adjoint(b), a - b * r_inverse * _adjoint(s)
-        q = (q + _adjoint(q)) / 2 - s * r_inverse * _adjoint(s)
-        one, zero = _identity(n), acb_mat(n, n)
-        if kind == "care":
-            hamiltonian = _block([[a, -g], [-q, -_adjoint(a)]])
-        else:
-            left, right = _block([[a, zero], [-q, one]]), _block([[one, g], [zero, _adjoint(a)]])
-            hamiltonian = _inverse(left + right) * (left - right)
-        # [I; X] spans the kernel of sign + I.
-        null = _sign(hamiltonian.mid()) + _identity(2 * n) * (1 if stabilizing else -1)
-        first, second = null * _block([[one], [zero]]), null * _block([[zero], [one]])
-        x = -_inverse(_adjoint(second) * second) * _adjoint(second) * first
-        if not _size(first + second * x) <= _size(null) * arb(2) ** -200:
-            raise ArithmeticError("the subspace is not a graph")
-        x = _adjoint(e_inverse) * x * e_inverse
-        found = np.array([[complex(entry.mid()) for entry in row] for row in x.tolist()])
-    found[abs(found) < 1e-80] = 0
-    return found if is_complex else found.real
+        given, step = _operands(data), _tiny(1 / 10)
+        moved = given | {name: given[name] + _matrix(m) * step for name, m in changes.items()}
+        pairs = zip(_solve(kind, **moved), _solve(kind, **given), strict=True)
+        return [_rounded((ahead - here) / step, is_complex) for ahead, here in pairs]
+
+
+def _lyapunov(discrete, a, q, e):
+    """By the Kronecker form."""
+    n = a.nrows()
+    pairs = [(i, j) for i in range(n) for j in range(n)]
+
+    def kronecker(left, right):
+        return acb_mat([[left[i, k] * right[j, p].conjugate() for k, p in pairs] for i, j in pairs])
+
+    operator = kronecker(a, a) - kronecker(e, e) if discrete else kronecker(a, e) + kronecker(e, a)
+    found = operator.solve(-acb_mat([[q[pair]] for pair in pairs]), algorithm="approx")
+    return acb_mat(n, n, found.entries()).mid()
+
+
+def exact_lyapunov(discrete, a, q, e=None):
+    """X of AXE' + EXA' + Q = 0 or AXA' - EXE' + Q = 0, for any square Q."""
+    with ctx.workprec(BITS):
+        x = _lyapunov(discrete, *map(_matrix, (a, q, np.eye(len(a)) if e is None else e)))
+        return _rounded(x, any(map(np.iscomplexobj, (a, q, e))))
+
+
+def exact_trace_gradient(kind, data):
+    """The gradient of trace(X) in A, B, Q and R, for a real equation without E and S."""
+    with ctx.workprec(BITS // 2):
+        given = _operands(data)
+        x, k = _solve(kind, **given)
+        loop, one = given["a"] - given["b"] * k, given["e"]
+        y = _lyapunov(kind == "dare", loop, one, one)
+        in_a = 2 * x * (loop if kind == "dare" else one) * y
+        found = {"a": in_a, "b": -in_a * _adjoint(k), "q": y, "r": k * y * _adjoint(k)}
+        return {name: _rounded(matrix, False) for name, matrix in found.items()}

@@ -1,6 +1,8 @@
 """cupy.RawModule for a CPU: g++ compiles the CUDA source, and its threads run one by one."""
 
 import ctypes
+import hashlib
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,51 +12,81 @@ CUDA_WORDS = """
 #define __CUDACC__
 #define __global__
 #define __device__
+#define __shared__ thread_local
 #define __grid_constant__
 #define __forceinline__ inline
 #define __noinline__
-static struct { unsigned x; } blockIdx, blockDim, threadIdx;
+static thread_local struct { unsigned x; } blockIdx, blockDim, gridDim, threadIdx;
+static void atomicOr(int* target, int bits) { *target |= bits; }
 """
 
 LAUNCHER = """
 extern "C" long job_size() { return sizeof(riccatix::Job); }
-extern "C" void launch(int entry, unsigned blocks, unsigned threads,
-                       riccatix::Job* job, long start, long stop) {
-  void (*const entries[])(riccatix::Job, riccatix::Index, riccatix::Index) = {ENTRIES};
+extern "C" void launch(unsigned blocks, unsigned threads, riccatix::Job* job, long start, long stop,
+                       char* workspace, long bytes, char* marks, int* summary) {
+  gridDim.x = blocks;
   blockDim.x = threads;
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
-    for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) entries[entry](*job, start, stop);
+    for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)
+      riccatix_run(*job, start, stop, workspace, bytes, marks, summary);
 }
 """
 
-_compiled = {}
+#: The stream and the workspace of each launch.
+launches = []
 
 
-def prepare(code, names):
-    """Compiles several entry points at once, which is quicker than one by one."""
-    if not (names := [name for name in names if (code, name) not in _compiled]):
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "kernel.so")
-        command = ["g++", "-std=c++17", "-ffp-contract=off", "-shared", "-fPIC", "-xc++", "-"]
-        text = CUDA_WORDS + code + LAUNCHER.replace("ENTRIES", ", ".join(names))
-        subprocess.run([*command, "-o", path], input=text, text=True, check=True)
-        library = ctypes.CDLL(path)
-    _compiled.update({(code, name): (library, entry) for entry, name in enumerate(names)})
+class CompileException(Exception):
+    pass
+
+
+def _compiled(code):
+    """Kept on disk, so that the processes of one test run share it."""
+    text = CUDA_WORDS + code + LAUNCHER
+    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+    path = Path(tempfile.gettempdir(), f"riccatix-simulated-{os.getuid()}-{digest}.so")
+    if not path.exists():
+        own = path.with_suffix(f".{os.getpid()}")
+        command = [
+            "g++",
+            "-std=c++17",
+            "-O1",
+            "-ffp-contract=off",
+            "-shared",
+            "-fPIC",
+            "-xc++",
+            "-",
+        ]
+        run = subprocess.run([*command, "-o", own], input=text, text=True, capture_output=True)
+        if run.returncode:
+            raise CompileException(run.stderr[:1000])
+        own.replace(path)
+    return ctypes.CDLL(path)
 
 
 class RawModule:
-    def __init__(self, *, code, options, name_expressions):
-        prepare(code, name_expressions)
-        self.entries = {name: _compiled[code, name] for name in name_expressions}
+    def __init__(self, state, *, code, options):
+        if "--device-as-default-execution-space" in options:
+            raise CompileException("CuPy adds that option itself, and NVRTC 12 refuses it twice")
+        self.state, self.code = state, code
 
     def get_function(self, name):
-        library, entry = self.entries[name]
+        library = _compiled(self.code)
+        getattr(library, name)
+
+        def argument(value):
+            if not hasattr(value, "values"):
+                return ctypes.c_long(value)
+            assert value.device.id == self.state.device, "a pointer from another device"
+            return ctypes.c_void_p(value.data.ptr)
 
         def launch(grid, block, arguments):
-            job, *bounds = arguments
+            job, *rest = arguments
             assert (job.size, job.nbytes) == (1, library.job_size())
-            pointer = ctypes.c_void_p(job.ctypes.data)
-            library.launch(entry, *grid, *block, pointer, *map(ctypes.c_long, bounds))
+            workspace = rest[2].values
+            launches.append((self.state.stream, workspace.ctypes.data))
+            # Device memory is not cleared. These bytes are NaN.
+            workspace[: 1 << 22] = 0xFF
+            library.launch(*grid, *block, ctypes.c_void_p(job.ctypes.data), *map(argument, rest))
 
         return launch

@@ -114,7 +114,7 @@ def test_bad_members_cost_the_others_nothing(backend, kind, solve, rng):
     assert [rx.Status(code).name for code in status] == ["OK", *FAILURES, "OK", "OK"]
     assert (np.isnan(x).all(axis=(1, 2)) == (status > rx.Status.MARGINAL)).all()
     assert (np.isnan(backend.get(solution.poles)).all(axis=1) == np.isnan(x[:, 0, 0])).all()
-    assert backend.get(solution.used_qz)[[0, 2, 6, 7]].tolist() == [False, True, False, False]
+    assert backend.get(solution.used_qz)[[0, 1, 3, 6, 7]].tolist() == [False] * 5
     clean = backend.call(solve, member(data, [0, 0, 0, 0, 0, 0, 6, 7]))
     assert (x[[0, 6, 7]] == backend.get(clean.x)[[0, 6, 7]]).all()
 
@@ -182,3 +182,27 @@ def test_the_drop_ins(backend, rng):
     for mine, theirs in zip(found, (wanted.x, wanted.x, wanted.gain, loop), strict=True):
         assert backend.owns(mine)
         assert error_of(backend.get(mine), theirs) < 1e-14
+
+
+def test_indexing_and_explaining(backend, rng):
+    data = with_failures(rng, "care")
+    data = {name: matrix.reshape(2, 4, *matrix.shape[1:]) for name, matrix in data.items()}
+    data["r"] = np.eye(2)
+    solution, wanted = backend.call(rx.care, data, throw=False), rx.care(**data, throw=False)
+    ok, poles = backend.get(solution.ok), np.sort(abs(wanted.poles))
+    for index in (1, (1, 2), (..., slice(1, 4, 2)), (0, ...), solution.ok):
+        part = solution[index]
+        index = ok if index is solution.ok else index
+        assert isinstance(part, rx.Solution)
+        np.testing.assert_array_equal(backend.get(part.status), wanted.status[index])
+        flat = np.arange(8).reshape(2, 4)[index]
+        np.testing.assert_allclose(backend.get(part.gain), wanted.gain.reshape(8, 2, 4)[flat], 1e-9)
+        np.testing.assert_allclose(
+            np.sort(abs(backend.get(part.poles))), poles.reshape(8, 4)[flat], atol=1e-7
+        )
+    assert solution.explain() == wanted.explain()
+    assert "NO_SOLUTION: the unstable mode at 2 " in solution[0, 2].explain()
+    assert solution[0, 0].explain() == "The equation is OK."
+    for index in (2, (0, 0, 0)):
+        with pytest.raises(IndexError):
+            solution[index]

@@ -10,7 +10,8 @@ from backends import FIELDS
 from families import plain, with_failures
 
 import riccatix as rx
-from riccatix._solve import eager
+from riccatix._equation import SOLVE
+from riccatix._routes import eager
 from riccatix.compat import control, slicot
 
 da = pytest.importorskip("dask.array")
@@ -19,13 +20,14 @@ dask = pytest.importorskip("dask")
 
 @pytest.fixture
 def solved_blocks(monkeypatch):
-    blocks, solve = [], eager.solve
+    blocks, run = [], eager.run
 
-    def counted(lib, dtype, batch, equation, options):
-        blocks.append((batch, options.workers))
-        return solve(lib, dtype, batch, equation, options)
+    def counted(lib, job, operands):
+        if job.task.kind == SOLVE:
+            blocks.append((job.batch, job.task.options.workers))
+        return run(lib, job, operands)
 
-    monkeypatch.setattr(eager, "solve", counted)
+    monkeypatch.setattr(eager, "run", counted)
     return blocks
 
 
@@ -42,6 +44,20 @@ def test_each_chunk_is_solved_once_and_only_when_asked(kind, solve, solved_block
     for name, field, value in zip(FIELDS, fields, found, strict=True):
         assert field.dtype == value.dtype
         np.testing.assert_array_equal(value, getattr(wanted, name), name, strict=True)
+
+
+def test_indexing_and_explaining(rng):
+    data = with_failures(rng, "care")
+    lazy, wanted = (
+        rx.care(**data | {"a": a}, throw=False) for a in (da.from_array(data["a"], 3), data["a"])
+    )
+    for index in (slice(2, None), 6, wanted.ok, lazy.ok):
+        part = lazy[index]
+        assert isinstance(part.x, da.Array)
+        np.testing.assert_array_equal(
+            part.poles.compute(), wanted.poles[np.asarray(index) if index is lazy.ok else index]
+        )
+    assert lazy.explain() == wanted.explain()
 
 
 def test_a_grid_of_lazy_and_plain_arguments(rng):

@@ -32,8 +32,8 @@ def assert_same_design(found, wanted):
 @pytest.mark.parametrize(
     ("module", "selected"),
     [
-        ("scipy.linalg.tests.test_solvers", "are"),
-        ("control.tests.mateqn_test", "care or dare or raise"),
+        ("scipy.linalg.tests.test_solvers", "are or Lyapunov"),
+        ("control.tests.mateqn_test", "care or dare or lyap or raise"),
     ],
 )
 @pytest.mark.usefixtures("theirs")
@@ -50,7 +50,7 @@ def test_their_own_tests_pass_with_our_functions(module, selected, tmp_path):
     assert int(re.search(r"riccatix was called (\d+) times", run.stdout)[1]) > 20
 
 
-@pytest.mark.parametrize("name", scipy.__all__)
+@pytest.mark.parametrize("name", ["solve_continuous_are", "solve_discrete_are"])
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
 def test_scipy_s_values_and_dtypes_in_a_batch(name, dtype, rng):
     data = plain(rng, 3, 2, (4,), e=True, s=True, dtype=dtype)

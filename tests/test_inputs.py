@@ -1,9 +1,13 @@
 """Arguments as people really pass them."""
 
+import re
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from cases import error_of
-from exact import exact_solution
+from exact import exact_design, exact_solution
 from families import plain
 from scipy import sparse
 
@@ -79,6 +83,47 @@ def test_scalar_weights_are_multiples_of_the_identity(solve, route):
 def test_a_vector_b_is_one_column():
     column = CLEAN["b"][:, :1]
     assert (rx.care(CLEAN["a"], column[:, 0], 1).gain == rx.care(CLEAN["a"], column, 1).gain).all()
+
+
+def test_a_weight_of_one_entry_is_not_ambiguous():
+    a, b = CLEAN["a"], CLEAN["b"]
+    assert (rx.care(a, b, [3.0], [2.0], e=[1]).x == rx.care(a, b, 3, 2, e=1).x).all()
+
+
+TOO_LARGE = """
+import resource, scipy.sparse, riccatix as rx
+from riccatix.compat.scipy import solve_discrete_are
+resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, 6 * 10**9))
+class Sparse(scipy.sparse.csr_array):
+    toarray = None
+a = Sparse(scipy.sparse.eye(9000))
+for solve in (rx.care, solve_discrete_are):
+    try:
+        solve(a, a, a, a)
+    except MemoryError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it caps the address space")
+def test_an_equation_that_cannot_fit_is_refused_before_it_is_made_dense():
+    printed = subprocess.check_output([sys.executable, "-c", TOO_LARGE], text=True, timeout=60)
+    assert len(re.findall(r"order 9000 needs about \d+\.\d GB.* only 6\.0 GB", printed)) == 2
+
+
+@pytest.mark.parametrize("r", ["shared", "own", "diagonal", "singular"])
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+def test_far_more_inputs_than_states(kind, solve, r, dtype, rng):
+    data = plain(rng, 3, 14, (10,), e=True, dtype=dtype)
+    levels = np.linspace(r == "diagonal" or (kind == "care") * 1e-6, 2, 14, dtype=dtype)
+    data["r"] = {"shared": data["r"][0], "own": data["r"]}.get(r, np.diag(levels))
+    solution, eps = solve(**data, method="doubling"), np.finfo(dtype).eps
+    for i in (0, 9):
+        x, gain, _ = exact_design(
+            kind, {k: m[i] if m.ndim > 2 else m for k, m in data.items()}, poles=False
+        )
+        assert error_of(solution.x[i], x) <= 2 * eps
+        assert error_of(solution.gain[i], gain) <= 100 * eps
 
 
 def test_more_inputs_than_states(kind, solve, route, rng):

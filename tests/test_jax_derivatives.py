@@ -199,3 +199,58 @@ def test_a_large_jitted_gradient_does_not_hang(rng):
     assert jnp.isfinite(first).all()
     for _ in range(200):
         assert (gradient(data["a"]) == first).all()
+
+
+@pytest.mark.parametrize("field", ["x", "gain", "poles"])
+def test_an_unmasked_failure_has_no_gradient(field):
+    def loss(q):
+        return getattr(rx.care(3.0, 0.0, q), field).real.sum()
+
+    assert jnp.isnan(jax.jit(jax.grad(loss))(16.0))
+    assert jnp.isnan(jax.jit(jax.jacfwd(loss))(16.0))
+
+
+def test_a_masked_failure_leaves_second_derivatives_finite():
+    def loss(q):
+        solution = rx.care(3.0, jnp.array([1.0, 0.0])[:, None, None], q)
+        return (jnp.where(solution.ok[:, None, None], solution.x, 0.0) ** 2).sum()
+
+    # x = 3 + sqrt(9 + q)
+    for outer in (jax.jacfwd, jax.jacrev):
+        assert jax.jit(outer(jax.grad(loss)))(16.0) == pytest.approx(-1.5 / 125, rel=1e-12)
+
+
+def test_a_simple_pole_beside_repeated_ones():
+    identity, a = np.eye(5), np.eye(5, k=1)
+    a[0, 0] = 1.1
+
+    def radius(w):
+        return abs(rx.dare(a, identity[4], w * np.diag(identity[0]), 1.0).poles).max()
+
+    # The delay leaves the scalar equation's pole, a / (1 + x).
+    wanted = jax.grad(lambda w: 1.1 / (1 + rx.dare(1.1, 1.0, w, 1.0).x[0, 0]))(1.0)
+    assert wanted == pytest.approx(-0.170, abs=1e-3)
+    assert jax.grad(radius)(1.0) == pytest.approx(float(wanted), rel=1e-8)
+
+
+def test_poles_that_repeat_on_identical_axes(rng):
+    a, b = np.kron(np.eye(2), [[0, 1], [0, 0]]), np.kron(np.eye(2), [[0], [1]])
+    check(lambda data: jnp.sum(abs(rx.care(a, b, data["q"]).poles) ** 2), {"q": np.eye(4)}, order=1)
+
+
+def test_second_order_in_the_poles(rng):
+    check(lambda data: jnp.sum(abs(rx.dare(**data).poles)), plain(rng, 3, 1), order=2)
+
+
+@pytest.mark.parametrize(("name", "size"), [("lyap", 0.1), ("dlyap", 0.1), ("dlyap", 3.0)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_second_order_of_lyapunov_equations(name, size, dtype, rng):
+    data = plain(rng, 3, 1, (2,), e=True, dtype=dtype)
+    data = {"a": size * data["a"] - 0.5 * data["e"], "q": data["q"], "e": data["e"]}
+    check(lambda data: getattr(rx, name)(**data).x, data, order=2)
+
+
+def test_a_direction_that_leaves_the_gain_as_it_is(solve, rng):
+    a, b, q, r = plain(rng, 3, 2).values()
+    change = jax.jacfwd(lambda factor: solve(a, b, factor * q, factor * r).gain)(1.0)
+    assert abs(change).max() < 1e-14

@@ -1,7 +1,8 @@
-"""The CUDA source under NVRTC, and our calls against CuPy itself. No GPU is needed."""
+"""The CUDA source through CuPy's own compile path, and the double against CuPy. No GPU is needed."""
 
 import io
 import re
+from enum import IntEnum
 
 import cupy_double
 import pytest
@@ -10,37 +11,44 @@ from riccatix._kernel import cuda_source
 
 pytestmark = pytest.mark.nvrtc
 
+MAX_STACK_BYTES = 2048
+
 
 @pytest.fixture
-def cupy():
-    return pytest.importorskip("cupy")
+def cupy(monkeypatch):
+    cupy = pytest.importorskip("cupy")
+    # Its cache is kept for each device, which takes a driver.
+    compiler, name = cupy.cuda.compiler, "_get_arch_for_options_for_nvrtc"
+    monkeypatch.setattr(compiler, name, getattr(compiler, name).__wrapped__)
+    return cupy
 
 
-def compiled(cupy, dtype, n, m, *options):
-    """The launcher's source and options, with the one that CuPy adds, and the compiler's log."""
-    name, log = cuda_source.entry_name(dtype, n, m), io.StringIO()
-    output = "ptx" if "-arch=compute_80" in options else "cubin"
-    program = cupy.cuda.compiler._NVRTCProgram(
-        cuda_source.source(), name_expressions=[name], method=output
+def compiled(cupy, extended, architecture, *options):
+    """What `RawModule` does short of loading the result, with the options that CuPy adds."""
+    log, options = io.StringIO(), (*cuda_source.OPTIONS, *options, "-ftz=true")
+    code, _ = cupy.cuda.compiler._compile_using_nvrtc_no_warning(
+        cuda_source.source(extended), options, architecture, log_stream=log
     )
-    code, symbols = program.compile((*cuda_source.OPTIONS, "-ftz=true", *options), log)
-    assert name in symbols
     return code, log.getvalue()
 
 
-@pytest.mark.parametrize(("dtype", "architecture"), [("float64", "sm_80"), ("float32", "sm_90")])
-def test_the_largest_kernel_fits_its_local_memory(cupy, dtype, architecture):
-    n = cuda_source.MAX_ORDER[dtype]
-    _, log = compiled(cupy, dtype, n, n, f"-arch={architecture}", "--ptxas-options=-v")
-    local_bytes = int(re.search(r"(\d+) bytes cumulative stack size", log)[1])
-    assert 0.75 * cuda_source.MAX_LOCAL_BYTES < local_bytes <= cuda_source.MAX_LOCAL_BYTES
+@pytest.mark.parametrize(("extended", "architecture"), [(False, "80"), (True, "90")])
+def test_each_module_compiles_with_a_small_stack(cupy, extended, architecture):
+    code, log = compiled(cupy, extended, architecture, "--ptxas-options=-v")
+    assert cuda_source.ENTRY.encode() in code
+    assert "warning" not in log
+    assert (
+        0
+        < max(map(int, re.findall(r"(\d+) bytes (?:cumulative stack|stack frame)", log)))
+        < MAX_STACK_BYTES
+    )
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_no_step_is_left_open_to_contraction(cupy, dtype):
+def test_no_step_is_left_open_to_contraction(cupy, monkeypatch):
     # PTX may fuse a product and a sum only if they carry no rounding modifier.
-    ptx = compiled(cupy, dtype, 2, 1, "-arch=compute_80")[0].decode()
-    arithmetic = set(re.findall(r"\b(?:add|sub|mul|fma)(?:\.\w+)*\.f(?:32|64)\b", ptx))
+    monkeypatch.setattr(cupy.cuda.compiler, "_use_ptx", True)
+    ptx = compiled(cupy, False, "75")[0].decode()
+    arithmetic = set(re.findall(r"\b(?:add|sub|mul|fma)(?:\.\w+)*\.f64\b", ptx))
     assert {step.split(".")[0] for step in arithmetic} == {"add", "sub", "mul", "fma"}
     assert all(".rn." in step for step in arithmetic)
 
@@ -56,11 +64,28 @@ def test_cupy_has_all_that_the_double_offers(cupy):
         (cupy_double.xp, xp),
         (cupy_double.xp.linalg, xp.linalg),
         (cupy_double.cupy, cupy),
+        (cupy_double.cupy.cuda, cupy.cuda),
+        (cupy_double.cupy.cuda.runtime, cupy.cuda.runtime),
         (cupy_double.ndarray, cupy.ndarray),
         (cupy_double.Device, cupy.cuda.Device),
+        (cupy_double.Stream, cupy.cuda.Stream),
         (cupy_double.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool),
     ]
     for double, real in pairs:
         assert [name for name in public(double) if not hasattr(real, name)] == []
     with cupyx.errstate(linalg="ignore"):
         assert cupyx.geterr()["linalg"] == "ignore"
+
+
+def test_cupy_refuses_an_enum_as_the_double_does(cupy):
+    with pytest.raises(TypeError, match="Unsupported type"):
+        cupy._core._scalar.CScalar(IntEnum("Code", "FIRST").FIRST)
+
+
+def test_show_config_says_why_there_is_no_kernel(cupy, capsys):
+    import riccatix as rx
+    from riccatix._kernel import cuda
+
+    rx.show_config()
+    route = "array code, since CuPy finds no GPU" if cuda.why_unavailable() else "the CUDA kernel"
+    assert f"CuPy on a GPU: {route}" in capsys.readouterr().out

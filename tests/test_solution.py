@@ -11,8 +11,8 @@ import pytest
 from families import plain, with_failures
 
 import riccatix as rx
-from riccatix import _plant
 from riccatix._kernel import cpu
+from riccatix._result import plant
 
 
 def run_python(code):
@@ -45,8 +45,59 @@ def test_a_solution_stored_in_format_1_opens():
     assert solution.ok.all()
 
 
+def test_a_solution_stored_in_format_2_opens():
+    # rx.care(3, [[[1]], [[0]]], 16, s=0, throw=False). Never rewrite this file.
+    solution = pickle.loads(Path(__file__).with_name("solution_format_2.pickle").read_bytes())
+    np.testing.assert_allclose(solution.x.ravel(), [8, np.nan])
+    assert solution[0].poles == -5
+    assert "the unstable mode at 3 cannot be reached" in solution.explain()
+
+
+def test_a_solution_of_format_1_can_be_indexed_and_stored_again():
+    solution = pickle.loads(Path(__file__).with_name("solution_format_1.pickle").read_bytes())
+    assert pickle.loads(pickle.dumps(solution[1])).poles == -2
+    assert solution.explain() == "All 2 equations are OK."
+
+
+def test_explain_gives_the_text_of_the_error_or_the_warning(rng):
+    data = with_failures(rng, "dare")
+    with pytest.raises(rx.RiccatiError) as caught:
+        rx.dare(**data)
+    assert rx.dare(**data, throw=False).explain() == str(caught.value)
+    with pytest.warns(rx.RiccatiWarning) as warned:
+        solution = rx.care(0, 1, 0)
+    assert solution.explain() == str(warned[0].message)
+
+
+def test_a_solution_is_no_tuple(rng):
+    solution = rx.care(3, 1, 16)
+    with pytest.raises(TypeError, match=r"\.x, \.gain and \.poles"):
+        _, _, _ = solution
+    empty = rx.care(np.zeros((0, 1, 1)), 1, 1)
+    assert solution
+    assert empty
+    assert len({solution, empty}) == 2
+    batch = rx.care([[[3]], [[0]]], 1, 16)
+    assert [member.x.item() for member in batch] == [8, 4]
+    assert batch[[1, 1, 0]].poles.ravel().tolist() == [-4, -4, -5]
+    assert batch[None].gain.shape == (1, 2, 1, 1)
+
+
+def test_a_status_is_still_an_integer():
+    codes = np.array([0, 3])
+    assert (
+        (codes == rx.Status.NO_SOLUTION).tolist()
+        == np.equal(codes, rx.Status(3)).tolist()
+        == [0, 1]
+    )
+    assert (codes > rx.Status.OK).tolist() == (codes - rx.Status.OK > 0).tolist() == [0, 1]
+    assert {0: "found"}[rx.Status.OK] == "found"
+    assert rx.Status.OK != "OK"
+    assert pickle.loads(pickle.dumps(rx.Status.MARGINAL)) is rx.Status.MARGINAL
+
+
 def test_poles_notice_that_a_plant_too_large_to_copy_was_overwritten(monkeypatch, rng):
-    monkeypatch.setattr(_plant, "MAX_COPIED_BYTES", 0)
+    monkeypatch.setattr(plant, "MAX_COPIED_BYTES", 0)
     data = plain(rng, 3, 1, (4,))
     untouched, solution = rx.dare(**data), rx.dare(**data)
     assert (abs(untouched.poles) < 1).all()

@@ -1,10 +1,14 @@
 """Derivatives in PyTorch, against finite differences."""
 
+import itertools
+
 import numpy as np
 import pytest
 from families import member, plain, with_failures, with_g
 
 import riccatix as rx
+from riccatix._backends import backend_of
+from riccatix.compat import control, slicot
 
 pytestmark = pytest.mark.torch
 
@@ -67,3 +71,130 @@ def test_lazy_conjugates_keep_their_sign(torch, rng):
     data = plain(rng, 2, 1, dtype=complex)
     found = rx.care(**{name: torch.tensor(matrix).conj() for name, matrix in data.items()})
     np.testing.assert_allclose(found.x.numpy(), rx.care(**data).x.conj())
+
+
+@pytest.fixture(params=["kernel", "array code"])
+def tensor_route(request, torch, monkeypatch):
+    """CPU tensors on the kernel, or on the route that CUDA tensors take without CuPy."""
+    if request.param == "array code":
+        monkeypatch.setattr(backend_of(torch.ones(())), "on_cpu", False)
+
+
+def test_forward_mode(torch, solve, rng):
+    def results(**data):
+        solution, residual = solve(**data), rx.dare_residual(data["q"], **data)
+        return solution.x, solution.gain, solution.poles.abs().sum(), residual.matrix
+
+    arguments = as_function(torch, results, plain(rng, 2, 1, (2,), e=True, s=True))
+    assert torch.autograd.gradcheck(*arguments, check_forward_ad=True, fast_mode=True)
+
+
+def test_transforms_beside_constant_tensors(torch):
+    func, identity = torch.func, torch.eye(2, dtype=torch.float64)
+
+    def loss(a):
+        return rx.care(a, identity, identity, identity).x.sum()
+
+    a = torch.tensor([[1.0, 0.3], [0, -1]], dtype=torch.float64)
+    wanted = torch.autograd.functional.jacobian(loss, a)
+    for transform in (func.grad, func.jacrev, func.jacfwd):
+        torch.testing.assert_close(transform(loss)(a), wanted)
+    torch.testing.assert_close(func.vmap(func.grad(loss))(a.expand(3, 2, 2))[2], wanted)
+    torch.testing.assert_close(func.hessian(loss)(a), torch.autograd.functional.hessian(loss, a))
+
+
+def test_known_second_derivatives_in_every_mode(torch):
+    def x(a):
+        return rx.care(a, 1.0, 16.0).x[0, 0]
+
+    modes = torch.func.jacfwd, torch.func.jacrev
+    for outer, inner in itertools.product(modes, modes):
+        assert outer(inner(x))(torch.tensor(3.0, dtype=torch.float64)).item() == pytest.approx(
+            16 / 125
+        )
+
+
+@pytest.mark.usefixtures("tensor_route")
+@pytest.mark.parametrize("lowered", ["bfloat16", "float16", "matmul"])
+def test_autocast_and_fast_products_change_nothing(torch, lowered, request, rng):
+    data = plain(rng, 6, 2, (3,), e=True, s=True, dtype="float32")
+    data = {name: torch.tensor(matrix, requires_grad=True) for name, matrix in data.items()}
+
+    def results():
+        solution, residual = rx.dare(**data), rx.care_residual(data["q"], **data)
+        gain = control.lqe(
+            data["a"], data["b"], data["s"].mT, np.eye(2, dtype="f"), np.eye(2, dtype="f")
+        )[0]
+        terms = slicot.sg02cw(*"DAIMDUN", a=data["a"], g=data["b"], x=data["q"], q=data["q"])
+        found = [solution.x, solution.gain, solution.poles.abs(), residual.matrix, gain, terms.r]
+        return found, torch.autograd.grad(sum(part.sum() for part in found), [*data.values()])
+
+    wanted = results()
+    if lowered == "matmul":
+        request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+        torch.set_float32_matmul_precision("medium")
+        with backend_of(data["a"]).computing():
+            assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+        found = results()
+        assert torch.get_float32_matmul_precision() == "medium"
+    else:
+        with torch.autocast("cpu", getattr(torch, lowered)):
+            found = results()
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0)
+
+
+@pytest.mark.usefixtures("tensor_route")
+def test_failures_and_hard_gradients_on_each_route(torch, rng):
+    data = with_failures(rng, "care")
+    found = rx.care(**{name: torch.tensor(matrix) for name, matrix in data.items()}, throw=False)
+    assert found.status.tolist() == rx.care(**data, throw=False).status.tolist()
+    r = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    rx.care(np.diag(np.arange(1.0, 9)), np.ones(8), 1, r).x.trace().backward()
+    assert r.grad.item() == pytest.approx(4.815e10, rel=1e-3)
+
+
+def test_poles_that_were_read_without_gradients_still_have_them(torch):
+    q = torch.tensor(16.0, requires_grad=True)
+    solution = rx.care(3.0, 1.0, q)
+    with torch.no_grad():
+        assert solution.poles.item() == -5
+    solution.poles.real.sum().backward()
+    assert q.grad.item() == pytest.approx(-0.1)
+
+
+def test_an_unmasked_failure_has_no_gradient(torch):
+    q = torch.tensor(16.0, requires_grad=True)
+    rx.care(3.0, 0.0, q, throw=False).x.sum().backward()
+    assert q.grad.isnan()
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_compiling_in_one_graph(torch, dynamic, rng):
+    a, b, q, _ = (torch.tensor(m, requires_grad=True) for m in plain(rng, 3, 2, (4,)).values())
+
+    def loss(a, b, q):
+        solution = rx.dare(a, b, q, 2.0)
+        x = torch.where(solution.ok[:, None, None], solution.x, 0)
+        others = rx.care_residual(x, a, b, q).relative.sum() + rx.dlyap(a / 9, q).x.sum()
+        return x.sum() + solution.gain.sum() + solution.poles.abs().sum() + others
+
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager", dynamic=dynamic)
+    found, wanted = (torch.autograd.grad(f(a, b, q), (a, b, q)) for f in (compiled, loss))
+    torch.testing.assert_close(found, wanted)
+
+
+def test_the_meta_device(torch):
+    a = torch.empty(5, 3, 3, device="meta", requires_grad=True)
+    solution = rx.care(a, np.ones((3, 2), "float32"), 1)
+    assert (solution.gain.shape, solution.gain.device.type) == ((5, 2, 3), "meta")
+    assert solution.poles.dtype == torch.complex64
+    assert torch.autograd.grad(solution.x.sum(), a)[0].shape == a.shape
+
+
+@pytest.mark.parametrize("size", [0.1, 3], ids=["stable", "unstable"])
+def test_second_order_of_a_lyapunov_equation(torch, size, rng):
+    data = plain(rng, 2, 1, e=True)
+    data = {"a": size * data["a"] - 0.5 * data["e"], "q": data["q"], "e": data["e"]}
+    arguments = as_function(torch, lambda **data: rx.dlyap(**data).x, data)
+    assert torch.autograd.gradcheck(*arguments)
+    assert torch.autograd.gradgradcheck(*arguments)

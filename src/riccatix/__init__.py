@@ -1,8 +1,8 @@
-"""Fast, verified, batched algebraic Riccati equations."""
+"""Fast, verified, batched algebraic Riccati and Lyapunov equations."""
 
-from ._api import care, care_residual, dare, dare_residual
+from ._api import care, care_residual, dare, dare_residual, dlyap, lyap
 from ._config import show_config
-from ._solution import Residual, Solution
+from ._result.solution import Residual, Solution
 from ._status import RiccatiError, RiccatiWarning, Status
 from ._version import __version__
 
@@ -17,5 +17,7 @@ __all__ = [
     "care_residual",
     "dare",
     "dare_residual",
+    "dlyap",
+    "lyap",
     "show_config",
 ]

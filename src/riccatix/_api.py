@@ -4,14 +4,9 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from . import _solve
-from ._equation import Options
-from ._inputs import asymmetric_weights, read_options, read_problem
-from ._kernel import SOME_ASYMMETRIC, SOME_NOT_OK
-from ._plant import Plant
-from ._report import report, warn_of_asymmetry
-from ._single import solve_single
-from ._solution import Residual, Solution, register_if_jax_is_loaded
+from ._result.afterwards import find_residual, is_compiling
+from ._result.solution import Residual, Solution, register_if_jax_is_loaded
+from ._result.solving import solve
 
 Method = Literal["auto", "doubling", "qz"]
 
@@ -98,8 +93,8 @@ def care(
     >>> solution.gain.round(4)
     array([[1.    , 1.7321]])
     """
-    options = read_options(stabilizing, method, refine, scale, throw, workers, progress)
-    return solve(False, {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s, "g": g}, options, throw)
+    settings = False, stabilizing, method, refine, scale, throw, workers, progress
+    return solve((a, b, q, r, e, s, g), settings, throw)
 
 
 def dare(
@@ -136,8 +131,79 @@ def dare(
     >>> rx.dare([[1, 0.1], [0, 1]], [0, 0.1], q=1, r=weights)
     Solution(batch=(3,), n=2, float64, 3 OK)
     """
-    options = read_options(stabilizing, method, refine, scale, throw, workers, progress)
-    return solve(True, {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s, "g": g}, options, throw)
+    settings = True, stabilizing, method, refine, scale, throw, workers, progress
+    return solve((a, b, q, r, e, s, g), settings, throw)
+
+
+def lyap(
+    a: Any,
+    q: Any,
+    *,
+    e: Any = None,
+    method: Method = "auto",
+    refine: bool = True,
+    scale: bool = True,
+    throw: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve continuous-time Lyapunov equations.
+
+    With ' the conjugate transpose::
+
+        A X E' + E X A' + Q = 0
+
+    A need not be stable, but no two eigenvalues of (A, E) may be mirror images in the
+    imaginary axis, and none may lie on it. Such a member is `SINGULAR`. The result has no
+    `gain`, and its `poles` are those eigenvalues.
+
+    Parameters
+    ----------
+    a, q, e, refine, scale, throw, workers, progress
+        As in `care`. Q enters by its Hermitian part.
+    method : {"auto", "doubling", "qz"}
+        "doubling" never leaves the device, and needs a stable A. "qz" is the Schur method
+        on the host. "auto" takes that for just the members that need it.
+
+    Examples
+    --------
+    >>> import riccatix as rx
+    >>> rx.lyap([[-1, 1], [0, -1]], q=1).x
+    array([[0.75, 0.25],
+           [0.25, 0.5 ]])
+    """
+    settings = False, True, method, refine, scale, throw, workers, progress
+    return solve((a, None, q, None, e, None, None), settings, throw, linear=True)
+
+
+def dlyap(
+    a: Any,
+    q: Any,
+    *,
+    e: Any = None,
+    method: Method = "auto",
+    refine: bool = True,
+    scale: bool = True,
+    throw: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve discrete-time Lyapunov (Stein) equations.
+
+    With ' the conjugate transpose::
+
+        A X A' - E X E' + Q = 0
+
+    The rules are those of `lyap`, with the unit circle in place of the imaginary axis.
+
+    Examples
+    --------
+    >>> import riccatix as rx
+    >>> rx.dlyap(2, 3).x
+    array([[-1.]])
+    """
+    settings = True, True, method, refine, scale, throw, workers, progress
+    return solve((a, None, q, None, e, None, None), settings, throw, linear=True)
 
 
 def care_residual(
@@ -161,7 +227,7 @@ def care_residual(
     >>> rx.care_residual(x=2, a=0, b=1, q=1).matrix
     array([[-3.]])
     """
-    return _residual(False, {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s, "g": g, "x": x})
+    return _residual(False, (a, b, q, r, e, s, g, x))
 
 
 def dare_residual(
@@ -185,29 +251,13 @@ def dare_residual(
     >>> rx.dare_residual(x=1, a=1, b=1, q=1).closed_loop
     array([[0.5]])
     """
-    return _residual(True, {"a": a, "b": b, "q": q, "r": r, "e": e, "s": s, "g": g, "x": x})
+    return _residual(True, (a, b, q, r, e, s, g, x))
 
 
-def solve(discrete: bool, values: dict[str, Any], options: Options, throw: bool) -> Solution:
+def _residual(discrete: bool, values: tuple[Any, ...]) -> Residual:
+    if is_compiling():
+        from ._result.compiled import opaque_residual
+
+        return Residual(*opaque_residual(discrete, values))
     register_if_jax_is_loaded()
-    if single := solve_single(discrete, values, options):
-        return single
-    lib, dtype, batch, equation, gain_rows, _ = read_problem(discrete, values)
-    (x, gain, *verdict), summary = _solve.solve(lib, dtype, batch, equation, options)
-    if not gain_rows:
-        gain = None if gain_rows is None else gain[..., :0, :]
-    solution = Solution(x, gain, *verdict, Plant.of(lib, equation, batch))  # type: ignore[call-arg]
-    if summary & SOME_ASYMMETRIC:
-        warn_of_asymmetry(asymmetric_weights(values, may_wait=True))
-    if throw and summary & SOME_NOT_OK and lib.is_concrete(x):
-        report(lib, equation, options, solution)
-    return solution
-
-
-def _residual(discrete: bool, values: dict[str, Any]) -> Residual:
-    from ._solve.afterwards import find_residual  # late, to keep `import riccatix` quick
-
-    problem = read_problem(discrete, values)
-    warn_of_asymmetry(asymmetric_weights(values, may_wait=False))
-    register_if_jax_is_loaded()
-    return Residual(*find_residual(problem.lib, problem.equation, problem.x))
+    return Residual(*find_residual(discrete, values))

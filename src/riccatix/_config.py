@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 
 from ._kernel import cpu, switched_on
-from ._solve.chunks import usable_cores
+from ._routes.threads import usable_cores
 from ._version import __version__
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat")
@@ -18,13 +18,13 @@ _BACKENDS = {
 
 
 def show_config() -> None:
-    """Print the versions, the kernel with its instruction set, and the backends found."""
+    """Print the versions, the kernel with its instruction set, the backends, and their GPU routes."""
     if cpu.native is None:
         kernel = f"not built, so the array code does all the work ({cpu.why_missing})"
     elif not switched_on():
         kernel = "turned off by RICCATIX_KERNEL=0"
     else:
-        kernel = f"compiled, {cpu.instruction_set}, for real equations up to order {cpu.MAX_ORDER}"
+        kernel = f"compiled, {cpu.instruction_set}, up to order {cpu.MAX_ORDER}"
     lines = {
         "riccatix": __version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
@@ -32,8 +32,21 @@ def show_config() -> None:
         "kernel": kernel,
         "cores": usable_cores(),
         **{name: _version_of(*packages) for name, packages in _BACKENDS.items()},
+        **{f"{name} on a GPU": _gpu_route(name) for name in ("CuPy", "JAX", "PyTorch")},
     }
     print("\n".join(f"{name}: {value}" for name, value in lines.items()))
+
+
+def _gpu_route(library: str) -> str:
+    from ._kernel import cuda
+
+    if _version_of(*_BACKENDS[library]) == "not installed":
+        return f"no route, since {library} is not installed"
+    if why := cuda.why_unavailable():
+        return f"array code, since {why}"
+    route = f"the CUDA kernel up to order {cuda.MAX_ORDER}, since CuPy finds a GPU"
+    refusals = (f"; array code on device {i}, since {why}" for i, why in cuda.distrusted.items())
+    return route + "".join(refusals)
 
 
 def _version_of(*packages: str) -> str:

@@ -1,12 +1,11 @@
-"""The values that flow through the solver: an equation, its options, its outcome."""
+"""The values that flow through the solver: an equation, the task to do on it, and the outcome."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
 
 # The array libraries share a standard but no type.
 Array: TypeAlias = Any
@@ -17,11 +16,17 @@ Shape: TypeAlias = tuple[int, ...]
 Advance: TypeAlias = Callable[[int], object] | None
 
 MATRIX_NAMES = ("a", "b", "q", "r", "e", "s", "g")
+#: One number in the place of these stands for that multiple of the identity.
+SCALABLE = frozenset("qreg")
+#: These enter by their Hermitian part.
+WEIGHTS = ("q", "r", "g")
+#: These have a column for each input.
+TALL = frozenset("bs")
 
 
 @dataclass(slots=True)
 class Equation:
-    """A batch of Riccati equations. Exactly one of `b` and `g` is set.
+    """A batch of equations. A Riccati equation has `b` or `g`, and a Lyapunov equation neither.
 
     An absent `e` or `r` is the identity, and an absent `s` is zero. Until the equation
     is expanded, a 1 x 1 `q`, `r`, `e` or `g` stands for that multiple of the identity.
@@ -46,12 +51,16 @@ class Equation:
         return self.g if self.b is None else self.b
 
     @property
+    def is_linear(self) -> bool:
+        return self.b is None and self.g is None
+
+    @property
     def states(self) -> int:
         return int(self.a.shape[-1])
 
     @property
     def inputs(self) -> int:
-        """The rows of the gain that is returned: none when `g` is given."""
+        """The rows of the gain that is returned: none without `b`."""
         return 0 if self.b is None else int(self.b.shape[-1])
 
     def with_matrices(self, matrices: Sequence[Array]) -> Equation:
@@ -68,10 +77,59 @@ class Options(NamedTuple):
     scale: bool = True
     workers: int | None = None
     progress: bool = False
+    #: Whether the data, and so the results, are in single precision and the arithmetic is not.
+    widened: bool = False
+
+
+#: The kinds of task, in the order of the kernel's job.hpp.
+SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT = range(5)
+
+
+class Task(NamedTuple):
+    """What to compute for each member, from a sequence of operands that broadcast.
+
+    The operands are an equation's seven matrices, then those of a `Point`, and then changes:
+    of each matrix for TANGENT, and the gradients in X and K for ADJOINT. Any may be None,
+    and the last ones may be left out.
+    """
+
+    kind: int
+    discrete: bool
+    options: Options
+    #: For ADJOINT, in which of the equation's matrices a gradient is wanted.
+    wanted: tuple[bool, ...] = ()
+
+    @staticmethod
+    def from_lists(fields: Sequence[Any]) -> Task:
+        """A task that has been through JSON, as it stands in a compiled program."""
+        kind, discrete, options, wanted = fields
+        return Task(kind, discrete, Options(*options), tuple(wanted))
+
+
+class Point(NamedTuple):
+    """A solution, as the start for a residual, poles or a derivative."""
+
+    x: Array = None
+    #: None if the equation has no `b`.
+    gain: Array = None
+    #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
+    #: lie on the boundary, and NaN where there is no X.
+    error: Array = None
+
+
+FIRST_OF_POINT = len(MATRIX_NAMES)
+FIRST_CHANGE = FIRST_OF_POINT + len(Point._fields)
+
+
+def split_operands(
+    task: Task, operands: Sequence[Array]
+) -> tuple[Equation, Point, tuple[Array, ...]]:
+    equation = Equation(task.discrete, *operands[:FIRST_OF_POINT])
+    return equation, Point(*operands[FIRST_OF_POINT:FIRST_CHANGE]), (*operands[FIRST_CHANGE:],)
 
 
 class Outcome(NamedTuple):
-    """What a route found for each member. `x` is NaN where it found nothing."""
+    """What a solve found for each member. `x` is NaN where it found nothing."""
 
     x: Array
     gain: Array
@@ -79,6 +137,11 @@ class Outcome(NamedTuple):
     residual: Array
     error: Array
     used_qz: Array
+
+    @staticmethod
+    def layout(states: int, inputs: int) -> tuple[Output, ...]:
+        matrices, number = (Output((states, states)), Output((inputs, states))), Output((), "real")
+        return *matrices, Output((), "int"), number, number, Output((), "bool")
 
 
 class Output(NamedTuple):
@@ -91,17 +154,31 @@ class Output(NamedTuple):
     kind: str = "data"
 
 
-def outcome_layout(equation: Equation) -> tuple[Output, ...]:
-    n, m = equation.states, equation.inputs
-    return (Output((n, n)), Output((m, n)), *_PER_MEMBER)
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache for what depends only on shapes and options. A controller asks the same at every tick."""
+    cached = lru_cache(maxsize=512, typed=True)(function)
 
+    def call(*arguments: Any) -> Any:
+        try:
+            return cached(*arguments)
+        except TypeError:
+            # Symbolic sizes and bad arguments may not be hashable.
+            pass
+        return function(*arguments)
 
-_PER_MEMBER = (Output((), "int"), Output((), "real"), Output((), "real"), Output((), "bool"))
+    return call
 
 
 def common_batch(shapes: Iterable[Shape]) -> Shape:
     """The shape to which the leading axes of matrices of these shapes broadcast."""
-    leading = {tuple(shape[:-2]) for shape in shapes} - {()}
-    if len(leading) > 1:
-        return np.broadcast_shapes(*leading)
-    return leading.pop() if leading else ()
+    # By hand, since the sizes may be a compiler's symbols.
+    batch: list[int] = []
+    for shape in shapes:
+        leading = shape[:-2]
+        batch[:0] = [1] * (len(leading) - len(batch))
+        for axis, size in enumerate(leading, len(batch) - len(leading)):
+            if batch[axis] == 1:
+                batch[axis] = size
+            elif size != 1 and size != batch[axis] and not isinstance(size, float):
+                raise ValueError("the batch axes do not broadcast")
+    return tuple(batch)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 import sys
 import warnings
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
@@ -15,21 +17,38 @@ class Status(IntEnum):
 
     __module__ = "riccatix"
 
+    def __init__(self, code: int) -> None:
+        # CuPy refuses an enum as an operand, but this makes it leave the operator to us.
+        # NumPy looks for the attribute on the class, and so goes on as for any integer.
+        self.__array_ufunc__ = None
+
     OK = 0
-    """Verified stabilizing, with an estimated error below the square root of eps."""
+    """The estimated error is below the square root of eps, and the gain stabilizes."""
     INACCURATE = 1
-    """Verified stabilizing, but the estimated error is larger."""
+    """The estimated error is larger, or the rounded gain was not shown to stabilize."""
     MARGINAL = 2
     """Solves the equation, with closed-loop poles on the stability boundary."""
     NO_SOLUTION = 3
-    """There is no solution of the kind asked for."""
+    """There is evidence that no solution of the kind asked for exists."""
     SINGULAR = 4
-    """E or the extended pencil is singular."""
+    """E or the extended pencil is singular, or a Lyapunov equation has no unique solution."""
     NOT_FINITE = 5
     """This member's data hold NaN or infinity."""
     NOT_CONVERGED = 6
-    """The iteration or QZ gave up."""
+    """No solution could be verified, and none was ruled out."""
 
+
+def _on_the_code(function: Callable[[Any, Any], Any], reflected: bool) -> Callable[[Any, Any], Any]:
+    def method(status: Status, other: Any) -> Any:
+        return function(other, int(status)) if reflected else function(int(status), other)
+
+    return method
+
+
+for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
+    setattr(Status, f"__{_name}__", _on_the_code(getattr(operator, _name), reflected=False))
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
+    setattr(Status, f"__r{_name}__", _on_the_code(getattr(operator, f"__{_name}__"), True))
 
 # Plain integers for array code: some libraries reject an IntEnum as a scalar.
 OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = map(int, Status)

@@ -6,42 +6,20 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
-from .._equation import Array, DType, Equation, Namespace, Output, Shape
+from .._equation import Array, DType, Namespace, Output, Shape
+from .dtypes import result_dtype_name
+from .loop import State, iterate_shrinking
+from .packing import round_trip
 
-State = TypeVar("State")
-
-_REAL_NAME = {"complex64": "float32", "complex128": "float64"}
-_COMPLEX_NAME = {real: name for name, real in _REAL_NAME.items()}
-_DTYPE_NAMES = (*_COMPLEX_NAME, *_REAL_NAME, "float16", "bool")
+_HOST_VALUES = (int, float, complex, np.ndarray, np.generic)
+_DTYPE_NAMES = ("float32", "float64", "complex64", "complex128", "float16", "bool")
 
 # A chunk of the array route holds about this many matrices per member at its peak.
 LIVE_MATRICES = 80
-
-
-def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
-    """Apply `function` to the arrays in nested tuples and equations."""
-    if tree is None:
-        return None
-    if isinstance(tree, Equation):
-        matrices = tree_map(function, tree.matrices, *(other.matrices for other in others))
-        return tree.with_matrices(matrices)
-    if isinstance(tree, tuple):
-        mapped = [tree_map(function, *items) for items in zip(tree, *others, strict=True)]
-        return getattr(type(tree), "_make", tuple)(mapped)
-    return function(tree, *others)
-
-
-def result_dtype_name(kind: str, data: str) -> str:
-    """The dtype of an `Output` of this kind, for inputs of dtype `data`."""
-    if kind == "real":
-        return _REAL_NAME.get(data, data)
-    if kind == "complex":
-        return _COMPLEX_NAME.get(data, data)
-    return {"data": data, "int": "int32", "bool": "bool"}[kind]
 
 
 class Backend:
@@ -50,10 +28,13 @@ class Backend:
     name = "array API"
     #: Whether reading a value costs no transfer and no wait.
     on_cpu = False
-    has_qz = False
     widest_float = "float64"
     #: Whether arithmetic is recorded for differentiation, so that it cannot go in chunks.
     records_derivatives = False
+    #: Whether its arrays are recipes for blocks of another library's arrays.
+    is_lazy = False
+    #: Whether a loop costs only as much as its running members need, and nothing to compile.
+    shrinks_loops = True
 
     def __init__(self, xp: Namespace, device: Any = None) -> None:
         self.xp = xp
@@ -65,6 +46,18 @@ class Backend:
 
     def is_concrete(self, array: Array) -> bool:
         return True
+
+    def forbids_nan(self) -> bool:
+        """Whether a debugging mode is on, in which any NaN is an error."""
+        return False
+
+    def may_remember(self, result: Array, source: Array) -> bool:
+        """Whether a result that was computed from `source` can stand for all later requests."""
+        return self.is_lazy or self.is_concrete(result)
+
+    def constant(self, array: Array) -> Array:
+        """The same values, through which no derivative flows."""
+        return array
 
     def dtype_name(self, array: Array) -> str:
         for name in _DTYPE_NAMES:
@@ -83,7 +76,19 @@ class Backend:
 
     def from_nested(self, items: Sequence[Any]) -> Array:
         """Nested lists that hold this library's arrays, as one array."""
-        return self.xp.asarray(items)
+        leaves = _leaves(items)
+        own = [leaf for leaf in leaves if not isinstance(leaf, _HOST_VALUES)]
+        with self.computing():
+            # A Python number takes the precision of the arrays beside it.
+            zero = self.xp.zeros_like(self.xp.reshape(own[0], (-1,))[0])
+            return self._stacked(items, zero)
+
+    def _stacked(self, items: Any, zero: Array) -> Array:
+        if isinstance(items, list | tuple):
+            return self.xp.stack([self._stacked(item, zero) for item in items])
+        if isinstance(items, np.ndarray | np.generic):
+            return self.from_host(np.asarray(items))
+        return zero + items if isinstance(items, _HOST_VALUES) else items
 
     def to_host(self, array: Array) -> Array:
         return np.from_dlpack(array, device="cpu")
@@ -115,19 +120,41 @@ class Backend:
         """The most bytes that results could take."""
         return math.inf
 
-    def keep(self, matrix: Array, batch: Shape) -> Array:
-        """An input as a result should hold it: safe from later writes."""
-        return self.xp.asarray(matrix, copy=True)
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+        """Inputs as a result should hold them: safe from later writes."""
+        return [m if m is None else self.xp.asarray(m, copy=True) for m in matrices]
 
-    def on_whole_batch(
-        self, function: partial[Sequence[Array]], matrices: Sequence[Array], batch: Shape
-    ) -> list[Array]:
-        """`function(self, *matrices)` in one piece, on matrices of one batch shape."""
+    def select_members(self, array: Array, batch: Shape, index: Any) -> Array:
+        """`array[index]`, where the index addresses only the leading axes, of shape `batch`."""
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(self.as_index(part) for part in parts)
+        whole = (slice(None),) * (array.ndim - len(batch))
+        has_ellipsis = any(part is Ellipsis for part in parts)
         with self.computing():
-            return list(function(self, *self.broadcast_members(matrices, batch)))
+            return array[(*parts, *whole) if has_ellipsis else (*parts, ..., *whole)]
+
+    def as_index(self, part: Any) -> Any:
+        return self.from_host(np.asarray(part)) if isinstance(part, list | np.ndarray) else part
+
+    def at_full_precision(
+        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
+    ) -> list[Array]:
+        """`function(self, *matrices)` in one piece. Its derivatives keep all their digits too."""
+        with self.computing():
+            return list(function(self, *matrices))
+
+    def map_blocks(
+        self,
+        function: Callable[..., Sequence[Array]],
+        matrices: Sequence[Array],
+        outputs: Sequence[Output],
+    ) -> list[Array]:
+        """For a lazy library: `function(backend, *blocks)` on each block, once it is asked for."""
+        raise NotImplementedError
 
     def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
-        return [m if m is None else self.xp.broadcast_to(m, batch + m.shape[-2:]) for m in matrices]
+        spread = self.xp.broadcast_to
+        return [m if m is None else spread(m, (*batch, *m.shape[-2:])) for m in matrices]
 
     def chunk_entries(self, itemsize: int) -> int:
         """How many entries one matrix of a chunk should hold, over all its members."""
@@ -182,6 +209,10 @@ class Backend:
         dtype = result_dtype_name("complex", self.dtype_name(matrix))
         return self.from_host(np.linalg.eigvals(self.to_host(matrix)).astype(dtype))
 
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        """For a library that records derivatives: the eigenvalues and right eigenvectors."""
+        raise NotImplementedError
+
     def take_members(self, matrix: Array, batch: Shape, members: Array) -> Array:
         """Some members, by their flat index, of a matrix that broadcasts to `batch`."""
         xp = self.xp
@@ -190,6 +221,11 @@ class Backend:
         for index, size in zip(unravel(members, batch, own), own, strict=True):
             flat = flat * size + index
         return xp.take(xp.reshape(matrix, (math.prod(own), *core)), flat, axis=0)
+
+    def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
+        """One of them, as a NumPy batch of one."""
+        with self.computing():
+            return self.to_host(self.take_members(matrix, batch, self.arange(member, member + 1)))
 
     def put_members(self, target: Array, members: Array, values: Array) -> None:
         """Assign along the first axis. `members` is sorted."""
@@ -208,37 +244,9 @@ class Backend:
     ) -> State:
         """Apply `state, done = step(fixed, state)` to each member, at most `cap` times.
 
-        A member leaves the batch when it is done, so it neither slows the others nor
-        depends on them. That takes one look at the device per iteration.
         Without a first `done`, the state must end with an array of the batch's shape.
         """
-        xp = self.xp
-        everyone = members = None
-
-        def write_back() -> None:
-            tree_map(lambda whole, part: self.put_members(whole, members, part), everyone, state)
-
-        for _ in range(cap):
-            if done is not None:
-                (running,) = xp.nonzero(~done)
-                if running.shape[0] == 0:
-                    break
-                if running.shape[0] < done.shape[0]:
-                    if members is None:
-                        everyone = tree_map(partial(xp.asarray, copy=True), state)
-                        members = self.arange(0, done.shape[0])
-                    else:
-                        write_back()
-                    take = partial(self._take, members=running)
-                    members, fixed, state = tree_map(take, (members, fixed, state))
-            state, done = step(fixed, state)
-        if everyone is None:
-            return state
-        write_back()
-        return cast(State, everyone)
-
-    def _take(self, array: Array, members: Array) -> Array:
-        return self.xp.take(array, members, axis=0)
+        return iterate_shrinking(self, step, fixed, state, cap, done)
 
     def on_host(
         self,
@@ -247,81 +255,16 @@ class Backend:
         outputs: Sequence[Output],
     ) -> list[Array]:
         """Call a NumPy function on matrices of one batch shape, with one transfer each way."""
-        xp = self.xp
-        given = [m for m in matrices if m is not None]
-        batch, dtype = tuple(given[0].shape[:-2]), self.dtype_name(given[0])
-        packed = self.to_host(_pack(xp, given, batch))
-        unpacked = iter(_unpack(np, packed, [tuple(m.shape[-2:]) for m in given]))
-        results = function(*(m if m is None else next(unpacked) for m in matrices))
-        packed = self.from_host(_pack(np, [np.asarray(r, dtype) for r in results], batch))
-        parts = _unpack(xp, packed, [output.shape for output in outputs])
-        is_complex = dtype in _REAL_NAME
-        return [
-            self.convert(
-                xp.real(part) if is_complex and kind != "data" else part,
-                result_dtype_name(kind, dtype),
-            )
-            for part, (_, kind) in zip(parts, outputs, strict=True)
-        ]
+        return round_trip(self, function, matrices, outputs)
 
 
-class IndexingBackend(Backend):
-    """A library with NumPy's integer indexing and dtype views."""
-
-    @staticmethod
-    def without_repeats(array: Array) -> Array:
-        """A broadcast view cut down to the entries that it really holds."""
-        return array[(*(slice(None if step else 1) for step in array.strides[:-2]), ...)]
-
-    def power_of_two(self, positive: Array) -> Array:
-        integer, mask = exponent_mask(self.dtype_name(positive))
-        return (positive.view(self.dtype(integer)) & mask).view(positive.dtype)
-
-    def take_members(self, matrix: Array, batch: Shape, members: Array) -> Array:
-        if matrix.ndim == 2:
-            return self.xp.broadcast_to(matrix, (members.shape[0], *matrix.shape))
-        return matrix[tuple(unravel(members, batch, matrix.shape[:-2]))]
-
-    def put_members(self, target: Array, members: Array, values: Array) -> None:
-        target[members] = values
-
-
-class LazyBackend(Backend):
-    """A library whose arrays are recipes for blocks of another library's arrays."""
-
-    def is_concrete(self, array: Array) -> bool:
-        return False
-
-    def map_blocks(
-        self,
-        function: Callable[..., Sequence[Array]],
-        matrices: Sequence[Array],
-        outputs: Sequence[Output],
-    ) -> list[Array]:
-        """`function(backend, *blocks)` on each block of members, once it is asked for."""
-        raise NotImplementedError
-
-
-def exponent_mask(dtype: str) -> tuple[str, int]:
-    """The integer type as wide as a float, and the bits of its exponent."""
-    return ("int32", 0xFF << 23) if dtype == "float32" else ("int64", 0x7FF << 52)
+def _leaves(items: Any) -> list[Any]:
+    if not isinstance(items, list | tuple):
+        return [items]
+    return [leaf for item in items for leaf in _leaves(item)]
 
 
 def unravel(members: Array, batch: Shape, own: Shape) -> list[Array]:
     """Flat indices into `batch` as indices into a shape that broadcasts to it."""
     first = len(batch) - len(own)
     return [members // math.prod(batch[axis + 1 :]) % size for axis, size in enumerate(own, first)]
-
-
-def _pack(xp: Namespace, arrays: Sequence[Array], batch: Shape) -> Array:
-    rows = [xp.reshape(array, (*batch, math.prod(array.shape[len(batch) :]))) for array in arrays]
-    return xp.concat(rows, axis=-1)
-
-
-def _unpack(xp: Namespace, packed: Array, shapes: Sequence[Shape]) -> list[Array]:
-    parts, start = [], 0
-    for shape in shapes:
-        stop = start + math.prod(shape)
-        parts.append(xp.reshape(packed[..., start:stop], (*packed.shape[:-1], *shape)))
-        start = stop
-    return parts

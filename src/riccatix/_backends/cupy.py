@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import cupy
 import cupyx
 from array_api_compat import cupy as xp
 
-from .._equation import Array, Shape
-from .base import LIVE_MATRICES, IndexingBackend
+from .._equation import Array, DType, Shape
+from .base import LIVE_MATRICES
+from .indexing import IndexingBackend
 
 
 class CuPyBackend(IndexingBackend):
@@ -29,9 +31,30 @@ class CuPyBackend(IndexingBackend):
         with self.computing():
             return super().convert(array, dtype)
 
-    def keep(self, matrix: Array, batch: Shape) -> Array:
+    # array-api-compat ignores `device` in these four, and uses the current one.
+
+    def empty(self, shape: Shape, dtype: DType) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().empty(shape, dtype)
+
+    def zeros(self, shape: Shape, dtype: DType) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().zeros(shape, dtype)
+
+    def eye(self, order: int, dtype: DType) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().eye(order, dtype)
+
+    def arange(self, start: int, stop: int) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().arange(start, stop)
+
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
         with self.computing():
-            return xp.broadcast_to(self.without_repeats(matrix).copy(), matrix.shape)
+            return [
+                m if m is None else xp.broadcast_to(self.without_repeats(m).copy(), m.shape)
+                for m in matrices
+            ]
 
     def to_host(self, array: Array) -> Array:
         return array.get()
@@ -54,3 +77,23 @@ class CuPyBackend(IndexingBackend):
 
 def backend_of(array: Array) -> CuPyBackend:
     return CuPyBackend(xp, array.device)
+
+
+class _ForeignStream:
+    def __init__(self, handle: int) -> None:
+        self._handle = handle
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self._handle
+
+
+@contextmanager
+def on_stream(device: int, handle: int) -> Iterator[None]:
+    """Queues CuPy's work on another library's stream."""
+    with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(_ForeignStream(handle)):
+        yield
+
+
+def view_of(buffer: Any) -> Array:
+    """Another library's device memory as a CuPy array, with no copy."""
+    return cupy.asarray(buffer)

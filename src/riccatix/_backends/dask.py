@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,12 +14,33 @@ from array_api_compat.dask import array as xp
 
 from .._equation import Array, Output, Shape
 from . import backend_of as owner_of
-from .base import LazyBackend, result_dtype_name
+from .base import Backend
+from .dtypes import result_dtype_name
 from .numpy import HOST
 
 
-class DaskBackend(LazyBackend):
+class DaskBackend(Backend):
     name = "Dask"
+    is_lazy = True
+
+    def is_concrete(self, array: Array) -> bool:
+        return False
+
+    def from_nested(self, items: Sequence[Any]) -> Array:
+        return xp.asarray(items)
+
+    def as_index(self, part: Any) -> Any:
+        # The other axes of a result must be known, so a lazy mask or index is computed.
+        return part.compute() if isinstance(part, da.Array) else part
+
+    def select_members(self, array: Array, batch: Shape, index: Any) -> Array:
+        parts = tuple(map(self.as_index, index if isinstance(index, tuple) else (index,)))
+        if not any(isinstance(part, list | np.ndarray) for part in parts):
+            return super().select_members(array, batch, parts)
+        # Dask takes an array as the index of one axis only.
+        members = np.arange(math.prod(batch)).reshape(batch)[parts]
+        core = array.shape[len(batch) :]
+        return array.reshape(math.prod(batch), *core)[members.ravel()].reshape(members.shape + core)
 
     def convert(self, array: Array, dtype: str) -> Array:
         if not isinstance(array, np.ndarray):
@@ -26,8 +49,16 @@ class DaskBackend(LazyBackend):
         held = da.from_array(np.asarray(HOST.without_repeats(array), dtype), chunks)
         return da.broadcast_to(held, array.shape)
 
-    def keep(self, matrix: Array, batch: Shape) -> Array:
-        return matrix.copy()
+    def to_host(self, array: Array) -> Array:
+        block = array.compute()
+        return np.asarray(owner_of(block).to_host(block))
+
+    def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
+        (whole,) = self.broadcast_members([matrix], batch)
+        return self.to_host(whole[(*np.unravel_index(member, batch), None)])
+
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+        return [m if m is None else m.copy() for m in matrices]
 
     def map_blocks(
         self,

@@ -2,38 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from array_api_compat import torch as xp
 
-from .._equation import Array, Shape
-from .base import IndexingBackend
+from .._equation import Array
+from .indexing import IndexingBackend
+from .numpy import HOST
+
+# Where matmul may be told to drop digits: TF32 on a GPU, and bfloat16 on a CPU.
+_MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
 
 
 class TorchBackend(IndexingBackend):
     name = "PyTorch"
     records_derivatives = True
 
-    @property
-    def on_cpu(self) -> bool:  # type: ignore[override]
-        return bool(self.device.type == "cpu")
+    def __init__(self, device: Any) -> None:
+        super().__init__(xp, device)
+        self.on_cpu = device.type == "cpu"
+        if device.type == "mps":
+            self.widest_float = "float32"
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        kind = self.device.type
+        with ExitStack() as stack:
+            if kind != "meta" and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            stack.enter_context(_full_precision_matmul(kind))
+            stack.enter_context(super().computing())
+            yield
 
     def is_concrete(self, array: Array) -> bool:
-        return torch.func.debug_unwrap(array) is array
+        # Inside a transform of torch.func, even a constant tensor has no values to read.
+        transformed = torch._C._are_functorch_transforms_active()
+        return not (transformed or array.is_meta or is_traced(array))
 
-    def from_nested(self, items: Sequence[Any]) -> Array:
-        # torch.asarray would cut the gradients off.
-        if not isinstance(items, list | tuple):
-            return items if isinstance(items, torch.Tensor) else self.from_host(items)
-        return torch.stack([self.from_nested(item) for item in items])
+    def may_remember(self, result: Array, source: Array) -> bool:
+        # Under no_grad it comes out detached.
+        return self.is_concrete(result) and result.requires_grad == source.requires_grad
+
+    def constant(self, array: Array) -> Array:
+        return array.detach()
+
+    def dtype_name(self, array: Array) -> str:
+        return str(array.dtype).removeprefix("torch.")
+
+    def convert(self, array: Array, dtype: str) -> Array:
+        if isinstance(array, torch.Tensor) and array.dtype is getattr(torch, dtype):
+            return array
+        return super().convert(array, dtype)
 
     def to_host(self, array: Array) -> Array:
-        return array.detach().resolve_conj().resolve_neg().cpu().numpy()
+        return array.numpy(force=True)
 
-    def keep(self, matrix: Array, batch: Shape) -> Array:
-        return matrix.clone()
+    def memory_limit(self) -> float:
+        return HOST.memory_limit() if self.on_cpu else math.inf
+
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+        return [m if m is None else _clone_without_repeats(m) for m in matrices]
+
+    def at_full_precision(
+        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
+    ) -> list[Array]:
+        if self.device.type == "mps":
+            moved = [m if m is None else m.cpu() for m in matrices]
+            results = backend_of(moved[0]).at_full_precision(function, moved)
+            return [result.to(self.device) for result in results]
+        return list(_FullPrecision.apply(partial(function, self), *matrices))
 
     def power_of_two(self, positive: Array) -> Array:
         positive = positive.detach()
@@ -46,6 +88,119 @@ class TorchBackend(IndexingBackend):
     def eigenvalues(self, matrix: Array) -> Array:
         return torch.linalg.eigvals(matrix)
 
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = torch.linalg.eig(matrix)
+        return values, vectors
+
+
+_backend_on = lru_cache(TorchBackend)
+
 
 def backend_of(array: Array) -> TorchBackend:
-    return TorchBackend(xp, array.device)
+    return _backend_on(array.device)
+
+
+def is_traced(tensor: Array) -> bool:
+    """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
+    return type(tensor) not in (torch.Tensor, torch.nn.Parameter)
+
+
+def _clone_without_repeats(matrix: Array) -> Array:
+    if matrix.ndim == 2 or 0 not in matrix.stride() or matrix.requires_grad:
+        return matrix.clone()
+    held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
+    return held.clone().expand(matrix.shape)
+
+
+@contextmanager
+def _full_precision_matmul(device_type: str) -> Iterator[None]:
+    """The setting is the whole process's, so it is touched only if it was lowered."""
+    library = getattr(torch.backends, _MATMUL_SETTINGS.get(device_type, ""), None)
+    setting = getattr(library, "matmul", None)
+    # The first name came with PyTorch 2.9.
+    is_new = hasattr(setting, "fp32_precision")
+    name, full = ("fp32_precision", "ieee") if is_new else ("allow_tf32", False)
+    before = getattr(setting, name, full)
+    if before in (full, "none"):
+        yield
+        return
+    setattr(setting, name, full)
+    try:
+        yield
+    finally:
+        setattr(setting, name, before)
+
+
+def alive(tensors: Sequence[Array]) -> list[Array]:
+    """What a finished torch.func.vjp saved is still wrapped for it, and would upset the next one."""
+    return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
+
+
+def pull_back(
+    function: Callable[..., Sequence[Array]], at: Sequence[Array], pulls: Sequence[Array]
+) -> list[Array]:
+    """The vector-Jacobian product. An argument or a pull may be None."""
+    given = {i: argument for i, argument in enumerate(alive(at)) if argument is not None}
+
+    def pulled(given: dict[int, Array]) -> list[Array]:
+        results = function(*map(given.get, range(len(at))))
+        return [result for result, pull in zip(results, pulls, strict=True) if pull is not None]
+
+    _, product = torch.func.vjp(pulled, given)
+    (gradients,) = product([pull for pull in pulls if pull is not None])
+    return list(map(gradients.get, range(len(at))))
+
+
+def push_forward(
+    function: Callable[..., Sequence[Array]],
+    at: Sequence[Array],
+    changes: Sequence[Array],
+    results: Sequence[Array],
+) -> list[Array]:
+    """The Jacobian-vector product, by transposing the other one, since forward mode does not nest."""
+    zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
+    return pull_back(lambda *pulls: pull_back(function, at, pulls), zeros, changes)
+
+
+def _is_inexact(tensor: Array) -> bool:
+    return tensor is not None and bool(tensor.is_floating_point() or tensor.is_complex())
+
+
+class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
+    """A function of tensors that is computed, and differentiated, inside `computing`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(function: Callable[..., Sequence[Array]], *given: Array) -> tuple[Array, ...]:
+        with backend_of(next(m for m in given if m is not None)).computing():
+            # A result that is a view of an argument could not be saved.
+            return tuple(m if m is None else m.clone() for m in function(*given))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Array]) -> None:
+        context.function, *given = inputs
+        context.count = len(given)
+        context.set_materialize_grads(False)
+        context.save_for_backward(*given)
+        context.save_for_forward(*given, *results)
+
+    @staticmethod
+    def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
+        function, count = context.function, context.count
+        if all(pull is None for pull in pulls):
+            return (None,) * (1 + count)
+
+        def pulled(*both: Array) -> list[Array]:
+            return pull_back(function, both[:count], both[count:])
+
+        return None, *_FullPrecision.apply(pulled, *context.saved_tensors, *pulls)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
+        given, results = (
+            context.saved_tensors[: context.count],
+            context.saved_tensors[context.count :],
+        )
+        with backend_of(next(m for m in given if m is not None)).computing():
+            return tuple(push_forward(context.function, given, changes, results))

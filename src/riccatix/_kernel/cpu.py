@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .._equation import Advance, Array, Equation, Options
-from . import suits
+from .._equation import Advance, Array
+from .jobs import Job
 
-# Above this order the array code is faster: BLAS then uses the cache and the cores better.
-MAX_ORDER = 512
+# Above this order the array code is as fast: BLAS then uses the cache and the cores better.
+MAX_ORDER = 1024
+# Some hundredths of a second's work for a thread, so that Ctrl-C is heard. It counts (n + 4)^3.
+WORK_PER_CALL = 20_000_000
 
 native: Any
 try:
@@ -23,26 +24,22 @@ else:
     instruction_set = native.choose_instruction_set(os.environ.get("RICCATIX_SIMD"))
 
 
-def takes(dtype: str, equation: Equation, options: Options) -> bool:
-    fits = max(equation.states, equation.inputs) <= MAX_ORDER
-    return native is not None and fits and suits(dtype, options)
+def takes(job: Job) -> bool:
+    fits = job.states <= MAX_ORDER and job.inputs <= MAX_ORDER
+    return fits and native is not None and job.code is not None
 
 
 def run(
-    flags: int,
-    workers: int,
-    operands: Sequence[Array],
-    results: Sequence[Array],
-    advance: Advance = None,
+    job: Job, operands: Sequence[Array], results: Sequence[Array], workers: int, advance: Advance
 ) -> int:
     """Fill the results, and return the summary bits."""
-    *batch, _, n = results[0].shape
-    count, summary = math.prod(batch), 0
-    # Some hundredths of a second's work, so that Ctrl-C is heard even if all members are hard.
-    size = workers * max(1, 20_000_000 // (n + 4) ** 3)
+    if len(results) < len(job.places):
+        results = job.in_places(results)
+    count, summary, arrays = job.size, 0, (tuple(operands), tuple(results))
+    size = workers * (WORK_PER_CALL // (job.states + 4) ** 3 or 1)
     for start in range(0, count, size):
-        stop = min(start + size, count)
-        summary |= native.solve(flags, start, stop, workers, *operands, *results)
+        stop = start + size if start + size < count else count
+        summary |= native.run(job.code, len(job.batch), start, stop, workers, *arrays)
         if advance:
             advance(stop - start)
     return summary

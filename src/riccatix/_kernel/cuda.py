@@ -1,101 +1,140 @@
-"""The kernel on a GPU, for CuPy arrays. It is trusted only after it has passed a check."""
+"""The kernel on a GPU, through CuPy. A module is trusted only after it has passed a check."""
 
 from __future__ import annotations
 
-import math
 import threading
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backends import Backend
-from .._equation import Advance, Equation, Options, Outcome, Shape, outcome_layout
-from .._numerics.attempt import solve_by_doubling
-from .._numerics.matrix import adjoint, epsilon, expand
-from .._status import OK, warn
-from . import UNKNOWN, cuda_source, flags, operands
+from .._equation import Advance, Array
+from .._status import warn
+from . import cuda_source, switched_on
+from .cuda_check import WrongResult, check
+from .jobs import OUT_OF_MEMORY, SOME_EXTENDED, Job
 
+#: The most states or inputs of the real equation. A complex one counts twice.
+#: On a GPU a matrix's extents are single bytes, and the largest is 2 (n + m).
+MAX_ORDER = 60
+WARP = 32
 THREADS_PER_BLOCK = 64
+# About as many as a large GPU keeps resident at the kernel's use of registers.
+MAX_THREADS = 1 << 15
+MAX_WORKSPACE_BYTES = 1 << 30
 # Short launches keep a display's watchdog quiet.
-MEMBERS_PER_LAUNCH = 1 << 20
+MEMBERS_PER_THREAD = 32
 
-_lock = threading.Lock()
-_checked: dict[tuple[int, str], Any] = {}
-_distrusted_devices: set[int] = set()
+#: Gives at least so many bytes of device memory, from the caller's pool.
+Scratch = Callable[[int], Array]
+
+_lock = threading.RLock()
+_checked: dict[tuple[int, bool], Any] = {}
+#: Why the kernel is not used, by device.
+distrusted: dict[int, str] = {}
 
 
-def kernel_for(lib: Backend, dtype: str, equation: Equation) -> Any:
-    """The compiled and checked entry point, or None if the array code must do the work."""
-    n, m = equation.states, equation.actuation.shape[-1]
-    if max(n, m) > cuda_source.MAX_ORDER[dtype]:
+def why_unavailable() -> str | None:
+    """Why no GPU array can take the kernel, if none can."""
+    if not switched_on():
+        return "RICCATIX_KERNEL=0"
+    try:
+        import cupy
+
+        return None if cupy.cuda.runtime.getDeviceCount() else "CuPy finds no GPU"
+    except ImportError:
+        return "CuPy is not installed"
+    except RuntimeError as error:
+        return f"CuPy finds no GPU: {error}"
+
+
+def takes(job: Job) -> bool:
+    return job.code is not None and max(job.states, job.inputs) <= MAX_ORDER
+
+
+def scratch_bytes(job: Job) -> int:
+    """Enough for a warp in extended precision. The kernel runs as many warps as fit."""
+    n, m = job.states, job.inputs
+    per_thread = 8 * (48 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
+    threads = min(job.size, MAX_THREADS, MAX_WORKSPACE_BYTES // per_thread)
+    return max(-(-threads // WARP), 2) * WARP * per_thread
+
+
+def run(
+    lib: Backend,
+    job: Job,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    advance: Advance,
+    scratch: Scratch | None = None,
+) -> int | None:
+    """Fill the results and return the summary bits, or None if the array code must do the work."""
+    device = lib.device.id
+    if device in distrusted:
         return None
-    device, name = lib.device.id, cuda_source.entry_name(dtype, n, m)
-    with _lock:
-        if device in _distrusted_devices:
-            return None
-        if (device, name) not in _checked:
-            try:
-                kernel = _compile(name)
-                _check(lib, kernel, dtype, n, m)
-            except Exception as error:  # the compiler, the driver and the check each have their own
-                _distrusted_devices.add(device)
-                warn(
-                    f"the CUDA kernel is not used on device {device}, so the slower array code "
-                    f"does all the work there. {type(error).__name__}: {error}"
-                )
-                return None
-            _checked[device, name] = kernel
-        return _checked[device, name]
+    try:
+        size = scratch_bytes(job)
+        workspace = scratch(size) if scratch else lib.empty((size,), lib.dtype("uint8"))
+        return _launch(partial(_module, lib), lib, job, operands, results, workspace, advance)
+    except Exception as error:  # the compiler, the driver and the pool each have their own
+        cause = f"{type(error).__name__}: {error}"
+        lasting = isinstance(error, WrongResult) or type(error).__name__ == "CompileException"
+        if lasting:
+            distrusted[device] = cause
+        extent = "does all the work there" if lasting else "does this call's work"
+        warn(
+            f"the CUDA kernel is not used on device {device}, so the slower array code {extent}. {cause}"
+        )
+        return None
 
 
-def launch(
-    kernel: Any,
-    batch: Shape,
-    equation: Equation,
-    options: Options,
-    outcome: Outcome,
+def _launch(
+    module: Callable[[bool], Any],
+    lib: Backend,
+    job: Job,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    workspace: Array,
     advance: Advance = None,
+    only_extended: bool = False,
 ) -> int:
-    """Queue the work, and return summary bits. Only a progress bar makes it wait for the device."""
-    job = cuda_source.pack_job(flags(equation, options), batch, operands(equation), outcome[:5])
-    count = math.prod(batch)
-    for start in range(0, count, MEMBERS_PER_LAUNCH):
-        stop = min(start + MEMBERS_PER_LAUNCH, count)
-        blocks = -((start - stop) // THREADS_PER_BLOCK)
-        kernel((blocks,), (THREADS_PER_BLOCK,), (job, np.int64(start), np.int64(stop)))
+    """It waits for the device once a launch, to read the summary."""
+    packed, threads = cuda_source.pack_job(job, operands, results), min(job.size, MAX_THREADS)
+    grid, block = (-(-threads // THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,)
+    size, found = min(job.size, threads * MEMBERS_PER_THREAD), 0
+    marks = lib.zeros((size,), lib.dtype("uint8")) + only_extended
+    for start in range(0, job.size, size):
+        stop, bits = min(start + size, job.size), SOME_EXTENDED * only_extended
+        for extended in (False, True)[only_extended:]:
+            if extended and not bits & SOME_EXTENDED:
+                break
+            summary = lib.zeros((), lib.dtype("int32"))
+            bounds, room = (np.int64(start), np.int64(stop)), np.int64(workspace.size)
+            module(extended)(grid, block, (packed, *bounds, workspace, room, marks, summary))
+            bits |= int(summary)
+        if bits & OUT_OF_MEMORY:
+            raise MemoryError("the workspace is too small for one warp")
+        found |= bits
         if advance:
-            outcome.status.device.synchronize()
             advance(stop - start)
-    return UNKNOWN
+    return found
 
 
-def _compile(name: str) -> Any:
+def _module(lib: Backend, extended: bool) -> Any:
+    """The compiled and checked entry point. Few batches ever need the extended one."""
     import cupy
 
-    code, options = cuda_source.source(), cuda_source.OPTIONS
-    return cupy.RawModule(code=code, options=options, name_expressions=[name]).get_function(name)
+    with _lock:
+        if (key := (lib.device.id, extended)) not in _checked:
+            module = cupy.RawModule(code=cuda_source.source(extended), options=cuda_source.OPTIONS)
+            entry = module.get_function(cuda_source.ENTRY)
 
+            def launch(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> None:
+                workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
+                _launch(lambda _: entry, lib, job, operands, results, workspace, None, extended)
 
-def _check(lib: Backend, kernel: Any, dtype: str, n: int, m: int) -> None:
-    """Raises unless the kernel agrees with the array code, to digits that need refinement."""
-    generator, count = np.random.default_rng(0), THREADS_PER_BLOCK + 3
-
-    def near(diagonal: float, rows: int, columns: int) -> Any:
-        noise = generator.uniform(-0.3, 0.3, (count, rows, columns)) / max(rows, columns) ** 0.5
-        return lib.convert(diagonal * np.eye(rows, columns) + noise, dtype)
-
-    q, r = near(1, n, n), near(1, m, m)
-    weights = q @ adjoint(lib, q), r @ adjoint(lib, r)
-    for discrete, pole in ((False, -0.5), (True, 0.5)):
-        matrices = near(pole, n, n), near(1, n, m), *weights, near(1, n, n), near(0, n, m)
-        equation = Equation(discrete, *matrices)
-        found = Outcome(*lib.allocate(outcome_layout(equation), (count,), dtype, zeroed=True))
-        launch(kernel, (count,), equation, Options(), found)
-        wanted = solve_by_doubling(lib, expand(lib, equation), Options())
-        for mine, theirs in zip(found[:2], wanted[:2], strict=True):
-            mine, theirs = lib.to_host(mine), lib.to_host(theirs)
-            distance = np.linalg.norm(mine - theirs) / np.linalg.norm(theirs)
-            if not distance <= epsilon(lib, q):
-                raise ArithmeticError(f"it differs from the array code by {distance:.1e}")
-        if (lib.to_host(found.status) != OK).any():
-            raise ArithmeticError("it failed on equations that the array code solves")
+            check(lib, launch, extended)
+            _checked[key] = entry
+        return _checked[key]

@@ -9,64 +9,59 @@ from pathlib import Path
 
 import numpy as np
 
-from .._equation import Array, Shape
-from . import MAX_RANK
+from .._equation import Array
+from .jobs import KIND_BITS, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Job
 
-# Contraction would fuse the two halves of an error-free step. Lambdas carry no __device__.
-OPTIONS = ("--std=c++17", "--fmad=false", "--device-as-default-execution-space")
-
-# A thread's workspace is local memory, which the driver reserves for every resident thread.
-MAX_LOCAL_BYTES = 24 * 1024
-#: The most states or inputs for which the compiler reports no more than that.
-MAX_ORDER = {"float64": 8, "float32": 12}
+ENTRY = "riccatix_run"
+# Contraction would fuse the two halves of an error-free step.
+OPTIONS = ("--std=c++17", "--fmad=false")
 
 _OPERAND = np.dtype(
-    [("data", "u8"), ("is_scalar", "i8"), ("strides", "i8", 2), ("batch_strides", "i8", MAX_RANK)]
+    [("data", "u8"), ("shape", "i8", 2), ("strides", "i8", 2), ("batch_strides", "i8", MAX_RANK)]
 )
 _JOB = np.dtype(
     [
-        *((name, "i8") for name in ("flags", "states", "inputs", "rank")),
+        *((name, "i8") for name in ("kind", "flags", "rank")),
         ("shape", "i8", MAX_RANK),
-        ("operands", _OPERAND, 6),
-        ("results", "u8", 5),
+        ("operands", _OPERAND, SLOT_COUNT),
+        ("results", "u8", MAX_RESULTS),
     ]
 )
 
 
 @cache
-def source() -> str:
+def source(extended: bool) -> str:
     """One text without includes, because CuPy's cache does not notice changes in them."""
     seen = set()
 
-    def expanded(name: str) -> str:
-        if name in seen:
+    def expanded(path: Path) -> str:
+        if path in seen:
             return ""
-        seen.add(name)
-        text = Path(__file__).with_name(name).read_text(encoding="utf-8")
-        text = text.replace("#pragma once\n", "")
-        return re.sub(r'#include "(.+)"\n', lambda found: expanded(found[1]), text)
+        seen.add(path)
+        text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return re.sub(
+            r'#include "(.+)"\n', lambda found: expanded((path.parent / found[1]).resolve()), text
+        )
 
-    return expanded("entry.cu")
+    macros = {"RX_VECTOR_BYTES": 0, "RX_ACROSS": 0, "RX_EXTENDED": int(extended)}
+    head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    return head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
 
 
-def entry_name(dtype: str, states: int, inputs: int) -> str:
-    return f"riccatix_solve<{'double' if dtype == 'float64' else 'float'}, {states}, {inputs}>"
-
-
-def pack_job(
-    flags: int, batch: Shape, operands: Sequence[Array], results: Sequence[Array]
-) -> Array:
+def pack_job(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> Array:
     """The `Job` of job.hpp for CuPy arrays, as an array of one struct, which is passed by value."""
+    assert job.code is not None
     packed = np.zeros(1, _JOB)
-    job, rank = packed[0], len(batch)
-    job["flags"], job["rank"], job["shape"][:rank] = flags, rank, batch
-    job["states"], job["inputs"] = operands[0].shape[-1], operands[1].shape[-1]
-    job["results"] = [result.data.ptr for result in results]
-    for operand, matrix in zip(job["operands"], operands, strict=True):
+    fields, rank = packed[0], len(job.batch)
+    fields["flags"], fields["kind"] = divmod(job.code, 1 << KIND_BITS)
+    fields["rank"], fields["shape"][:rank] = rank, job.batch
+    for place, result in enumerate(job.in_places(results)):
+        fields["results"][place] = result.data.ptr if result is not None and result.size else 0
+    for operand, matrix in zip(fields["operands"], operands, strict=False):
         if matrix is None:
             continue
-        operand["data"], operand["strides"] = matrix.data.ptr, matrix.strides[-2:]
-        operand["is_scalar"] = matrix.shape[-2:] == (1, 1)
+        operand["data"] = matrix.data.ptr
+        operand["shape"], operand["strides"] = matrix.shape[-2:], matrix.strides[-2:]
         steps = np.where(np.equal(matrix.shape[:-2], 1), 0, matrix.strides[:-2])
         operand["batch_strides"][rank - len(steps) : rank] = steps
     return packed

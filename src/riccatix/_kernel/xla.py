@@ -1,47 +1,38 @@
-"""The CPU kernel inside a JAX computation."""
+"""The CPU kernel as a custom call inside a JAX computation."""
 
 from __future__ import annotations
 
+import ctypes
+import json
+import math
 import re
-from collections.abc import Sequence
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+import numpy as np
 
-from .._backends import HOST
-from .._backends.jax import JAX
-from .._backends.jax_members import result_types
-from .._equation import Array, Output
+from .._equation import Array, Task
 from . import cpu
+from .jobs import Job
 
 _TARGET = "riccatix_kernel"
 # The versions of XLA's C interface whose structs xla.cpp is known to mirror.
 KNOWN_MINOR_VERSIONS = range(3, 6)
+_DTYPES = {1: "bool", 4: "int32", 11: "float32", 12: "float64", 15: "complex64", 18: "complex128"}
+# The code of work that the kernel does not take, and the summary that says so.
+PYTHON_ONLY = -1
 
-
-def call(flags: int, workers: int, operands: Sequence[Array], outputs: Sequence[Output]) -> Any:
-    """The kernel's results, by a custom call where that is safe and else by a callback."""
-    if not _register():
-        return JAX.on_host(partial(_on_host, flags, workers, outputs), operands, outputs)
-    present = sum(1 << position for position, m in enumerate(operands) if m is not None)
-    settings = flags | present << 8 | workers << 16
-    given = [m for m in operands if m is not None]
-    return _primitive.bind(*given, settings=settings, outputs=tuple(outputs))
-
-
-def _on_host(flags: int, workers: int, outputs: Sequence[Output], *operands: Array) -> list[Array]:
-    results = HOST.allocate(outputs, operands[0].shape[:-2], operands[0].dtype.name)
-    cpu.run(flags, workers, operands, results)
-    return results
+#: `finish(task, operands, results, summary)` does on NumPy arrays what the kernel left undone.
+#: The summary is None if that is everything.
+Finish = Callable[[Task, Sequence[Array], Sequence[Array], int | None], object]
 
 
 @cache
-def _register() -> bool:
+def register(finish: Finish) -> bool:
     """A handler for the wrong version would break JAX's whole CPU backend, so look first."""
     header = Path(jaxlib.__file__).parent / "include/xla/ffi/api/c_api.h"
     text = header.read_text(encoding="utf-8") if header.is_file() else ""
@@ -49,39 +40,46 @@ def _register() -> bool:
     minor = int(version.get("MINOR", -1))
     if version.get("MAJOR") != "0" or minor not in KNOWN_MINOR_VERSIONS:
         return False
-    jax.ffi.register_ffi_target(_TARGET, cpu.native.xla_capsule(minor), platform="cpu")
+    capsule = cpu.native.xla_capsule(minor, partial(_call_back, finish))
+    jax.ffi.register_ffi_target(_TARGET, capsule, platform="cpu")
     return True
 
 
-def _lower(context: Any, *values: Any, settings: int, outputs: Sequence[Output]) -> Any:
-    rule = _sharding_rule(context.avals_in, context.avals_out)
-    lowering = jax.ffi.ffi_lowering(_TARGET, extra_attributes={"sdy.sharding_rule": rule})
-    return lowering(context, *values, settings=settings)
-
-
-def _sharding_rule(operands: Sequence[Any], results: Sequence[Any]) -> Any:
-    """Tells the partitioner that the batch axes may be split, and no others."""
-    from jaxlib.mlir.dialects import sdy
-
-    rank = operands[0].ndim - 2
-    sizes = list(operands[0].shape[:rank])
-
-    def mapping(array: Any) -> Any:
-        factors = [*range(rank), *range(len(sizes), len(sizes) + array.ndim - rank)]
-        sizes.extend(array.shape[rank:])
-        return sdy.TensorMappingAttr.get([sdy.DimMappingAttr.get([i]) for i in factors])
-
-    operand_mappings, result_mappings = list(map(mapping, operands)), list(map(mapping, results))
-    return sdy.OpShardingRuleAttr.get(
-        factor_sizes=sizes,
-        operand_mappings=operand_mappings,
-        result_mappings=result_mappings,
-        need_replication_factors=list(range(rank, len(sizes))),
-        is_custom=True,
+def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
+    """All that the call needs stands in the program as plain values, so JAX can cache it."""
+    settings = [
+        job.code if cpu.takes(job) else PYTHON_ONLY,
+        workers,
+        _as_bits(present),
+        _as_bits([place is not None for place in job.places]),
+        job.task.options.method != "doubling",
+    ]
+    description = json.dumps([job.task, present])
+    lowering = jax.ffi.ffi_lowering(_TARGET)
+    return lowering(
+        context, *values, description=description, settings=np.array(settings, np.int64)
     )
 
 
-_primitive = Primitive(_TARGET)
-_primitive.multiple_results = True
-_primitive.def_abstract_eval(lambda first, *_, settings, outputs: result_types(first, outputs))
-mlir.register_lowering(_primitive, _lower, platform="cpu")
+def _as_bits(switches: Sequence[bool]) -> int:
+    return sum(switch << position for position, switch in enumerate(switches))
+
+
+def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
+    task, present = _parsed(description)
+    arrays = (_view(*span) for span in spans)
+    operands = [next(arrays) if given else None for given in present]
+    finish(task, operands, list(arrays), None if summary == PYTHON_ONLY else summary)
+
+
+@lru_cache
+def _parsed(description: str) -> tuple[Task, list[bool]]:
+    task, present = json.loads(description)
+    return Task.from_lists(task), present
+
+
+def _view(address: int, dtype_code: int, shape: tuple[int, ...]) -> Array:
+    dtype = np.dtype(_DTYPES[dtype_code])
+    if not (size := math.prod(shape) * dtype.itemsize):
+        return np.empty(shape, dtype)
+    return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._backends import Backend
-from .._equation import Array
+from .._backends import Backend, backend_of
+from .._equation import Array, Shape
 
 
 def two_sum(lib: Backend, left: Array, right: Array) -> tuple[Array, ...]:
@@ -41,57 +41,68 @@ def _in_real_arithmetic(
     return tuple(xp.astype(real, dtype) + 1j * xp.astype(imag, dtype) for real, imag in parts)
 
 
-@dataclass(slots=True)
-class Twofold:
+class Twofold(NamedTuple):
     """The unevaluated sum high + low. After cancellation, `low` may be the larger."""
 
-    lib: Backend
     high: Array
     low: Array = None
 
-    def __neg__(self) -> Twofold:
-        return Twofold(self.lib, -self.high, None if self.low is None else -self.low)
+    @property
+    def lib(self) -> Backend:
+        return backend_of(self.high)
 
-    def __add__(self, other: Twofold) -> Twofold:
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.high.shape)
+
+    def __neg__(self) -> Twofold:
+        return Twofold(-self.high, None if self.low is None else -self.low)
+
+    def __add__(self, other: Twofold) -> Twofold:  # type: ignore[override]
         high, low = two_sum(self.lib, self.high, other.high)
         for part in (self.low, other.low):
             if part is not None:
-                low += part
-        return Twofold(self.lib, high, low)
+                low = low + part
+        return Twofold(high, low)
 
     def __sub__(self, other: Twofold) -> Twofold:
         return self + -other
 
+    def __mul__(self, power: Array) -> Twofold:  # type: ignore[override]
+        """The factor must be a power of two, or an array of them."""
+        return Twofold(self.high * power, None if self.low is None else self.low * power)
+
     def __matmul__(self, other: Twofold) -> Twofold:
-        lib, xp = self.lib, self.lib.xp
+        lib = self.lib
+        xp = lib.xp
         # Slices are cut relative to a whole row or column, so first even out the inner axis.
         columns, rows = _magnitude(lib, self.high, -2).mT, _magnitude(lib, other.high, -1)
         balance = lib.power_of_two(xp.sqrt(rows) / xp.sqrt(columns))
-        a1, a2, _, a3 = self._slices(balance.mT, -1)
-        b1, b2, b23, b3 = other._slices(1 / balance, -2)
+        a1, a2, _, a3 = self._slices(lib, balance.mT, -1)
+        b1, b2, b23, b3 = other._slices(lib, 1 / balance, -2)
         middle = a1 @ b2
         middle += a2 @ b1
         high, low = two_sum(lib, a1 @ b1, middle)
         for left, right in ((a1, b3), (a2, b23), (a3, b1 + b23)):
             low += left @ right
-        return Twofold(lib, high, low)
+        return Twofold(high, low)
 
     def normalized(self) -> Twofold:
         """The same sum, with `high` as its rounded value."""
         if self.low is None:
             return self
-        return Twofold(self.lib, *two_sum(self.lib, self.high, self.low))
+        return Twofold(*two_sum(self.lib, self.high, self.low))
 
-    def _slices(self, factor: Array, axis: int) -> tuple[Array, Array, Array, Array]:
+    def _slices(self, lib: Backend, factor: Array, axis: int) -> tuple[Array, Array, Array, Array]:
         """Two short slices of self * factor, and what remains after one and after both."""
-        xp = self.lib.xp
+        xp = lib.xp
         value = self.high * factor
         is_complex = xp.isdtype(value.dtype, "complex floating")
         digits = 1 - round(math.log2(xp.finfo(value.dtype).eps))
         products = value.shape[axis] * (2 if is_complex else 1)
         width = (digits - math.ceil(math.log2(products))) // 2
 
-        anchor = _magnitude(self.lib, value, axis) * (3.0 * 2.0 ** (digits - 1 - width))
+        anchor = _magnitude(lib, value, axis) * (3.0 * 2.0 ** (digits - 1 - width))
 
         def cut(value: Array) -> tuple[Array, ...]:
             first = _rounded_beside(value, anchor)
@@ -99,7 +110,7 @@ class Twofold:
             second = _rounded_beside(tail, anchor * 2.0**-width)
             return first, second, tail, tail - second
 
-        first, second, tail, rest = _in_real_arithmetic(self.lib, cut, value)
+        first, second, tail, rest = _in_real_arithmetic(lib, cut, value)
         if self.low is None:
             return first, second, tail, rest
         low = self.low * factor
@@ -128,3 +139,12 @@ def rounded(value: Array | Twofold) -> Array:
     if not isinstance(value, Twofold):
         return value
     return value.high if value.low is None else value.high + value.low
+
+
+def normalized(value: Array | Twofold) -> Array:
+    return value.normalized() if isinstance(value, Twofold) else value
+
+
+def as_precise_as(model: Array | Twofold, value: Array) -> Array:
+    """A plain array as an operand beside `model`."""
+    return Twofold(value) if isinstance(model, Twofold) else value

@@ -1,51 +1,96 @@
-"""Derivatives by the implicit function theorem.
+"""Derivatives by the implicit function theorem, on plain or `Twofold` arrays.
 
-The residual is stationary in the gain. So a change of the data changes X by the solution
-of the closed loop's Lyapunov equation, whose right side is the change of the residual;
-and it changes K by W^-1 times the change of the defect. The backend's own automatic
-differentiation finds both changes from the formulas in residual.py.
+With C = A - BK, and P = C in discrete time or P = E in continuous time, a change of the data
+changes X by the solution of C's Lyapunov equation, and K by W^-1 times the change of its defect.
+The residual is stationary in K, so the change of K does not come back into that of X.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, Array, Equation, Outcome
-from .._status import MARGINAL
-from .lyapunov import cayley_shift, solve_lyapunov
-from .matrix import congruence, expand, hermitian_part, identity_like, masked
-from .residual import (
-    Evaluation,
-    carried,
-    closed_loop,
-    evaluate,
-    gain,
-    gain_system,
-    linear_part,
-    linear_terms,
-)
-from .scaling import scale
+from .._equation import MATRIX_NAMES, Array, Equation
+from .compensated import normalized
+from .matrix import adjoint, hermitian_part, identity_like, inverse, masked
+from .residual import carried, closed_loop, gain_system
+
+#: Solves the Lyapunov equation with this `a`, `q` and `e`.
+Solver = Callable[[Equation], Array]
 
 
-class Point(NamedTuple):
-    """Where a derivative is taken. Members without a solution hold a harmless equation."""
+def tangent(
+    lib: Backend, equation: Equation, x: Array, k: Array, changes: Equation, solve: Solver
+) -> tuple[Array, Array]:
+    """The changes of X and K. That of K is None for an equation in G."""
+    da, db, dq, dr, de, ds, dg = changes.matrices
+    loop = normalized(closed_loop(equation, k))
+    p = loop if equation.discrete else equation.e
+    xp = _times(x, p)
 
-    solved: Array
-    #: The pole of those harmless equations.
-    pole: float
-    equation: Equation
-    x: Array
-    k: Array
+    # dC = dA - dB K,  right = dQ + K'(dR - dG)K + H + H'
+    # H = dC'XP - dS K + (C'X dE in continuous time, and -E'X dE in discrete time)
+    loop_change = _sum(da, _product(db, -k))
+    beside_e = -equation.e if equation.discrete and de is not None else loop
+    half = _sum(
+        _product(_adjoint(lib, loop_change), xp),
+        _product(ds, -k),
+        _product(adjoint(lib, beside_e), _product(x, de)),
+    )
+    weight_change = _sum(dr, None if dg is None else -dg)
+    by_weight = _product(adjoint(lib, k), _product(weight_change, k))
+    right = _sum(dq, by_weight, half, _adjoint(lib, half))
+    dx = solve(Equation(equation.discrete, loop, q=hermitian_part(lib, right), e=equation.e))
+    if equation.b is None:
+        return dx, None
+
+    # W dK = dB'XP + B'(dX P + X dP) + dS' - dR K
+    inner = _sum(_times(dx, p), _product(x, loop_change if equation.discrete else de))
+    defect = _sum(
+        _product(_adjoint(lib, db), xp),
+        adjoint(lib, equation.b) @ inner,
+        _adjoint(lib, ds),
+        _product(dr, -k),
+    )
+    return dx, _weight_inverse(lib, equation, x) @ defect
 
 
-def harmless(lib: Backend, equation: Equation, solved: Array, pole: float = 0.0) -> Equation:
-    """The equation, with one that X = 0 solves in place of each member that has no solution.
+def adjoint_of(
+    lib: Backend, equation: Equation, x: Array, k: Array, pulls: Sequence[Array], solve: Solver
+) -> Equation:
+    """The gradient in each matrix, from those in X and K. Either of these may be None."""
+    x_pull, k_pull = pulls
+    loop = normalized(closed_loop(equation, k))
+    p = loop if equation.discrete else equation.e
+    xp, k_adjoint = _times(x, p), adjoint(lib, k)
+
+    # Z = W^-1 (pull of K). Y solves the adjoint equation for (pull of X) + BZP'.
+    z = None if k_pull is None else _weight_inverse(lib, equation, x) @ k_pull
+    bz = _product(equation.b, z)
+    right = hermitian_part(lib, _sum(x_pull, None if bz is None else _times(bz, _adjoint(lib, p))))
+    y = solve(Equation(equation.discrete, adjoint(lib, loop), q=right, e=_adjoint(lib, equation.e)))
+
+    to_loop = _sum(xp @ y * 2.0, _product(x, bz) if equation.discrete else None)
+    ky = normalized(k @ y)
+    to_weight = hermitian_part(lib, _sum(ky, None if z is None else -z) @ k_adjoint)
+    gradients = Equation(equation.discrete, to_loop, q=y, r=to_weight, g=-to_weight)
+    gradients.b = _sum(-(to_loop @ k_adjoint), _product(xp, _adjoint(lib, z)))
+    gradients.s = adjoint(lib, _sum(ky * -2.0, z))
+    if equation.e is not None:
+        inner = equation.e @ y * -2.0 if equation.discrete else _sum(loop @ y * 2.0, bz)
+        gradients.e = x @ inner
+    return gradients
+
+
+def harmless(lib: Backend, equation: Equation, solved: Array, stabilizing: bool) -> Equation:
+    """The equation, with one that X = 0 solves in place of each member that has no derivative.
 
     NaN there would reach the gradient of any parameter that the batch shares.
     """
-    diagonals = {"a": pole, "r": 1.0, "e": 1.0}
+    stable, unstable = (0.5, 2.0) if equation.discrete else (-1.0, 1.0)
+    diagonals = {"a": stable if stabilizing else unstable, "r": 1.0, "e": 1.0}
 
     def replaced(name: str, matrix: Array) -> Array:
         stand_in = diagonals[name] * identity_like(lib, matrix) if name in diagonals else 0.0
@@ -55,60 +100,25 @@ def harmless(lib: Backend, equation: Equation, solved: Array, pole: float = 0.0)
     return equation.with_matrices([m if m is None else replaced(name, m) for name, m in pairs])
 
 
-def point_at(lib: Backend, equation: Equation, outcome: Outcome, stabilizing: bool) -> Point:
-    stable, unstable = (0.5, 2.0) if equation.discrete else (-1.0, 1.0)
-    solved, pole = outcome.status <= MARGINAL, stable if stabilizing else unstable
-    equation = expand(lib, harmless(lib, equation, solved, pole))
-    x = masked(lib, solved, outcome.x)
-    k = gain(lib, equation, x) if equation.b is None else masked(lib, solved, outcome.gain)
-    return Point(solved, pole, equation, x, k)
+def _weight_inverse(lib: Backend, equation: Equation, x: Array) -> Array:
+    return inverse(lib, normalized(gain_system(lib, equation, x, carried(equation, x))[0]))
 
 
-def residual_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Array:
-    """Its change with the equation is the right side for the change of X."""
-    return hermitian_part(lib, _evaluate_at(lib, point, equation, x).residual)
+# In these four an absent matrix is zero, except for the identity on the right of `_times`.
 
 
-def gain_correction_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Array:
-    """Its change with the equation and with X is the change of the gain."""
-    weight, _ = gain_system(lib, point.equation, point.x, carried(point.equation, point.x))
-    return lib.inverse(weight) @ _evaluate_at(lib, point, equation, x).defect
+def _sum(*terms: Array) -> Array:
+    given = [term for term in terms if term is not None]
+    return normalized(reduce(add, given)) if given else None
 
 
-def _evaluate_at(lib: Backend, point: Point, equation: Equation, x: Array) -> Evaluation:
-    equation = expand(lib, harmless(lib, equation, point.solved, point.pole))
-    return evaluate(lib, equation, masked(lib, point.solved, x), point.k)
+def _product(left: Array, right: Array) -> Array:
+    return None if left is None or right is None else left @ right
 
 
-def loop_at(lib: Backend, point: Point) -> tuple[Array, Array]:
-    """C and E of the closed loop."""
-    return closed_loop(point.equation, point.k), point.equation.e
+def _adjoint(lib: Backend, matrix: Array) -> Array:
+    return None if matrix is None else adjoint(lib, matrix)
 
 
-def apply_lyapunov(lib: Backend, discrete: bool, loop: Array, e: Array, x: Array) -> Array:
-    """The right side for which `x` solves the closed loop's Lyapunov equation."""
-    equation = Equation(discrete, a=loop, e=e)
-    return -linear_part(lib, linear_terms(lib, equation, x, carried(equation, x)))
-
-
-def invert_lyapunov(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
-    """The inverse of `apply_lyapunov`, with C as `a` and the right side's Hermitian part as `q`.
-
-    On the stability boundary there is no derivative. The result is NaN there, unless it is
-    masked out of the loss, which makes the right side zero.
-    """
-    xp = lib.xp
-    right = equation.q
-    no_input = xp.zeros_like(equation.a[..., :1])
-    scaled = scale(lib, expand(lib, replace(equation, b=no_input)))
-    reduced = scaled.reduced
-    found = solve_lyapunov(
-        lib,
-        reduced.a,
-        reduced.q,
-        shift=None if equation.discrete else cayley_shift(lib, reduced.a, stabilizing),
-        stabilizing=stabilizing,
-        tolerance=xp.zeros_like(xp.abs(right[..., 0, 0])),
-    )
-    x = scaled.original_x(hermitian_part(lib, congruence(lib, found.x, scaled.e_inverse)))
-    return masked(lib, xp.any(right != 0, axis=(-2, -1)), masked(lib, found.stable, x, xp.nan))
+def _times(left: Array, right: Array) -> Array:
+    return left if right is None else normalized(left @ right)

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from .._backends import Backend
 from .._equation import Array, Equation
-from .lyapunov import cayley_shift, max_squarings
 from .matrix import (
     adjoint,
     block,
@@ -18,6 +17,7 @@ from .matrix import (
     masked,
     per_member,
 )
+from .smith import cayley_shift, max_squarings
 
 # Off the geometric mean, which is an eigenvalue of A in the simplest equations.
 SHIFT_FACTOR = 1.13

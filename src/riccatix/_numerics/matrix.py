@@ -5,26 +5,75 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from .._backends import Backend
-from .._backends.base import tree_map
+from .._backends import HOST, Backend
+from .._backends.dtypes import in_double
+from .._backends.trees import tree_map
 from .._equation import Array, Equation
-from .compensated import Twofold
+from .compensated import Twofold, normalized, rounded
+
+# Each gains as many digits as a plain number has.
+MAX_INVERSE_CORRECTIONS = 3
+# An inverse that misses by more than this belongs to a matrix that is singular in twice the precision.
+MAX_INVERSE_DEFECT = 0.01
+
+# Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
+SINGULARITY_MARGIN = 16
 
 
 def epsilon(lib: Backend, array: Array) -> float:
     return float(lib.xp.finfo(array.dtype).eps)
 
 
+def working_eps(lib: Backend, matrix: Array) -> float:
+    """Of an array or a `Twofold`."""
+    return epsilon(lib, matrix.high) ** 2 if isinstance(matrix, Twofold) else epsilon(lib, matrix)
+
+
 def adjoint(lib: Backend, matrix: Array) -> Array:
     """The conjugate transpose, of an array or a `Twofold`."""
     if isinstance(matrix, Twofold):
-        return Twofold(lib, *tree_map(lambda m: adjoint(lib, m), (matrix.high, matrix.low)))
+        return tree_map(lib.adjoint, matrix)
     return lib.adjoint(matrix)
 
 
 def hermitian_part(lib: Backend, matrix: Array) -> Array:
     half = matrix * 0.5
     return half + adjoint(lib, half)
+
+
+def inverse(lib: Backend, matrix: Array) -> Array:
+    """Of an array, or of a `Twofold`. Not finite for a singular member."""
+    if not isinstance(matrix, Twofold):
+        return lib.inverse(matrix)
+    xp, matrix = lib.xp, matrix.normalized()
+    eps = epsilon(lib, matrix.high)
+    # Rounding can make it exactly singular, and a change at rounding level undoes that.
+    first = lib.inverse(matrix.high * (1 + eps * scattered_signs(lib, matrix.high)))
+    identity = Twofold(identity_like(lib, first))
+
+    def correct(matrix: Twofold, state: tuple[Twofold, Array]) -> tuple[Any, Array]:
+        # Z <- (ZM)^-1 Z. Even a Z with no right digit makes ZM better conditioned than M (Rump).
+        found, product = state[0], state[0] @ matrix
+        defect = normalized(identity - product)
+        step = normalized(Twofold(lib.inverse(rounded(product))) @ defect)
+        size = lib.squared_norm(defect.high)
+        return (normalized(found + step @ found), size), ~(size > eps**2)
+
+    start = Twofold(first, xp.zeros_like(first)), lib.squared_norm(first)
+    found, size = lib.iterate(correct, matrix, start, MAX_INVERSE_CORRECTIONS)
+    return Twofold(masked(lib, size <= MAX_INVERSE_DEFECT**2, found.high, xp.nan), found.low)
+
+
+def widened(lib: Backend, tree: Any) -> Any:
+    """A tree of arrays in double precision."""
+    return tree_map(lambda array: lib.convert(array, in_double(lib.dtype_name(array))), tree)
+
+
+def scattered_signs(lib: Backend, like: Array, seed: int = 0) -> Array:
+    """A matrix of signs that depend on the position in no regular way."""
+    rows, columns = like.shape[-2:]
+    positions = lib.xp.reshape(lib.arange(seed, seed + rows * columns), (rows, columns)) % 4093
+    return lib.xp.astype(positions * positions % 4093 * 31 % 4093 % 2 * 2 - 1, like.dtype)
 
 
 def congruence(lib: Backend, matrix: Array, by: Array) -> Array:
@@ -50,10 +99,16 @@ def largest(lib: Backend, matrix: Array) -> Array:
 
 
 def norm(lib: Backend, matrix: Array) -> Array:
-    """The Frobenius norm, with a zero derivative at the zero matrix."""
-    xp = lib.xp
-    squared = lib.squared_norm(matrix)
-    return xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
+    """The Frobenius norm, with a zero derivative at the zero matrix. Its squares stay in range."""
+    xp, limits = lib.xp, lib.xp.finfo(matrix.dtype)
+    if lib is HOST:
+        squared = lib.squared_norm(matrix)
+        if not ((squared < limits.smallest_normal / limits.eps) | (squared > limits.max)).any():
+            return xp.sqrt(squared)
+    size, least = largest(lib, matrix), float(limits.smallest_normal)
+    unit = lib.power_of_two(xp.where(size >= least, size, least))
+    squared = lib.squared_norm(matrix / per_member(unit))
+    return unit * xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
 
 
 def squared_stretch(lib: Backend, matrix: Array) -> Array:
@@ -79,14 +134,14 @@ def is_finite(lib: Backend, *matrices: Array) -> Array:
     return finite
 
 
-def is_singular(lib: Backend, matrix: Array, inverse: Array, eps: float) -> Array:
+def is_singular(lib: Backend, matrix: Array, inverted: Array, eps: float) -> Array:
     """Whether rounding the entries could make the determinant vanish.
 
     Unlike a norm's condition number, this does not depend on the units of rows or columns.
     """
     xp = lib.xp
-    sensitivity = xp.sum(xp.abs(matrix) * xp.abs(inverse.mT), axis=(-2, -1))
-    return ~(sensitivity * (16 * eps) < 1)
+    sensitivity = xp.sum(xp.abs(matrix) * xp.abs(inverted.mT), axis=(-2, -1))
+    return ~(sensitivity * (SINGULARITY_MARGIN * eps) < 1)
 
 
 def masked(lib: Backend, usable: Array, matrix: Array, otherwise: Array = 0.0) -> Array:
@@ -103,18 +158,21 @@ def choose(lib: Backend, condition: Array, chosen: Any, otherwise: Any) -> Any:
     return tree_map(pick, chosen, otherwise)
 
 
-def expand(lib: Backend, equation: Equation) -> Equation:
+def expand(lib: Backend, equation: Equation, hermitian: bool = True) -> Equation:
     """The equation with scalar weights as matrices, Hermitian weights, and R present.
 
-    With G in place of B the formulas take R as the identity of order n.
+    With G in place of B the formulas take R as the identity of order n. A Lyapunov
+    equation gets one input that does nothing.
     """
 
-    def square(matrix: Array, order: int, hermitian: bool = True) -> Array:
+    def square(matrix: Array, order: int, hermitian: bool = hermitian) -> Array:
         if matrix is None:
             return None
         matrix = hermitian_part(lib, matrix) if hermitian else matrix
         return matrix if matrix.shape[-1] == order else matrix * lib.eye(order, matrix.dtype)
 
+    if equation.is_linear:
+        equation = replace(equation, b=lib.xp.zeros_like(equation.a[..., :1]))
     n = equation.states
     m = n if equation.b is None else equation.inputs
     r = square(equation.r, m)

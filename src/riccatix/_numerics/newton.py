@@ -2,217 +2,303 @@
 
 The gain is an iterate of its own. Each step finds the cost X of the present gain, which
 proves that gain stabilizing, and then the gain of that X before X is rounded.
+For a Lyapunov equation this is iterative refinement.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._backends.base import tree_map
 from .._equation import Array, Equation, Options
-from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
+from .._status import MARGINAL, NOT_CONVERGED, OK
+from . import rules
 from .compensated import Twofold, rounded, two_sum
-from .lyapunov import cayley_shift, solve_lyapunov
 from .matrix import (
     adjoint,
     choose,
     congruence,
     epsilon,
     hermitian_part,
+    masked,
     norm,
-    per_member,
     ratio,
     squared_stretch,
 )
-from .residual import Evaluation, closed_loop, evaluate, seen_by_inputs, terms_size
+from .residual import Evaluation, closed_loop, evaluate, residual_terms, seen_by_inputs, terms_size
+from .rules import History, Step
 from .scaling import Scaled
-
-# On the stability boundary a step gains one binary digit, or less.
-MAX_STEPS = 100
+from .smith import Smith, cayley_shift, solve_by_smith
 
 
-class Iterate(NamedTuple):
+class Refined(NamedTuple):
+    """In the units of the scaled equation. The status is still to pass the gate."""
+
     x: Array
     gain: Array
     error: Array
+    #: Those of the last step.
+    drift: Array
+    drift_rate: Array
+    status: Array
+
+
+class Method(NamedTuple):
+    """How the refinement goes, beyond the caller's options."""
+
+    #: Whether the equation is a Lyapunov equation, which has no double roots.
+    linear: bool = False
+    #: In place of Smith's iteration: `solve(factors, right)`, with each member's factors.
+    solve: Callable[[Any, Array], Smith] | None = None
+
+
+class Magnitudes(NamedTuple):
+    """The norms that bound the rounding errors of a closed loop and of a residual."""
+
+    a: Array
+    b: Array
+    q: Array
+    s: Array
+    e: Array
+    e_inverse: Array
+    reduced_a: Array
+    reduced_b: Array
+
+    @staticmethod
+    def of(lib: Backend, scaled: Scaled) -> Magnitudes:
+        equation, reduced = scaled.equation, scaled.reduced
+        a, b, q = (norm(lib, m) for m in (equation.a, equation.actuation, equation.q))
+        s = 0 * q if equation.s is None else norm(lib, equation.s)
+        if equation.e is None:
+            ones = lib.xp.ones_like(a)
+            return Magnitudes(a, b, q, s, ones, ones, a, b)
+        e, reach = norm(lib, equation.e), norm(lib, reduced.actuation)
+        reach = reach if equation.g is None else reach * e
+        return Magnitudes(a, b, q, s, e, norm(lib, scaled.e_inverse), norm(lib, reduced.a), reach)
+
+    def loop_terms(self, gain_size: Array) -> Array:
+        """Of A and BK, before they cancel."""
+        return self.a + self.b * gain_size
+
+    def linear_terms(self, gain_size: Array, discrete: bool) -> Array:
+        """Of the closed loop's Lyapunov operator, before its terms cancel."""
+        loop = self.loop_terms(gain_size)
+        return loop * loop + self.e * self.e if discrete else loop * self.e
+
+
+class _Fixed(NamedTuple):
+    scaled: Scaled
+    sizes: Magnitudes
+    shift: Array
+    factors: Any
+    from_afar: Array
 
 
 class _State(NamedTuple):
-    trial: Iterate
-    gain_low: Array
-    #: What to return, and with which status, if the iteration stops now.
-    kept: Iterate
-    status: Array
-    first_growth: Array
-    growth: Array
-    stalls: Array
-
-
-class _Step(NamedTuple):
     x: Array
-    gain_change: Array
-    stable: Array
-    growth: Array
-    #: The relative size of this correction, and a bound on that of the next.
-    size: Array
-    next_size: Array
-    #: About how wrong the correction itself is. It can be small by chance, but X no better.
-    blur: Array
-    #: Whether the new gain is so near the old one that it must stabilize as well.
-    safe: Array
-    solves: Array
-    is_noise: Array
+    gain: Twofold
+    before: History
+    #: What to return if the iteration stops now.
+    kept: Refined
+    #: Whether it finished on small steps alone, although rounding errors may be larger.
+    unpredicted: Array
 
 
 def refine(
-    lib: Backend, scaled: Scaled, x: Array, k: Array, options: Options
-) -> tuple[Iterate, Array]:
-    """Verify and improve a first X and its gain. Returns the result and its status."""
-    xp = lib.xp
+    lib: Backend,
+    scaled: Scaled,
+    start: tuple[Array, Array],
+    options: Options,
+    method: Method,
+    factors: Any = None,
+    from_afar: Array = False,
+) -> Refined:
+    """Verify and improve a first X and its gain.
+
+    `from_afar` tells where they solve a regularized equation, and so are well off the boundary.
+    """
+    xp, (x, k) = lib.xp, start
     eps = epsilon(lib, x)
     goal = eps if options.refine else eps**0.5 / 8
     shift = None
-    if not scaled.equation.discrete:
-        loop = _reduced(scaled, closed_loop(scaled.equation, k))
+    if not scaled.equation.discrete and method.solve is None:
+        loop = scaled.divided_by_e(closed_loop(scaled.equation, k))
         shift = cayley_shift(lib, loop, options.stabilizing)
 
-    def advance(fixed: tuple[Scaled, Array], state: _State) -> tuple[_State, Array]:
-        old = state.trial
-        step = _newton_step(lib, *fixed, old, state.gain_low, options)
-        k, k_low = two_sum(lib, old.gain, state.gain_low + step.gain_change)
-
-        # Near a boundary solution the poles keep sliding, however small the steps are.
-        steady = step.growth < 1.2 * state.growth
-        first_growth = xp.where(state.growth == 0, step.growth, state.first_growth)
-        stalled = steady & (step.size > 0.9 * old.error) & (step.size < 0.01)
-        stalls = state.stalls + xp.astype(stalled, state.stalls.dtype)
-
-        predicted = step.safe & (step.next_size <= goal)
-        vanishes = steady & step.is_noise & ~(step.size < 0.01)
-        # Rounding errors grow with about the square of `growth`. Among them one step can be
-        # small by chance, so then it takes two in a row.
-        confirmed = (step.growth * eps**0.5 < 0.1) | (old.error <= 4 * goal)
-        settled = steady & confirmed & (step.size <= 2 * goal)
-        finished = predicted | vanishes | settled | (stalls >= 2)
+    def advance(fixed: _Fixed, state: _State) -> tuple[_State, Array]:
+        step, x, k = _newton_step(lib, fixed, state, options, method, goal)
+        old = state.before
+        stalled, predicted = rules.is_stalled(step, old), rules.is_predicted(step, goal)
+        is_zero = rules.vanishes(step, old)
+        slides = (old.growth > 0) & ~rules.is_steady(step, old)
+        before = old._replace(
+            stalls=old.stalls + xp.astype(stalled, xp.int32),
+            slides=old.slides + xp.astype(slides, xp.int32),
+        )
+        ends = predicted | is_zero | rules.is_settled(step, before, goal, eps)
+        ends = ends | (before.stalls >= rules.MAX_STALLS)
+        finished = ends & ~rules.may_be_double_root(step, before, fixed.from_afar)
         error = xp.where(stalled, xp.maximum(step.size, old.error), step.size)
-        error = xp.where(vanishes, 0.0, xp.where(predicted, step.next_size, error))
-        new = Iterate(xp.where(per_member(vanishes), 0.0, step.x), k, error)
+        error = xp.where(predicted, step.next_size, error)
 
-        slid = (step.growth > 2 * first_growth) & (step.solves | (old.error <= eps**0.5))
-        status = xp.where(slid, MARGINAL, xp.full_like(state.status, NOT_CONVERGED))
-        blurred = new._replace(error=xp.where(vanishes, 0.0, xp.maximum(error, step.blur)))
-        accuracy = xp.where(blurred.error <= eps**0.5, OK, xp.full_like(status, INACCURATE))
-        status = xp.where(finished, accuracy, status)
-        kept = choose(lib, finished, blurred, old._replace(error=2 * old.error))
-        kept, status = choose(lib, step.stable, (kept, status), (state.kept, state.status))
-        state = _State(new, k_low, kept, status, first_growth, step.growth, stalls)
-        return state, finished | ~step.stable
+        # An unfinished member keeps the iterate whose gain this step proved stabilizing.
+        failing, drifts = xp.full_like(before.stalls, NOT_CONVERGED), (step.drift, step.drift_rate)
+        status = xp.where(rules.is_marginal(step, before, eps), MARGINAL, failing)
+        unfinished = Refined(state.x, state.gain.high, 2 * old.error, *drifts, status)
+        final_error = xp.where(is_zero, 0.0, xp.maximum(error, step.rounding_bound))
+        final = Refined(masked(lib, ~is_zero, x), k.high, final_error, *drifts, 0 * status + OK)
+        kept = choose(lib, step.stable, choose(lib, finished, final, unfinished), state.kept)
+        before = before._replace(error=error, growth=step.growth)
+        unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
+        return _State(x, k, before, kept, unpredicted), ends | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
-    start = Iterate(x, k, zero + xp.inf)
     count = xp.zeros_like(zero, dtype=xp.int32)
-    state = _State(start, xp.zeros_like(k), start, count + NOT_CONVERGED, zero, zero, count)
-    lost = ~xp.isfinite(lib.squared_norm(k))
-    state = lib.iterate(advance, (scaled, shift), state, MAX_STEPS, lost)
-    return state.kept._replace(error=state.kept.error + eps / 2), state.status
+    nothing = Refined(x, k, zero + xp.inf, zero, zero, count + NOT_CONVERGED)
+    history = History(zero + xp.inf, zero, count, count)
+    state = _State(x, Twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
+    fixed = _Fixed(scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & from_afar)
+    lost = ~xp.isfinite(norm(lib, k) + norm(lib, x))
+    state = lib.iterate(advance, fixed, state, rules.MAX_STEPS, lost)
+    with_noise = partial(_with_noise, lib, options, method)
+    return lib.iterate(with_noise, fixed, state.kept, 1, ~state.unpredicted)
+
+
+def _with_noise(
+    lib: Backend, options: Options, method: Method, fixed: _Fixed, found: Refined
+) -> tuple[Refined, Array]:
+    """Rounding errors can make a residual exactly zero, so small steps do not show them.
+
+    The error is raised to the change of X that errors of their usual size would cause.
+    """
+    xp, scaled = lib.xp, fixed.scaled
+    rounding = rules.TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if options.refine else 1)
+    noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
+    loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
+    smith = _correction(lib, options, method, fixed, loop, noise, xp.full_like(found.error, xp.inf))
+    change, units = congruence(lib, smith.x, scaled.e_inverse), scaled.relative_units(lib)
+    effect = ratio(lib, *(norm(lib, m * units * units.mT) for m in (change, found.x)))
+    error = xp.maximum(found.error, effect * _noise_factor(smith, options))
+    return found._replace(error=error), xp.ones_like(smith.stable)
+
+
+def _noise_factor(smith: Smith, options: Options) -> Array:
+    """Rounding X leaves a residual of eps times its terms, and the errors of Smith's powers act on that.
+
+    Only a precise residual has errors of its own that are as small.
+    """
+    return smith.peak if options.refine else 1.0
+
+
+def _correction(
+    lib: Backend,
+    options: Options,
+    method: Method,
+    fixed: _Fixed,
+    loop: Array,
+    right: Array,
+    tolerance: Array,
+) -> Smith:
+    """The solution of the closed loop's Lyapunov equation, with E divided out."""
+    if method.solve:
+        return method.solve(fixed.factors, right)
+    settings = {"shift": fixed.shift, "stabilizing": options.stabilizing, "tolerance": tolerance}
+    return solve_by_smith(lib, loop, right, **settings)
 
 
 def _newton_step(
-    lib: Backend, scaled: Scaled, shift: Array, old: Iterate, gain_low: Array, options: Options
-) -> _Step:
-    xp = lib.xp
-    equation = scaled.equation
-    eps = epsilon(lib, old.x)
-    found, loop = _evaluate(lib, scaled, old, gain_low, options.refine)
-    reduced_loop = _reduced(scaled, loop)
+    lib: Backend, fixed: _Fixed, old: _State, options: Options, method: Method, goal: float
+) -> tuple[Step, Array, Twofold]:
+    xp, (scaled, sizes, shift, _, _) = lib.xp, fixed
+    equation, eps = scaled.equation, epsilon(lib, old.x)
+    found, loop = _evaluate(lib, scaled, old, options.refine)
+    reduced_loop = scaled.divided_by_e(loop)
 
     # Errors are reported in the user's units. `reach` bounds how they grow on the way there.
-    units = scaled.scales.rows / xp.max(scaled.scales.rows, axis=-2, keepdims=True)
+    units = scaled.relative_units(lib)
     reach = 1.0 if equation.e is None else squared_stretch(lib, scaled.e_inverse * units.mT)
 
     def user_norm(matrix: Array) -> Array:
         return norm(lib, matrix * units * units.mT)
 
-    smith = solve_lyapunov(
-        lib,
-        reduced_loop,
-        found.residual,
-        shift=shift,
-        stabilizing=options.stabilizing,
-        tolerance=eps / 8 * user_norm(old.x) / reach,
-    )
+    # The correction solves the closed loop's Lyapunov equation, with the residual on the right.
+    tolerance = goal / 8 * user_norm(old.x) / reach
+    smith = _correction(lib, options, method, fixed, reduced_loop, found.residual, tolerance)
     change = hermitian_part(lib, congruence(lib, smith.x, scaled.e_inverse))
     x = old.x + change
 
+    # K <- K + W^-1 (defect + B' change P), with P = C in discrete time and E in continuous time.
     seen, weight = seen_by_inputs(lib, equation, change), found.weight
     if equation.discrete:
         seen, weight = seen @ loop, weight + seen @ equation.actuation
     elif equation.e is not None:
         seen = seen @ equation.e
-    defect = found.defect + seen
-    gain_change = lib.inverse(weight) @ defect
+    defect, inverted = found.defect + seen, lib.inverse(weight)
+    gain_change = inverted @ defect
+    k = Twofold(*two_sum(lib, old.gain.high, old.gain.low + gain_change))
 
-    # The next residual is (change of gain)' W (change of gain), plus the errors of this solve
-    # and of the residual itself, in which E'XE may be all that is left of a far larger X.
-    amplification = smith.growth * smith.lift
-    moved = norm(lib, gain_change)
-    pushed = moved if equation.g is None else moved * norm(lib, equation.g)
-    left_over = amplification * pushed * norm(lib, defect)
-    inexact, reduced_size = eps * _cancellation(lib, scaled, loop, reduced_loop), norm(lib, smith.x)
-    left_over = left_over + (smith.truncation + inexact * smith.growth) * reduced_size
     x_size, user_size, change_size = norm(lib, x), user_norm(x), norm(lib, change)
-    e_size = 1.0 if equation.e is None else lib.squared_norm(equation.e)
-    left_over = left_over + 32 * eps**2 * smith.growth * x_size * e_size
-    size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
-    next_size = ratio(lib, left_over * reach, user_size)
-    if not options.refine:
-        # A plain residual is mostly rounding noise, and so is the correction made from it.
-        next_size = next_size + size
-
-    loop_change = moved * norm(lib, _reduced(scaled, equation.actuation))
-    if equation.discrete:
-        loop_change = loop_change * (norm(lib, reduced_loop) + loop_change)
+    moved, gain_size, loop_size = (norm(lib, m) for m in (gain_change, old.gain.high, reduced_loop))
+    residual_size = norm(lib, found.residual)
     terms = terms_size(lib, equation.q, found.linear, found.quadratic)
-    # Q and S can cancel exactly. X is zero then, and no relative step ever gets small.
-    cap = eps**-0.25
-    noise = 256 * eps**2 * terms * smith.lift * xp.where(smith.growth < cap, smith.growth, cap)
-    return _Step(
-        x,
-        gain_change,
+    size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
+
+    # The next residual is (change of gain)' W (change of gain), plus the rounding errors of this
+    # one, and of the powers that it went through.
+    residual_eps = rules.RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
+    noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
+    next_residual = (moved if equation.g is None else moved * sizes.b) * norm(lib, defect) + noise
+    next_residual = next_residual + eps * smith.peak * residual_size
+    cancellation = 1 + ratio(lib, sizes.e_inverse * sizes.loop_terms(gain_size), loop_size)
+    loop_rounding, reduced_size = eps * cancellation, norm(lib, smith.x)
+    solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size
+
+    loop_change = moved * sizes.reduced_b
+    drift_rate = smith.amplification * (loop_size + loop_change if equation.discrete else 1.0)
+    growth_cap = eps**-0.25
+    capped_growth = xp.where(smith.growth < growth_cap, smith.growth, growth_cap)
+    zero_noise = rules.ZERO_NOISE * residual_eps * sizes.q * smith.lift * capped_growth
+    # How many times the Hamiltonian's time scale the slowest pole takes to decay.
+    horizon = smith.length
+    if shift is not None:
+        horizon = horizon * _speed(lib, equation, sizes, norm(lib, inverted)) / xp.abs(shift)
+    step = Step(
         stable=smith.stable & xp.isfinite(moved + x_size),
+        solves=residual_size <= rules.SOLVING_RESIDUAL * eps * terms,
+        is_noise=(x_size + change_size <= zero_noise) & (equation.s is not None),
+        is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
         growth=smith.growth,
+        length=smith.length,
         size=size,
-        next_size=next_size,
-        blur=ratio(lib, inexact * reduced_size * reach, user_size),
-        safe=amplification * loop_change <= 0.01,
-        solves=norm(lib, found.residual) <= 1e3 * eps * terms,
-        is_noise=(x_size + change_size <= noise) & (equation.s is not None),
+        next_size=ratio(
+            lib, (smith.amplification * next_residual + solve_error) * reach, user_size
+        ),
+        rounding_bound=ratio(lib, loop_rounding * reduced_size * reach, user_size),
+        noise_bound=ratio(
+            lib, smith.amplification * noise * _noise_factor(smith, options) * reach, user_size
+        ),
+        drift=drift_rate * loop_change,
+        drift_rate=drift_rate,
     )
+    return step, x, k
 
 
-def _evaluate(
-    lib: Backend, scaled: Scaled, old: Iterate, gain_low: Array, precise: bool
-) -> tuple[Evaluation, Array]:
-    equation, x, k = scaled.equation, old.x, old.gain
+def _speed(lib: Backend, equation: Equation, sizes: Magnitudes, inverse_size: Array) -> Array:
+    """The size of the balanced Hamiltonian."""
+    reach = sizes.reduced_b * inverse_size
+    g_size = sizes.reduced_b if equation.b is None else sizes.reduced_b * reach
+    return sizes.reduced_a + lib.xp.sqrt(g_size * sizes.q) + reach * sizes.s
+
+
+def _evaluate(lib: Backend, scaled: Scaled, old: _State, precise: bool) -> tuple[Evaluation, Array]:
+    equation, x, k = scaled.equation, old.x, old.gain.high
     if precise:
-        lows = scaled.low or Equation(equation.discrete, None)
-        equation = tree_map(lambda high, low: Twofold(lib, high, low), equation, lows)
-        x, k = Twofold(lib, x), Twofold(lib, k, gain_low)
+        equation, x, k = scaled.in_twofold(), Twofold(x), old.gain
     found = evaluate(lib, equation, x, k)
     # The part that is not Hermitian can be far larger, so it must go before rounding.
-    twice = rounded(found.residual + adjoint(lib, found.residual))
-    found = tree_map(rounded, found)._replace(residual=twice * 0.5)
+    residual = rounded(found.residual + adjoint(lib, found.residual)) * 0.5
+    defect, weight, quadratic = map(rounded, (found.defect, found.weight, found.quadratic))
+    found = Evaluation(residual, defect, weight, tuple(map(rounded, found.linear)), quadratic)
     return found, rounded(closed_loop(equation, k))
-
-
-def _reduced(scaled: Scaled, matrix: Array) -> Array:
-    return matrix if scaled.e_inverse is None else scaled.e_inverse @ matrix
-
-
-def _cancellation(lib: Backend, scaled: Scaled, loop: Array, reduced_loop: Array) -> Array:
-    """How much dividing out E magnifies the rounding errors of the closed loop."""
-    if scaled.e_inverse is None:
-        return 1.0
-    bound = norm(lib, scaled.e_inverse) * norm(lib, loop)
-    return 1 + ratio(lib, bound, norm(lib, reduced_loop))

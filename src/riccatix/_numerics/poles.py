@@ -1,25 +1,137 @@
-"""The eigenvalues of the closed loop."""
+"""The eigenvalues of the closed loop, with an estimate of their error, and their derivatives."""
 
 from __future__ import annotations
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._backends.dtypes import is_single, result_dtype_name
+from .._equation import Array, Equation, Point
+from .checked_derivative import TRIAL_CHANGE
 from .derivative import harmless
-from .matrix import expand, identity_like, is_finite, masked
-from .residual import closed_loop, gain
+from .matrix import (
+    epsilon,
+    expand,
+    identity_like,
+    is_finite,
+    masked,
+    per_member,
+    ratio,
+    scattered_signs,
+)
+from .residual import closed_loop, gain, loop_entry_terms
 from .scaling import descriptor_inverse
 
+# Poles are promised to 1e-6 of the largest, and one trial can understate their error.
+POLE_TOLERANCE = 1e-7
+SINGLE_POLE_TOLERANCE = 1e-4
+# Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
+LEAST_RADIUS = 1e-3
 
-def closed_loop_poles(lib: Backend, plant: Equation, x: Array, k: Array) -> Array:
-    """NaN for the members that have no X. Without a gain `k`, it is found from X."""
+
+def pole_tolerance(dtype: str) -> float:
+    return SINGLE_POLE_TOLERANCE if is_single(dtype) else POLE_TOLERANCE
+
+
+def find_poles(lib: Backend, given: Equation, point: Point) -> tuple[Array, Array]:
+    """The poles, NaN for the members that have no X, and their error relative to the largest.
+
+    They are found again for a loop that is changed by as much as the errors of K and of forming it.
+    """
     xp = lib.xp
-    solved = is_finite(lib, x)
-    plant = expand(lib, harmless(lib, plant, solved))
-    k = gain(lib, plant, masked(lib, solved, x)) if k is None else masked(lib, solved, k)
-    loop = closed_loop(plant, k)
-    if plant.e is not None:
-        loop = descriptor_inverse(lib, plant.e) @ loop
-    # Eigenvalue solvers refuse NaN, and their derivatives want distinct eigenvalues.
-    solved = solved & is_finite(lib, loop)
-    distinct = identity_like(lib, loop) * xp.astype(lib.arange(0, plant.states), loop.dtype)
-    return xp.where(solved[..., None], lib.eigenvalues(masked(lib, solved, loop, distinct)), xp.nan)
+    equation, k, solved = _with_gain(lib, given, point)
+    loop, e_inverse = _reduced_loop(lib, equation, k)
+    terms = loop_entry_terms(lib, equation, k, e_inverse, loop)
+
+    # On the boundary no more is promised than the eigenvalues of the closed loop.
+    error = xp.abs(point.error[..., 0, 0])
+    promised = solved & xp.isfinite(error)
+    gain_error = epsilon(lib, loop) + xp.where(promised & (not given.is_linear), error, 0.0)
+    change = scattered_signs(lib, loop) * (terms * per_member(TRIAL_CHANGE * gain_error))
+    found = solved & is_finite(lib, loop, change)
+    # The transpose takes another path through QR, and so has rounding errors of its own.
+    poles, trial = (lib.eigenvalues(masked(lib, found, m)) for m in (loop, (loop + change).mT))
+    error = xp.where(found, mismatch(lib, poles, trial, equation.discrete), 1.0)
+    return xp.where(found[..., None], poles, xp.nan), xp.where(promised, error, 0.0)
+
+
+def mismatch(lib: Backend, poles: Array, trial: Array, discrete: bool) -> Array:
+    """The largest distance from one set to the other, relative to the largest pole, up to 1."""
+    xp = lib.xp
+    gaps = xp.abs(poles[..., :, None] - trial[..., None, :])
+    moved = xp.maximum(*(xp.max(xp.min(gaps, axis=axis), axis=-1) for axis in (-1, -2)))
+    radius = xp.max(xp.abs(poles), axis=-1)
+    error = ratio(
+        lib, moved, xp.where(radius < LEAST_RADIUS, LEAST_RADIUS, radius) if discrete else radius
+    )
+    return xp.where(error < 1, error, 1.0)
+
+
+def pole_expansion(lib: Backend, given: Equation, point: Point, poles: Array) -> Array:
+    """A function of the equation and of K that has the first two derivatives of these poles.
+
+    With left and right eigenvectors L and R of the loop, and M = L (change of the loop) R,
+    pole i changes by M_ii + the sum over j of M_ij M_ji / (pole i - pole j).
+    """
+    xp = lib.xp
+    equation, k, solved = _with_gain(lib, given, point)
+    loop, _ = _reduced_loop(lib, equation, k)
+    dtype = result_dtype_name("complex", lib.dtype_name(loop))
+    fixed = lib.constant(masked(lib, is_finite(lib, loop), loop))
+    values, left, right, together = _eigenvectors(lib, fixed)
+
+    moved = left @ lib.convert(loop - fixed, dtype) @ right
+    gaps = xp.where(together, 1.0, values[..., :, None] - values[..., None, :])
+    second = xp.sum(xp.where(together, 0.0, moved * moved.mT / gaps), axis=-1)
+    changes = xp.linalg.diagonal(moved) + second
+
+    # Each pole takes the mean over the eigenvalues that coincide with its nearest one.
+    distances = xp.abs(xp.where(solved[..., None], poles, 0.0)[..., :, None] - values[..., None, :])
+    nearest = distances <= xp.min(distances, axis=-1, keepdims=True)
+    shares = xp.astype(nearest, right.dtype) @ xp.astype(together, right.dtype)
+    changes = (shares @ changes[..., None])[..., 0] / xp.sum(shares, axis=-1)
+    # A member with no X hands its gradient to X, where it becomes NaN unless it is masked.
+    return xp.where(solved[..., None], changes, (1 + 1j) * lib.convert(point.x[..., 0, :], dtype))
+
+
+def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, Array, Array]:
+    """The expanded equation and its gain, harmless where there is no X, and where there is."""
+    solved = ~lib.xp.isnan(point.error[..., 0, 0])
+    equation = expand(lib, harmless(lib, given, solved, stabilizing=True))
+    if point.gain is None:
+        return equation, gain(lib, equation, masked(lib, solved, point.x)), solved
+    return equation, masked(lib, solved, point.gain), solved
+
+
+def _reduced_loop(lib: Backend, equation: Equation, k: Array) -> tuple[Array, Array]:
+    """E^-1 (A - BK), and E^-1."""
+    if equation.e is None:
+        return closed_loop(equation, k), None
+    e_inverse = descriptor_inverse(lib, equation.e)
+    return e_inverse @ closed_loop(equation, k), e_inverse
+
+
+def _eigenvectors(lib: Backend, loop: Array) -> tuple[Array, ...]:
+    """The eigenvalues, L and R with LR = I, and which eigenvalues coincide.
+
+    The inverse of R is no L if any eigenvalue is defective, so a simple one takes its left
+    vector from the transposed loop.
+    """
+    xp = lib.xp
+    values, right = lib.eigenpairs(loop)
+    # One depends on the other, so that JAX never runs the two side by side.
+    others, left = lib.eigenpairs((loop + 0 * xp.astype(xp.abs(right), loop.dtype)).mT)
+    radius = xp.max(xp.abs(values), axis=-1, keepdims=True)[..., None]
+    gaps = xp.abs(values[..., :, None] - values[..., None, :])
+    together = gaps <= epsilon(lib, loop) ** 0.75 * radius
+
+    distances = xp.abs(values[..., :, None] - others[..., None, :])
+    nearest = distances <= xp.min(distances, axis=-1, keepdims=True)
+    matched = xp.astype(nearest, left.dtype) @ left.mT
+    matched = matched / xp.linalg.diagonal(matched @ right)[..., None]
+    # Its left vector is its own only if no other eigenvalue is about as near to the match.
+    apart = xp.where(identity_like(lib, gaps) > 0, xp.inf, gaps)
+    scatter = xp.min(distances, axis=-1) + epsilon(lib, loop) ** 0.5 * radius[..., 0]
+    simple = xp.min(apart, axis=-1) > 16 * scatter
+    left = xp.where(simple[..., None], matched, lib.inverse(right))
+    # A defective eigenvalue has no derivative, and its NaN must not reach those that have one.
+    usable = xp.all(xp.abs(left) < 1 / epsilon(lib, loop), axis=-1, keepdims=True)
+    return values, xp.where(usable, left, 0.0), right, together

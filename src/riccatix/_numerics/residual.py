@@ -12,7 +12,17 @@ from typing import NamedTuple
 
 from .._backends import Backend
 from .._equation import Array, Equation
-from .matrix import adjoint, congruence, hermitian_part, largest, norm, per_member, ratio
+from .compensated import normalized
+from .matrix import (
+    adjoint,
+    congruence,
+    expand,
+    hermitian_part,
+    identity_like,
+    inverse,
+    norm,
+    ratio,
+)
 
 
 class Evaluation(NamedTuple):
@@ -56,15 +66,27 @@ def gain_system(lib: Backend, equation: Equation, x: Array, y: Array) -> tuple[A
 
 def gain(lib: Backend, equation: Equation, x: Array) -> Array:
     weight, target = gain_system(lib, equation, x, carried(equation, x))
-    inverse = lib.inverse(weight)
-    k = inverse @ target
+    weight, target = normalized(weight), normalized(target)
+    inverted = inverse(lib, weight)
+    k = inverted @ target
     # One correction makes the product with an inverse as good as a solve.
-    return k + inverse @ (target - weight @ k)
+    return normalized(k + inverted @ normalized(target - weight @ k))
 
 
 def closed_loop(equation: Equation, k: Array, plus: bool = False) -> Array:
     feedback = k if equation.actuation is None else equation.actuation @ k
     return equation.a + feedback if plus else equation.a - feedback
+
+
+def loop_entry_terms(
+    lib: Backend, equation: Equation, k: Array, e_inverse: Array, reduced_loop: Array
+) -> Array:
+    """What the rounding error of each entry of E^-1 (A - BK) is relative to."""
+    size = lib.xp.abs
+    terms = size(equation.a) + size(equation.actuation) @ size(k)
+    if e_inverse is None:
+        return terms
+    return size(e_inverse) @ (terms + size(equation.e) @ size(reduced_loop))
 
 
 def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation:
@@ -83,6 +105,24 @@ def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation
     return Evaluation(residual, defect, weight, linear, quadratic)
 
 
+def residual_terms(lib: Backend, equation: Equation, x: Array, k: Array) -> Array:
+    """A diagonal matrix of the sizes of the residual's terms, before they cancel.
+
+    An entry of X or R counts as the geometric mean of the diagonal entries in its row and column.
+    """
+    xp = lib.xp
+
+    def diagonal(matrix: Array) -> Array:
+        return xp.abs(xp.linalg.diagonal(matrix))[..., None, :]
+
+    roots = xp.sqrt(diagonal(x))
+    by_loop = roots @ xp.abs(equation.a) + roots @ xp.abs(equation.actuation) @ xp.abs(k)
+    by_e = roots if equation.e is None else roots @ xp.abs(equation.e)
+    by_weight = xp.sqrt(diagonal(equation.r if equation.g is None else equation.g)) @ xp.abs(k)
+    linear = by_loop * by_loop + by_e * by_e if equation.discrete else 2 * by_loop * by_e
+    return identity_like(lib, x) * (diagonal(equation.q) + linear + by_weight * by_weight)
+
+
 def reported_terms(
     equation: Equation, linear: tuple[Array, ...], quadratic: Array
 ) -> tuple[Array, ...]:
@@ -95,17 +135,27 @@ def terms_size(lib: Backend, q: Array, linear: tuple[Array, ...], quadratic: Arr
     return norm(lib, q) + norm(lib, linear[0]) + norm(lib, linear[-1]) + norm(lib, quadratic)
 
 
-def measure(lib: Backend, equation: Equation, x: Array, k: Array) -> tuple[Array, Array, Array]:
-    """The residual matrix, the relative residual and the norms that SG02CW returns."""
-    xp = lib.xp
-    found = evaluate(lib, equation, x, k)
+def residual_at(lib: Backend, equation: Equation, x: Array) -> tuple[Array, ...]:
+    """The fields of a `Residual`."""
+    equation, x = expand(lib, equation), hermitian_part(lib, x)
+    k = gain(lib, equation, x)
+    matrix, relative, norms = measure(lib, equation, evaluate(lib, equation, x, k))
+    return matrix, closed_loop(equation, k), relative, norms
+
+
+def measure(
+    lib: Backend, equation: Equation, found: Evaluation, weights: Array = None
+) -> tuple[Array, Array, Array]:
+    """The residual matrix, the relative residual and the norms that SG02CW returns.
+
+    `weights` multiply each entry, to take the norms in other units.
+    """
+
+    def size(term: Array) -> Array:
+        return norm(lib, term if weights is None else term * weights)
+
     residual = hermitian_part(lib, found.residual)
-    # Norms are taken in units of the largest term, so that their squares stay in range.
-    unit = largest(lib, equation.q) + largest(lib, found.linear[0]) + largest(lib, found.linear[-1])
-    unit = lib.power_of_two(xp.where(unit >= xp.finfo(unit.dtype).smallest_normal, unit, 1.0))
-    q, scaled, quadratic, *linear = (
-        term / per_member(unit) for term in (equation.q, residual, found.quadratic, *found.linear)
-    )
-    relative = ratio(lib, norm(lib, scaled), terms_size(lib, q, tuple(linear), quadratic))
-    norms = [norm(lib, term) * unit for term in reported_terms(equation, tuple(linear), quadratic)]
-    return residual, relative, xp.stack(norms, axis=-1)
+    linear, quadratic = tuple(map(size, found.linear)), size(found.quadratic)
+    terms = size(equation.q) + linear[0] + linear[-1] + quadratic
+    norms = lib.xp.stack(reported_terms(equation, linear, quadratic), axis=-1)
+    return residual, ratio(lib, size(residual), terms), norms

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._equation import Array, Equation
+from .compensated import Twofold
 from .matrix import adjoint, congruence, identity_like, per_member
 
 MAX_SWEEPS = 32
@@ -36,6 +37,26 @@ class Scaled(NamedTuple):
     def original_gain(self, k: Array) -> Array:
         return k * self.scales.inputs / self.scales.states.mT
 
+    def scaled_x(self, x: Array) -> Array:
+        return x / self.scales.rows / self.scales.rows.mT
+
+    def scaled_gain(self, k: Array) -> Array:
+        return k / self.scales.inputs * self.scales.states.mT
+
+    def relative_units(self, lib: Backend) -> Array:
+        """The scales of X over their largest, so that a norm weighted by them cannot overflow."""
+        return self.scales.rows / lib.xp.max(self.scales.rows, axis=-2, keepdims=True)
+
+    def divided_by_e(self, matrix: Array) -> Array:
+        return matrix if self.e_inverse is None else self.e_inverse @ matrix
+
+    def in_twofold(self) -> Equation:
+        lows = (self.low or Equation(self.equation.discrete, None)).matrices
+        pairs = zip(self.equation.matrices, lows, strict=True)
+        return self.equation.with_matrices(
+            [m if m is None else Twofold(m, low) for m, low in pairs]
+        )
+
 
 def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     if not enabled:
@@ -51,22 +72,29 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     return _rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
 
 
-def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
+def in_units(equation: Equation, scales: Scales) -> Equation:
+    """The matrices of an equation, or their changes, or gradients the other way round."""
     rows, states, inputs = scales
 
     def between(left: Array, matrix: Array, right: Array) -> Array:
-        return None if matrix is None else left * matrix * right.mT
+        return None if matrix is None else matrix * left * right.mT
 
-    scaled = Equation(
+    return Equation(
         equation.discrete,
         a=between(rows, equation.a, states),
         b=between(rows, equation.b, inputs),
         q=between(states, equation.q, states),
-        r=equation.r if equation.b is None else between(inputs, equation.r, inputs),
+        r=between(inputs, equation.r, inputs),
         e=between(rows, equation.e, states),
         s=between(states, equation.s, inputs),
         g=between(rows, equation.g, rows),
     )
+
+
+def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
+    scaled = in_units(equation, scales)
+    if equation.b is None:
+        scaled = replace(scaled, r=equation.r)
     if scaled.e is None:
         return Scaled(scaled, scaled, None, scales)
     e_inverse = lib.inverse(scaled.e)
@@ -125,18 +153,7 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     if equation.discrete:
         a = a + identity_like(lib, a)
 
-    def sweep(blocks: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:
-        (a, g, q), (states, _) = blocks, state
-        inverse = 1 / states
-        rows = (a @ states + g @ inverse) * inverse
-        columns = (a.mT @ inverse + q @ states) * states
-        # A fourth root, not a square root, because all the states move at once.
-        change = nearest_power(lib, xp.sqrt(xp.sqrt(rows) / xp.sqrt(columns)))
-        settled = xp.all(change == 1, axis=(-2, -1))
-        return (states * change, settled), settled
-
-    start = xp.ones_like(a[..., :1]), xp.zeros_like(a[..., 0, 0], dtype=xp.bool)
-    states, _ = lib.iterate(sweep, (a, g, q), start, MAX_SWEEPS)
+    states = balancing_scales(lib, a, g, q)
 
     # The sweeps leave Q and G unequal where A outweighs both.
     inverse = 1 / states
@@ -154,3 +171,22 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
         xp.where(q_size == 0, g_size / a_size, xp.sqrt(g_size / q_size)),
     )
     return states * per_member(nearest_power(lib, common))
+
+
+def balancing_scales(lib: Backend, a: Array, g: Array = None, q: Array = None) -> Array:
+    """The scales that even out the rows and columns of [A G; Q A'], or of A. No entry is negative."""
+    xp = lib.xp
+
+    def sweep(blocks: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:
+        (a, g, q), (states, _) = blocks, state
+        inverse = 1 / states
+        rows, columns = a @ states, a.mT @ inverse
+        if g is not None:
+            rows, columns = rows + g @ inverse, columns + q @ states
+        # A fourth root, not a square root, because all the states move at once.
+        change = nearest_power(lib, xp.sqrt(xp.sqrt(rows * inverse) / xp.sqrt(columns * states)))
+        settled = xp.all(change == 1, axis=(-2, -1))
+        return (states * change, settled), settled
+
+    start = xp.ones_like(a[..., :1]), xp.zeros_like(a[..., 0, 0], dtype=xp.bool)
+    return lib.iterate(sweep, (a, g, q), start, MAX_SWEEPS)[0]

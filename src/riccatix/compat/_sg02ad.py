@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api import solve
 from .._backends import HOST, Backend
-from .._equation import MATRIX_NAMES, Array, Equation, Options
+from .._equation import Array, Equation
+from .._input.options import read_task
 from .._numerics.matrix import hermitian_part, masked
-from .._report import describe_indices
-from .._solve.chunks import map_members
-from .._solve.schur import Modes, Schur, schur_layout, solve_by_schur
+from .._result.report import describe_indices
+from .._result.solving import solve_task
+from .._routes.mapping import map_members
 from .._status import MARGINAL, OK, warn
-from ._arguments import read_matrices, read_mode, require
+from ._arguments import product, read_matrices, read_mode, require
+from ._schur_outputs import Modes, Schur, schur_layout, solve_by_schur
 
 _CAUSES = {
     1: "the extended pencil is singular, or nearly so",
@@ -183,7 +184,11 @@ def sg02ad(
     with lib.computing():
         for name in ("B" if given_g else "R", "Q"):
             matrix, is_factor = arrays[name], used[name][1][0] == "P"
-            whole = lib.adjoint(matrix) @ matrix if is_factor else lib.mirrored(matrix, upper)
+            whole = (
+                product(lib, lib.adjoint(matrix), matrix)
+                if is_factor
+                else lib.mirrored(matrix, upper)
+            )
             arrays[name] = hermitian_part(lib, whole)
     a, e, b, q, r, s = map(arrays.get, "AEBQRL")
     equation = Equation(discrete, a, None if given_g else b, q, r, e, s, b if given_g else None)
@@ -209,9 +214,10 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
 
 def _combine(lib: Backend, equation: Equation, modes: Modes) -> Sg02adResult:
     function = partial(_schur, equation.discrete, modes)
-    schur = Schur(*map_members(lib, function, equation.matrices, schur_layout(equation.states)))
-    values = dict(zip(MATRIX_NAMES, equation.matrices, strict=True))
-    verified = solve(equation.discrete, values, Options(modes.stabilizing), throw=False)
+    constants = equation.map(lib.constant).matrices
+    schur = Schur(*map_members(lib, function, constants, schur_layout(equation.states)))
+    task = read_task(equation.discrete, modes.stabilizing)
+    verified = solve_task(task, equation.matrices, throw=False)
     with lib.computing():
         if equation.states == 0:
             ones = schur.scale + 1

@@ -6,8 +6,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._equation import Array, Output
+from .._input.memory import RESIDUAL_MATRICES
 from .._numerics.given_terms import Request, evaluate_request
-from .._solve.chunks import BLAS_THREADS_FROM, map_members
+from .._routes.chunks import BLAS_THREADS_FROM
+from .._routes.mapping import map_members
 from ._arguments import read_matrices, read_mode, require
 
 
@@ -117,7 +119,7 @@ def sg02cw(
     used = {name: (value, axes) for name, (needed, value, axes) in candidates.items() if needed}
     mode = f" with dico={dico!r}, job={job!r}, jobe={jobe!r} and jobg={form!r}"
     require({name: value for name, (value, _) in used.items()}, ValueError, mode)
-    lib, arrays = read_matrices(used, in_double=False)
+    lib, arrays = read_matrices(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
     square = Output(tuple(arrays["a"].shape[-2:]))
     norms = Output((3 if request.discrete and descriptor else 2,), "real")

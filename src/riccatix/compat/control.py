@@ -1,4 +1,4 @@
-"""The Riccati solvers and LQ designs of python-control, batched and on any backend.
+"""The Riccati and Lyapunov solvers and LQ designs of python-control, batched and on any backend.
 
 That package is not required. If it has been imported, its own `ControlDimension` and
 `ControlArgument` are raised; otherwise their bases, `ValueError` and `TypeError`.
@@ -10,15 +10,25 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from .. import _api
 from .._backends import Backend
+from .._backends.dtypes import is_complex
 from .._equation import Array
-from .._inputs import batch_shape, is_asymmetric
-from .._numerics.matrix import adjoint, block, congruence, hermitian_part
-from .._solution import Solution
-from ._arguments import read_matrices, require
+from .._input.conversion import as_array
+from .._input.options import read_task
+from .._input.problem import batch_shape
+from .._input.symmetry import is_asymmetric
+from .._numerics.matrix import adjoint, block, hermitian_part
+from .._result.solution import Solution
+from .._result.solving import solve_task
+from .._result.wording import Wording
+from ._arguments import product, read_in_order, require
 
-__all__ = ["care", "dare", "dlqe", "dlqr", "lqe", "lqr"]
+__all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
+
+# The caller's names for the equation's matrices.
+_OF_RICCATI = dict(zip("abqresg", "ABQRESG", strict=True))
+_OF_REGULATOR = _OF_RICCATI | {"s": "N"}
+_OF_ESTIMATOR = _OF_RICCATI | {"b": "C", "q": "QN", "r": "RN", "s": "NN", "g": "g"}
 
 Triple = tuple[Array, Array, Array]
 
@@ -49,6 +59,16 @@ def dare(
 ) -> Triple:
     """``X, L, G``: the solution of `riccatix.dare`, the closed-loop poles and the gain."""
     return _riccati(True, A, B, Q, R, S, E, stabilizing, method)
+
+
+def lyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Array:
+    """X of `riccatix.lyap`: AXE' + EXA' + Q = 0. The Sylvester form, with `C`, is not offered."""
+    return _lyapunov(False, A, Q, C, E, method)
+
+
+def dlyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Array:
+    """X of `riccatix.dlyap`: AXA' - EXE' + Q = 0. The Sylvester form, with `C`, is not offered."""
+    return _lyapunov(True, A, Q, C, E, method)
 
 
 def lqr(*args: Any, method: str | None = None, integral_action: Any = None) -> Triple:
@@ -91,29 +111,59 @@ def _riccati(
     discrete: bool, A: Any, B: Any, Q: Any, R: Any, S: Any, E: Any, stabilizing: Any, method: Any
 ) -> Triple:
     require({"A": A, "B": B, "Q": Q}, _error("Argument"))
-    values = {"A": (A, "nn"), "B": (B, "nm"), "Q": (Q, "nn"), "R": (R, "mm")}
-    _, arrays = _read({**values, "S": (S, "nm"), "E": (E, "nn")}, method)
-    lower_case = {name.lower(): array for name, array in arrays.items()}
-    solution = _solve(discrete, **lower_case, stabilizing=bool(stabilizing))
+    axes = "nn", "nm", "nn", "mm", "nn", "nm"
+    _, arrays = _read(("A", "B", "Q", "R", "E", "S"), axes, (A, B, Q, R, E, S), method)
+    wording = Wording(_OF_RICCATI, False, 0, _asymmetry_error, {"Q": Q, "R": R})
+    solution = solve_task(
+        read_task(discrete, bool(stabilizing)), (*arrays, None), True, False, wording
+    )
     return solution.x, solution.poles, solution.gain
 
 
-def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_action: Any) -> Triple:
-    discrete, (A, B, Q, R, N) = _unpack(discrete, args, ("A", "B"), ("Q", "R", "N"))
-    # With integrators, Q and N belong to the longer state.
-    k = "n" if integral_action is None else "k"
-    values = {"A": (A, "nn"), "B": (B, "nm"), "Q": (Q, k + k), "R": (R, "mm"), "N": (N, k + "m")}
-    lib, arrays = _read({**values, "integral_action": (integral_action, "ij")}, method)
-    a, b = arrays["A"], arrays["B"]
-    if integral_action is not None:
-        a, b = _with_integrators(lib, discrete, a, b, arrays["integral_action"])
-        read_matrices(
-            {"A with its integrators": (a, "nn"), "Q": (arrays["Q"], "nn")},
-            None,
-            _error("Dimension"),
+def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Array:
+    if C is not None:
+        raise _error("Argument")(
+            "with C this is a Sylvester equation, which riccatix does not solve: use "
+            "scipy.linalg.solve_sylvester, or python-control's own function"
         )
-    solution = _solve(discrete, a=a, b=b, q=arrays["Q"], r=arrays["R"], s=arrays.get("N"))
+    require({"A": A, "Q": Q}, _error("Argument"))
+    _, (a, q, e) = _read(("A", "Q", "E"), ("nn", "nn", "nn"), (A, Q, E), method)
+    wording = Wording(_OF_RICCATI, False, 0, _asymmetry_error, {"Q": Q})
+    return solve_task(read_task(discrete), (a, None, q, None, e, None, None), True, True, wording).x
+
+
+def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_action: Any) -> Triple:
+    names = "A", "B", "Q", "R", "N"
+    discrete, values, _ = _unpack(discrete, args, names, 2)
+    sources = dict(zip(names, values, strict=True))
+    if integral_action is None:
+        _, (a, b, q, r, s) = _read(names, ("nn", "nm", "nn", "mm", "nm"), values, method)
+        count = 0
+    else:
+        # Q and N belong to the longer state.
+        sources["integral_action"] = _as_outputs(integral_action)
+        axes = "nn", "nm", "kk", "mm", "km", "ij"
+        lib, (a, b, q, r, s, c) = _read(tuple(sources), axes, tuple(sources.values()), method)
+        (a, b), count = _with_integrators(lib, discrete, a, b, c), c.shape[-2]
+        _read(("A with its integrators", "Q"), ("nn", "nn"), (a, q), method)
+    wording = Wording(_OF_REGULATOR, False, count, _asymmetry_error, sources)
+    solution = _solve(discrete, a, b, q, r, s, wording)
     return solution.gain, solution.x, solution.poles
+
+
+def _as_outputs(integral_action: Any) -> Array:
+    try:
+        matrix = as_array("integral_action", integral_action)
+    except (TypeError, ValueError) as error:
+        raise _error("Argument")(f"Integral action must pass an array: {error}") from None
+    if matrix.ndim == 0 and not hasattr(integral_action, "shape"):
+        if isinstance(integral_action, bool):
+            raise _error("Argument")(
+                f"Integral action must pass an array, but integral_action is {integral_action}: "
+                "give the matrix C of the outputs to integrate"
+            )
+        return integral_action
+    return matrix
 
 
 def _with_integrators(
@@ -122,8 +172,8 @@ def _with_integrators(
     count, (n, m) = c.shape[-2], b.shape[-2:]
     if c.shape[-1] != n:
         raise _error("Argument")(
-            f"integral_action has shape {tuple(c.shape)}, but must have a column for each of "
-            f"the {n} states"
+            f"Integral gain size must match system state size: integral_action has shape "
+            f"{tuple(c.shape)}, but must have a column for each of the {n} states"
         )
     with lib.computing():
         held = lib.eye(count, a.dtype) if discrete else lib.zeros((count, count), a.dtype)
@@ -136,56 +186,74 @@ def _with_integrators(
 
 
 def _estimator(discrete: bool, args: tuple[Any, ...], method: Any) -> Triple:
-    discrete, (A, G, C, QN, RN, NN) = _unpack(discrete, args, ("A", "G", "C"), ("QN", "RN", "NN"))
-    values = {"A": (A, "nn"), "G": (G, "nw"), "C": (C, "pn")}
-    lib, arrays = _read({**values, "QN": (QN, "ww"), "RN": (RN, "pp"), "NN": (NN, "wp")}, method)
+    names = "A", "G", "C", "QN", "RN", "NN"
+    discrete, values, of_system = _unpack(discrete, args, names, 3)
+    shown = ("A", "G (the system's B)", *names[2:]) if of_system else names
+    lib, (a, g, c, qn, rn, nn) = _read(shown, ("nn", "nw", "pn", "ww", "pp", "wp"), values, method)
+    sources = dict(zip(shown, values, strict=True))
+    if is_asymmetric(sources["QN"]):
+        raise _asymmetry_error("QN")
     with lib.computing():
-        a, g, c = (adjoint(lib, arrays[name]) for name in values)
-        q = hermitian_part(lib, congruence(lib, arrays["QN"], g))
-        s = None if NN is None else arrays["G"] @ arrays["NN"]
-    dual = _solve(discrete, a=a, b=c, q=q, r=arrays["RN"], s=s)
-    is_complex = lib.dtype_name(a).startswith("complex")
+        q = hermitian_part(lib, product(lib, g, qn, adjoint(lib, g)))
+        a, c, s = adjoint(lib, a), adjoint(lib, c), None if nn is None else product(lib, g, nn)
+    dual = _solve(
+        discrete, a, c, q, rn, s, Wording(_OF_ESTIMATOR, True, 0, _asymmetry_error, sources)
+    )
     with lib.computing():
-        return (
-            adjoint(lib, dual.gain),
-            dual.x,
-            lib.xp.conj(dual.poles) if is_complex else dual.poles,
-        )
+        poles = lib.xp.conj(dual.poles) if is_complex(lib.dtype_name(a)) else dual.poles
+        return adjoint(lib, dual.gain), dual.x, poles
 
 
 def _unpack(
-    discrete: bool, args: tuple[Any, ...], plant: tuple[str, ...], weights: tuple[str, ...]
-) -> tuple[bool, tuple[Any, ...]]:
-    """The kind of time, and the plant's matrices followed by the weights. The last may be None."""
-    error, names = _error("Argument"), plant + weights
-    if args and hasattr(system := args[0], "dt"):
+    discrete: bool, args: tuple[Any, ...], names: tuple[str, ...], of_plant: int
+) -> tuple[bool, tuple[Any, ...], bool]:
+    """The kind of time, a value for each name, and whether the first few came from a system.
+
+    The last value may be None.
+    """
+    system = args[0] if args and hasattr(args[0], "dt") else None
+    if system is not None:
         if not all(hasattr(system, name) for name in "ABC"):
-            raise error(f"the system is a {type(system).__name__}, but must be in state space form")
-        if discrete and system.dt == 0:
-            raise error("the system must be in discrete time, but has dt = 0")
+            kind = type(system).__name__
+            raise _error("Argument")(f"the system is a {kind}, but must be in state space form")
+        if discrete and _is_continuous(system):
+            raise _error("Argument")(
+                f"the system must be in discrete time, but has dt = {system.dt}. Sample it first."
+            )
         discrete = discrete or bool(system.dt)
-        args = (system.A, system.B, system.C)[: len(plant)] + args[1:]
+        args = (system.A, system.B, system.C)[:of_plant] + args[1:]
     if not len(names) - 1 <= len(args) <= len(names):
-        raise error(
+        plant, weights = ", ".join(names[:of_plant]), ", ".join(names[of_plant:-1])
+        raise _error("Argument")(
             f"{'not enough' if len(args) < len(names) else 'too many'} input arguments: give a "
-            f"system or {', '.join(plant)}, then {', '.join(weights[:2])} and maybe {weights[2]}"
+            f"system or {plant}, then {weights} and maybe {names[-1]}"
         )
-    require(dict(zip(names[:-1], args, strict=False)), error)
-    return discrete, (*args, None)[: len(names)]
+    require(dict(zip(names[:-1], args, strict=False)), _error("Argument"))
+    return discrete, (*args, None)[: len(names)], system is not None
 
 
-def _read(values: dict[str, tuple[Any, str]], method: Any) -> tuple[Backend, dict[str, Array]]:
+def _is_continuous(system: Any) -> bool:
+    """A dt of None is continuous time in SciPy, and either kind in python-control."""
+    scipy_s_kind = getattr(sys.modules.get("scipy.signal"), "lti", ())
+    return bool(system.dt == 0) or isinstance(system, scipy_s_kind)
+
+
+def _read(
+    names: tuple[str, ...], axes: tuple[str, ...], values: tuple[Any, ...], method: Any
+) -> tuple[Backend, list[Array]]:
     if method not in (None, "scipy", "slycot"):
         raise _error("Argument")(f"method must be None, 'scipy' or 'slycot', not {method!r}")
-    found = read_matrices(values, error=_error("Dimension"))
-    for name in ("Q", "R", "QN", "RN"):
-        if name in found[1] and is_asymmetric(values[name][0]):
-            raise _error("Argument")(f"{name} must be a symmetric matrix")
-    return found
+    return read_in_order(names, axes, values, _error("Dimension"))
 
 
-def _solve(discrete: bool, **arguments: Any) -> Solution:
-    return (_api.dare if discrete else _api.care)(**arguments)
+def _solve(
+    discrete: bool, a: Array, b: Array, q: Array, r: Array, s: Array, wording: Wording
+) -> Solution:
+    return solve_task(read_task(discrete), (a, b, q, r, None, s, None), True, False, wording)
+
+
+def _asymmetry_error(name: str) -> Exception:
+    return _error("Argument")(f"{name} must be a symmetric matrix")
 
 
 def _error(kind: str) -> type[Exception]:

@@ -1,15 +1,25 @@
-"""The Riccati solvers of `scipy.linalg`, batched and on any backend."""
+"""The Riccati and Lyapunov solvers of `scipy.linalg`, batched and on any backend."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from .._api import care, dare
 from .._equation import Array
-from .._inputs import is_asymmetric
-from ._arguments import read_matrices, require
+from .._input.options import read_task
+from .._result.solving import solve_task
+from .._result.wording import PLAIN, Wording
+from ._any_right_side import solve_for_any_q
+from ._arguments import read_in_order, require
 
-__all__ = ["solve_continuous_are", "solve_discrete_are"]
+__all__ = [
+    "solve_continuous_are",
+    "solve_continuous_lyapunov",
+    "solve_discrete_are",
+    "solve_discrete_lyapunov",
+]
+
+_NAMES = ("a", "b", "q", "r", "e", "s")
+_AXES = ("nn", "nm", "nn", "mm", "nn", "nm")
 
 
 def solve_continuous_are(
@@ -32,7 +42,7 @@ def solve_continuous_are(
     >>> solve_continuous_are(3, 1, 16, 1)
     array([[8.]])
     """
-    return care(**_read(a, b, q, r, e, s), scale=bool(balanced)).x
+    return _riccati(False, (a, b, q, r, e, s), balanced)
 
 
 def solve_discrete_are(
@@ -42,22 +52,50 @@ def solve_discrete_are(
 
     The rules are those of `solve_continuous_are`.
     """
-    return dare(**_read(a, b, q, r, e, s), scale=bool(balanced)).x
+    return _riccati(True, (a, b, q, r, e, s), balanced)
 
 
-def _read(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any) -> dict[str, Array]:
-    require({"a": a, "b": b, "q": q, "r": r})
-    _, arrays = read_matrices(
-        {
-            "a": (a, "nn"),
-            "b": (b, "nm"),
-            "q": (q, "nn"),
-            "r": (r, "mm"),
-            "e": (e, "nn"),
-            "s": (s, "nm"),
-        }
-    )
-    for name, given in (("q", q), ("r", r)):
-        if is_asymmetric(given):
-            raise ValueError(f"Matrix {name} should be symmetric/hermitian.")
-    return arrays
+def solve_continuous_lyapunov(a: Any, q: Any) -> Array:
+    """X of AX + XA' = Q, for any square `q`. That is `riccatix.lyap` with -Q.
+
+    Where the solution is not unique it raises `riccatix.RiccatiError`. Single precision is kept.
+
+    Examples
+    --------
+    >>> from riccatix.compat.scipy import solve_continuous_lyapunov
+    >>> solve_continuous_lyapunov(2, 12)
+    array([[3.]])
+    """
+    return _lyapunov(False, a, q)
+
+
+def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Array:
+    """X of AXA' - X + Q = 0, for any square `q`, as in `riccatix.dlyap`.
+
+    `method` may be None, "direct" or "bilinear", and makes no difference.
+    """
+    if method is not None and str(method).lower() not in ("direct", "bilinear"):
+        raise ValueError(f"method must be None, 'direct' or 'bilinear', not {method!r}")
+    return _lyapunov(True, a, q)
+
+
+def _riccati(discrete: bool, values: tuple[Any, ...], balanced: Any) -> Array:
+    a, b, q, r, _, _ = values
+    if a is None or b is None or q is None or r is None:
+        require({"a": a, "b": b, "q": q, "r": r})
+    _, arrays = read_in_order(_NAMES, _AXES, values)
+    wording = Wording(PLAIN.arguments, False, 0, _asymmetry_error, {"q": q, "r": r})
+    task = read_task(discrete, True, "auto", True, bool(balanced))
+    return solve_task(task, (*arrays, None), True, False, wording).x
+
+
+def _asymmetry_error(name: str) -> Exception:
+    return ValueError(f"Matrix {name} should be symmetric/hermitian.")
+
+
+def _lyapunov(discrete: bool, a: Any, q: Any) -> Array:
+    require({"a": a, "q": q})
+    lib, (a, q) = read_in_order(("a", "q"), ("nn", "nn"), (a, q), in_double=False)
+    with lib.computing():
+        q = q if discrete else -q
+    return solve_for_any_q(lib, read_task(discrete), a, q, PLAIN)

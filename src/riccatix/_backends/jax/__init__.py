@@ -1,0 +1,173 @@
+"""JAX, eager or traced."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._equation import Array, Shape, common_batch
+from ..base import Backend
+from ..dtypes import exponent_mask
+from ..loop import State
+from ..numpy import HOST
+from . import callback, linalg
+from .members import broadcast_members
+
+
+class JaxBackend(Backend):
+    name = "JAX"
+    records_derivatives = True
+    shrinks_loops = False
+
+    inverse = staticmethod(linalg.inverse)
+    log_abs_det = staticmethod(linalg.log_abs_det)
+    eigenvalues = staticmethod(linalg.eigenvalues)
+    eigenpairs = staticmethod(linalg.eigenpairs)
+    on_host = staticmethod(callback.on_host)
+    constant = staticmethod(lax.stop_gradient)
+
+    @property
+    def on_cpu(self) -> bool:  # type: ignore[override]
+        return bool(jax.default_backend() == "cpu")
+
+    @property
+    def widest_float(self) -> str:  # type: ignore[override]
+        return str(jax.dtypes.canonicalize_dtype(np.float64).name)
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            yield
+
+    def is_concrete(self, array: Array) -> bool:
+        return not isinstance(array, jax.core.Tracer)
+
+    def forbids_nan(self) -> bool:
+        return bool(jax.config.jax_debug_nans)
+
+    def from_nested(self, items: Sequence[Any]) -> Array:
+        return jnp.asarray(items)
+
+    def memory_limit(self) -> float:
+        return HOST.memory_limit() if self.on_cpu else math.inf
+
+    def dtype_name(self, array: Array) -> str:
+        return str(array.dtype.name)
+
+    def convert(self, array: Array, dtype: str) -> Array:
+        if isinstance(array, np.ndarray):
+            return super().convert(array, dtype)
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+
+    def to_host(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+        # The caller may donate them.
+        return list(_copies(matrices))
+
+    def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
+        given = [m for m in matrices if m is not None]
+        if common_batch(m.shape for m in given) == batch:
+            return broadcast_members(matrices)
+        return super().broadcast_members(matrices, batch)
+
+    def at_full_precision(
+        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
+    ) -> list[Array]:
+        return list(_compiled(function.func, function.args, matrices))
+
+    def power_of_two(self, positive: Array) -> Array:
+        integer, mask = exponent_mask(positive.dtype.name)
+        bits = lax.bitcast_convert_type(lax.stop_gradient(positive), integer)
+        return lax.bitcast_convert_type(bits & mask, positive.dtype)
+
+    def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
+        # The host can index whatever the sharding.
+        return HOST.member_on_host(self.to_host(matrix), batch, member)
+
+    def iterate(
+        self,
+        step: Callable[[Any, State], tuple[State, Array]],
+        fixed: Any,
+        state: State,
+        cap: int,
+        done: Array = None,
+    ) -> State:
+        """Shapes cannot shrink here, so a member that is done just keeps its state."""
+
+        def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, state, done = loop
+
+            def update(old: Array, new: Array) -> Array:
+                return jnp.where(done[(..., *(None,) * (old.ndim - done.ndim))], old, new)
+
+            new_state, new_done = step(fixed, state)
+            return count + 1, jax.tree.map(update, state, new_state), done | new_done
+
+        if done is None:
+            done = jnp.zeros_like(jax.tree.leaves(state)[-1], dtype=bool)
+        start = 0, state, done
+        state = lax.while_loop(lambda loop: (loop[0] < cap) & ~loop[2].all(), advance, start)[1]
+        return state
+
+
+JAX = JaxBackend(jnp)
+
+
+def backend_of(array: Array) -> JaxBackend:
+    return JAX
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[..., Any], settings: Any, matrices: Sequence[Array]) -> Any:
+    with JAX.computing():
+        return function(*settings, JAX, *matrices)
+
+
+@jax.jit
+def _copies(matrices: Sequence[Array]) -> Any:
+    return jax.tree.map(jnp.copy, matrices)
+
+
+def register_pytree(
+    kind: type,
+    name: str,
+    arrays: Sequence[str],
+    static: Sequence[str],
+    prepare: Callable[[Any], Any] = lambda value: value,
+) -> None:
+    """For a dataclass. `prepare` gives the value that is flattened in its place."""
+    keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+
+    def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        value = prepare(value)
+        return [getattr(value, name) for name in arrays], (*(getattr(value, n) for n in static),)
+
+    def flatten_with_keys(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(value)
+        return list(zip(keys, children, strict=True)), settings
+
+    def unflatten(settings: Sequence[Any], children: Sequence[Any]) -> Any:
+        return kind(**dict(zip((*arrays, *static), (*children, *settings), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"riccatix.{name}",
+        serialize_auxdata=lambda values: json.dumps(values).encode(),
+        deserialize_auxdata=lambda text: tuple(json.loads(text)),
+    )

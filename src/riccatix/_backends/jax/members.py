@@ -1,0 +1,231 @@
+"""JAX primitives for functions that treat the members of a batch separately.
+
+`vmap` only adds a batch axis to them, so a loop or a `cond` inside still sees the whole batch.
+The function is traced when the platform is known, and a sharded batch stays sharded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from ..._equation import Array, Output
+from ..dtypes import result_dtype_name
+
+
+class Target(NamedTuple):
+    platform: str
+    #: Exported code must run without this package.
+    exported: bool
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+
+class Operation(NamedTuple):
+    """The parameter of such a primitive."""
+
+    settings: Any
+    present: tuple[bool, ...]
+    outputs: tuple[Output, ...]
+
+    def spread(self, given: Sequence[Any]) -> list[Any]:
+        """The primitive's operands, with None for those that are absent."""
+        items = iter(given)
+        return [next(items) if present else None for present in self.present]
+
+
+class MemberPrimitive:
+    """Its operands are matrices with batch axes that broadcast, and are not expanded.
+
+    `prepare(settings, operands)` may expand some.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        lower: Callable[..., Any],
+        prepare: Callable[[Any, list[Array]], list[Array]],
+    ) -> None:
+        self._prepare = prepare
+        self._compiled = jax.jit(self._bind, static_argnums=1)
+        self.primitive = primitive = Primitive(name)
+        primitive.multiple_results = True
+        primitive.def_impl(self._evaluate)
+        primitive.def_abstract_eval(
+            lambda *given, operation: result_types(given, operation.outputs)
+        )
+        batching.primitive_batchers[primitive] = self._batch
+        mlir.register_lowering(primitive, partial(_lower, lower, "other"))
+        for platform in ("cpu", "cuda"):
+            mlir.register_lowering(primitive, partial(_lower, lower, platform), platform=platform)
+
+    def __call__(
+        self, settings: Hashable, operands: Sequence[Array], outputs: Sequence[Output]
+    ) -> list[Array]:
+        operation = Operation(settings, tuple(m is not None for m in operands), (*outputs,))
+        given = [m for m in operands if m is not None]
+        # NaN is how a failed member is returned. Looking for its origin would find none.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return list(self._compiled(given, operation))
+
+    def _bind(self, given: Sequence[Array], operation: Operation) -> Any:
+        rank = max(m.ndim for m in given)
+        operands = operation.spread([m[(None,) * (rank - m.ndim)] for m in given])
+        operands = self._prepare(operation.settings, operands)
+        return self.primitive.bind(*(m for m in operands if m is not None), operation=operation)
+
+    def _evaluate(self, *given: Array, operation: Operation) -> Any:
+        # It exists only as a lowering, so it is compiled even where jit is turned off.
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            return self._compiled(given, operation)
+
+    def _batch(self, given: Sequence[Array], axes: Sequence[Any], operation: Operation) -> Any:
+        pairs = zip(given, axes, strict=True)
+        moved = [m[None] if axis is None else jnp.moveaxis(m, axis, 0) for m, axis in pairs]
+        return self._bind(moved, operation), [0] * len(operation.outputs)
+
+
+def batch_of_zeros(matrices: Sequence[Array]) -> Array:
+    """Of shape (..., 1, 1). Unlike broadcast_to, adding it also hands on the batch's sharding."""
+    with jax.numpy_rank_promotion("allow"):
+        corners = (jnp.zeros_like(m)[..., :1, :1] for m in matrices if m is not None)
+        return sum(jnp.sum(corner, (-2, -1), corner.dtype, keepdims=True) for corner in corners)
+
+
+def broadcast_members(matrices: Sequence[Array]) -> list[Array]:
+    zero = batch_of_zeros(matrices)
+    with jax.numpy_rank_promotion("allow"):
+        return [m if m is None else m + zero for m in matrices]
+
+
+def result_types(operands: Sequence[Any], outputs: Sequence[Output]) -> list[Any]:
+    """The abstract results for abstract operands of one rank."""
+    first = operands[0]
+    batch, names = [], []
+    for axis in range(first.ndim - 2):
+        full = [m for m in operands if m.shape[axis] != 1] or [first]
+        batch.append(full[0].shape[axis])
+        names.append(next((m.sharding.spec[axis] for m in full if m.sharding.spec[axis]), None))
+    # Inside shard_map, a result varies along each mesh axis along which some operand does.
+    model = max(operands, key=lambda m: (len(_varying_axes(m)), not m.sharding.mesh.empty))
+    return [
+        model.update(
+            shape=(*batch, *shape),
+            dtype=jnp.dtype(result_dtype_name(kind, first.dtype.name)),
+            weak_type=False,
+            sharding=model.sharding.update(spec=PartitionSpec(*names)),
+        )
+        for shape, kind in outputs
+    ]
+
+
+def _varying_axes(abstract: Any) -> Any:
+    kind = getattr(abstract, "manual_axis_type", None)
+    return abstract.vma if kind is None else kind.varying
+
+
+def _lower(
+    lower: Callable[..., Any], platform: str, context: Any, *values: Any, operation: Operation
+) -> Any:
+    if 0 in context.avals_out[0].shape[: context.avals_in[0].ndim - 2]:
+        types = context.avals_out
+        return lower_traced(
+            lambda *_: [jnp.zeros(t.shape, t.dtype) for t in types], context, values
+        )
+    target = Target(platform, context.module_context.lowering_parameters.for_export)
+    return lower(target, operation, context, values)
+
+
+@contextmanager
+def _outside_any_mesh() -> Iterator[None]:
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        yield
+
+
+def lower_traced(function: Callable[..., Sequence[Array]], context: Any, values: Any) -> Any:
+    """Lowers array code without the shardings in its types. The partitioner finds them again."""
+    plain = [jax.core.ShapedArray(m.shape, m.dtype) for m in context.avals_in]
+    with _outside_any_mesh():
+        lowering = mlir.lower_fun(lambda *given: list(function(*given)), multiple_results=True)
+        return lowering(context.replace(avals_in=plain), *values)
+
+
+def has_several_devices(context: Any) -> bool:
+    """Whether the partitioner is still to split this part of the program."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        return set(axes.manual_axes) != set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", 1) > 1
+
+
+def split_by_members(lower: Callable[[Any, Any], Any], context: Any, values: Any) -> Any:
+    """`lower(context, values)` makes a custom call, of which each device then does its own share.
+
+    XLA splits only operands that have the whole batch, so on several devices they are expanded.
+    """
+    from jaxlib.mlir import ir
+    from jaxlib.mlir.dialects import sdy
+
+    rank = context.avals_in[0].ndim - 2
+    if not (rank and has_several_devices(context)):
+        return lower(context, values)
+    batch = context.avals_out[0].shape[:rank]
+    whole = [jax.core.ShapedArray(batch + m.shape[-2:], m.dtype) for m in context.avals_in]
+    values = lower_traced(lambda *given: broadcast_members(given), context, values)
+    results = lower(context.replace(avals_in=whole), values)
+    call, sizes = results[0].owner, list(batch)
+
+    def mapping(value: Any) -> Any:
+        core = value.type.shape[rank:]
+        factors = [*range(rank), *range(len(sizes), len(sizes) + len(core))]
+        sizes.extend(core)
+        return sdy.TensorMappingAttr.get([sdy.DimMappingAttr.get([i]) for i in factors])
+
+    operands, outputs = [*map(mapping, call.operands)], [*map(mapping, call.results)]
+    call.attributes["sdy.sharding_rule"] = sdy.OpShardingRuleAttr.get(
+        factor_sizes=sizes,
+        operand_mappings=operands,
+        result_mappings=outputs,
+        need_replication_factors=list(range(rank, len(sizes))),
+        is_custom=True,
+    )
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+        {"num_batch_dims": ir.StringAttr.get(str(rank))}
+    )
+    _register_as_splittable(call.attributes["call_target_name"].value)
+    return results
+
+
+_register_as_splittable = cache(jax.ffi.register_ffi_target_as_batch_partitionable)
+
+
+def on_members(
+    function: Callable[..., Sequence[Array]],
+    settings: Hashable,
+    matrices: Sequence[Array],
+    outputs: Sequence[Output],
+) -> list[Array]:
+    """`function(target, settings, *matrices)`, which sees one batch shape. It has no derivative."""
+    return _function((function, settings), matrices, outputs)
+
+
+def _lower_function(target: Target, operation: Operation, context: Any, values: Any) -> Any:
+    function, settings = operation.settings
+    return lower_traced(
+        lambda *given: function(target, settings, *operation.spread(given)), context, values
+    )
+
+
+_function = MemberPrimitive(
+    "riccatix_members", _lower_function, lambda _, matrices: broadcast_members(matrices)
+)

@@ -1,0 +1,143 @@
+"""Whatever users pass as a matrix, as arrays of one library, device and dtype."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, Backend, backend_of
+from .._backends.dtypes import is_single
+from .._equation import Array
+from .memory import SAFE_ORDER, SOLVE_MATRICES, check_memory
+
+_SUPPORTED = ("float32", "float64", "complex64", "complex128")
+_PLAIN_DTYPES = {np.dtype(name): name for name in _SUPPORTED}
+_DOUBLE = np.dtype("float64")
+# Larger Python integers do not fit NumPy's, and single precision does not reach much further.
+_MAX_PLAIN_NUMBER = 1 << 63
+
+
+def common_arrays(
+    names: Sequence[str], values: Sequence[Any], matrices: int = SOLVE_MATRICES
+) -> tuple[Backend, str, list[Array]]:
+    """The backend, the promoted dtype and the converted arrays. An absent value stays None.
+
+    So many `matrices` of the equation's order must fit in memory.
+    """
+    if plain := _plain_arrays(values):
+        return plain
+    check_memory(names, values, matrices)
+    given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
+    arrays = {name: as_array(name, value) for name, value in given.items()}
+    lib = _common_backend(arrays)
+    dtype = _common_dtype(lib, given, arrays)
+    return (
+        lib,
+        dtype,
+        [lib.convert(arrays[name], dtype) if name in given else None for name in names],
+    )
+
+
+def _plain_arrays(values: Sequence[Any]) -> tuple[Backend, str, list[Array]] | None:
+    """The usual case, in which nothing is promoted: NumPy arrays of one dtype, and real numbers."""
+    dtype, has_numbers = None, False
+    for value in values:
+        if value is None:
+            continue
+        if (kind := type(value)) is np.ndarray:
+            if dtype is None:
+                dtype = value.dtype
+                if value.size > SAFE_ORDER**2 and value.shape[-1] > SAFE_ORDER:
+                    return None
+            if value.dtype is not dtype or not value.flags.aligned:
+                return None
+        elif (kind is float or kind is int) and abs(value) < _MAX_PLAIN_NUMBER:
+            has_numbers = True
+        else:
+            return None
+    dtype = _DOUBLE if dtype is None else dtype
+    if (name := _PLAIN_DTYPES.get(dtype)) is None:
+        return None
+    if has_numbers:
+        values = [np.array(v, dtype, ndmin=2) if type(v) in (float, int) else v for v in values]
+    return HOST, name, list(values)
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A foreign array as it is, and anything else as a numeric NumPy array."""
+    if backend_of(value) is not HOST:
+        return value
+    if isinstance(value, list | tuple) and (lib := _nested_backend(value)) is not HOST:
+        return lib.from_nested(value)
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    elif hasattr(value, "mask") and isinstance(value, np.ndarray):
+        value = np.where(np.ma.getmask(value), np.nan, np.asarray(value))
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
+        for dtype in (float, complex):
+            try:
+                return array.astype(dtype)
+            except (TypeError, ValueError):
+                continue
+    if array.dtype.kind not in "biufc":
+        kind = type(value).__name__
+        raise TypeError(f"{name} must hold numbers, but is a {kind} of dtype {array.dtype}")
+    return array
+
+
+def _nested_backend(items: Any, depth: int = 64) -> Backend:
+    if not isinstance(items, list | tuple):
+        return HOST if isinstance(items, int | float | complex) else backend_of(items)
+    found = (_nested_backend(item, depth - 1) for item in (items if depth else ()))
+    return next((lib for lib in found if lib is not HOST), HOST)
+
+
+def _common_backend(arrays: dict[str, Array]) -> Backend:
+    owners = [(name, backend_of(array)) for name, array in arrays.items()]
+    owners = [(name, lib) for name, lib in owners if lib is not HOST]
+    if not owners:
+        return HOST
+    first_name, first = owners[0]
+    for name, lib in owners[1:]:
+        if lib.xp is not first.xp:
+            raise TypeError(
+                f"{first_name} is a {_type_name(arrays[first_name])} but {name} is a "
+                f"{_type_name(arrays[name])}; convert one of them, or pass it as a NumPy array"
+            )
+        if lib.device != first.device:
+            raise ValueError(
+                f"{first_name} is on the device {first.device} but {name} is on {lib.device}"
+            )
+    return first
+
+
+def _type_name(array: Array) -> str:
+    return f"{backend_of(array).name} array ({type(array).__module__}.{type(array).__name__})"
+
+
+def _common_dtype(lib: Backend, given: dict[str, Any], arrays: dict[str, Array]) -> str:
+    """NumPy's promotion, in which a Python scalar takes the precision of the arrays."""
+    any_complex, precisions = False, set()
+    for name, array in arrays.items():
+        dtype = backend_of(array).dtype_name(array)
+        any_complex |= dtype.startswith("complex")
+        if type(given[name]) in (bool, int, float, complex) or getattr(array, "weak_type", False):
+            continue
+        if dtype in _SUPPORTED:
+            precisions.add("float32" if is_single(dtype) else "float64")
+        elif not dtype.startswith(("int", "uint", "bool")):
+            raise TypeError(
+                f"{name} has dtype {dtype}, which is not supported; "
+                f"convert it to one of {', '.join(_SUPPORTED)}"
+            )
+        elif lib is HOST and array.itemsize > 2:
+            precisions.add("float64")
+    if precisions == {"float32"} or lib.widest_float == "float32":
+        return "complex64" if any_complex else "float32"
+    return "complex128" if any_complex else "float64"

@@ -1,0 +1,128 @@
+"""What users pass, as the checked matrices of an equation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._backends import Backend
+from .._equation import (
+    FIRST_OF_POINT,
+    MATRIX_NAMES,
+    SCALABLE,
+    TALL,
+    Array,
+    Shape,
+    common_batch,
+    remembered,
+)
+from .conversion import as_array, common_arrays
+from .memory import RESIDUAL_MATRICES, SOLVE_MATRICES
+
+_NAMES = (*MATRIX_NAMES, "x")
+_B, _R, _S = map(MATRIX_NAMES.index, "brs")
+
+
+class Layout(NamedTuple):
+    """What follows from the shapes alone."""
+
+    batch: Shape
+    #: The rows of the gain that the caller gets, or None if there is no gain.
+    gain_rows: int | None
+    #: The scalars and vectors among the arguments, by position, and their shapes as matrices.
+    reshaped: tuple[tuple[int, Shape], ...]
+
+
+def read_problem(
+    values: Sequence[Any], linear: bool = False
+) -> tuple[Backend, str, list[Array], Layout]:
+    """Check a, b, q, r, e, s, g and, for a residual, x.
+
+    A Riccati equation always gets `b` or `g`. Without inputs, `b` is one column of zeros.
+    """
+    a, b, q, _, _, _, g = values[:FIRST_OF_POINT]
+    if a is None or q is None or b is None or g is not None or len(values) > FIRST_OF_POINT:
+        _check_combination(dict(zip(_NAMES, values, strict=False)))
+    matrices = SOLVE_MATRICES if len(values) == FIRST_OF_POINT else RESIDUAL_MATRICES
+    lib, dtype, arrays = common_arrays(_NAMES[: len(values)], values, matrices)
+    layout = _layout(*[array if array is None else array.shape for array in arrays])
+    for position, shape in layout.reshaped:
+        with lib.computing():
+            arrays[position] = lib.xp.reshape(arrays[position], shape)
+    if not layout.gain_rows and g is None and not linear:
+        arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
+        arrays[_R] = arrays[_S] = None
+    return lib, dtype, arrays, layout
+
+
+@remembered
+def _layout(*given: Shape | None) -> Layout:
+    shapes, reshaped = {}, []
+    for position, (name, shape) in enumerate(zip(_NAMES, given, strict=False)):
+        if shape is None:
+            continue
+        shapes[name] = tuple(shape)
+        if len(shape) < 2:
+            shapes[name] = _as_matrix(name, tuple(shape))
+            reshaped.append((position, shapes[name]))
+    _check_sizes(shapes)
+    gain_rows = shapes["b"][-1] if "b" in shapes else None
+    return Layout(batch_shape(shapes), gain_rows, tuple(reshaped))
+
+
+def _check_combination(values: dict[str, Any]) -> None:
+    for name in ("a", "q", "x"):
+        if values.get(name, ...) is None:
+            raise TypeError(f"{name} is required")
+    if values["b"] is not None and values["g"] is None:
+        return
+    extra = [name for name in ("b", "r", "s") if values[name] is not None]
+    if extra:
+        named = " and ".join(f"{k} of shape {as_array(k, values[k]).shape}" for k in extra)
+        if values["g"] is None:
+            raise ValueError(f"{named} cannot be given without b")
+        raise ValueError(
+            f"g of shape {as_array('g', values['g']).shape} cannot be given together with "
+            f"{named}: g = B R^-1 B' replaces b, r and s"
+        )
+
+
+def _as_matrix(name: str, shape: Shape) -> Shape:
+    if name in TALL or shape in ((), (1,)):
+        return math.prod(shape), 1
+    if name not in SCALABLE:
+        raise ValueError(f"{name} has shape {shape}, but must be a square matrix (..., n, n)")
+    raise ValueError(
+        f"{name} is 1-D, of shape {shape}, which is ambiguous: write np.diag({name}) for one "
+        f"diagonal matrix, or {name}[:, None, None] for a batch of multiples of the identity"
+    )
+
+
+def _check_sizes(shapes: dict[str, Shape]) -> None:
+    n, m = shapes["a"][-1], shapes["b"][-1] if "b" in shapes else 0
+    for name, shape in shapes.items():
+        wanted = (n, m) if name in TALL else (m, m) if name == "r" else (n, n)
+        found = shape[-2:]
+        if found == wanted or (found == (1, 1) and name in SCALABLE):
+            continue
+        if any(isinstance(size, float) for size in shape):
+            raise ValueError(f"{name} has the unknown shape {shape}; call compute_chunk_sizes()")
+        if name == "a":
+            raise ValueError(f"a has shape {shape}, but must be square in its last two axes")
+        origin = "b" if name in ("r", "s") else "a"
+        cause = f"{origin} has shape {shapes[origin]}"
+        expected = f"(..., {wanted[0]}, {'m' if name == 'b' else wanted[1]})"
+        hint = f" Is {name} transposed?" if name in TALL and found[1] == n else ""
+        raise ValueError(f"{name} has shape {shape}, but must be {expected}, since {cause}.{hint}")
+
+
+def batch_shape(shapes: dict[str, Shape]) -> Shape:
+    """`common_batch`, with an error that names the matrices."""
+    try:
+        return common_batch(shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(s)}" for name, s in shapes.items() if len(s) > 2)
+        raise ValueError(
+            f"the batch axes (all but the last two) do not broadcast: {listed}"
+        ) from None

@@ -1,0 +1,50 @@
+"""Whether a weight is symmetric, as the user passed it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, backend_of
+from .._numerics.matrix import adjoint, epsilon, largest
+from .conversion import as_array
+
+# A long chain of products leaves an asymmetry of many eps, and a mistake one far above this power.
+ASYMMETRY_POWER = 2 / 3
+
+
+def asymmetric_weights(values: Mapping[str, Any], may_wait: bool) -> list[str]:
+    """The names of the concrete weights that are asymmetric by more than rounding.
+
+    Arrays on a GPU are looked at only if the caller `may_wait` for the device.
+    """
+    given = {name: as_array(name, value) for name, value in values.items() if value is not None}
+    return [
+        name
+        for name, matrix in given.items()
+        if (may_wait or backend_of(matrix).on_cpu) and is_asymmetric(matrix)
+    ]
+
+
+def is_asymmetric(matrix: Any) -> bool:
+    """For a square weight as the user passed it: by more than rounding in its own precision."""
+    matrix = as_array("the weight", matrix)
+    lib = backend_of(matrix)
+    if matrix.ndim < 2 or matrix.shape[-1] == 1 or 0 in matrix.shape or not lib.is_concrete(matrix):
+        return False
+    if lib.on_cpu:
+        lib, matrix = HOST, lib.to_host(matrix)
+    if not lib.dtype_name(matrix).startswith(("float", "complex")):
+        matrix = lib.convert(matrix, lib.widest_float)
+    if lib is HOST and (matrix := HOST.without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:
+        halves = np.array_split(matrix, 2) if len(matrix) > 1 else matrix
+        return any(is_asymmetric(half) for half in halves)
+    with lib.computing():
+        difference = largest(lib, matrix - adjoint(lib, matrix))
+        found = lib.xp.any(
+            difference > epsilon(lib, matrix) ** ASYMMETRY_POWER * largest(lib, matrix)
+        )
+    # Under jit, arithmetic on a constant is traced as well.
+    return bool(found) if lib.is_concrete(found) else is_asymmetric(lib.to_host(matrix))

@@ -1,0 +1,110 @@
+// Chooses a variant of the kernel for a job, and spreads the job over threads.
+#include "cpu.hpp"
+
+#include <algorithm>
+#include <cstring>
+#include <new>
+#include <vector>
+
+#include "threads.hpp"
+
+namespace riccatix {
+namespace {
+
+enum InstructionSet { kBaseline, kAvx2, kAvx512 };
+const char* const kNames[] = {"baseline", "avx2", "avx512"};
+std::atomic<int> chosen{kBaseline};
+
+// Above this size, SIMD along the rows of one equation beats SIMD across equations.
+constexpr int kMaxAcrossOrder = 40;
+
+// The least work for which a thread is started, in units of about a nanosecond.
+constexpr Index kThreadWorth = 100000;
+
+// The work that a thread takes from the queue at once, in the same units.
+constexpr Index kBlockWorth = 50000;
+
+int widest_supported() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return kBaseline;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? kAvx512 : kAvx2;
+#else
+  return kBaseline;
+#endif
+}
+
+Drain* variant_for(const Job& job, Index members_per_thread) {
+  const int n = job.states();
+  const bool is_large = n > kMaxAcrossOrder;
+  // A lane pays once it is half full, or for larger equations once it is full.
+  const bool across = !is_large && members_per_thread >= (n > 12 ? 8 : 2);
+#ifdef __x86_64__
+  // Lanes twice as wide pay only while several of them are full.
+  if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
+  if (chosen == kAvx512 && is_large) return drain_avx512_rows;
+  if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
+#endif
+  return across ? drain_baseline_across : drain_baseline_rows;
+}
+
+Drain* extended_variant() {
+#ifdef __x86_64__
+  if (chosen >= kAvx2) return drain_avx2_extended;
+#endif
+  return drain_baseline_extended;
+}
+
+// About how many nanoseconds one member takes.
+Index cost_of(const Job& job) {
+  const Index order = job.states() + 4;
+  const Index m = job.inputs();
+  return (2 * order * order * order + m * m * order / 2) / (job.kind == kResidual ? 8 : 1);
+}
+
+int thread_count(Index members, Index cost, int workers) {
+  return int(
+      std::max<Index>(1, std::min<Index>({workers, members, members * cost / kThreadWorth})));
+}
+
+int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads, int helpers) {
+  std::atomic<int> summary{0};
+  queue.next = queue.start;
+  on_threads(threads, helpers, [&] { summary |= drain(job, queue); });
+  return summary;
+}
+
+}  // namespace
+
+const char* choose_instruction_set(const char* limit) {
+  int set = widest_supported();
+  for (int narrower = 0; limit && narrower < set; ++narrower) {
+    if (std::strcmp(limit, kNames[narrower]) == 0) set = narrower;
+  }
+  chosen = set;
+  return kNames[set];
+}
+
+int run(const Job& job, Index start, Index stop, int workers) try {
+  const Index count = stop - start;
+  const Index cost = cost_of(job);
+  std::vector<char> needs_extended(count);
+  Queue queue{start, stop, std::clamp<Index>(kBlockWorth / cost, 1, 64), needs_extended.data(), {}};
+  const int threads = thread_count(count, cost, workers);
+  // More helpers than this would mostly wait for each other.
+  const int helpers = std::min(workers / threads - 1, job.states() / 48 - 1);
+  const int summary = drain_on_threads(variant_for(job, count / threads), job, queue, threads,
+                                       std::max(helpers, 0));
+  if (!(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
+
+  constexpr Index kExtendedSlowdown = 50;
+  constexpr Index kExtendedWidth = 4;
+  const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
+  const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
+  const int extended_threads = thread_count(lanes, kExtendedSlowdown * cost, workers);
+  queue.block = std::max<Index>(1, count / left);
+  return summary | drain_on_threads(extended_variant(), job, queue, extended_threads, 0);
+} catch (const std::bad_alloc&) {
+  return kOutOfMemory;
+}
+
+}  // namespace riccatix

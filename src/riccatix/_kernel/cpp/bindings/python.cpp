@@ -1,0 +1,130 @@
+// The Python module riccatix._kernel._native. Its caller has checked shapes and dtypes.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "cpu.hpp"
+
+namespace riccatix {
+namespace {
+
+class Buffers {
+ public:
+  Buffers() = default;
+  Buffers(const Buffers&) = delete;
+  Buffers& operator=(const Buffers&) = delete;
+
+  ~Buffers() {
+    for (int i = 0; i < count_; ++i) PyBuffer_Release(&views_[i]);
+  }
+
+  // Null, with an exception set, if the object has no such buffer.
+  const Py_buffer* take(PyObject* object, int flags) {
+    return PyObject_GetBuffer(object, &views_[count_], flags) == 0 ? &views_[count_++] : nullptr;
+  }
+
+ private:
+  Py_buffer views_[kSlotCount + kMaxResults];
+  int count_ = 0;
+};
+
+bool is_tuple(PyObject* object, Py_ssize_t most) {
+  return PyTuple_Check(object) && PyTuple_Size(object) <= most;
+}
+
+// run(code, rank, start, stop, workers, operands, results), with None for an absent array.
+PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
+  constexpr int kNumbers = 5;
+  if (count != kNumbers + 2 || !is_tuple(arguments[kNumbers], kSlotCount) ||
+      !is_tuple(arguments[kNumbers + 1], kMaxResults)) {
+    return PyErr_Format(PyExc_TypeError, "run takes five numbers and two tuples");
+  }
+  Index numbers[kNumbers];
+  for (int i = 0; i < kNumbers; ++i) numbers[i] = PyLong_AsLongLong(arguments[i]);
+  if (PyErr_Occurred()) return nullptr;
+  const auto [code, rank, start, stop, workers] = numbers;
+  if (rank > kMaxRank) return PyErr_Format(PyExc_ValueError, "more than %d batch axes", kMaxRank);
+
+  Buffers buffers;
+  Job job = start_job(code, int(rank));
+  for (int slot = 0; slot < PyTuple_Size(arguments[kNumbers]); ++slot) {
+    PyObject* operand = PyTuple_GetItem(arguments[kNumbers], slot);
+    if (operand == Py_None) continue;
+    const Py_buffer* view = buffers.take(operand, PyBUF_STRIDES);
+    if (!view) return nullptr;
+    describe(job, slot, view->buf, view->ndim, view->shape, view->strides);
+  }
+  for (int i = 0; i < PyTuple_Size(arguments[kNumbers + 1]); ++i) {
+    PyObject* result = PyTuple_GetItem(arguments[kNumbers + 1], i);
+    if (result == Py_None) continue;
+    const Py_buffer* view = buffers.take(result, PyBUF_WRITABLE);
+    if (!view) return nullptr;
+    if (view->len > 0) job.results[i] = static_cast<char*>(view->buf);
+  }
+
+  PyThreadState* state = PyEval_SaveThread();
+  const int summary = run(job, start, stop, int(workers));
+  PyEval_RestoreThread(state);
+  return summary & kOutOfMemory ? PyErr_NoMemory() : PyLong_FromLong(summary);
+}
+
+PyObject* instruction_set(PyObject* /*module*/, PyObject* arguments) {
+  const char* limit = nullptr;
+  if (!PyArg_ParseTuple(arguments, "z", &limit)) return nullptr;
+  return PyUnicode_FromString(choose_instruction_set(limit));
+}
+
+// What `call_python` calls: finish(description, summary, [(address, dtype, shape), ...]).
+PyObject* finish = nullptr;
+
+// xla_capsule(minor_version, finish)
+PyObject* xla_capsule(PyObject* /*module*/, PyObject* arguments) {
+  int minor_version = 0;
+  if (!PyArg_ParseTuple(arguments, "iO", &minor_version, &finish)) return nullptr;
+  Py_INCREF(finish);
+  return PyCapsule_New(xla_handler(minor_version), nullptr, nullptr);
+}
+
+PyObject* as_tuple(const Span& span) {
+  PyObject* shape = PyTuple_New(span.rank);
+  for (int axis = 0; shape && axis < span.rank; ++axis) {
+    PyTuple_SetItem(shape, axis, PyLong_FromLongLong(span.shape[axis]));
+  }
+  return Py_BuildValue("NiN", PyLong_FromVoidPtr(span.data), span.dtype, shape);
+}
+
+PyMethodDef methods[] = {
+    {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run_job)), METH_FASTCALL,
+     nullptr},
+    {"choose_instruction_set", instruction_set, METH_VARARGS, nullptr},
+    {"xla_capsule", xla_capsule, METH_VARARGS, nullptr},
+    {nullptr, nullptr, 0, nullptr},
+};
+
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_native", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+
+bool call_python(const char* description, Index length, const Span* spans, int count, int summary) {
+  if (!Py_IsInitialized()) return false;
+  const PyGILState_STATE state = PyGILState_Ensure();
+  PyObject* arrays = PyTuple_New(count);
+  for (int i = 0; arrays && i < count; ++i) PyTuple_SetItem(arrays, i, as_tuple(spans[i]));
+  PyObject* result = nullptr;
+  if (!PyErr_Occurred()) {
+    result =
+        PyObject_CallFunction(finish, "s#iO", description, Py_ssize_t(length), summary, arrays);
+  }
+  const bool succeeded = result != nullptr;
+  // XLA's error says only that it failed, so the cause is printed.
+  if (!succeeded) PyErr_WriteUnraisable(finish);
+  Py_XDECREF(result);
+  Py_XDECREF(arrays);
+  PyGILState_Release(state);
+  return succeeded;
+}
+
+}  // namespace riccatix
+
+// NOLINTNEXTLINE(bugprone-reserved-identifier): Python asks for this name
+PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&riccatix::definition); }

@@ -1,0 +1,90 @@
+// One thread's work. The build compiles this file once for each variant, under the name RX_DRAIN.
+#include <cstdint>
+#include <cstdlib>
+
+#include "../jobs/worker.hpp"
+#include "cpu.hpp"
+
+namespace riccatix {
+namespace {
+
+// Collects members until they fill a lane, separately for each pass.
+class Collector {
+ public:
+  Collector(const Job& job, Queue& queue, Lane* workspace)
+      : job_(job), queue_(queue), worker_(job, workspace) {}
+
+  int drain() {
+    const Pass first = first_pass(job_);
+    for (;;) {
+      const Index start = queue_.next.fetch_add(queue_.block);
+      if (start >= queue_.stop) break;
+      for (Index index = start; index < start + queue_.block && index < queue_.stop; ++index) {
+        if (kIsExtended && !queue_.needs_extended[index - queue_.start]) continue;
+        add(first, index);
+        flush_full_lanes();
+      }
+    }
+    for (int pass = first; pass < kDone; ++pass) {
+      attempt(Pass(pass));
+      flush_full_lanes();
+    }
+    return summary_;
+  }
+
+ private:
+  void add(Pass pass, Index index) {
+    if (pass == kDone) return;
+    if (!kIsExtended && pass == kExtended) {
+      queue_.needs_extended[index - queue_.start] = 1;
+      summary_ |= kSomeExtended;
+      return;
+    }
+    waiting_[pass][counts_[pass]++] = index;
+  }
+
+  // The latest pass goes first, so that no list ever holds two full lanes.
+  void flush_full_lanes() {
+    for (int pass = kDone - 1; pass >= 0; --pass) {
+      if (counts_[pass] < kWidth) continue;
+      attempt(Pass(pass));
+      pass = kDone;
+    }
+  }
+
+  void attempt(Pass pass) {
+    Members members{{}, counts_[pass] < kWidth ? counts_[pass] : kWidth};
+    if (members.count == 0) return;
+    counts_[pass] -= members.count;
+    for (int member = 0; member < kWidth; ++member) {
+      members.index[member] = waiting_[pass][counts_[pass] + (member < members.count ? member : 0)];
+    }
+    const Report report = worker_.attempt(members, pass);
+    summary_ |= report.summary;
+    for (int member = 0; member < members.count; ++member) {
+      add(Pass(int(value_of(report.next, member))), members.index[member]);
+    }
+  }
+
+  const Job& job_;
+  Queue& queue_;
+  Worker worker_;
+  Index waiting_[kDone][2 * kWidth] = {};
+  int counts_[kDone] = {};
+  int summary_ = 0;
+};
+
+}  // namespace
+
+int RX_DRAIN(const Job& job, Queue& queue) {
+  constexpr uintptr_t kCacheLine = 64;
+  // Zeroed, because the padding is computed with, and stray denormals in it would be slow.
+  void* memory = calloc(sizeof(Lane) * workspace_size(job) + kCacheLine, 1);
+  if (!memory) return kOutOfMemory;
+  char* aligned = static_cast<char*>(memory) + (-reinterpret_cast<uintptr_t>(memory) % kCacheLine);
+  const int summary = Collector(job, queue, reinterpret_cast<Lane*>(aligned)).drain();
+  free(memory);
+  return summary;
+}
+
+}  // namespace riccatix

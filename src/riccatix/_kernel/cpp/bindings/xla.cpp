@@ -1,0 +1,167 @@
+// The kernel as an XLA custom call. What it leaves unsettled it hands to Python itself, so that a
+// compiled program holds no callback and can be cached.
+// The structs below mirror the parts of XLA's C interface that are read, so that building needs
+// no JAX. Python registers the handler only for the interface versions that they are known to fit.
+#include <cstddef>
+#include <cstdint>
+
+#include "cpu.hpp"
+
+namespace riccatix {
+namespace {
+
+// Most structs of the interface start with these two fields.
+struct Head {
+  size_t size;
+  void* extension;
+};
+
+struct Version {
+  Head head;
+  int major, minor;
+};
+
+struct Metadata {
+  size_t size;
+  Version version;
+  uint32_t traits;
+};
+
+struct Extension {
+  size_t size;
+  int type;
+  void* next;
+  Metadata* metadata;
+};
+
+struct ErrorRequest {
+  Head head;
+  const char* message;
+  int code;
+};
+
+struct Api {
+  Head head;
+  Version version;
+  const void* internal;
+  void* (*create_error)(ErrorRequest*);
+};
+
+struct Buffer {
+  Head head;
+  int dtype;
+  void* data;
+  int64_t rank;
+  const long long* shape;
+};
+
+struct Buffers {
+  Head head;
+  int64_t count;
+  int* kinds;
+  Buffer** items;
+};
+
+struct Text {
+  const char* data;
+  size_t length;
+};
+
+struct Numbers {
+  int dtype;
+  size_t count;
+  const int64_t* data;
+};
+
+struct Attributes {
+  Head head;
+  int64_t count;
+  int* kinds;
+  void* names;
+  void** items;
+};
+
+struct Frame {
+  Head head;
+  const Api* api;
+  void* context;
+  int stage;
+  Buffers arguments, results;
+  Attributes attributes;
+};
+
+constexpr int kMetadataExtension = 1;
+constexpr int kResourceExhausted = 8;
+constexpr int kInternal = 13;
+
+// The attributes, which XLA sorts by name, and the numbers in the second. xla.py writes them.
+enum Attribute { kDescription, kSettings };
+enum Setting { kCode, kWorkers, kOperandBits, kResultBits, kFinishes };
+
+// The code of work that the kernel does not take, and the summary that says so.
+constexpr int kPythonOnly = -1;
+
+int reported_minor_version = 0;
+
+void* fail(const Frame* frame, const char* message, int code) {
+  ErrorRequest request{{sizeof(ErrorRequest), nullptr}, message, code};
+  return frame->api->create_error(&request);
+}
+
+int run_kernel(const Frame* frame, const int64_t* settings) {
+  Buffer* const* argument = frame->arguments.items;
+  Job job = start_job(settings[kCode], int((*argument)->rank) - 2);
+  for (int slot = 0; slot < kSlotCount; ++slot) {
+    if (!(settings[kOperandBits] >> slot & 1)) continue;
+    const Buffer& buffer = **argument++;
+    describe<long long>(job, slot, buffer.data, int(buffer.rank), buffer.shape, nullptr);
+  }
+  Buffer* const* result = frame->results.items;
+  for (int i = 0; i < kMaxResults; ++i) {
+    if (settings[kResultBits] >> i & 1) job.results[i] = static_cast<char*>((*result++)->data);
+  }
+  Index count = 1;
+  for (int axis = 0; axis < job.rank; ++axis) count *= job.shape[axis];
+  return run(job, 0, count, int(settings[kWorkers]));
+}
+
+void* handle(Frame* frame) {
+  const auto* extension = static_cast<Extension*>(frame->head.extension);
+  if (extension && extension->type == kMetadataExtension) {
+    extension->metadata->version = {{sizeof(Version), nullptr}, 0, reported_minor_version};
+    extension->metadata->traits = 0;
+    return nullptr;
+  }
+  const int64_t* settings = static_cast<Numbers*>(frame->attributes.items[kSettings])->data;
+  int summary = kPythonOnly;
+  if (settings[kCode] != kPythonOnly) {
+    summary = run_kernel(frame, settings);
+    if (summary & kOutOfMemory) {
+      return fail(frame, "riccatix: no memory for the kernel's workspace", kResourceExhausted);
+    }
+    if (!settings[kFinishes] || !(summary & kSomeUnsettled)) return nullptr;
+  }
+
+  Span spans[kSlotCount + kMaxResults];
+  int count = 0;
+  const Buffers* const sides[] = {&frame->arguments, &frame->results};
+  for (const Buffers* side : sides) {
+    for (int i = 0; i < side->count; ++i) {
+      const Buffer& buffer = *side->items[i];
+      spans[count++] = {buffer.data, buffer.dtype, int(buffer.rank), buffer.shape};
+    }
+  }
+  const Text& description = *static_cast<Text*>(frame->attributes.items[kDescription]);
+  if (call_python(description.data, Index(description.length), spans, count, summary))
+    return nullptr;
+  return fail(frame, "riccatix: the work on the host failed, as printed above", kInternal);
+}
+
+}  // namespace
+
+void* xla_handler(int minor_version) {
+  reported_minor_version = minor_version;
+  return reinterpret_cast<void*>(handle);
+}
+
+}  // namespace riccatix

@@ -1,0 +1,114 @@
+// A batch of work, as every launcher hands it to the kernel. jobs.py is its Python side.
+// Every field is eight bytes wide, so that the CUDA launcher can pack it as plain integers.
+#pragma once
+
+#ifdef __CUDACC__
+#define RX_INLINE [[maybe_unused]] __device__ __forceinline__
+// With every call inlined, NVRTC takes minutes.
+#define RX_FUNCTION __device__ __noinline__
+#define RX_UNROLL _Pragma("unroll")
+#else
+#define RX_INLINE inline __attribute__((always_inline))
+#define RX_FUNCTION __attribute__((noinline))
+#define RX_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+namespace riccatix {
+
+using Index = long long;
+
+// CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
+constexpr int kMaxRank = 16;
+
+// The values of riccatix.Status.
+enum Status { kOk, kInaccurate, kMarginal, kNoSolution, kSingular, kNotFinite, kNotConverged };
+
+enum Kind { kSolve, kResidual, kPoles, kTangent, kAdjoint };
+
+enum Flag {
+  kDiscrete = 1,
+  kRefine = 2,
+  kScale = 4,
+  // How the numbers are stored. The arithmetic is real, and in double precision or more.
+  kSingle = 8,
+  kComplex = 16,
+  // The anti-stabilizing solution in continuous time.
+  kReversed = 32,
+};
+
+// Every job has the matrices of an equation, and some have its solution and a change of either.
+// A tangent job has the change of each matrix. An adjoint job has the gradients in X and K.
+enum Slot {
+  kA,
+  kB,
+  kQ,
+  kR,
+  kE,
+  kS,
+  kG,
+  kMatrixCount,
+  kX = kMatrixCount,
+  kGain,
+  // The relative error of X. It is not finite where the closed loop is not stable.
+  kError,
+  kChanges,
+  kSlotCount = kChanges + kMatrixCount,
+};
+
+constexpr int kMaxResults = kMatrixCount + 1;
+
+// The bits of a summary. Bit kQ, kR or kG is set if that weight looked asymmetric.
+enum Summary {
+  kSomeNotOk = 1 << kMatrixCount,
+  kSomeUnsettled = kSomeNotOk << 1,
+  kSomeExtended = kSomeUnsettled << 1,
+  kOutOfMemory = kSomeExtended << 1,
+};
+
+// Strides are in bytes, and zero along a broadcast axis.
+struct Operand {
+  const char* data;  // null if absent
+  Index rows, columns;
+  Index row_stride, column_stride;
+  Index batch_strides[kMaxRank];
+};
+
+struct Job {
+  Index kind, flags;
+  Index rank, shape[kMaxRank];
+  Operand operands[kSlotCount];
+  // Contiguous, and null if not wanted. Each job says what they are.
+  char* results[kMaxResults];
+
+  RX_INLINE bool has(Flag flag) const { return (flags & flag) != 0; }
+  RX_INLINE bool given(int slot) const { return operands[slot].data != nullptr; }
+  RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
+
+  // The sizes of the real equation. G counts as n inputs, and a Lyapunov equation has none.
+  RX_INLINE int parts() const { return has(kComplex) ? 2 : 1; }
+  RX_INLINE int states() const { return parts() * int(operands[kA].rows); }
+  RX_INLINE int inputs() const {
+    if (given(kG)) return states();
+    return given(kB) ? parts() * int(operands[kB].columns) : 0;
+  }
+};
+
+// The attempts on a member, in the order in which they are made. Each job uses some of them.
+enum Pass {
+  // Gives up on the last few members of a lane, so that they do not hold up the others.
+  kQuick,
+  kPatient,
+  kManyInputs,
+  kDeflated,
+  kSlow,
+  kRegularized,
+  // From here on the arithmetic has twice the digits.
+  kExtended,
+  kExtendedRegularized,
+  kDone,
+};
+
+// Beyond this order, QZ on the host is quicker than extended precision.
+constexpr int kMaxExtendedOrder = 64;
+
+}  // namespace riccatix

@@ -1,0 +1,220 @@
+// The tangent and adjoint jobs. Their results are the changes of X and K, or the gradient in each
+// matrix of the equation, and then in the last place an estimate of their relative error.
+#pragma once
+
+#include "../method/derivative.hpp"
+#include "../method/poles.hpp"
+#include "point.hpp"
+
+namespace riccatix {
+namespace {
+
+constexpr int kResultDerivativeError = kMatrixCount;
+
+// A derivative whose relative error is above the goal is tried again with more digits. One that
+// stays above the limit is NaN. _numerics/checked_derivative.py gives the reasons.
+constexpr double kDerivativeGoal = 1.5e-8;
+constexpr double kSingleDerivativeGoal = 1e-6;
+constexpr double kDerivativeLimit = 1e-5;
+
+RX_INLINE double derivative_goal(double eps) {
+  return eps > kDoubleEps ? kSingleDerivativeGoal : kDerivativeGoal;
+}
+
+// One trial can understate the error by about this much.
+constexpr double kTrialSlack = 16;
+
+RX_INLINE Matrix matrix_of(const Equation& eq, int slot) {
+  const Matrix all[kMatrixCount] = {eq.a, eq.b, eq.q, eq.r, eq.e, eq.s, eq.b};
+  return all[slot];
+}
+
+// Whether the matrices on this side of the derivative belong to the data, or else to X and K.
+struct Side {
+  const Equation& eq;
+  const Point& point;
+  bool is_data;
+
+  RX_INLINE Matrix primal(int i) const {
+    if (is_data) return matrix_of(eq, i);
+    return i == kOfX ? point.x : point.k;
+  }
+  RX_INLINE int slot(int i) const { return is_data ? i : kX + i; }
+  RX_INLINE bool is_symmetric(int i) const {
+    return is_data ? i == kQ || i == kR || i == kG : i == kOfX;
+  }
+
+  // A change and a gradient scale alike, in opposite directions.
+  RX_INLINE void rescale(int i, const Matrix& matrix, Arena arena) const {
+    if (is_data) return scale_as(eq, i, matrix);
+    to_user_units(eq, i == kOfX ? matrix : Matrix{}, i == kOfX ? Matrix{} : matrix, arena);
+  }
+
+  // The size of the primal matrix, or 1 if it is zero.
+  RX_INLINE Lane size(int i) const {
+    const Lane found = norm(primal(i));
+    return select(found > 0, found, 1);
+  }
+};
+
+// The given changes in scaled units, and divided by `unit`, a power of two near their size.
+struct Direction {
+  Matrices changes;
+  Lane unit = 0;
+  Mask is_finite = everywhere();
+  Mask moves = nowhere();
+};
+
+RX_FUNCTION Direction read_direction(const Side& side, const Job& job, const Members& members,
+                                     Arena& arena) {
+  Direction direction;
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!job.given(kChanges + i)) continue;
+    const Matrix change = direction.changes.of[i] = arena.like(side.primal(i));
+    load(change, job, kChanges + i, members, sign_of(job, side.slot(i)));
+    direction.is_finite &= is_finite(change);
+    direction.moves |= largest(change) > 0;
+    if (side.is_symmetric(i)) symmetrize(change);
+    side.rescale(i, change, arena);
+    direction.unit = larger(largest(change), direction.unit);
+  }
+  direction.unit = nearest_power(direction.unit);
+  for (const Matrix& change : direction.changes.of)
+    multiply(change, inverse_of_power(direction.unit));
+  return direction;
+}
+
+RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& arena) {
+  Derivative room{{}, arena.vector(kMatrixCount)};
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (job.results[i]) room.values.of[i] = arena.like(to.primal(i));
+  }
+  return room;
+}
+
+RX_FUNCTION void scatter_entries(const Point& point, Lane amount) {
+  RX_EACH(i, j, point.x) point.x(i, j) += scattered_sign(i, j) * amount * point.x(i, j);
+  RX_EACH(i, j, point.k) point.k(i, j) += scattered_sign(j, i + 1) * amount * point.k(i, j);
+  mirror_lower(point.x);
+}
+
+// A point with errors of its own. Its entries are moved by a few times their likely error, and
+// where the point was sharpened, so is this one.
+RX_FUNCTION Point trial_point(const Equation& eq, const Point& point, double eps, Mask sharpened,
+                              Arena& arena) {
+  Point moved{copy_of(point.x, arena), copy_of(point.k, arena), point.error};
+  scatter_entries(moved, kTrialChange * point.error);
+  sharpen(eq, moved, eps, sharpened, arena);
+  scatter_entries(moved, kTrialChange * kEps);
+  return moved;
+}
+
+// The largest relative error of a result, by its bounds. A result that cancels to zero counts as
+// right once its error is lost in rounding the effect of a change as large as the matrix itself.
+RX_FUNCTION Lane relative_error(const Derivative& found, const Side& from, const Side& to,
+                                const Matrices& changes, double eps) {
+  Lane effect = 0;
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!changes.of[i]) continue;
+    effect += norm(changes.of[i]) * (from.is_data ? 1 / from.size(i) : from.size(i));
+  }
+  const double negligible = kTrialSlack * eps / derivative_goal(eps);
+  Lane worst = 0;
+  Mask finite = everywhere();
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!found.values.of[i]) continue;
+    const Lane size = norm(found.values.of[i]);
+    const Lane floor = negligible * effect * (to.is_data ? 1 / to.size(i) : to.size(i));
+    worst = larger(ratio(found.bounds[i], size + floor), worst);
+    finite &= is_finite(size + found.bounds[i]);
+  }
+  return select(finite, smaller(worst, 1), 1);
+}
+
+RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const Job& job,
+                                  const Members& members, Mask chosen, Arena arena) {
+  const double sign = sign_of(job, to.slot(i));
+  if (job.has(kComplex)) round_as_stored(value, job);
+  if (!to.is_data || !is_scalar(job.operands[i]))
+    return store(job, i, members, chosen, value, sign);
+  // The gradient in a multiple of the identity is a trace.
+  const int parts = job.parts();
+  const int order = value.rows / parts;
+  const Matrix trace = arena.matrix(parts, parts);
+  clear(trace);
+  for (int part = 0; part < parts; ++part) {
+    for (int j = 0; j < order; ++j) trace(part, 0) += value(part * order + j, j);
+  }
+  store(job, i, members, chosen, trace, sign);
+}
+
+// Makes each bound the distance from the trial's result, with some slack.
+RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial, Mask doubted) {
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!found.values.of[i]) continue;
+    const Lane bound = kTrialSlack * distance(found.values.of[i], trial.values.of[i]);
+    const Mask solved = is_finite(found.bounds[i] + trial.bounds[i]);
+    found.bounds[i] = select(doubted, select(solved, bound, not_a_number()), found.bounds[i]);
+  }
+}
+
+// In the user's units, and with `otherwise` for the members that are not right.
+RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane unit, Mask is_right,
+                                 Lane otherwise, Arena arena) {
+  for (int i = 0; i < kMatrixCount; ++i) {
+    const Matrix value = found.values.of[i];
+    if (!value) continue;
+    multiply(value, unit);
+    to.rescale(i, value, arena);
+    fill_where(!is_right, value, otherwise);
+  }
+}
+
+RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena arena) {
+  int unreported = 0;
+  Equation eq = read_equation(job, members, unreported, arena);
+  reduce(eq, job.eps(), arena);
+  scale(eq, job.has(kScale), arena);
+  const Lane x_error = loaded_number(job, kError, members, arena);
+  const Mask has_derivative = is_finite(x_error);
+  const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
+  const Side from{eq, point, job.kind == kTangent};
+  const Side to{eq, point, job.kind == kAdjoint};
+  const Direction direction = read_direction(from, job, members, arena);
+  const Mask wanted = has_derivative & direction.is_finite & direction.moves;
+
+  const Derivative found = room_for_results(to, job, arena);
+  differentiate(found, eq, point, direction.changes, to.is_data, wanted, arena);
+  const double goal = derivative_goal(job.eps());
+  Lane error = relative_error(found, from, to, direction.changes, job.eps());
+  if (const Mask doubted = wanted & (error > goal); any(doubted)) {
+    // The bounds are often far too high. A trial at a nearby point shows the true sensitivity.
+    const Derivative trial = room_for_results(to, job, arena);
+    const Mask sharpened = doubted & is_coarse(eq, x_error) & everywhere_if(job.eps() > kEps);
+    const Point moved = trial_point(eq, point, job.eps(), sharpened, arena);
+    differentiate(trial, eq, moved, direction.changes, to.is_data, doubted, arena);
+    bound_by_trial(found, trial, doubted);
+    error = relative_error(found, from, to, direction.changes, job.eps());
+  }
+
+  // A member that a loss masks out gets a zero, or NaN from zero times its own NaN.
+  const Mask is_zero = (!direction.moves) & (direction.is_finite | (!has_derivative));
+  const Mask is_right = wanted & (error <= kDerivativeLimit);
+  const Lane otherwise = select(is_zero, 0, not_a_number());
+  error = select(wanted, error, 0);
+  Mask is_better = everywhere();
+  if (kIsExtended) is_better = error < stored_number(job, kResultDerivativeError, members);
+  unscale_results(found, to, direction.unit, is_right, otherwise, arena);
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (found.values.of[i])
+      store_derivative(found.values.of[i], i, to, job, members, is_better, arena);
+  }
+  store_number(job, kResultDerivativeError, members, is_better, error);
+  Report report;
+  // The host has no more digits than the extended pass.
+  report.escalate(error > (kIsExtended ? kDerivativeLimit : goal), job);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,57 @@
+// The poles job, for real equations.
+#pragma once
+
+#include "../method/poles.hpp"
+#include "point.hpp"
+
+namespace riccatix {
+namespace {
+
+enum PolesResult { kResultPoles, kResultPoleError };
+
+RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Arena arena) {
+  Report report;
+  int unreported = 0;
+  Equation eq = read_dynamics(job, members, arena);
+  read_inputs(eq, job, members, unreported, arena);
+  reduce(eq, job.eps(), arena);
+  const Lane x_error = loaded_number(job, kError, members, arena);
+
+  // Usually K is as good as it can be, and neither X nor the weights need be read.
+  const Mask coarse = is_coarse(eq, x_error) | everywhere_if(eq.given_g);
+  const bool refines = eq.m > 0 && (pass > kQuick || !any(!coarse));
+  Point point{{}, {}, eq.m > 0 ? x_error : kEps};
+  Mask wanted = everywhere();
+  if (refines) {
+    read_weights(eq, job, members, unreported, arena);
+    scale(eq, job.has(kScale), arena);
+    point = read_point(eq, job, members, x_error, wanted, arena);
+  } else if (eq.m > 0) {
+    point.k = loaded(eq.m, eq.n, job, kGain, members, arena);
+    report.send(coarse, kPatient);
+    wanted = !coarse;
+  }
+
+  Spectrum spectrum(eq.n, arena);
+  const Mask solved = eq.m > 0 ? is_finite(point.k) : x_error == x_error;
+  const Mask promised = solved & is_finite(x_error);
+  const Lane gain_error = select(promised, point.error, 0);
+  Lane error = find_poles(spectrum, eq, point.k, gain_error, wanted & solved, arena);
+  // On the boundary no more is promised than the eigenvalues of the closed loop.
+  error = select(promised | (solved & !spectrum.found), smaller(error, 1), 0);
+  if (kIsExtended) wanted &= error < stored_number(job, kResultPoleError, members);
+
+  const Matrix both = arena.matrix(eq.n, 2);
+  for (int i = 0; i < eq.n; ++i) {
+    both(i, 0) = select(spectrum.found, sign_of(job, kA) * spectrum.real[i], not_a_number());
+    both(i, 1) = select(spectrum.found, spectrum.imaginary[i], not_a_number());
+  }
+  store_parts(job, kResultPoles, members, wanted, both, 1, 1);
+  store_number(job, kResultPoleError, members, wanted, error);
+  const double tolerance = job.has(kSingle) ? kSinglePoleTolerance : kPoleTolerance;
+  report.escalate((report.next == kDone) & (error > tolerance), job);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,252 @@
+// Between a job's arrays and lanes. Here a complex matrix M becomes the real [Re -Im; Im Re], and
+// an anti-stabilizing equation becomes the stabilizing one in -A, -B and -X.
+#pragma once
+
+#include "../method/scaling.hpp"
+
+namespace riccatix {
+namespace {
+
+// The members of one lane, by their flat index. Spare places repeat the first.
+struct Members {
+  Index index[kWidth];
+  int count;
+};
+
+RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index index) {
+  Index offset = 0;
+  for (int axis = int(job.rank) - 1; axis > 0; --axis) {
+    offset += index % job.shape[axis] * operand.batch_strides[axis];
+    index /= job.shape[axis];
+  }
+  return operand.data + offset + index * operand.batch_strides[0];
+}
+
+RX_INLINE bool is_scalar(const Operand& operand) { return operand.rows * operand.columns == 1; }
+
+// The sign of a matrix of the equation, of X, or of a change of either.
+RX_INLINE double sign_of(const Job& job, int slot) {
+  return job.has(kReversed) && (slot == kA || slot == kB || slot == kX) ? -1 : 1;
+}
+
+template <class Stored>
+RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts)[kWidth],
+                      int part) {
+  const Index row_stride = from.row_stride;
+  const Index column_stride = from.column_stride;
+  RX_EACH(i, j, to) {
+    const Index offset = i * row_stride + j * column_stride + part * Index(sizeof(Stored));
+    const auto entry = [&](int member) -> double {
+      return *reinterpret_cast<const Stored*>(starts[member] + offset);
+    };
+#if RX_ACROSS
+    Word word{};
+    RX_UNROLL
+    for (int member = 0; member < kWidth; ++member) word[member] = entry(member);
+#else
+    const Word word = entry(0);
+#endif
+    to(i, j) = Lane::of(word);
+  }
+}
+
+// Reads the members' matrices in place, whatever their strides. A single number stands for that
+// multiple of the identity, and an absent operand for the identity.
+RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& members,
+                      double sign = 1) {
+  const Operand& from = job.operands[slot];
+  if (!from.data) {
+    clear(to);
+    add_to_diagonal(to, 1);
+    return;
+  }
+  const char* starts[kWidth];
+  for (int member = 0; member < kWidth; ++member) {
+    starts[member] = start_of(job, from, members.index[member]);
+  }
+  const int rows = to.rows / job.parts();
+  const int columns = to.columns / job.parts();
+  if (is_scalar(from)) clear(to);
+  for (int part = 0; part < job.parts(); ++part) {
+    const Matrix block = to.block(part * rows, 0, int(from.rows), int(from.columns));
+    if (job.has(kSingle)) {
+      gather<float>(block, from, starts, part);
+    } else {
+      gather<double>(block, from, starts, part);
+    }
+    for (int i = 1; is_scalar(from) && i < rows; ++i) block(i, i) = block(0, 0);
+  }
+  if (job.has(kComplex)) {
+    RX_EACH(i, j, to.block(0, 0, rows, columns)) {
+      to(rows + i, columns + j) = to(i, j);
+      to(i, columns + j) = -to(rows + i, j);
+    }
+  }
+  if (sign != 1) multiply(to, sign);
+}
+
+RX_INLINE Matrix loaded(int rows, int columns, const Job& job, int slot, const Members& members,
+                        Arena& arena) {
+  const Matrix matrix = arena.matrix(rows, columns);
+  load(matrix, job, slot, members, sign_of(job, slot));
+  return matrix;
+}
+
+// The real part of one number for each member.
+RX_INLINE Lane loaded_number(const Job& job, int slot, const Members& members, Arena arena) {
+  return loaded(job.parts(), job.parts(), job, slot, members, arena)(0, 0);
+}
+
+// Takes the symmetric part, and tells whether more than rounding errors were dropped.
+RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
+  // eps^(2/3), as in _input/symmetry.py.
+  const double tolerance = job.has(kSingle) ? 2.4e-5 : 3.6e-11;
+  Lane difference = 0;
+  for (int i = 1; i < matrix.rows; ++i) {
+    for (int j = 0; j < i; ++j)
+      difference = larger(magnitude(matrix(i, j) - matrix(j, i)), difference);
+  }
+  const bool asymmetric = any(difference > 0) && any(difference > tolerance * largest(matrix));
+  symmetrize(matrix);
+  return asymmetric;
+}
+
+// Sets the summary's bits for asymmetric weights.
+RX_FUNCTION Matrix loaded_weight(int order, const Job& job, int slot, const Members& members,
+                                 int& summary, Arena& arena) {
+  const Matrix weight = loaded(order, order, job, slot, members, arena);
+  summary |= int(take_symmetric_part(weight, job)) << slot;
+  return weight;
+}
+
+// A and E, and no inputs yet.
+RX_FUNCTION Equation read_dynamics(const Job& job, const Members& members, Arena& arena) {
+  Equation eq;
+  eq.n = job.states();
+  eq.discrete = job.has(kDiscrete);
+  eq.a = loaded(eq.n, eq.n, job, kA, members, arena);
+  if (job.given(kE)) eq.e = loaded(eq.n, eq.n, job, kE, members, arena);
+  eq.b = arena.matrix(eq.n, 0);
+  return eq;
+}
+
+RX_FUNCTION void read_inputs(Equation& eq, const Job& job, const Members& members, int& summary,
+                             Arena& arena) {
+  eq.m = job.inputs();
+  eq.given_g = job.given(kG);
+  if (eq.given_g) eq.b = loaded_weight(eq.n, job, kG, members, summary, arena);
+  if (job.given(kB)) eq.b = loaded(eq.n, eq.m, job, kB, members, arena);
+}
+
+RX_FUNCTION void read_weights(Equation& eq, const Job& job, const Members& members, int& summary,
+                              Arena& arena) {
+  eq.q = loaded_weight(eq.n, job, kQ, members, summary, arena);
+  eq.r = loaded_weight(eq.m, job, kR, members, summary, arena);
+  if (job.given(kS)) eq.s = loaded(eq.n, eq.m, job, kS, members, arena);
+}
+
+RX_INLINE Equation read_equation(const Job& job, const Members& members, int& summary,
+                                 Arena& arena) {
+  Equation eq = read_dynamics(job, members, arena);
+  read_inputs(eq, job, members, summary, arena);
+  read_weights(eq, job, members, summary, arena);
+  return eq;
+}
+
+// Makes a matrix exactly what the job's arrays can hold.
+RX_FUNCTION void round_as_stored(Matrix matrix, const Job& job) {
+  if (job.has(kComplex)) {
+    const int rows = matrix.rows / 2;
+    const int columns = matrix.columns / 2;
+    RX_EACH(i, j, matrix.block(0, 0, rows, columns)) {
+      const Lane real = 0.5 * matrix(i, j) + 0.5 * matrix(rows + i, columns + j);
+      const Lane imaginary = 0.5 * matrix(rows + i, j) - 0.5 * matrix(i, columns + j);
+      matrix(i, j) = matrix(rows + i, columns + j) = real;
+      matrix(rows + i, j) = imaginary;
+      matrix(i, columns + j) = -imaginary;
+    }
+  }
+  if (job.has(kSingle)) {
+    RX_EACH(i, j, matrix) matrix(i, j) = Lane::of(rounded_to_single(matrix(i, j).high));
+  } else if (kIsExtended) {
+    RX_EACH(i, j, matrix) matrix(i, j) = Lane::of(matrix(i, j).high);
+  }
+}
+
+template <class Stored>
+RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int parts,
+                       double sign) {
+  const int rows = from.rows / parts;
+  const int columns = from.columns / parts;
+  Stored* to = reinterpret_cast<Stored*>(results) + index * rows * columns * parts;
+  for (int part = 0; part < parts; ++part) {
+    const Matrix block = from.block(part * rows, 0, rows, columns);
+    Stored* next = to + part;
+    RX_EACH(i, j, block) {
+      *next = Stored(sign * member_of(block(i, j).high, member));
+      next += parts;
+    }
+  }
+}
+
+// Writes the chosen members of a real matrix, or of a complex one that has two `parts`.
+RX_FUNCTION void store_parts(const Job& job, int result, const Members& members, Mask chosen,
+                             In<Matrix> from, int parts, double sign) {
+  if (!job.results[result]) return;
+  for (int member = 0; member < members.count; ++member) {
+    if (!holds(chosen, member)) continue;
+    if (job.has(kSingle)) {
+      scatter<float>(job.results[result], members.index[member], from, member, parts, sign);
+    } else {
+      scatter<double>(job.results[result], members.index[member], from, member, parts, sign);
+    }
+  }
+}
+
+RX_INLINE void store(const Job& job, int result, const Members& members, Mask chosen,
+                     const Matrix& from, double sign = 1) {
+  store_parts(job, result, members, chosen, from, job.parts(), sign);
+}
+
+RX_FUNCTION void store_number(const Job& job, int result, const Members& members, Mask chosen,
+                              Lane value) {
+  for (int member = 0; member < members.count; ++member) {
+    if (!holds(chosen, member)) continue;
+    const Index index = members.index[member];
+    if (job.has(kSingle)) {
+      reinterpret_cast<float*>(job.results[result])[index] = float(value_of(value, member));
+    } else {
+      reinterpret_cast<double*>(job.results[result])[index] = value_of(value, member);
+    }
+  }
+}
+
+// What an earlier pass stored with `store_number`.
+RX_INLINE Lane stored_number(const Job& job, int result, const Members& members) {
+  Word word{};
+  for (int member = 0; member < kWidth; ++member) {
+    const Index index = members.index[member];
+    const char* numbers = job.results[result];
+    member_of(word, member) = job.has(kSingle) ? reinterpret_cast<const float*>(numbers)[index]
+                                               : reinterpret_cast<const double*>(numbers)[index];
+  }
+  return Lane::of(word);
+}
+
+// What an attempt tells its caller.
+struct Report {
+  // Each member's next pass.
+  Lane next = kDone;
+  int summary = 0;
+
+  RX_INLINE void send(Mask members, Pass pass) { next = select(members, pass, next); }
+
+  // For members that are doubtful: extended precision if that is still to come, or else the host.
+  RX_INLINE void escalate(Mask members, const Job& job) {
+    if (!kIsExtended && job.states() <= kMaxExtendedOrder) return send(members, kExtended);
+    if (any(members)) summary |= kSomeUnsettled;
+  }
+};
+
+}  // namespace
+}  // namespace riccatix

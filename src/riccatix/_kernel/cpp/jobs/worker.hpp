@@ -1,0 +1,52 @@
+// One thread's state, and the way from a job's kind to its code.
+#pragma once
+
+#include "derivative.hpp"
+#include "poles.hpp"
+#include "residual.hpp"
+#include "solve.hpp"
+
+namespace riccatix {
+namespace {
+
+// How many lanes of scratch memory a job needs at its deepest. `nox -s sanitizers` checks it.
+RX_INLINE Index workspace_size(const Job& job) {
+  const int n = job.states();
+  const int m = job.inputs();
+  const Index square = Index(n) * row_length(n);
+  const Index oblong = Index(m) * row_length(n) + Index(n) * row_length(m);
+  const Index small = Index(m) * row_length(m);
+  const Index rows = (kMaxPanel + 24) * Index(row_length(2 * (n + m)));
+  const bool differentiates = job.kind == kTangent || job.kind == kAdjoint;
+  return (differentiates ? 48 : 36) * square + 14 * oblong + 10 * small + rows;
+}
+
+RX_INLINE Pass first_pass(const Job& job) {
+  if (kIsExtended) return kExtended;
+  return has_many_inputs(job) ? kManyInputs : kQuick;
+}
+
+class Worker {
+ public:
+  RX_INLINE Worker(const Job& job, Lane* workspace) : job_(job), arena_{Address(workspace)} {
+    if (first_pass(job) == kManyInputs) weight_ = InputWeight(job.inputs(), arena_);
+  }
+
+  RX_INLINE Report attempt(const Members& members, Pass pass) {
+    if constexpr (!kIsExtended) {
+      if (job_.kind == kResidual) return residual(job_, members, arena_);
+      if (pass == kManyInputs) return solve_with_many_inputs(job_, members, weight_, arena_);
+    }
+    if (job_.kind == kSolve) return solve(job_, members, pass, arena_);
+    if (job_.kind == kPoles) return poles(job_, members, pass, arena_);
+    return derivative(job_, members, arena_);
+  }
+
+ private:
+  const Job& job_;
+  Arena arena_;
+  InputWeight weight_;
+};
+
+}  // namespace
+}  // namespace riccatix

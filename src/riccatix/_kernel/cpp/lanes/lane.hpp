@@ -1,0 +1,194 @@
+// A lane is one number of each of the equations that are worked on together.
+// The mathematics is written once against it, and branches only on whole masks.
+#pragma once
+
+#include "mask.hpp"
+
+namespace riccatix {
+namespace {
+
+constexpr bool kIsExtended = RX_EXTENDED;
+
+// The precision of a double, and that of this variant's arithmetic.
+constexpr double kDoubleEps = 0x1p-52;
+constexpr double kEps = kIsExtended ? kDoubleEps * kDoubleEps : kDoubleEps;
+
+constexpr double kSmallest = 0x1p-1022;
+constexpr double kLargest = 0x1p+1022;
+
+struct Lane {
+  Word high;
+#if RX_EXTENDED
+  Word low;
+#endif
+
+  Lane() = default;
+  // Subtracting zero changes no value, so the compiler reduces this to a broadcast.
+  RX_INLINE Lane(double value) {  // NOLINT(google-explicit-constructor)
+    *this = of(value - Word{});
+  }
+
+  RX_INLINE static Lane of(Word word) {
+    Lane lane{};
+    lane.high = word;
+    return lane;
+  }
+};
+
+#if RX_EXTENDED
+
+// Double-double arithmetic, as in Dekker (1971). The error of a sum is relative to its terms.
+RX_INLINE Lane normalized(Word high, Word low) {
+  Lane sum;
+  sum.high = high + low;
+  sum.low = low - (sum.high - high);
+  return sum;
+}
+
+RX_INLINE Lane operator-(Lane a) {
+  a.high = -a.high;
+  a.low = -a.low;
+  return a;
+}
+
+RX_INLINE Lane operator+(Lane a, Lane b) {
+  Word low = a.low + b.low;
+  accumulate(a.high, low, b.high);
+  return normalized(a.high, low);
+}
+
+RX_INLINE Lane operator-(Lane a, Lane b) { return a + -b; }
+
+RX_INLINE Lane operator*(Lane a, Lane b) {
+  const Word high = a.high * b.high;
+  const Word low = multiply_add(a.high, b.low, product_error(a.high, b.high, high));
+  return normalized(high, multiply_add(a.low, b.high, low));
+}
+
+RX_FUNCTION Lane operator/(Lane a, Lane b) {
+  const Word first = a.high / b.high;
+  return normalized(first, (a - b * Lane::of(first)).high / b.high);
+}
+
+RX_INLINE Lane multiply_add(Lane a, Lane b, Lane c) { return a * b + c; }
+
+RX_INLINE Lane select(Mask mask, Lane chosen, Lane otherwise) {
+  chosen.high = blend(mask, chosen.high, otherwise.high);
+  chosen.low = blend(mask, chosen.low, otherwise.low);
+  return chosen;
+}
+
+RX_FUNCTION Lane root(Lane a) {
+  const Lane first = Lane::of(root(a.high));
+  const Word rest = (a - first * first).high / (2 * first.high);
+  return select(is_equal(a.high, Word{}), a, normalized(first.high, rest));
+}
+
+RX_INLINE Lane magnitude(Lane a) { return select(is_less(a.high, Word{}), -a, a); }
+
+#else
+
+RX_INLINE Lane operator-(Lane a) { return Lane::of(-a.high); }
+RX_INLINE Lane operator+(Lane a, Lane b) { return Lane::of(a.high + b.high); }
+RX_INLINE Lane operator-(Lane a, Lane b) { return Lane::of(a.high - b.high); }
+RX_INLINE Lane operator*(Lane a, Lane b) { return Lane::of(a.high * b.high); }
+RX_INLINE Lane operator/(Lane a, Lane b) { return Lane::of(a.high / b.high); }
+
+RX_INLINE Lane multiply_add(Lane a, Lane b, Lane c) {
+  return Lane::of(multiply_add(a.high, b.high, c.high));
+}
+
+RX_INLINE Lane select(Mask mask, Lane chosen, Lane otherwise) {
+  return Lane::of(blend(mask, chosen.high, otherwise.high));
+}
+
+RX_INLINE Lane root(Lane a) { return Lane::of(root(a.high)); }
+RX_INLINE Lane magnitude(Lane a) { return Lane::of(magnitude(a.high)); }
+
+#endif
+
+RX_INLINE void operator+=(Lane& a, Lane b) { a = a + b; }
+RX_INLINE void operator-=(Lane& a, Lane b) { a = a - b; }
+RX_INLINE void operator*=(Lane& a, Lane b) { a = a * b; }
+
+// Comparisons look at the leading double, and are false for NaN.
+RX_INLINE Mask operator<(Lane a, Lane b) { return is_less(a.high, b.high); }
+RX_INLINE Mask operator>(Lane a, Lane b) { return b < a; }
+RX_INLINE Mask operator<=(Lane a, Lane b) { return is_at_most(a.high, b.high); }
+RX_INLINE Mask operator>=(Lane a, Lane b) { return b <= a; }
+RX_INLINE Mask operator==(Lane a, Lane b) { return is_equal(a.high, b.high); }
+RX_INLINE Mask is_finite(Lane a) { return is_equal(a.high * 0.0, Word{}); }
+
+// Both give `b` if either is NaN.
+RX_INLINE Lane larger(Lane a, Lane b) { return select(a > b, a, b); }
+RX_INLINE Lane smaller(Lane a, Lane b) { return select(a < b, a, b); }
+
+RX_INLINE Lane square(Lane a) { return a * a; }
+RX_INLINE Lane with_sign_of(Lane size, Lane sign) { return select(sign < 0, -size, size); }
+RX_INLINE Lane not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
+
+// top / bottom, where nothing over nothing is nothing.
+RX_INLINE Lane ratio(Lane top, Lane bottom) { return select(top == 0, top, top / bottom); }
+
+// One member's value, rounded to a double.
+RX_INLINE double value_of(Lane lane, int member) { return member_of(lane.high, member); }
+
+// The nearest power of two, or 1 where the value is zero or not finite.
+RX_INLINE Lane nearest_power(Lane value) {
+  constexpr double kRootTwo = 1.4142135623730951;
+  const WordBits exponent = reinterpret<WordBits>(value.high * kRootTwo) & 0x7ff0000000000000LL;
+  const Mask usable = (value >= kSmallest) & (value <= kLargest);
+  return select(usable, Lane::of(reinterpret<Word>(exponent)), 1);
+}
+
+// 1 / power, without a division.
+RX_INLINE Lane inverse_of_power(Lane power) {
+  constexpr long long kTwiceOne = 0x7fe0000000000000LL;
+  return Lane::of(reinterpret<Word>(WordBits(kTwiceOne - reinterpret<WordBits>(power.high))));
+}
+
+// A power of two near (top / bottom)^(1/4), or 1 unless both are positive and finite.
+// The bit pattern of a positive number is nearly its logarithm.
+RX_INLINE Lane fourth_root_power(Lane top, Lane bottom) {
+  constexpr long long kOneAndAHalf = 0x3ff8000000000000LL;
+  const WordBits logarithm =
+      (reinterpret<WordBits>(top.high) >> 2) - (reinterpret<WordBits>(bottom.high) >> 2);
+  const WordBits exponent = (logarithm + kOneAndAHalf) & 0x7ff0000000000000LL;
+  const Mask usable = (top >= kSmallest) & (bottom >= kSmallest) & (top + bottom <= kLargest);
+  return select(usable, Lane::of(reinterpret<Word>(exponent)), 1);
+}
+
+// The mean of the bit patterns of positive numbers is their geometric mean, to about 6%.
+class GeometricMean {
+ public:
+  RX_INLINE void include(Lane positive) {
+    sum_ += reinterpret<WordBits>(positive.high) >> kHeadroom;
+  }
+
+  RX_INLINE Lane of(int terms) const {
+    constexpr long long kUnit = 1 << kHeadroom;
+    const WordBits mean = (sum_ / terms) & (0x7fffffffffffffffLL >> kHeadroom);
+    return Lane::of(reinterpret<Word>(WordBits(mean * kUnit)));
+  }
+
+ private:
+  // The sum of 2^12 terms must not overflow.
+  static constexpr int kHeadroom = 12;
+  WordBits sum_{};
+};
+
+// A pack is what a product computes at once: a lane, or several columns of one equation's row.
+#if RX_VECTOR_BYTES && !RX_ACROSS
+constexpr int kPackWidth = kVectorWidth;
+using Pack = Vector;
+typedef double StoredPack __attribute__((vector_size(RX_VECTOR_BYTES), aligned(8), may_alias));
+RX_INLINE Pack spread(Lane value) { return value.high - Pack{}; }
+#else
+constexpr int kPackWidth = 1;
+using Pack = Lane;
+using StoredPack = Lane;
+RX_INLINE Pack spread(Lane value) { return value; }
+#endif
+
+}  // namespace
+}  // namespace riccatix

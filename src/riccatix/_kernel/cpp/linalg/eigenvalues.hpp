@@ -1,0 +1,216 @@
+// Eigenvalues: balancing, the Hessenberg form, and Francis's double-shift QR iteration.
+// Each member deflates at its own pace. A reflection that is not its own leaves it as it is.
+#pragma once
+
+#include "balancing.hpp"
+#include "inverse.hpp"
+
+namespace riccatix {
+namespace {
+
+// By elimination with pivoting, which takes half the work of reflections and keeps zeros.
+RX_FUNCTION void reduce_to_hessenberg(Matrix h, Arena arena) {
+  const int n = h.rows;
+  const Matrix factors = arena.vector(n);
+  for (int k = 1; k + 1 < n; ++k) {
+    const Lane pivot = choose_pivot(h, k, k - 1, 1);
+    swap_rows_if_needed(h, k, pivot);
+    swap_rows_if_needed(h.transposed(), k, pivot);
+    const Lane reciprocal = select(magnitude(h(k, k - 1)) >= kSmallest, 1 / h(k, k - 1), 0);
+    for (int i = k + 1; i < n; ++i) {
+      const Lane factor = h(i, k - 1) * reciprocal;
+      factors[i] = factor;
+      h(i, k - 1) = 0;
+      for (int j = k; j < n; ++j) h(i, j) = multiply_add(-factor, h(k, j), h(i, j));
+    }
+    for (int i = 0; i < n; ++i) {
+      Lane sum = h(i, k);
+      for (int j = k + 1; j < n; ++j) sum = multiply_add(factors[j], h(i, j), sum);
+      h(i, k) = sum;
+    }
+  }
+}
+
+// The rows of each member's last unreduced block of order three or more, and a pair of shifts.
+struct ActiveBlock {
+  Lane first = -1;
+  Lane last = -1;
+  Lane shift_sum = 0;
+  Lane shift_product = 0;
+  Lane coupling = 0;
+  // The rows that hold the blocks of all members.
+  int top = 0;
+  int bottom = -1;
+};
+
+// Sets negligible subdiagonal entries to zero, and finds what is left to do above row `bottom`.
+RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
+  ActiveBlock block;
+  Lane start = 0;
+  for (int k = 1; k <= bottom; ++k) {
+    // The matrix has a size of about 1, so the second term is far below its rounding errors.
+    const Lane negligible = kEps * (magnitude(h(k - 1, k - 1)) + magnitude(h(k, k)) + 0.01);
+    const Mask coupled = magnitude(h(k, k - 1)) > negligible;
+    h(k, k - 1) = select(coupled, h(k, k - 1), 0);
+    start = select(coupled, start, k);
+    const Mask large = start <= k - 2;
+    if (!any(large)) continue;
+    const Lane determinant = h(k - 1, k - 1) * h(k, k) - h(k - 1, k) * h(k, k - 1);
+    block.first = select(large, start, block.first);
+    block.last = select(large, k, block.last);
+    block.shift_sum = select(large, h(k - 1, k - 1) + h(k, k), block.shift_sum);
+    block.shift_product = select(large, determinant, block.shift_product);
+    const Lane coupling = magnitude(h(k, k - 1)) + magnitude(h(k - 1, k - 2));
+    block.coupling = select(large, coupling, block.coupling);
+    block.bottom = k;
+  }
+  block.top = bottom;
+  for (int member = 0; member < kWidth; ++member) {
+    const int first = int(value_of(block.first, member));
+    if (first >= 0 && first < block.top) block.top = first;
+  }
+  return block;
+}
+
+// One implicit QR step on each member's block: a bulge is made at its top and chased down.
+RX_FUNCTION void chase_bulge(Matrix h, const ActiveBlock& block) {
+  const int top = block.top;
+  const int bottom = block.bottom;
+  for (int k = top; k < bottom; ++k) {
+    const bool has_third = k + 2 <= bottom;
+    const Mask starts = block.first == k;
+    const Mask continues = (block.first < k) & (block.last > k);
+    Lane x = 0;
+    Lane y = 0;
+    Lane z = 0;
+    if (k > top) {
+      x = select(continues, h(k, k - 1), 0);
+      y = select(continues, h(k + 1, k - 1), 0);
+      if (has_third) z = select(continues, h(k + 2, k - 1), 0);
+    }
+    if (has_third && any(starts)) {
+      // The first column of H² - sum H + product I.
+      const Lane corner = h(k, k) * (h(k, k) - block.shift_sum) + block.shift_product;
+      x = select(starts, corner + h(k, k + 1) * h(k + 1, k), x);
+      y = select(starts, h(k + 1, k) * (h(k, k) + h(k + 1, k + 1) - block.shift_sum), y);
+      z = select(starts, h(k + 1, k) * h(k + 2, k + 1), z);
+    }
+
+    // I - u v' with v = (1, v1, v2) reflects (x, y, z) onto (-length, 0, 0).
+    const Lane squares = x * x + y * y + z * z;
+    const Mask acts = squares >= kSmallest / kEps;
+    const Lane length = with_sign_of(root(squares), x);
+    const Lane head = x + length;
+    const Lane reciprocal = select(acts, 1 / (length * head), 0);
+    const Lane u0 = head * head * reciprocal;
+    const Lane u1 = head * y * reciprocal;
+    const Lane u2 = head * z * reciprocal;
+    const Lane v1 = length * y * reciprocal;
+    const Lane v2 = length * z * reciprocal;
+    if (k > top) {
+      h(k, k - 1) = select(continues & acts, -length, h(k, k - 1));
+      h(k + 1, k - 1) = 0;
+      if (has_third) h(k + 2, k - 1) = 0;
+    }
+
+    const auto reflect = [&](Matrix side, int from, int to) {
+      if (has_third) {
+        for (int j = from; j <= to; ++j) {
+          const Lane first = side(k, j);
+          const Lane second = side(k + 1, j);
+          const Lane third = side(k + 2, j);
+          const Lane along = -multiply_add(v2, third, multiply_add(v1, second, first));
+          side(k, j) = multiply_add(along, u0, first);
+          side(k + 1, j) = multiply_add(along, u1, second);
+          side(k + 2, j) = multiply_add(along, u2, third);
+        }
+        return;
+      }
+      for (int j = from; j <= to; ++j) {
+        const Lane along = -multiply_add(v1, side(k + 1, j), side(k, j));
+        side(k, j) = multiply_add(along, u0, side(k, j));
+        side(k + 1, j) = multiply_add(along, u1, side(k + 1, j));
+      }
+    };
+    reflect(h, k, bottom);
+    reflect(h.transposed(), top, k + 3 < bottom ? k + 3 : bottom);
+  }
+}
+
+// The eigenvalues of a block triangular matrix whose blocks have order one or two.
+RX_INLINE void read_eigenvalues(Matrix h, Matrix real, Matrix imaginary) {
+  for (int k = 0; k < h.rows; ++k) {
+    real[k] = h(k, k);
+    imaginary[k] = 0;
+    if (k == 0) continue;
+    const Mask pair = !(h(k, k - 1) == 0);
+    if (!any(pair)) continue;
+    const Lane mean = 0.5 * (h(k - 1, k - 1) + h(k, k));
+    const Lane half_gap = 0.5 * (h(k - 1, k - 1) - h(k, k));
+    const Lane discriminant = half_gap * half_gap + h(k - 1, k) * h(k, k - 1);
+    const Lane offset = root(magnitude(discriminant));
+    const Lane real_offset = select(discriminant < 0, 0, offset);
+    const Lane imaginary_offset = select(pair & (discriminant < 0), offset, 0);
+    real[k - 1] = select(pair, mean + real_offset, real[k - 1]);
+    real[k] = select(pair, mean - real_offset, real[k]);
+    imaginary[k - 1] += imaginary_offset;
+    imaginary[k] -= imaginary_offset;
+  }
+}
+
+// LAPACK's limit. Two or three are usual.
+constexpr int kMaxStepsPerEigenvalue = 30;
+
+// After so many steps without a deflation, an arbitrary pair of shifts breaks a possible cycle.
+constexpr int kExceptionalShiftPeriod = 10;
+
+struct Spectrum {
+  Matrix real;
+  Matrix imaginary;
+  // The size of the balanced matrix, to which the rounding errors are relative.
+  Lane size;
+  Mask found;
+
+  RX_INLINE Spectrum(int order, Arena& arena)
+      : real(arena.vector(order)), imaginary(arena.vector(order)), size(0), found(nowhere()) {}
+
+  // Between eigenvalue i and a point.
+  RX_INLINE Lane squared_gap(int i, Lane point_real, Lane point_imaginary) const {
+    return square(real[i] - point_real) + square(imaginary[i] - point_imaginary);
+  }
+};
+
+// The eigenvalues of the wanted members of `h`, which is destroyed.
+RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Arena arena) {
+  const int n = h.rows;
+  wanted &= is_finite(h);
+  fill_where(!wanted, h, 0);
+  const Matrix scales = arena.vector(n);
+  balance(h, scales, arena);
+  const Lane unit = nearest_power(largest(h));
+  multiply(h, inverse_of_power(unit));
+  spectrum.size = unit * norm(h);
+  reduce_to_hessenberg(h, arena);
+
+  ActiveBlock block = deflate(h, n - 1);
+  Lane waited = 0;
+  for (int step = 0; step < kMaxStepsPerEigenvalue * n && block.bottom >= 0; ++step) {
+    waited += 1;
+    const Mask stuck = waited >= kExceptionalShiftPeriod;
+    const Lane centre = 0.5 * block.shift_sum + 0.75 * block.coupling;
+    const Lane modulus = centre * centre + 0.4375 * square(block.coupling);
+    block.shift_sum = select(stuck, 2 * centre, block.shift_sum);
+    block.shift_product = select(stuck, modulus, block.shift_product);
+    chase_bulge(h, block);
+    const Lane last = block.last;
+    block = deflate(h, block.bottom);
+    waited = select(stuck | (block.last < last), 0, waited);
+  }
+  read_eigenvalues(h, spectrum.real, spectrum.imaginary);
+  multiply(spectrum.real, unit);
+  multiply(spectrum.imaginary, unit);
+  spectrum.found = wanted & (block.last < 0) & is_finite(spectrum.real);
+}
+
+}  // namespace
+}  // namespace riccatix

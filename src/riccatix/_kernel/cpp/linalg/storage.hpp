@@ -1,0 +1,101 @@
+// Where a matrix's entries lie.
+#pragma once
+
+#include "../lanes/lane.hpp"
+
+namespace riccatix {
+namespace {
+
+#ifdef __CUDACC__
+
+// The threads of a warp interleave their workspaces, and so touch neighbouring words.
+constexpr int kInterleave = 32;
+
+// The driver reserves a thread's stack for every thread that the GPU can hold, and most of it is
+// views of matrices. So a view takes eight bytes: four extents, and an offset from this.
+__shared__ Lane* workspace_start;
+using Extent = unsigned char;
+
+// An argument that is only read. Here it travels in registers, and on a CPU by its address.
+template <class T>
+using In = const T;
+
+class Address {
+ public:
+  Address() = default;
+  RX_INLINE explicit Address(Lane* entry) : place_(unsigned(entry - workspace_start) + 1) {}
+  RX_INLINE explicit operator bool() const { return place_ != 0; }
+  RX_INLINE Lane& operator[](int offset) const { return workspace_start[place_ - 1 + offset]; }
+
+ private:
+  unsigned place_ = 0;
+};
+
+#else
+
+constexpr int kInterleave = 1;
+using Extent = int;
+template <class T>
+using In = const T&;
+using Address = Lane*;
+
+#endif
+
+// Rows hold whole packs. The padding is computed with, but never read into a result.
+RX_INLINE int row_length(int columns) {
+  const int length = (columns + kPackWidth - 1) / kPackWidth * kPackWidth;
+  // Rows that are a large power of two apart would compete for the same cache sets.
+  constexpr int kCacheLine = 64;
+  const bool collides = kInterleave == 1 && length * sizeof(Lane) % (8 * kCacheLine) == 0;
+  const int padding = sizeof(Lane) < kCacheLine ? kCacheLine / sizeof(Lane) : 1;
+  return collides && length > 8 ? length + padding : length;
+}
+
+// A view: copying it copies no entries. An absent matrix has no data.
+struct Matrix {
+  Address data{};
+  Extent rows = 0;
+  Extent columns = 0;
+  Extent row_step = 0;
+  Extent column_step = 0;
+
+  Matrix() = default;
+  RX_INLINE Matrix(Address data, int rows, int columns, int row_step, int column_step)
+      : data(data), rows(rows), columns(columns), row_step(row_step), column_step(column_step) {}
+
+  RX_INLINE Lane& operator()(int i, int j) const {
+    return data[(Index(i) * row_step + Index(j) * column_step) * kInterleave];
+  }
+
+  // For a vector, which is one row.
+  RX_INLINE Lane& operator[](int j) const { return data[Index(j) * kInterleave]; }
+
+  // For a matrix that is not transposed.
+  RX_INLINE StoredPack& pack(int i, int j) const {
+    return reinterpret_cast<StoredPack&>(data[(Index(i) * row_step + j) * kInterleave]);
+  }
+
+  RX_INLINE explicit operator bool() const { return bool(data); }
+  RX_INLINE Matrix transposed() const { return {data, columns, rows, column_step, row_step}; }
+
+  RX_INLINE Matrix block(int i, int j, int height, int width) const {
+    return {Address(&(*this)(i, j)), height, width, row_step, column_step};
+  }
+};
+
+// Scratch memory. It is passed by value, so a function's matrices are freed when it returns.
+struct Arena {
+  Address next;
+
+  RX_INLINE Matrix matrix(int rows, int columns) {
+    const Matrix taken{next, rows, columns, row_length(columns), 1};
+    next = Address(&taken(rows, 0));
+    return taken;
+  }
+
+  RX_INLINE Matrix vector(int length) { return matrix(1, length); }
+  RX_INLINE Matrix like(const Matrix& shape) { return matrix(shape.rows, shape.columns); }
+};
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,268 @@
+// Derivatives by the implicit function theorem. Twin of _numerics/derivative.py.
+// With C = A - BK, and P = C in discrete time or P = E in continuous time, a change of the data
+// changes X by the solution of C's Lyapunov equation, and K by W⁻¹ times the change of its defect.
+// Each mode forms a right side, has that equation solved, and forms its results.
+#pragma once
+
+#include "newton.hpp"
+
+namespace riccatix {
+namespace {
+
+// One matrix for each of the equation's, or for X and K. Those that do not matter are absent.
+struct Matrices {
+  Matrix of[kMatrixCount];
+};
+
+constexpr int kOfX = 0;
+constexpr int kOfGain = 1;
+
+// A matrix, and a bound on its error.
+struct Bounded {
+  Matrix value;
+  Lane error = 0;
+};
+
+// Results, and for each a bound on its error, which is not finite if the solve failed.
+struct Derivative {
+  Matrices values;
+  Matrix bounds;
+};
+
+// What both modes need of the point at which they are taken.
+struct Linearization {
+  const Equation& eq;
+  const Point& point;
+  // C, P unless it is the identity, and XP.
+  Matrix loop, p, xp;
+
+  RX_FUNCTION Linearization(const Equation& eq, const Point& point, Arena& arena)
+      : eq(eq),
+        point(point),
+        loop(closed_loop(eq, point.k, arena)),
+        p(eq.discrete ? loop : eq.e),
+        xp(p ? product_of(point.x, p, arena) : point.x) {}
+};
+
+// The norms of its matrices, with C and P taken before their terms cancel.
+struct Norms {
+  Lane x, k, b, e, loop, p;
+
+  RX_INLINE explicit Norms(const Linearization& at)
+      : x(norm(at.point.x)),
+        k(norm(at.point.k)),
+        b(norm(at.eq.b)),
+        e(at.eq.e ? norm(at.eq.e) : 1),
+        loop(norm(at.eq.a) + b * k),
+        p(at.eq.discrete ? loop : e) {}
+};
+
+// W⁻¹M, where the error of W comes from the point's.
+RX_FUNCTION Bounded divided_by_weight(const Linearization& at, Bounded matrix, Arena& arena) {
+  const Equation& eq = at.eq;
+  const Matrix quotient = arena.like(matrix.value);
+  Arena scratch = arena;
+  const Matrix inverse = copy_of(eq.r, scratch);
+  Lane terms = norm(eq.r);
+  if (eq.discrete) {
+    product(inverse, product_of(eq.b.transposed(), at.point.x, scratch), eq.b, kAdd);
+    terms += squared_norm(eq.b) * norm(at.point.x);
+  }
+  invert(inverse, scratch);
+  product(quotient, inverse, matrix.value);
+  return {quotient, norm(inverse) * (matrix.error + at.point.error * terms * norm(quotient))};
+}
+
+// The Lyapunov solve is refined to this many eps. The rounding of the point leaves more than that.
+constexpr double kLyapunovGoal = 1 << 19;
+
+// The closed loop's Lyapunov equation or its adjoint, checked and refined as X is. The solution
+// takes the place of `right`, and its error has that of the point and of the right side.
+RX_FUNCTION Lane solve_lyapunov(const Linearization& at, Bounded right, bool is_adjoint,
+                                Mask wanted, Arena arena) {
+  const auto oriented = [&](Matrix matrix) {
+    return is_adjoint && matrix ? copy_of(matrix.transposed(), arena) : matrix;
+  };
+  Equation eq;
+  eq.n = at.eq.n;
+  eq.discrete = at.eq.discrete;
+  eq.a = oriented(at.loop);
+  eq.e = oriented(at.eq.e);
+  eq.e_inverse = oriented(at.eq.e_inverse);
+  eq.reduced_a = eq.e ? product_of(eq.e_inverse, eq.a, arena) : eq.a;
+  eq.q = right.value;
+  eq.rows = arena.vector(eq.n);
+  fill(eq.rows, 1);
+
+  Patience patience(kSlow);
+  Iterate guess(eq, arena);
+  const Mask guessed = first_guess(eq, guess, 0, wanted, patience, arena);
+  const Goal goal{kLyapunovGoal * kEps, kEps, false, false};
+  const Refined found = Newton(eq, guess, goal, patience, arena).refine(guessed, arena);
+  copy(right.value, found.x);
+
+  const Lane stretch = eq.e ? norm(eq.e_inverse) : 1;
+  const Lane loop_terms = norm(at.eq.a) + norm(at.eq.b) * norm(at.point.k);
+  const Lane drift = found.drift_rate * at.point.error * stretch * loop_terms;
+  const Lane by_right = found.amplification * square(stretch) * right.error;
+  const Lane error = norm(found.x) * (found.error + at.point.error + 2 * drift) + by_right;
+  return select(found.status == kOk, error, not_a_number());
+}
+
+// dC = dA - dB K
+RX_FUNCTION Bounded loop_change(const Linearization& at, const Matrices& changes, Arena& arena) {
+  const Matrix da = changes.of[kA];
+  const Matrix db = changes.of[kB];
+  const Matrix change = arena.like(at.loop);
+  clear(change);
+  if (da) copy(change, da);
+  if (db) product(change, db, at.point.k, kSubtract);
+  return {change, at.point.error * (norm(da) + norm(db) * norm(at.point.k))};
+}
+
+// right = dQ + K'(dR - dG)K + H + H', with H = dC'XP - dS K + (C'X dE, or -E'X dE in discrete time)
+// Returns its error.
+RX_FUNCTION Lane tangent_right_side(Matrix right, const Linearization& at, const Matrices& changes,
+                                    Arena arena) {
+  const auto [da, db, dq, dr, de, ds, dg] = changes.of;
+  const Matrix k = at.point.k;
+  const Bounded dc = loop_change(at, changes, arena);
+  product(right, dc.value.transposed(), at.xp);
+  if (de) {
+    const Matrix beside = at.eq.discrete ? at.eq.e : at.loop;
+    const Matrix x_de = product_of(at.point.x, de, arena);
+    product(right, beside.transposed(), x_de, at.eq.discrete ? kSubtract : kAdd);
+  }
+  if (ds) product(right, ds, k, kSubtract);
+  symmetrize(right);
+  multiply(right, 2);
+  const Matrix weight_change = dr ? dr : dg;
+  if (weight_change) {
+    const Matrix weighted = product_of(weight_change, k, arena);
+    product(right, k.transposed(), weighted, (dr ? kAdd : kSubtract) | kSymmetric);
+  }
+  if (dq) add(right, dq);
+
+  const Norms size(at);
+  const Lane by_e = 2 * size.x * norm(de) * (at.eq.discrete ? size.e : size.loop);
+  const Lane by_gain = size.k * (2 * norm(ds) + size.k * norm(weight_change));
+  return at.point.error * (norm(dq) + by_e + by_gain) + 2 * size.x * dc.error * size.p;
+}
+
+// W dK = dB'XP + B'(dX P + X dP) + dS' - dR K
+RX_FUNCTION void tangent_results(const Derivative& found, const Linearization& at,
+                                 const Matrices& changes, Bounded dx, Arena arena) {
+  found.bounds[kOfX] = dx.error;
+  if (!found.values.of[kOfGain]) return;
+  const auto [da, db, dq, dr, de, ds, dg] = changes.of;
+  const Bounded dp =
+      at.eq.discrete ? loop_change(at, changes, arena) : Bounded{de, at.point.error * norm(de)};
+  const Matrix inner = at.p ? product_of(dx.value, at.p, arena) : copy_of(dx.value, arena);
+  if (dp.value) product(inner, at.point.x, dp.value, kAdd);
+  const Matrix defect = product_of(at.eq.b.transposed(), inner, arena);
+  if (db) product(defect, db.transposed(), at.xp, kAdd);
+  if (ds) add(defect, copy_of(ds.transposed(), arena));
+  if (dr) product(defect, dr, at.point.k, kSubtract);
+
+  const Norms size(at);
+  const Lane terms = size.x * norm(db) * size.p + norm(ds) + norm(dr) * size.k;
+  const Lane error = at.point.error * terms + size.b * (dx.error * size.p + size.x * dp.error);
+  const Bounded dk = divided_by_weight(at, {defect, error}, arena);
+  copy(found.values.of[kOfGain], dk.value);
+  found.bounds[kOfGain] = dk.error;
+}
+
+// right = X̄ + the symmetric part of BZP', with Z = W⁻¹K̄. Returns its error.
+RX_FUNCTION Lane adjoint_right_side(Matrix right, const Linearization& at, Matrix x_pull, Bounded z,
+                                    Arena arena) {
+  clear(right);
+  Lane error = kEps * norm(x_pull);
+  if (z.value) {
+    product(right, at.eq.b, at.p ? product_of(z.value, at.p.transposed(), arena) : z.value);
+    symmetrize(right);
+    const Norms size(at);
+    error += size.b * z.error * size.p;
+  }
+  if (x_pull) add(right, x_pull);
+  return error;
+}
+
+// From Z and Y, the solution of the adjoint Lyapunov equation, which is the gradient in Q.
+RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& at, Bounded y,
+                                 Bounded z, Arena arena) {
+  const auto [to_a, to_b, to_q, to_r, to_e, to_s, to_g] = found.values.of;
+  const Equation& eq = at.eq;
+  const Matrix x = at.point.x;
+  const Matrix k = at.point.k;
+  const Matrix bz = z.value ? product_of(eq.b, z.value, arena) : Matrix{};
+
+  // Ā = 2 XPY (+ XBZ in discrete time),  B̄ = XPZ' - ĀK'
+  if (to_a || to_b) {
+    const Matrix to_loop = to_a ? to_a : arena.like(x);
+    product(to_loop, at.xp, y.value);
+    multiply(to_loop, 2);
+    if (bz && eq.discrete) product(to_loop, x, bz, kAdd);
+    if (to_b) {
+      clear(to_b);
+      product(to_b, to_loop, k.transposed(), kSubtract);
+      if (bz) product(to_b, at.xp, z.value.transposed(), kAdd);
+    }
+  }
+
+  // Ē = X (2 CY + BZ) in continuous time, and -2 XEY in discrete time.
+  if (to_e) {
+    const Matrix inner = product_of(eq.discrete ? eq.e : at.loop, y.value, arena);
+    multiply(inner, eq.discrete ? -2 : 2);
+    if (bz && !eq.discrete) add(inner, bz);
+    product(to_e, x, inner);
+  }
+
+  // S̄ = Z' - 2YK',  R̄ = the symmetric part of (KY - Z)K',  Ḡ = -KYK'
+  if (to_r || to_s || to_g) {
+    const Matrix ky = product_of(k, y.value, arena);
+    RX_EACH(i, j, ky) {
+      const Lane of_z = bz ? z.value(i, j) : 0;
+      if (to_s) to_s(j, i) = of_z - 2 * ky(i, j);
+      ky(i, j) -= of_z;
+    }
+    if (const Matrix to_weight = to_r ? to_r : to_g) {
+      product(to_weight, ky, k.transposed());
+      symmetrize(to_weight);
+      if (to_g) multiply(to_g, -1);
+    }
+  }
+
+  const Norms size(at);
+  const Matrix bounds = found.bounds;
+  const Lane by_bz = size.x * size.b * z.error;
+  bounds[kQ] = y.error;
+  bounds[kA] = 2 * size.x * size.p * y.error + by_bz;
+  bounds[kB] = bounds[kA] * size.k + size.x * size.p * z.error;
+  bounds[kE] = 2 * size.x * (eq.discrete ? size.e : size.loop) * y.error + by_bz;
+  bounds[kS] = z.error + 2 * size.k * y.error;
+  bounds[kR] = bounds[kG] = size.k * (size.k * y.error + z.error);
+}
+
+// Fills the matrices that `found` has, from the changes of the data or the gradients in X and K.
+RX_FUNCTION void differentiate(const Derivative& found, const Equation& eq, const Point& point,
+                               const Matrices& changes, bool is_adjoint, Mask wanted, Arena arena) {
+  const Linearization at(eq, point, arena);
+  const Matrix asked = found.values.of[is_adjoint ? kQ : kOfX];
+  Bounded solution{asked ? asked : arena.like(point.x)};
+  Bounded z;
+  if (is_adjoint && changes.of[kOfGain]) {
+    const Matrix k_pull = changes.of[kOfGain];
+    z = divided_by_weight(at, {k_pull, point.error * norm(k_pull)}, arena);
+  }
+  solution.error = is_adjoint ? adjoint_right_side(solution.value, at, changes.of[kOfX], z, arena)
+                              : tangent_right_side(solution.value, at, changes, arena);
+  solution.error = solve_lyapunov(at, solution, is_adjoint, wanted, arena);
+  if (is_adjoint) {
+    adjoint_results(found, at, solution, z, arena);
+  } else {
+    tangent_results(found, at, changes, solution, arena);
+  }
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,83 @@
+// The structure-preserving doubling algorithm of Chu, Fan and Lin. Twin of _numerics/doubling.py.
+// A member that is done has its A set to zero, which freezes it while the others go on.
+#pragma once
+
+#include "equation.hpp"
+#include "smith.hpp"
+
+namespace riccatix {
+namespace {
+
+// Off the geometric mean, which is an eigenvalue of A in the simplest equations.
+constexpr double kShiftFactor = 1.13;
+
+// Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift s.
+RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
+  const auto [a, g, q] = blocks;
+  Arena scratch = arena;
+  const Matrix whole = as_matrix(blocks, scratch);
+  const Lane shift = kShiftFactor * invert(whole, scratch, Wanted::kMeanOnly);
+
+  // M = (A - sI)⁻¹ and W = 2s ((A - sI)' + QMG)⁻¹
+  add_to_diagonal(a, -shift);
+  const Matrix w = copy_of(a.transposed(), arena);
+  invert(a, arena);
+  const Matrix q_resolved = product_of(q, a, arena);
+  product(w, q_resolved, g, kAdd);
+  invert(w, arena);
+  multiply(w, 2 * shift);
+
+  // G ← MGW,  Q ← WQM,  A ← I + W'
+  product(g, a, product_of(g, w, arena), kSymmetric);
+  product(q, w, q_resolved, kSymmetric);
+  copy(a, w.transposed());
+  add_to_diagonal(a, 1);
+  return shift;
+}
+
+// H, in the place of Q, tends to X as A tends to zero. Its relative error is about |A|².
+// Returns where that fell below `tolerance`.
+RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask running,
+                          Patience& patience, Arena arena) {
+  Matrix a = blocks.a;
+  const Matrix g = blocks.g;
+  const Matrix h = blocks.q;
+  Matrix w = arena.like(a);
+  const Matrix resolved_a = arena.like(a);
+  const Matrix resolved_g = arena.like(a);
+  Mask settled = nowhere();
+  fill_where(!running, a, 0);
+  for (int step = 0, waited = 0; step < kMaxSquarings; ++step) {
+    // W = I + GH. Inverting its transpose makes W⁻¹ accurate as a left factor.
+    product(w, h, g);
+    add_to_diagonal(w, 1);
+    invert(w, arena);
+    product(resolved_a, w.transposed(), a);
+    product(resolved_g, w.transposed(), g, kSymmetric);
+
+    // H ← H + A'H W⁻¹A
+    product(w, h, resolved_a);
+    product(h, a.transposed(), w, kAdd | kSymmetric);
+
+    // A ← A W⁻¹A
+    const Matrix next_a = w;
+    product(next_a, a, resolved_a);
+    const Lane size = squared_norm(next_a);
+    const Mask done = running & ((size <= tolerance) | !is_finite(size));
+    settled |= running & (size <= tolerance);
+    running &= !done;
+    if (!any(running) || patience.stops_doubling(running, step, waited)) break;
+
+    // G ← G + A W⁻¹G A'
+    product(resolved_a, resolved_g, a.transposed());
+    product(g, a, resolved_a, kAdd | kSymmetric);
+    w = a;
+    a = next_a;
+    fill_where(done, a, 0);
+    fill_where(done, g, 0);
+  }
+  return settled;
+}
+
+}  // namespace
+}  // namespace riccatix

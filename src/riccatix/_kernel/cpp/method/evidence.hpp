@@ -1,0 +1,203 @@
+// Evidence that an equation has no stabilizing solution. Only plain cases are decided here.
+// The rest go to QZ, and to the tests of _qz/evidence.py.
+#pragma once
+
+#include "../linalg/cholesky.hpp"
+#include "../linalg/eigenvalues.hpp"
+#include "equation.hpp"
+
+namespace riccatix {
+namespace {
+
+// Relative to the matrix: an eigenvalue this near the boundary, and this far from all others.
+constexpr double kOnBoundary = 1e-11;
+constexpr double kIsolation = 1e-4;
+
+// Relative to A: a mode this far outside the boundary must be moved, whatever the rounding.
+constexpr double kPlainlyUnstable = 1e-6;
+
+// A mode is missed if a change of this many eps in A and B would cut it off.
+constexpr double kMissedMode = 32;
+
+// Positive where a point is stable, and negative where it is unstable.
+RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
+  return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
+}
+
+RX_FUNCTION Mask is_semidefinite(In<Matrix> matrix, double eps, Arena arena) {
+  const Matrix shifted = copy_of(matrix, arena);
+  add_to_diagonal(shifted, (kSingularityMargin * eps * matrix.rows) * largest(matrix) + kSmallest);
+  const Matrix z = arena.like(matrix);
+  clear(z);
+  invert_factor(z, shifted, arena);
+  return is_finite(z);
+}
+
+// (L + N)⁻¹(L - N) for the pencil L = [A 0; -Q I], N = [I G; 0 A']. It maps the unit circle
+// onto the imaginary axis.
+RX_INLINE Matrix cayley_of_pencil(const Hamiltonian& blocks, Arena& arena) {
+  const int n = blocks.a.rows;
+  const Matrix sum = arena.matrix(2 * n, 2 * n);
+  const Matrix difference = arena.like(sum);
+  RX_EACH(i, j, blocks.a) {
+    const Lane identity = i == j;
+    sum(i, j) = sum(n + j, n + i) = blocks.a(i, j) + identity;
+    difference(i, j) = blocks.a(i, j) - identity;
+    difference(n + j, n + i) = identity - blocks.a(i, j);
+    sum(i, n + j) = blocks.g(i, j);
+    difference(i, n + j) = -blocks.g(i, j);
+    sum(n + i, j) = difference(n + i, j) = -blocks.q(i, j);
+  }
+  invert(sum, arena);
+  return product_of(sum, difference, arena);
+}
+
+// Eigenvalues off the boundary come in mirrored pairs, so a lone one on it cannot be rounding.
+RX_FUNCTION Mask has_boundary_eigenvalue(const Equation& eq, double eps, Mask wanted, Arena arena) {
+  const Hamiltonian blocks = without_inputs(eq, arena);
+  // With semidefinite weights they come in pairs on the boundary too.
+  wanted &= !(is_semidefinite(blocks.g, eps, arena) & is_semidefinite(blocks.q, eps, arena));
+  if (!any(wanted)) return wanted;
+  Spectrum spectrum(2 * eq.n, arena);
+  const Matrix whole = eq.discrete ? cayley_of_pencil(blocks, arena) : as_matrix(blocks, arena);
+  find_eigenvalues(spectrum, whole, wanted, arena);
+
+  Mask found = nowhere();
+  for (int i = 0; i < whole.rows; ++i) {
+    Mask lone = magnitude(spectrum.real[i]) <= kOnBoundary * spectrum.size;
+    lone &= spectrum.imaginary[i] > 0;
+    for (int j = 0; j < whole.rows && any(lone); ++j) {
+      const Lane gap = spectrum.squared_gap(j, spectrum.real[i], spectrum.imaginary[i]);
+      if (j != i) lone &= gap > square(kIsolation * spectrum.size);
+    }
+    found |= lone;
+  }
+  return found & spectrum.found;
+}
+
+// The unit vector v that makes Mv least, by inverse iteration on M's triangular factor.
+RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
+  const int order = tall.columns;
+  const Lane floor = kEps * kEps * norm(tall) + kSmallest;
+  // Modified Gram-Schmidt, on the rows of M'.
+  const Matrix basis = copy_of(tall.transposed(), arena);
+  const Matrix r = arena.matrix(order, order);
+  for (int k = 0; k < order; ++k) {
+    const Matrix row = basis.block(k, 0, 1, basis.columns);
+    r(k, k) = larger(norm(row), floor);
+    multiply(row, 1 / r(k, k));
+    for (int i = k + 1; i < order; ++i) {
+      Lane along = 0;
+      for (int j = 0; j < row.columns; ++j) along = multiply_add(row[j], basis(i, j), along);
+      for (int j = 0; j < row.columns; ++j) basis(i, j) = multiply_add(-along, row[j], basis(i, j));
+      r(k, i) = along;
+    }
+  }
+  // v ← R⁻¹R⁻ᵀv
+  for (int i = 0; i < order; ++i) {
+    for (int j = 0; j < i; ++j) v[i] -= r(j, i) * v[j];
+    v[i] = v[i] / r(i, i);
+  }
+  multiply(v, 1 / norm(v));
+  for (int i = order - 1; i >= 0; --i) {
+    for (int j = i + 1; j < order; ++j) v[i] -= r(i, j) * v[j];
+    v[i] = v[i] / r(i, i);
+  }
+  multiply(v, 1 / norm(v));
+}
+
+// The Popov-Belevitch-Hautus test: how near [A - λI, B] is to losing rank, for a λ near this one.
+// A complex left vector u + iv is the real vector (u, v). λ moves to its Rayleigh quotient.
+RX_FUNCTION Lane distance_from_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane enough,
+                                      Mask running, Arena arena) {
+  constexpr int kMaxRounds = 4;
+  const int n = a.rows;
+  const int m = b.columns;
+  const Matrix tall = arena.matrix(2 * (n + m), 2 * n);
+  const Matrix w = arena.vector(2 * n);
+  const Matrix image = arena.vector(tall.rows);
+  for (int i = 0; i < 2 * n; ++i) w[i] = scattered_sign(i, 0) * (n + i);
+  Lane least = kLargest;
+  for (int round = 0; round < kMaxRounds && any(running); ++round) {
+    clear(tall);
+    RX_EACH(i, j, a) tall(j, i) = tall(n + j, n + i) = a(i, j) - (i == j ? real : 0);
+    RX_EACH(i, j, b) tall(2 * n + j, i) = tall(2 * n + m + j, n + i) = b(i, j);
+    for (int i = 0; i < n; ++i) {
+      tall(i, n + i) = imaginary;
+      tall(n + i, i) = -imaginary;
+    }
+    least_singular_vector(w, tall, arena);
+    product(image, w, tall.transposed());
+    least = select(running, norm(image), least);
+    running &= !(least <= enough);
+    for (int i = 0; i < n; ++i) {
+      real += select(running, w[i] * image[i] + w[n + i] * image[n + i], 0);
+      imaginary += select(running, w[i] * image[n + i] - w[n + i] * image[i], 0);
+    }
+  }
+  return least;
+}
+
+// Whether an unstable mode is out of the inputs' reach. The suspect is the one that an arbitrary
+// feedback moves least.
+RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena arena) {
+  const int n = eq.n;
+  const Matrix a = eq.reduced_a;
+  const Lane size = norm(a);
+  // The columns of B are in the units of the inputs, which say nothing about reach.
+  const Matrix b = copy_of(eq.reduced_b, arena);
+  for (int j = 0; j < eq.m; ++j) {
+    const Lane length = norm(eq.given_g ? eq.reduced_b : b.block(0, j, n, 1));
+    for (int i = 0; i < n; ++i) b(i, j) = size * ratio(b(i, j), length);
+  }
+
+  Spectrum open(n, arena);
+  Spectrum closed(n, arena);
+  Arena scratch = arena;
+  const Matrix loop = copy_of(a, scratch);
+  find_eigenvalues(open, loop, wanted, scratch);
+  const Matrix feedback = scratch.matrix(eq.m, n);
+  RX_EACH(i, j, feedback) feedback(i, j) = scattered_sign(i, j) / (n + 0.7 * j);
+  copy(loop, a);
+  product(loop, b, feedback, kSubtract);
+  find_eigenvalues(closed, loop, wanted, scratch);
+
+  const auto is_unstable = [&](Lane real, Lane imaginary) {
+    return stability_margin(real, imaginary, eq.discrete) < -kPlainlyUnstable * size;
+  };
+  Lane real = 0;
+  Lane imaginary = 0;
+  Lane least_move = kLargest;
+  for (int i = 0; i < n; ++i) {
+    const Mask unstable = is_unstable(open.real[i], open.imaginary[i]);
+    for (int j = 0; j < n; ++j) {
+      const Lane move = closed.squared_gap(j, open.real[i], open.imaginary[i]);
+      const Mask suspect = unstable & (move < least_move);
+      least_move = select(suspect, move, least_move);
+      real = select(suspect, open.real[i], real);
+      imaginary = select(suspect, open.imaginary[i], imaginary);
+    }
+  }
+  wanted &= least_move <= square(kIsolation * size);
+  if (!any(wanted)) return wanted;
+  const Lane enough = kMissedMode * kDoubleEps * size;
+  const Lane found = distance_from_missed(a, b, real, imaginary, enough, wanted, arena);
+  return wanted & (found <= enough) & is_unstable(real, imaginary);
+}
+
+// Whether all eigenvalues of E⁻¹A lie inside the boundary by more than rounding.
+RX_FUNCTION Mask looks_stable(const Equation& eq, Mask wanted, Arena arena) {
+  constexpr double kInside = 256 * kDoubleEps;
+  Spectrum spectrum(eq.n, arena);
+  const Matrix a = copy_of(eq.reduced_a, arena);
+  find_eigenvalues(spectrum, a, wanted, arena);
+  Mask stable = spectrum.found;
+  for (int i = 0; i < eq.n; ++i) {
+    const Lane margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], eq.discrete);
+    stable &= margin > kInside * spectrum.size;
+  }
+  return stable;
+}
+
+}  // namespace
+}  // namespace riccatix

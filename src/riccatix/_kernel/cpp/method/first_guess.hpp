@@ -1,0 +1,87 @@
+// A first X and gain, for Newton's method to check and refine.
+#pragma once
+
+#include "cyclic_reduction.hpp"
+#include "residual.hpp"
+
+namespace riccatix {
+namespace {
+
+// Large enough to survive rounding, small enough for Newton to undo in two steps: eps^(3/8).
+constexpr double kRegularization = 1.35e-6;
+
+// The relative error at which doubling stops. Newton's step squares it, with digits to spare.
+RX_INLINE double guess_tolerance(double eps) {
+  if (kIsExtended) return 1e-20;
+  return eps > kDoubleEps ? 1e-7 : 2e-11;
+}
+
+struct Iterate {
+  Matrix x, k;
+  // Of the Cayley transform, in continuous time.
+  Lane shift;
+
+  RX_INLINE Iterate(const Equation& eq, Arena& arena)
+      : x(arena.matrix(eq.n, eq.n)), k(arena.matrix(eq.m, eq.n)), shift(0) {}
+};
+
+// A nearby equation that has a stabilizing solution whenever (A, B) is stabilizable.
+// More weight on every state cures an undetectable pair and poles on the boundary. More weight on
+// every input cures a singular R in discrete time. The units must be balanced.
+RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
+  const Lane b_size = largest(eq.reduced_b);
+  const Lane reach = eq.given_g ? b_size : b_size * b_size;
+  const Lane speed = largest(eq.reduced_a);
+  const Lane size = largest(eq.q) + select(reach > 0, speed * (speed / reach), 0);
+  eq.q = copy_of(eq.q, arena);
+  add_to_diagonal(eq.q, amount * select(size > 0, size, 1));
+  if (eq.discrete && !eq.given_g) {
+    eq.r = copy_of(eq.r, arena);
+    add_to_diagonal(eq.r, amount);
+  }
+  return eq;
+}
+
+// E'XE by cyclic reduction, or where that fails by doubling. Returns where it settled.
+RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
+                               Patience& patience, Arena arena) {
+  const Hamiltonian blocks = without_inputs(eq, arena);
+  Mask settled = cyclic_reduction(guess.x, blocks, eq.discrete, guess.shift, tolerance, wanted,
+                                  patience, arena);
+  const Mask left = wanted & !settled & !patience.handed_on();
+  if (!any(left)) return settled;
+  if (!eq.discrete) guess.shift = select(left, apply_cayley(blocks, arena), guess.shift);
+  settled |= doubling(blocks, tolerance, left, patience, arena);
+  copy_where(left, guess.x, blocks.q);
+  return settled;
+}
+
+// Returns where there is a guess.
+RX_FUNCTION Mask first_guess(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
+                             Patience& patience, Arena arena) {
+  Mask settled;
+  if (eq.m == 0) {
+    if (!eq.discrete) guess.shift = cayley_shift(eq.reduced_a, arena);
+    copy(guess.x, eq.q);
+    const Matrix loop = copy_of(eq.reduced_a, arena);
+    settled =
+        solve_by_smith(guess.x, loop, eq.discrete, guess.shift, 0, wanted, patience, arena).stable;
+  } else {
+    settled = solve_reduced(eq, guess, tolerance, wanted, patience, arena);
+
+    // The gain of the reduced equation, which spares it the rounding errors of E'XE.
+    Equation reduced = eq;
+    reduced.a = eq.reduced_a;
+    reduced.b = eq.reduced_b;
+    reduced.e = reduced.b_low = {};
+    Arena scratch = arena;
+    const GainSystem system = gain_system(reduced, guess.x, false, scratch);
+    find_gain(guess.k, system, scratch);
+    if (eq.given_g && eq.e) copy(guess.k, product_of(eq.e_inverse.transposed(), guess.k, scratch));
+  }
+  lift(eq, guess.x, arena);
+  return settled;
+}
+
+}  // namespace
+}  // namespace riccatix

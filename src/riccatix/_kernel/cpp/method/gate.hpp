@@ -1,0 +1,91 @@
+// The last look at a result, as it is returned. Only here does it become OK.
+// Twin of _numerics/gate.py.
+#pragma once
+
+#include "../linalg/balancing.hpp"
+#include "newton.hpp"
+
+namespace riccatix {
+namespace {
+
+// A right X leaves a residual of at most this many times its error, beside the equation's terms.
+constexpr double kResidualSlack = 100;
+
+struct Verdict {
+  Lane status;
+  Lane residual;
+  Lane error;
+};
+
+// Whether the powers of A - BK decay, by more than the rounding errors of this test could fake.
+RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, Arena arena) {
+  const Matrix loop = reduced_copy(eq, closed_loop(eq, k, arena), arena);
+  const Matrix terms = loop_entry_terms(eq, k, loop, arena);
+  const Matrix scales = arena.vector(eq.n);
+  balance(terms, scales, arena);
+  scale_between(inverses_of_powers(scales, arena), loop, scales);
+
+  const Lane shift = eq.discrete ? 0 : cayley_shift(loop, arena);
+  Patience patience(kSlow);
+  const Smith smith = solve_by_smith({}, loop, eq.discrete, shift, 0, wanted, patience, arena);
+  // The sum of the powers' norms bounds the resolvent on the boundary.
+  const Lane resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
+  return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);
+}
+
+// Whether R + B'XB cancels to a singular matrix, to within rounding. The gain is then 0 / 0.
+RX_FUNCTION Mask has_singular_weight(const Equation& eq, In<Matrix> x, In<Matrix> weight,
+                                     Arena arena) {
+  const Matrix given = eq.given_g ? eq.b : eq.r;
+  Mask can_cancel = nowhere();
+  for (int i = 0; i < eq.m; ++i) can_cancel |= given(i, i) < 0;
+  for (int i = 0; i < eq.n; ++i) can_cancel |= x(i, i) < 0;
+  if (!eq.discrete || eq.m == 0 || !any(can_cancel)) return nowhere();
+  const Matrix inverse = arena.like(weight);
+  equilibrated_inverse(inverse, weight, arena);
+  Lane sensitivity = 0;
+  RX_EACH(i, j, weight) sensitivity += magnitude(eq.r(i, j) * inverse(j, i));
+  return can_cancel & is_singular(sensitivity, kDoubleEps);
+}
+
+// `x` and `k` are the result after it was rounded, in the scaled units of `found`.
+RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x, In<Matrix> k,
+                          double eps, Arena arena) {
+  // Rounding costs more than eps where X underflows in the user's units.
+  const Matrix units = as_weights(eq.rows, arena);
+  const auto loss = [&](int i, int j) { return (x(i, j) - found.x(i, j)) * units[i] * units[j]; };
+  const Lane lost = ratio(norm_of(x, loss), weighted_norm(found.x, units));
+  const Lane error = found.error + larger(lost, eps / 2);
+
+  const Magnitudes sizes(eq);
+  const Lane gain_size = norm(k);
+  const Lane loop_terms = sizes.loop_terms(gain_size);
+  const Lane loop_rounding = kEps * sizes.e_inverse * loop_terms;
+  const Lane loop_change = loop_rounding + sizes.reduced_b * distance(k, found.k);
+  Mask stabilizes = found.drift + found.drift_rate * loop_change <= kProvedDrift;
+  const Mask doubted = (found.status == kOk) & !stabilizes;
+  if (any(doubted)) stabilizes |= is_stabilizing(eq, k, doubted, arena);
+
+  const GainSystem system = gain_system(eq, x, false, arena);
+  const Evaluation at = evaluate(eq, x, k, system, arena);
+  const Matrix weights = as_weights(inverses_of_powers(eq.states, arena), arena);
+  const auto size = [&](const Matrix& term) { return weighted_norm(term, weights); };
+  const Lane residual = ratio(size(at.residual), at.terms(eq.q, size));
+
+  // This holds for any X that is near a solution, however ill-conditioned the equation.
+  const Lane linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
+  const Lane weight_size = norm(eq.given_g ? eq.b : eq.r);
+  const Lane terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);
+  const Mask solves = norm(at.residual) <= kResidualSlack * larger(error, eps) * terms;
+  Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
+  usable &= !has_singular_weight(eq, x, system.weight.high, arena);
+  // Without that proof, a Lyapunov equation's solution may not be unique.
+  if (eq.m == 0) usable &= stabilizes;
+
+  const Mask is_ok = stabilizes & (error <= root(eps));
+  const Lane status = select((found.status == kOk) & !is_ok, kInaccurate, found.status);
+  return {select(usable, status, kNotConverged), residual, error};
+}
+
+}  // namespace
+}  // namespace riccatix

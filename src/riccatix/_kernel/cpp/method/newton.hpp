@@ -1,0 +1,305 @@
+// The check and the refinement: Newton's method in Kleinman's form. Twin of _numerics/newton.py.
+// The gain is an iterate of its own. Each step finds the cost X of the present gain, which proves
+// that gain stabilizing, and then the gain of that X before X is rounded.
+// For a Lyapunov equation this is iterative refinement.
+#pragma once
+
+#include "certificate.hpp"
+#include "first_guess.hpp"
+#include "scaling.hpp"
+
+namespace riccatix {
+namespace {
+
+struct Goal {
+  // The relative error to reach, and the precision of the data.
+  double error;
+  double eps;
+  // Whether residuals are computed in twice the working precision.
+  bool precise;
+  // Whether the first guess solves a regularized equation, and so is well off the boundary.
+  bool from_afar;
+};
+
+struct Refined {
+  Matrix x, k;
+  Lane status;
+  Lane error;
+  // Those of the last step.
+  Lane drift, drift_rate, amplification;
+};
+
+// The sizes that bound the rounding errors of a closed loop and of a residual.
+struct Magnitudes {
+  Lane a, b, q, s, e, e_inverse, reduced_a, reduced_b;
+
+  RX_INLINE explicit Magnitudes(const Equation& eq)
+      : a(norm(eq.a)),
+        b(norm(eq.b)),
+        q(norm(eq.q)),
+        s(norm(eq.s)),
+        e(eq.e ? norm(eq.e) : 1),
+        e_inverse(eq.e ? norm(eq.e_inverse) : 1),
+        reduced_a(eq.e ? norm(eq.reduced_a) : a),
+        reduced_b(eq.e ? norm(eq.reduced_b) * (eq.given_g ? e : 1) : b) {}
+
+  // Of A and BK, before they cancel.
+  RX_INLINE Lane loop_terms(Lane gain_size) const { return a + b * gain_size; }
+};
+
+class Newton {
+ public:
+  // It works in the matrices of `start`.
+  RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Patience& patience,
+                     Arena& arena)
+      : eq_(eq),
+        sizes_(eq),
+        goal_(goal),
+        patience_(patience),
+        shift_(start.shift),
+        x_(start.x),
+        k_(start.k),
+        k_low_(arena.like(start.k)),
+        units_(as_weights(eq.rows, arena)),
+        reach_(1) {
+    clear(k_low_);
+    if (!eq.e) return;
+    Arena scratch = arena;
+    const Matrix to_user = copy_of(eq.e_inverse, scratch);
+    RX_EACH(i, j, to_user) to_user(i, j) *= units_[j];
+    reach_ = squared_stretch(to_user);
+  }
+
+  // The result lives in `arena`. Members that are not running are NOT_CONVERGED.
+  RX_FUNCTION Refined refine(Mask running, Arena& arena) {
+    Refined kept{arena.like(x_), arena.like(k_), kNotConverged, 0, 0, 0, 0};
+    clear(kept.x);
+    clear(kept.k);
+    Arena scratch = arena;
+    const Matrix old_x = scratch.like(x_);
+    const Matrix old_k = scratch.like(k_);
+    History before;
+    Mask unpredicted = nowhere();
+    for (int count = 0, waited = 0; count < kMaxSteps && any(running); ++count) {
+      if (count > 0 && patience_.leaves_stragglers(running, waited, 0)) break;
+      copy(old_x, x_);
+      copy(old_k, k_);
+      const Step step = advance(old_x, running, scratch);
+      running &= step.stable;
+
+      const Mask stalled = is_stalled(step, before);
+      const Mask predicted = is_predicted(step, goal_.error);
+      const Mask is_zero = vanishes(step, before);
+      before.stalls += select(stalled, 1, 0);
+      if (count > 0) before.slides += select(is_steady(step, before), 0, 1);
+      const Mask ends = predicted | is_zero | is_settled(step, before, goal_.error) |
+                        (before.stalls >= kMaxStalls);
+      const Mask finished = running & ends & !may_be_double_root(step, before, goal_.from_afar);
+      Lane error = select(stalled, larger(step.size, before.error), step.size);
+      error = select(predicted, step.next_size, error);
+      fill_where(is_zero, x_, 0);
+
+      // An unfinished member keeps the iterate whose gain this step proved stabilizing.
+      const Lane final_error = select(is_zero, 0, larger(step.rounding_bound, error));
+      const Lane unfinished =
+          select(is_marginal(step, before, goal_.eps), kMarginal, kNotConverged);
+      kept.status = select(running, select(finished, kOk, unfinished), kept.status);
+      kept.error = select(running, select(finished, final_error, 2 * before.error), kept.error);
+      kept.drift = select(running, step.drift, kept.drift);
+      kept.drift_rate = select(running, step.drift_rate, kept.drift_rate);
+      kept.amplification = select(running, step.amplification, kept.amplification);
+      copy_where(finished, kept.x, x_);
+      copy_where(finished, kept.k, k_);
+      copy_where(running & !finished, kept.x, old_x);
+      copy_where(running & !finished, kept.k, old_k);
+      unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
+      running &= !ends;
+      before.error = error;
+      before.growth = step.growth;
+    }
+    if (any(unpredicted)) {
+      const Lane effect = noise_effect(kept, unpredicted, scratch);
+      kept.error = select(unpredicted, larger(kept.error, effect), kept.error);
+    }
+    return kept;
+  }
+
+ private:
+  // Rounding errors can make a residual exactly zero, so small steps do not show them.
+  // This is the relative change of X that errors of their usual size would cause.
+  RX_FUNCTION Lane noise_effect(const Refined& found, Mask wanted, Arena arena) {
+    const Matrix change = residual_terms(eq_, found.x, found.k, arena);
+    multiply(change, kTypicalRounding * (goal_.precise ? kEps * kEps : kEps));
+    const Matrix loop = reduced_copy(eq_, closed_loop(eq_, found.k, arena), arena);
+    Patience endless(kSlow);
+    const Smith smith =
+        solve_by_smith(change, loop, eq_.discrete, shift_, kLargest, wanted, endless, arena);
+    lift(eq_, change, arena);
+    return noise_factor(smith) *
+           ratio(weighted_norm(change, units_), weighted_norm(found.x, units_));
+  }
+
+  // Rounding X leaves a residual of eps times its terms, and the errors of Smith's powers act on
+  // that. Only a precise residual has errors of its own that are as small.
+  RX_INLINE Lane noise_factor(const Smith& smith) const { return goal_.precise ? smith.peak : 1; }
+
+  // How the gain follows a change of X.
+  struct GainChange {
+    Lane size = 0;
+    Lane defect_size = 0;
+    Lane inverse_size = 0;
+  };
+
+  // K ← K + W⁻¹(defect + B' change P), with P = C in discrete time and E in continuous time.
+  RX_FUNCTION GainChange update_gain(In<Matrix> change, In<Matrix> loop, In<Matrix> weight,
+                                     In<Matrix> defect, Arena arena) {
+    const Matrix seen = eq_.given_g ? change : product_of(eq_.b.transposed(), change, arena);
+    const Matrix inverse = copy_of(weight, arena);
+    if (eq_.discrete) product(inverse, seen, eq_.b, kAdd);
+    invert(inverse, arena);
+    if (eq_.discrete || eq_.e) {
+      product(defect, seen, eq_.discrete ? loop : eq_.e, kAdd);
+    } else {
+      add(defect, seen);
+    }
+    const Matrix gain_change = product_of(inverse, defect, arena);
+    RX_EACH(i, j, k_) {
+      const Lane total = k_low_(i, j) + gain_change(i, j);
+      k_low_(i, j) = 0;
+      accumulate(k_(i, j), k_low_(i, j), total);
+    }
+    return {norm(gain_change), norm(defect), norm(inverse)};
+  }
+
+  // Whether the slowest pole is within the square root of the residual's precision of the
+  // boundary, in units of the Hamiltonian's size.
+  RX_INLINE Mask is_critical(const Smith& smith, Lane inverse_size, double residual_eps) const {
+    if (eq_.m == 0) return nowhere();
+    if (eq_.discrete) return smith.length * root(residual_eps) >= 1;
+    const Lane reach = sizes_.reduced_b * inverse_size;
+    const Lane g_size = eq_.given_g ? sizes_.reduced_b : sizes_.reduced_b * reach;
+    const Lane speed = sizes_.reduced_a + root(g_size * sizes_.q) + reach * sizes_.s;
+    return smith.length * root(residual_eps) * speed >= shift_;
+  }
+
+  // Moves x and k by one step.
+  RX_FUNCTION Step advance(In<Matrix> old_x, Mask running, Arena arena) {
+    const GainSystem system = gain_system(eq_, x_, goal_.precise, arena);
+    const Twofold gain{k_, goal_.precise ? k_low_ : Matrix{}};
+    const Evaluation found = evaluate(eq_, x_, gain, system, arena);
+    const Lane terms = found.terms(eq_.q, [](const Matrix& term) { return norm(term); });
+    Step step;
+    const Lane residual_size = norm(found.residual);
+    step.solves = residual_size <= kSolvingResidual * goal_.eps * terms;
+
+    // The correction solves the closed loop's Lyapunov equation, with the residual on the right.
+    const Matrix change = found.residual;
+    const Matrix loop = closed_loop(eq_, k_, arena);
+    const Matrix reduced_loop = reduced_copy(eq_, loop, arena);
+    const Lane loop_size = norm(reduced_loop);
+    const Lane loop_terms = sizes_.loop_terms(norm(k_));
+    const Lane tolerance = goal_.error / 8 * weighted_norm(x_, units_) / reach_;
+    const Smith smith = solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance,
+                                       running, patience_, arena);
+    const Lane reduced_size = norm(change);
+    lift(eq_, change, arena);
+    add(x_, change);
+    GainChange moved;
+    if (eq_.m > 0) moved = update_gain(change, loop, system.weight.high, found.defect, arena);
+
+    const Lane x_size = norm(x_);
+    const Lane user_size = weighted_norm(x_, units_);
+    const Lane change_size = norm(change);
+    const Lane to_relative = reach_ / user_size;
+    step.stable = smith.stable & is_finite(moved.size + x_size);
+    step.growth = smith.growth;
+    step.length = smith.length;
+    step.amplification = smith.amplification();
+    step.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units_), user_size));
+
+    // The next residual is (change of gain)' W (change of gain), plus the rounding errors of this
+    // one, and of the powers that it went through.
+    const double residual_eps = kResidualRounding * (goal_.precise ? kEps * kEps : kEps);
+    const Lane linear =
+        eq_.discrete ? square(loop_terms) + square(sizes_.e) : loop_terms * sizes_.e;
+    const Lane noise = residual_eps * (terms + x_size * linear);
+    const Lane next_residual = moved.size * (eq_.given_g ? sizes_.b : 1) * moved.defect_size +
+                               noise + kEps * smith.peak * residual_size;
+    const Lane loop_rounding = kEps * (1 + ratio(sizes_.e_inverse * loop_terms, loop_size));
+    const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
+    const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
+    step.rounding_bound = relative(loop_rounding * reduced_size);
+    step.noise_bound = relative(step.amplification * noise * noise_factor(smith));
+    step.next_size = relative(step.amplification * next_residual + solve_error);
+
+    const Lane loop_change = moved.size * sizes_.reduced_b;
+    step.drift_rate = step.amplification * (eq_.discrete ? loop_size + loop_change : 1);
+    step.drift = step.drift_rate * loop_change;
+    step.is_critical = is_critical(smith, moved.inverse_size, residual_eps);
+
+    // Q and S can cancel exactly. X is zero then, and no relative step ever gets small.
+    const Lane capped_growth = smaller(smith.growth, 1 / root(root(kEps)));
+    const Lane zero_noise = kZeroNoise * residual_eps * sizes_.q * smith.lift * capped_growth;
+    step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
+
+    // On a large loop that is far from normal, Smith's bound is some thousand times too high.
+    // A tighter one costs a tenth of the step that it saves.
+    if (eq_.discrete || eq_.n <= kMaxFrobeniusOrder) return step;
+    const Mask doubted =
+        running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);
+    if (!any(doubted)) return step;
+    const Certificate bound = certify(eq_, old_x, loop, arena);
+    const Lane pushed = next_residual + kEps * loop_size * reduced_size;
+    const Lane next_size = bound.sensitivity * pushed + relative(solve_error);
+    const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
+    step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
+    step.drift_rate = select(doubted, rate, step.drift_rate);
+    step.drift = step.drift_rate * loop_change;
+    return step;
+  }
+
+  const Equation& eq_;
+  const Magnitudes sizes_;
+  const Goal goal_;
+  Patience& patience_;
+  const Lane shift_;
+  const Matrix x_, k_, k_low_;
+  // Errors are reported in the user's units. `reach` bounds how they grow on the way there.
+  const Matrix units_;
+  Lane reach_;
+};
+
+// A solution that is already known, as accurate as this arithmetic allows.
+struct Point {
+  Matrix x, k;
+  Lane error;
+};
+
+// Newton's method is asked for all but this many eps, which spares it steps that only confirm.
+constexpr double kSharpEnough = 1 << 12;
+
+// Refines the wanted members in place. Those that Newton's method cannot improve stay as they are.
+RX_FUNCTION void sharpen(const Equation& eq, Point& point, double eps, Mask wanted, Arena arena) {
+  if (!any(wanted)) return;
+  Iterate start(eq, arena);
+  copy(start.x, point.x);
+  copy(start.k, point.k);
+  if (!eq.discrete) {
+    Arena scratch = arena;
+    const Matrix loop = reduced_copy(eq, closed_loop(eq, start.k, scratch), scratch);
+    start.shift = cayley_shift(loop, scratch);
+  }
+  const bool is_wide = eps > kEps;
+  const Goal goal{is_wide ? kSharpEnough * kEps : kEps, eps, !is_wide, true};
+  Patience patience(kSlow);
+  const Refined found = Newton(eq, start, goal, patience, arena).refine(wanted, arena);
+  // With more digits the result solves a nearer equation, even where its error is no smaller.
+  const Mask improved =
+      (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));
+  copy_where(improved, point.x, found.x);
+  copy_where(improved, point.k, found.k);
+  point.error = select(improved, found.error + kEps, point.error);
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,64 @@
+// The eigenvalues of the closed loop, with an estimate of their error. Twin of _numerics/poles.py.
+#pragma once
+
+#include "../linalg/eigenvalues.hpp"
+#include "equation.hpp"
+
+namespace riccatix {
+namespace {
+
+// Poles are promised to 1e-6 of the largest, and one trial can understate their error.
+constexpr double kPoleTolerance = 1e-7;
+constexpr double kSinglePoleTolerance = 1e-4;
+
+// The trial moves each entry by this many times its likely error.
+constexpr double kTrialChange = 4;
+
+// Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
+constexpr double kLeastRadius = 1e-3;
+
+// The largest distance from an eigenvalue of `from` to the nearest of `to`, squared.
+RX_INLINE Lane squared_mismatch(const Spectrum& from, const Spectrum& to) {
+  Lane worst = 0;
+  for (int i = 0; i < from.real.columns; ++i) {
+    Lane nearest = kLargest;
+    for (int j = 0; j < to.real.columns; ++j) {
+      nearest = smaller(to.squared_gap(j, from.real[i], from.imaginary[i]), nearest);
+    }
+    worst = larger(nearest, worst);
+  }
+  return worst;
+}
+
+// Finds the poles, and then again for a loop that is changed by as much as the errors of K and of
+// forming it. Returns how far they moved, relative to the largest.
+RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> k, Lane gain_error,
+                            Mask wanted, Arena arena) {
+  Spectrum trial(eq.n, arena);
+  const Matrix loop = reduced_copy(eq, closed_loop(eq, k, arena), arena);
+  const Matrix terms = loop_entry_terms(eq, k, loop, arena);
+
+  // The transpose takes another path through QR, and so has rounding errors of its own.
+  const Matrix changed = arena.like(loop);
+  const Lane change = kTrialChange * gain_error;
+  RX_EACH(i, j, loop) changed(j, i) = loop(i, j) + scattered_sign(i, j) * change * terms(i, j);
+
+  find_eigenvalues(poles, loop, wanted, arena);
+  find_eigenvalues(trial, changed, wanted, arena);
+  const Lane radius = larger(largest(poles.real), largest(poles.imaginary));
+  const Lane unit = nearest_power(radius);
+  const auto rescale = [&](Lane factor) {
+    multiply(poles.real, factor);
+    multiply(poles.imaginary, factor);
+  };
+  multiply(trial.real, inverse_of_power(unit));
+  multiply(trial.imaginary, inverse_of_power(unit));
+  rescale(inverse_of_power(unit));
+  const Lane moved = root(larger(squared_mismatch(poles, trial), squared_mismatch(trial, poles)));
+  rescale(unit);
+  const Lane error = ratio(moved * unit, larger(radius, eq.discrete ? kLeastRadius : 0));
+  return select(poles.found & trial.found, error, kLargest);
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,98 @@
+// When Newton's method stops, and with which status. Twin of _numerics/rules.py, which gives the
+// reason for each constant. The method page lists the rules in a table.
+#pragma once
+
+#include "../lanes/lane.hpp"
+
+namespace riccatix {
+namespace {
+
+constexpr int kMaxSteps = 100;
+constexpr double kSteadyGrowth = 1.2;
+constexpr double kSmallStep = 0.01;
+constexpr double kStallRatio = 0.9;
+constexpr int kMaxStalls = 2;
+constexpr double kSafeDrift = 0.01;
+constexpr double kProvedDrift = 0.1;
+constexpr double kQuietGrowth = 0.1;
+constexpr double kSettledGoals = 2;
+constexpr double kConfirmingGoals = 4;
+constexpr int kMinSlides = 6;
+constexpr double kMarginalLength = 0.125;
+constexpr double kSolvingResidual = 1e3;
+constexpr double kResidualRounding = 4;
+constexpr double kTypicalRounding = 0.0625;
+constexpr double kZeroNoise = 256;
+constexpr double kGoodMarginalError = 1e-9;
+constexpr double kLastDigits = 8;
+
+// What one step of Newton's method found.
+struct Step {
+  Mask stable;
+  // The residual that it started from was at rounding level.
+  Mask solves;
+  // X and its correction are no larger than the noise of a Q and S that cancel.
+  Mask is_noise;
+  // A pole is so near the boundary that rounding could hide a double root.
+  Mask is_critical;
+  Lane growth;
+  Lane length;
+  // The relative size of this correction, and a bound on that of the next.
+  Lane size;
+  Lane next_size;
+  // About how wrong the correction itself is. It can be small by chance, but X no better.
+  Lane rounding_bound;
+  // A bound on what the residual's own rounding errors do to X.
+  Lane noise_bound;
+  // How far the change of the gain moves the poles, in units of their distance from the boundary.
+  Lane drift;
+  // The drift for each unit of change in the closed loop.
+  Lane drift_rate;
+  // How much a right side is magnified in the closed loop's Lyapunov equation.
+  Lane amplification;
+};
+
+// What the steps before it found.
+struct History {
+  Lane error = kLargest;
+  Lane growth = 0;
+  Lane stalls = 0;
+  Lane slides = 0;
+};
+
+RX_INLINE Mask is_steady(const Step& step, const History& before) {
+  return step.growth < kSteadyGrowth * before.growth;
+}
+
+RX_INLINE Mask is_stalled(const Step& step, const History& before) {
+  return is_steady(step, before) & (step.size < kSmallStep) &
+         (step.size > kStallRatio * before.error);
+}
+
+RX_INLINE Mask is_predicted(const Step& step, double goal) {
+  return (step.drift <= kSafeDrift) & (step.next_size <= goal);
+}
+
+RX_INLINE Mask is_settled(const Step& step, const History& before, double goal) {
+  const Mask quiet = step.growth * root(kEps) < kQuietGrowth;
+  const Mask confirmed = quiet | (before.error <= kConfirmingGoals * goal);
+  return is_steady(step, before) & confirmed & (step.size <= kSettledGoals * goal);
+}
+
+RX_INLINE Mask vanishes(const Step& step, const History& before) {
+  return is_steady(step, before) & step.is_noise & !(step.size < kSmallStep);
+}
+
+RX_INLINE Mask has_slid(const History& before) { return before.slides >= kMinSlides; }
+
+RX_INLINE Mask may_be_double_root(const Step& step, const History& before, bool from_afar) {
+  return step.is_critical & (has_slid(before) | everywhere_if(!from_afar));
+}
+
+RX_INLINE Mask is_marginal(const Step& step, const History& before, double eps) {
+  const Mask at_boundary = step.is_critical | (step.length * root(eps) >= kMarginalLength);
+  return has_slid(before) & at_boundary & (step.solves | (before.error <= root(eps)));
+}
+
+}  // namespace
+}  // namespace riccatix

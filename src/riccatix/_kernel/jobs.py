@@ -1,0 +1,120 @@
+"""Each job, described once for the CPU, XLA and CUDA launchers. cpp/job.hpp is its other side.
+
+A launcher passes the operands as they are, in the order of a `Task`. The kernel reads the sizes
+from their shapes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._backends.dtypes import is_complex, is_single
+from .._equation import (
+    ADJOINT,
+    FIRST_OF_POINT,
+    MATRIX_NAMES,
+    POLES,
+    RESIDUAL,
+    SOLVE,
+    TANGENT,
+    Array,
+    Outcome,
+    Output,
+    Shape,
+    Task,
+    common_batch,
+    remembered,
+)
+
+MAX_RANK = 16
+SLOT_COUNT = 17
+MAX_RESULTS = 8
+KIND_BITS = 8
+# The flags.
+DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(6))
+# The bits of a summary. Those below these tell which of the matrices looked asymmetric.
+SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
+SOME_ASYMMETRIC = SOME_NOT_OK - 1
+#: The summary of a route that does not keep one.
+UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
+
+
+class Job(NamedTuple):
+    task: Task
+    dtype: str
+    batch: Shape
+    #: How many members the batch has.
+    size: int
+    #: The states and inputs of the real equation that the kernel sees.
+    states: int
+    inputs: int
+    outputs: tuple[Output, ...]
+    #: For each of the kernel's results, which output it is, or None.
+    places: tuple[int | None, ...]
+    #: The kind and the flags as one number. None if the kernel has no such job.
+    code: int | None
+
+    def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(None if place is None else results[place] for place in self.places)
+
+
+def job_of(task: Task, dtype: str, operands: Sequence[Array]) -> Job:
+    found: Job = _job(task, dtype, *[m if m is None else m.shape for m in operands])
+    return found
+
+
+@remembered
+def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
+    shape_of = dict(zip(MATRIX_NAMES, shapes, strict=False))
+    batch = common_batch(shape for shape in shapes if shape is not None)
+    n, m = shape_of["a"][-1], shape_of["b"][-1] if shape_of["b"] else 0  # type: ignore[index]
+    square, number = Output((n, n)), Output((), "real")
+    results: list[Output | None]
+    if task.kind == SOLVE:
+        results = [*Outcome.layout(n, m)]
+    elif task.kind == RESIDUAL:
+        terms = 3 if task.discrete and shape_of["e"] else 2
+        results = [square, square, number, Output((terms,), "real")]
+    elif task.kind == POLES:
+        results = [Output((n,), "complex"), number]
+    elif task.kind == TANGENT:
+        results = [square, Output((m, n)) if m else None, *[None] * (FIRST_OF_POINT - 2), number]
+    else:
+        pairs = zip(task.wanted, shapes, strict=False)
+        results = [Output(tuple(s[-2:])) if wanted and s else None for wanted, s in pairs] + [
+            number
+        ]
+
+    outputs = tuple(result for result in results if result)
+    counter = iter(range(len(outputs)))
+    places = tuple(next(counter) if result else None for result in results)
+    parts = 2 if is_complex(dtype) else 1
+    sizes = parts * n, parts * (n if shape_of["g"] else m)
+    code = _code(task, dtype) if len(batch) <= MAX_RANK and shape_of["q"] else None
+    return Job(task, dtype, batch, math.prod(batch), *sizes, outputs, places, code)
+
+
+def _code(task: Task, dtype: str) -> int | None:
+    """The kernel knows real stabilizing equations, and those that turn into one as they are read."""
+    options = task.options
+    if task.kind == SOLVE and options.method == "qz":
+        return None
+    # The real form of a complex loop cannot tell its poles from their conjugates.
+    if (task.kind == POLES and is_complex(dtype)) or (task.discrete and not options.stabilizing):
+        return None
+    flags = (
+        DISCRETE * task.discrete
+        | REFINE * options.refine
+        | SCALE * options.scale
+        | SINGLE * is_single(dtype)
+        | COMPLEX * is_complex(dtype)
+        | REVERSED * (not options.stabilizing)
+    )
+    return task.kind | flags << KIND_BITS
+
+
+def has_error_last(task: Task) -> bool:
+    """Whether the last output only tells the route how far to trust the others."""
+    return task.kind in (POLES, TANGENT, ADJOINT)

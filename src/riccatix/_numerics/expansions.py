@@ -1,0 +1,60 @@
+"""For the results that have no implicit derivative: plain formulas with the same derivatives.
+
+JAX and PyTorch differentiate these, and take the values from the task itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from .._backends import Backend
+from .._backends.dtypes import is_single
+from .._equation import POLES, RESIDUAL, SOLVE, TANGENT, Array, Equation, Task, split_operands
+from .checked_derivative import expand_changes, wanted_gradients
+from .derivative import adjoint_of, harmless, tangent
+from .matrix import expand, hermitian_part, masked, per_member
+from .poles import pole_expansion
+from .residual import gain, residual_at
+
+# A second derivative is NaN where these formulas miss the checked first one by more than this.
+MAX_DISAGREEMENT = 1e-5
+MAX_SINGLE_DISAGREEMENT = 1e-2
+
+#: Runs a task in a way that can be differentiated.
+Run = Callable[[Task, Sequence[Array]], Sequence[Array]]
+
+
+def expansion(
+    task: Task, run: Run, lib: Backend, operands: Sequence[Array], results: Sequence[Array]
+) -> Sequence[Array]:
+    """For operands of one batch shape. `results` are the task's own, without the error."""
+    given, point, changes = split_operands(task, operands)
+    if task.kind == RESIDUAL:
+        return residual_at(lib, given, point.x)
+    if task.kind == POLES:
+        return [pole_expansion(lib, given, point, lib.constant(results[0]))]
+
+    def solve(lyapunov: Equation) -> Array:
+        method = "doubling" if task.options.method == "doubling" else "auto"
+        options = task.options._replace(method=method, refine=True)
+        return run(Task(SOLVE, task.discrete, options), lyapunov.matrices)[0]
+
+    solved = lib.xp.isfinite(point.error[..., 0, 0])
+    equation = expand(lib, harmless(lib, given, solved, task.options.stabilizing))
+    x = masked(lib, solved, point.x)
+    k = gain(lib, equation, x) if point.gain is None else masked(lib, solved, point.gain)
+    changes = tuple(m if m is None else masked(lib, solved, m) for m in changes)
+    if task.kind == TANGENT:
+        found = [*tangent(lib, equation, x, k, expand_changes(lib, given, changes), solve)]
+    else:
+        pulls = None if changes[0] is None else hermitian_part(lib, changes[0]), changes[1]
+        found = wanted_gradients(lib, task, given, adjoint_of(lib, equation, x, k, pulls, solve))
+    found = found[: len(results)]
+
+    pairs = zip(found, results, strict=True)
+    missed = sum(lib.squared_norm(lib.constant(mine - theirs)) for mine, theirs in pairs)
+    size = sum(lib.squared_norm(lib.constant(result)) for result in results)
+    tolerance = MAX_SINGLE_DISAGREEMENT if is_single(lib.dtype_name(x)) else MAX_DISAGREEMENT
+    trusted = ~solved | (missed <= tolerance**2 * size)
+    factor = per_member(lib.xp.where(trusted, lib.xp.ones_like(size), lib.xp.nan))
+    return [matrix * factor for matrix in found]

@@ -1,0 +1,125 @@
+"""The last look at a result, as it is returned. Every route ends here, and only here is it OK."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backends import Backend
+from .._backends.dtypes import in_single
+from .._equation import Array, Equation, Options, Outcome
+from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
+from .compensated import Twofold, normalized
+from .matrix import choose, epsilon, hermitian_part, inverse, is_singular, norm, ratio
+from .newton import Magnitudes, Method, Refined
+from .residual import closed_loop, evaluate, loop_entry_terms, measure
+from .rules import PROVED_DRIFT
+from .scaling import Scaled, balancing_scales, descriptor_inverse
+from .smith import solve_in_twofold
+
+# A right X leaves a residual of at most this many times its error, beside the equation's terms.
+RESIDUAL_SLACK = 100
+SINGLE_EPS = 2.0**-23
+
+
+def data_eps(lib: Backend, array: Array, options: Options) -> float:
+    return SINGLE_EPS if options.widened else epsilon(lib, array)
+
+
+def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:
+    """An outcome with no result, for members with these statuses."""
+    xp = lib.xp
+    x = xp.full_like(equation.a, xp.nan)
+    k = x[..., :0, :] if equation.b is None else xp.full_like(equation.b.mT, xp.nan)
+    nothing = xp.abs(x[..., 0, 0])
+    return Outcome(x, k, status, nothing, nothing, xp.zeros_like(status, dtype=xp.bool))
+
+
+def conclude(
+    lib: Backend, scaled: Scaled, found: Refined, options: Options, method: Method
+) -> Outcome:
+    """The outcome in the user's units, rounded to the user's precision."""
+    xp, equation = lib.xp, scaled.equation
+    eps = data_eps(lib, found.x, options)
+    user_x = hermitian_part(lib, scaled.original_x(found.x))
+    user_k = scaled.original_gain(found.gain)
+    if options.widened:
+        dtype = lib.dtype_name(user_x)
+        user_x, user_k = (
+            lib.convert(lib.convert(m, in_single(dtype)), dtype) for m in (user_x, user_k)
+        )
+    x, k = scaled.scaled_x(user_x), scaled.scaled_gain(user_k)
+
+    # Rounding costs more than eps where X underflows in the user's units.
+    units = scaled.relative_units(lib)
+    lost = ratio(lib, *(norm(lib, m * units * units.mT) for m in (x - found.x, found.x)))
+    error = found.error + xp.where(lost > eps / 2, lost, eps / 2)
+
+    # This holds for any X that is near a solution, however ill-conditioned the equation.
+    at, sizes, gain_size = evaluate(lib, equation, x, k), Magnitudes.of(lib, scaled), norm(lib, k)
+    weight_size = norm(lib, equation.r if equation.g is None else equation.g)
+    terms = sizes.q + norm(lib, x) * sizes.linear_terms(gain_size, equation.discrete)
+    terms = terms + gain_size * (gain_size * weight_size + sizes.s)
+    allowed = RESIDUAL_SLACK * xp.where(error > eps, error, eps) * terms
+    solves = norm(lib, hermitian_part(lib, at.residual)) <= allowed
+    usable = (solves | (lost > eps)) & xp.isfinite(terms + error) & (found.status <= MARGINAL)
+    if equation.discrete and not method.linear:
+        usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
+
+    converged = usable & (found.status == OK)
+    stabilizes = converged
+    if method.solve is None:
+        loop_terms = sizes.e_inverse * sizes.loop_terms(gain_size)
+        loop_change = epsilon(lib, x) * loop_terms + sizes.reduced_b * norm(lib, k - found.gain)
+        stabilizes = found.drift + found.drift_rate * loop_change <= PROVED_DRIFT
+        stabilizes = _shown_stable(lib, scaled, k, stabilizes, converged, options.stabilizing)
+    if method.linear:
+        # Without that proof, a Lyapunov equation's solution may not be unique.
+        usable = usable & stabilizes
+
+    is_ok = stabilizes & (error <= eps**0.5)
+    status = xp.where(converged & ~is_ok, INACCURATE, found.status)
+    weights = 1 / scaled.scales.states
+    weights = weights / xp.max(weights, axis=-2, keepdims=True)
+    _, residual, _ = measure(lib, equation, at, weights * weights.mT)
+    nothing = failed(lib, equation, xp.full_like(status, NOT_CONVERGED))
+    result = Outcome(
+        user_x, user_k[..., : equation.inputs, :], status, residual, error, nothing.used_qz
+    )
+    outcome: Outcome = choose(lib, usable, result, nothing)
+    return outcome
+
+
+def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Array) -> Array:
+    """Whether R + B'XB cancels to a singular matrix, to within rounding. The gain is then 0 / 0."""
+    xp = lib.xp
+    given = equation.r if equation.g is None else equation.g
+    in_weight, in_x = (xp.any(xp.real(xp.linalg.diagonal(m)) < 0, axis=-1) for m in (given, x))
+    inverted = descriptor_inverse(lib, weight)
+    return (in_weight | in_x) & is_singular(lib, equation.r, inverted, epsilon(lib, x))
+
+
+def _shown_stable(
+    lib: Backend, scaled: Scaled, k: Array, known: Array, wanted: Array, stabilizing: bool
+) -> Array:
+    """Where it is not `known`: whether the powers of A - BK decay, in twice the precision."""
+    xp = lib.xp
+
+    def test(fixed: tuple[Scaled, Array], _: Array) -> tuple[Array, Any]:
+        scaled, k = fixed
+        equation = scaled.in_twofold()
+        loop = normalized(closed_loop(equation, Twofold(k)))
+        if equation.e is not None:
+            loop = normalized(inverse(lib, equation.e) @ loop)
+        terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop.high)
+        scales = balancing_scales(lib, terms)
+        loop, terms = loop * (scales.mT / scales), terms * (scales.mT / scales)
+
+        smith, shift = solve_in_twofold(lib, loop, None, equation.discrete, stabilizing)
+        # The sum of the powers' norms bounds the resolvent on the boundary.
+        resolvent = xp.sqrt(
+            smith.length * smith.amplification * (1 if shift is None else 2 / xp.abs(shift))
+        )
+        drift = epsilon(lib, k) ** 2 * xp.maximum(resolvent * norm(lib, terms), smith.growth)
+        return smith.stable & (drift <= PROVED_DRIFT), xp.ones_like(smith.stable)
+
+    return lib.iterate(test, (scaled, k), known, 1, known | ~wanted)

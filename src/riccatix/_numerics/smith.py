@@ -1,0 +1,125 @@
+"""Lyapunov and Stein equations by the squared Smith iteration, on plain or `Twofold` arrays."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._backends import Backend
+from .._equation import Array
+from .compensated import Twofold, as_precise_as, normalized, rounded
+from .matrix import (
+    congruence,
+    epsilon,
+    hermitian_part,
+    identity_like,
+    inverse,
+    norm,
+    per_member,
+    squared_stretch,
+    working_eps,
+)
+
+# A power whose squared norm is below this has plainly decayed.
+DECAYED = 1e-3
+# Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
+POWER_ROUNDING = 16
+
+
+class Smith(NamedTuple):
+    x: Array
+    #: Whether the powers of the closed loop were seen to decay, which proves it stable.
+    stable: Array
+    #: An estimate from above of the norm of the Stein equation's solution operator.
+    growth: Array
+    #: The norm of the step from the given equation to the Stein equation.
+    lift: Array
+    #: A bound on the part of the series that was left out, relative to `x`.
+    truncation: Array
+    #: How many terms of the series were summed.
+    length: Array
+    #: The largest squared norm of a power. Squaring it leaves errors of eps times that.
+    peak: Array
+
+    @property
+    def amplification(self) -> Array:
+        return self.growth * self.lift
+
+
+def max_squarings(eps: float) -> int:
+    """Past this many, rounding errors could pass for decay."""
+    return round(-math.log2(eps)) - 4
+
+
+def cayley_shift(lib: Backend, matrix: Array, stabilizing: bool) -> Array:
+    """The geometric mean of the eigenvalues' moduli, negated for unstable ones."""
+    mean = lib.xp.exp(lib.log_abs_det(matrix) / matrix.shape[-1])
+    return mean if stabilizing else -mean
+
+
+def solve_by_smith(
+    lib: Backend,
+    loop: Array,
+    right: Array,
+    *,
+    shift: Array,
+    stabilizing: bool,
+    tolerance: Array = None,
+) -> Smith:
+    """Solve C'X + XC + right = 0, or C'XC - X + right = 0 where `shift` is None.
+
+    The equation is brought to X = P'XP + X0, whose series doubles in length at each step
+    until its tail is below the absolute `tolerance`. Without `right` it only tells whether
+    C is stable. For `Twofold` arrays the shift must be a power of two.
+    """
+    xp = lib.xp
+    eps = working_eps(lib, loop)
+    ones = xp.ones_like(xp.abs(rounded(loop)[..., 0, 0]))
+
+    def moved(x: Array, by: Array) -> Array:
+        return None if x is None else normalized(congruence(lib, x, by))
+
+    if shift is not None:
+        # With M = (C - sI)^-1:  X0 = 2s M' right M,  P = I + 2sM
+        identity = as_precise_as(loop, identity_like(lib, rounded(loop)))
+        resolvent = inverse(lib, loop - identity * per_member(shift))
+        power = normalized(identity + resolvent * per_member(2 * shift))
+        x = None if right is None else moved(right * per_member(2 * shift), resolvent)
+        lift = 2 * xp.abs(shift) * squared_stretch(lib, rounded(resolvent))
+    elif stabilizing:
+        power, x, lift = loop, right, ones
+    else:
+        power = inverse(lib, loop)
+        x, lift = None if right is None else moved(-right, power), lib.squared_norm(rounded(power))
+
+    def square(tolerance: Array, state: tuple[Array, ...]) -> tuple[Any, Array]:
+        power, x, size, length, growth, peak, _ = state
+        # X <- X + P'XP,  P <- P^2
+        x = None if x is None else normalized(x + congruence(lib, x, power))
+        power = normalized(power @ power)
+        growth, peak = growth + length * size, xp.maximum(peak, size)
+        size, length = lib.squared_norm(rounded(power)), 2 * length
+        tail = 0 * size if x is None else size * norm(lib, rounded(x))
+        stable = (size <= eps) | ((size <= DECAYED) & (tail <= tolerance))
+        hopeless = ~(xp.sqrt(size) * length * (POWER_ROUNDING * eps) < 1)
+        return (power, x, size, length, growth, peak, stable), stable | hopeless
+
+    start = (power, x, lib.squared_norm(rounded(power)), ones, ones, ones, ones < 0)
+    tolerance = 0 * ones if tolerance is None else tolerance
+    # Twice the digits allow more squarings, but a pole within eps of the boundary counts as on it.
+    cap = max_squarings(epsilon(lib, ones)) + 8 * isinstance(loop, Twofold)
+    _, x, size, length, growth, peak, stable = lib.iterate(square, tolerance, start, cap)
+    x = None if x is None else normalized(hermitian_part(lib, x))
+    return Smith(x, stable, growth, lift, size, length, peak)
+
+
+def solve_in_twofold(
+    lib: Backend, loop: Twofold, right: Twofold | None, discrete: bool, stabilizing: bool
+) -> tuple[Smith, Array]:
+    """`solve_by_smith` with a shift of its own, and that shift."""
+    shift = None
+    if not discrete:
+        shift = lib.power_of_two(cayley_shift(lib, rounded(loop), True)) * (
+            1 if stabilizing else -1
+        )
+    return solve_by_smith(lib, loop, right, shift=shift, stabilizing=stabilizing), shift

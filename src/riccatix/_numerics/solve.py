@@ -1,0 +1,167 @@
+"""From a first X to a verdict, and the route that does it all by doubling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._backends import Backend
+from .._backends.dtypes import is_single
+from .._equation import Array, Equation, Options, Outcome
+from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
+from .doubling import doubling, regularization, regularize
+from .gate import conclude, data_eps, failed
+from .matrix import (
+    adjoint,
+    choose,
+    congruence,
+    epsilon,
+    expand,
+    hermitian_part,
+    is_finite,
+    is_singular,
+    masked,
+    widened,
+)
+from .newton import Method, refine
+from .residual import gain
+from .rules import GOOD_MARGINAL_ERROR, LAST_DIGITS
+from .scaling import Scaled, descriptor_inverse, scale
+from .smith import cayley_shift, solve_by_smith
+
+
+def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    """NOT_FINITE or SINGULAR for the members that cannot be solved, else NOT_CONVERGED."""
+    xp, eps = lib.xp, data_eps(lib, equation.a, options)
+    finite = is_finite(lib, *equation.matrices)
+    status = xp.full_like(finite, NOT_CONVERGED, dtype=xp.int32)
+    inverted_r = None if equation.discrete or equation.b is None else equation.r
+    for matrix in (equation.e, inverted_r):
+        if matrix is not None:
+            singular = is_singular(lib, matrix, descriptor_inverse(lib, matrix), eps)
+            status = xp.where(singular, SINGULAR, status)
+    return failed(lib, equation, xp.where(finite, status, NOT_FINITE))
+
+
+def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
+    """The members for which another method might do better."""
+    status, error = outcome.status, outcome.error
+    lacks_digits = ~(error <= LAST_DIGITS * data_eps(lib, error, options))
+    rough = (status == MARGINAL) & lacks_digits & ~(error <= GOOD_MARGINAL_ERROR)
+    unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
+    return unsettled | (lacks_digits & (status == OK)) if options.refine else unsettled
+
+
+def needs_more(lib: Backend, outcome: Outcome, options: Options) -> Array:
+    """Those of them that are not OK."""
+    return is_unsettled(lib, outcome, options._replace(refine=False))
+
+
+def better(lib: Backend, old: Outcome, new: Outcome) -> Outcome:
+    """For each member the outcome that is OK, or else has the smaller error, or else is newer."""
+    old_ok, new_ok = old.status == OK, new.status == OK
+    keep = lib.xp.where(old_ok == new_ok, ~(new.error < old.error), old_ok)
+    chosen: Outcome = choose(lib, keep & (old.status <= MARGINAL), old, new)
+    return chosen._replace(used_qz=old.used_qz | new.used_qz)
+
+
+def improve(
+    lib: Backend, outcome: Outcome, wanted: Array, attempt: Callable[..., Outcome], *inputs: Any
+) -> Outcome:
+    """Call `attempt` on the wanted members of its inputs, and keep the better outcome."""
+
+    def step(inputs: tuple[Any, ...], old: Outcome) -> tuple[Outcome, Array]:
+        return better(lib, old, attempt(*inputs)), lib.xp.ones_like(old.used_qz)
+
+    return lib.iterate(step, inputs, outcome, 1, ~wanted)
+
+
+def lifted(
+    lib: Backend, scaled: Scaled, guessed: Equation, reduced_x: Array
+) -> tuple[Array, Array]:
+    """X and its gain from E'XE, which solves the reduced equation `guessed`."""
+    k = gain(lib, guessed, reduced_x)
+    if scaled.e_inverse is not None and guessed.b is None:
+        k = adjoint(lib, scaled.e_inverse) @ k
+    return hermitian_part(lib, congruence(lib, reduced_x, scaled.e_inverse)), k
+
+
+def verify(
+    lib: Backend,
+    scaled: Scaled,
+    start: tuple[Array, Array],
+    options: Options,
+    method: Method,
+    **settings: Any,
+) -> Outcome:
+    """Check and refine a first X and gain of the scaled equation."""
+    found = refine(lib, scaled, start, options, method, **settings)
+    return conclude(lib, scaled, found, options, method)
+
+
+def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    """All that is tried without leaving the device."""
+    attempt = _solve_lyapunov if equation.is_linear else _solve_riccati
+    outcome = attempt(lib, expand(lib, equation), options)
+    if (
+        is_single(lib.dtype_name(equation.a))
+        and lib.shrinks_loops
+        and lib.widest_float == "float64"
+    ):
+        retry = partial(in_double, lib, attempt, options=options)
+        outcome = improve(lib, outcome, is_unsettled(lib, outcome, options), retry, equation)
+    return without_gain(outcome) if equation.is_linear else outcome
+
+
+def in_double(
+    lib: Backend, solve: Callable[..., Outcome], equation: Equation, options: Options
+) -> Outcome:
+    """`solve` on the expanded equation in double precision, with results in the data's."""
+    dtype = lib.dtype_name(equation.a)
+    found = solve(
+        lib, expand(lib, widened(lib, equation)), options._replace(widened=is_single(dtype))
+    )
+    if not is_single(dtype):
+        return found
+    x, k = lib.convert(found.x, dtype), lib.convert(found.gain, dtype)
+    residual, error = lib.convert(found.residual, "float32"), lib.convert(found.error, "float32")
+    return found._replace(x=x, gain=k, residual=residual, error=error)
+
+
+def without_gain(outcome: Outcome) -> Outcome:
+    return outcome._replace(gain=outcome.gain[..., :0, :])
+
+
+def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    """Double on the equation itself, and if that fails on a regularized one."""
+    xp = lib.xp
+
+    def attempt(scaled: Scaled, state: tuple[Outcome, Array]) -> tuple[Any, Array]:
+        outcome, amount = state
+        guessed = regularize(lib, scaled.reduced, amount)
+        start = lifted(lib, scaled, guessed, doubling(lib, guessed, options.stabilizing))
+        found = verify(lib, scaled, start, options, Method(), from_afar=amount > 0)
+        outcome = better(lib, outcome, found)
+        amount = xp.full_like(amount, regularization(epsilon(lib, amount)))
+        return (outcome, amount), ~needs_more(lib, outcome, options)
+
+    outcome = screen(lib, equation, options)
+    state, done = (outcome, xp.zeros_like(outcome.error)), outcome.status != NOT_CONVERGED
+    return lib.iterate(attempt, scale(lib, equation, options.scale), state, 2, done)[0]
+
+
+def lyapunov_guess(lib: Backend, scaled: Scaled, stabilizing: bool) -> tuple[Array, Array]:
+    """A first X by Smith's iteration, NaN where A is not stable, and a gain of zero."""
+    reduced = scaled.reduced
+    shift = None if reduced.discrete else cayley_shift(lib, reduced.a, stabilizing)
+    smith = solve_by_smith(lib, reduced.a, reduced.q, shift=shift, stabilizing=stabilizing)
+    return lifted(lib, scaled, reduced, masked(lib, smith.stable, smith.x, lib.xp.nan))
+
+
+def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    scaled, outcome = scale(lib, equation, options.scale), screen(lib, equation, options)
+    start = lyapunov_guess(lib, scaled, options.stabilizing)
+    found = verify(lib, scaled, start, options, Method(linear=True))
+    chosen: Outcome = choose(lib, outcome.status == NOT_CONVERGED, found, outcome)
+    return chosen

@@ -1,0 +1,79 @@
+"""A change of states that makes X near the identity, for equations beyond diagonal scaling.
+
+When X has huge eigenvalues along oblique directions, the closed loop is so far from normal
+that neither QZ nor Newton's method can work with it. Where X is the identity, the closed loop
+is a contraction. The new data are kept in twice the precision, so it is still the same equation.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backends import Backend
+from .._equation import Array, Equation
+from .._numerics.compensated import Twofold, rounded
+from .._numerics.matrix import (
+    adjoint,
+    congruence,
+    epsilon,
+    hermitian_part,
+    inverse,
+    is_finite,
+    masked,
+    norm,
+)
+from .._numerics.newton import Refined
+from .._numerics.scaling import Scaled, scale
+
+
+class Coordinates(NamedTuple):
+    """x = states x^, and the rows of E and A are combined by `rows`."""
+
+    rows: Array
+    states: Array
+
+
+def whitening(lib: Backend, reduced_x: Array) -> Array:
+    """T such that T'XT has eigenvalues of modulus 1, as far as this X can tell."""
+    xp = lib.xp
+    levels, vectors = xp.linalg.eigh(masked(lib, is_finite(lib, reduced_x), reduced_x))
+    levels = xp.abs(levels)
+    floor = 16 * epsilon(lib, levels) * xp.max(levels, axis=-1, keepdims=True)
+    return vectors / xp.sqrt(xp.where(floor > 0, xp.maximum(levels, floor), 1.0))[..., None, :]
+
+
+def transform(lib: Backend, equation: Equation, states: Array) -> tuple[Scaled, Coordinates]:
+    rows = lib.inverse(states if equation.e is None else equation.e @ states)
+    left, right = Twofold(rows), Twofold(states)
+    a, b, q, r, e, s, g = equation.map(Twofold).matrices
+    moved = Equation(
+        equation.discrete,
+        a=left @ (a @ right),
+        b=b and left @ b,
+        q=congruence(lib, q, right),
+        r=r,
+        e=left @ (e @ right if e else right),
+        s=s and adjoint(lib, right) @ s,
+        g=g and congruence(lib, g, adjoint(lib, left)),
+    ).map(Twofold.normalized)
+    scaled = scale(lib, moved.map(lambda matrix: matrix.high), enabled=False)
+    return scaled._replace(low=moved.map(lambda matrix: matrix.low)), Coordinates(rows, states)
+
+
+def transform_back(
+    lib: Backend, base: Scaled, moved: Scaled, coordinates: Coordinates, found: Refined
+) -> Refined:
+    """A result for the equation `moved` as one for `base`, from which it came."""
+    rows = coordinates.rows
+    x = hermitian_part(lib, rounded(congruence(lib, Twofold(found.x), Twofold(rows))))
+    # The inverse of `states` is that of the new E, times `rows`, times the old E.
+    k = Twofold(found.gain) @ inverse(lib, moved.in_twofold().e) @ Twofold(rows)
+    if base.equation.e is not None:
+        k = k.normalized() @ Twofold(base.equation.e)
+    if base.equation.b is None:
+        k = Twofold(adjoint(lib, rows)) @ k.normalized()
+    stretch = lib.squared_norm(rows * base.scales.rows.mT) / norm(lib, base.original_x(x))
+    average = norm(lib, found.x) / found.x.shape[-1] ** 0.5
+    # What proved the gain stabilizing there says nothing about its rounding here.
+    unknown = lib.xp.full_like(found.drift, lib.xp.inf)
+    return Refined(x, rounded(k), found.error * average * stretch, unknown, unknown, found.status)

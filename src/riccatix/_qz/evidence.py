@@ -1,0 +1,84 @@
+"""Evidence, to within rounding, that an equation has no solution. A huge X is none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._backends import HOST
+from .._equation import Array, Equation
+from .._numerics.matrix import is_finite, largest, masked, per_member
+from .._numerics.scaling import Scaled, nearest_power
+from .modes import EPS, least_reached
+from .pencil import build_pencil
+from .subspace import Subspace, stability_margin
+
+# Eigenvalues off the boundary come in mirrored pairs, so one that is this near to it, and this
+# far from all others, is its own mirror image.
+ON_BOUNDARY = 1e-10
+ISOLATION = 1e-2
+# Rounding scatters an eigenvalue of multiplicity up to eight by no more than this.
+MAX_SCATTER = 0.02
+# A matrix loses rank to within rounding if a change of this many eps makes it so.
+RANK_LOSS = 16
+MISSED_MODE = 256
+
+
+def is_excluded(subspace: Subspace, discrete: bool) -> Array:
+    """Whether the spectrum plainly rules out a solution, even one on the boundary."""
+    alpha, beta = subspace.alpha, subspace.beta
+    margins = abs(stability_margin(alpha, beta, discrete))
+    cross = alpha[..., :, None] * beta[..., None, :]
+    neighbours = np.count_nonzero(abs(cross - cross.mT) < ISOLATION, axis=-1)
+    return ((margins < ON_BOUNDARY) & (neighbours == 1)).any(axis=-1)
+
+
+def has_infinite_pole(subspace: Subspace, discrete: bool) -> Array:
+    """Such a pole, which only an anti-stabilizing solution can ask for, makes R + B'XB singular."""
+    wanted = subspace.beta[..., : subspace.basis.shape[-1]]
+    return discrete & (subspace.gap > 0) & (abs(wanted) <= RANK_LOSS * EPS).any(axis=-1)
+
+
+def misses_a_mode(scaled: Scaled, stabilizing: bool, suspects: int) -> Array:
+    """Whether a mode that must be moved is out of the inputs' reach."""
+    return least_reached(scaled.reduced, stabilizing, suspects)[2] <= MISSED_MODE * EPS
+
+
+def touches_boundary(equation: Equation) -> Array:
+    """Whether the pencil loses rank at the point of the boundary nearest to some eigenvalue."""
+    from scipy.linalg import eigvals
+
+    pencil = build_pencil(HOST, equation)
+    found = np.zeros(len(equation.a), bool)
+    for i in np.flatnonzero(is_finite(HOST, pencil.left, pencil.right)):
+        left, right = pencil.left[i], pencil.right[i]
+        try:
+            values = eigvals(left, right)
+            values = values[np.isfinite(values)]
+            points = np.exp(1j * np.angle(values)) if equation.discrete else 1j * values.imag
+            scatter = abs(values - points)
+            unit = 1 if equation.discrete else np.linalg.norm(left) / np.linalg.norm(right)
+            nearest = [j for j in np.argsort(scatter)[:8] if scatter[j] <= MAX_SCATTER * unit]
+            found[i] = any(_loses_rank(left, right, points[j]) for j in nearest)
+        except np.linalg.LinAlgError:
+            continue
+    return found
+
+
+def _loses_rank(left: Array, right: Array, point: complex) -> bool:
+    size = np.linalg.norm(left, 2) + abs(point) * np.linalg.norm(right, 2)
+    return bool(np.linalg.norm(left - point * right, -2) <= RANK_LOSS * EPS * size < np.inf)
+
+
+def has_singular_pencil(equation: Equation) -> Array:
+    """Whether the extended pencil loses rank everywhere, and so at an arbitrary point."""
+    pencil = build_pencil(HOST, equation)
+    singular = np.zeros(len(equation.a), bool)
+    for matrix in (pencil.left + 0.7853 * pencil.right, pencil.factor):
+        if matrix is not None:
+            finite = is_finite(HOST, matrix)
+            matrix = masked(HOST, finite, matrix)
+            levels = np.linalg.svdvals(
+                matrix / per_member(nearest_power(HOST, largest(HOST, matrix)))
+            )
+            singular |= finite & (levels[..., -1] <= 4 * EPS * levels[..., 0])
+    return singular

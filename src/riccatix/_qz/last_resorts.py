@@ -1,0 +1,187 @@
+"""All that the host can try with QZ, and then the verdict on what is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST
+from .._backends.trees import tree_map
+from .._equation import Array, Equation, Options, Outcome
+from .._numerics.doubling import regularization, regularize
+from .._numerics.gate import conclude, data_eps
+from .._numerics.matrix import expand, norm, ratio
+from .._numerics.newton import Method, Refined, refine
+from .._numerics.rules import LAST_DIGITS
+from .._numerics.scaling import Scaled, scale
+from .._numerics.solve import (
+    better,
+    improve,
+    is_unsettled,
+    lifted,
+    needs_more,
+    screen,
+    solve_by_doubling,
+)
+from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, SINGULAR
+from . import evidence, subspace_refinement
+from .coordinates import transform, transform_back, whitening
+from .modes import EPS, may_have_unseen_modes, unseen_modes, without_cross_term
+from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
+
+# The first rounds find the coordinates, and a result counts once a second round confirms it.
+MAX_COORDINATE_CHANGES = 4
+# On the boundary, rounding the data moves X by about this much.
+BOUNDARY_ERROR = EPS**0.5
+# With eigenvalues this far from the boundary, no mode lies on it.
+WIDE_GAP = 0.1
+# How many modes are tested before a member is given up without a cause.
+MAX_SUSPECTS = 8
+
+
+def solve_on_host(equation: Equation, options: Options) -> Outcome:
+    """A flat, expanded batch in double precision."""
+    outcome = screen(HOST, equation, options)
+    scaled = scale(HOST, equation, options.scale)
+    subspace = deflating_subspace(scaled.equation, options.stabilizing)
+    excluded = evidence.is_excluded(subspace, equation.discrete)
+    excluded |= evidence.has_infinite_pole(subspace, equation.discrete)
+
+    wanted = (outcome.status == NOT_CONVERGED) & ~excluded
+    plainly = partial(verify_basis, HOST, options=options)
+    outcome = improve(HOST, outcome, wanted, plainly, scaled, subspace.basis)
+
+    persist = partial(_persist, options=options)
+    wanted = is_unsettled(HOST, outcome, options)
+    return improve(HOST, outcome, wanted, persist, outcome, scaled, subspace, excluded)
+
+
+def _persist(
+    outcome: Outcome, scaled: Scaled, subspace: Subspace, excluded: Array, options: Options
+) -> Outcome:
+    """The slower methods, each only where all before it failed, and then the verdict."""
+    precise = options._replace(refine=True)
+    wanted = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
+    wanted &= may_have_unseen_modes(scaled.reduced)
+    outcome = improve(HOST, outcome, wanted, partial(_by_deflation, options=precise), scaled)
+    good_enough = 2 * BOUNDARY_ERROR + data_eps(HOST, outcome.error, options)
+    deflated = wanted & (outcome.status == MARGINAL) & (outcome.error <= good_enough)
+
+    refused = excluded | evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
+    hopeful = ~deflated & ~(refused & (outcome.status == NOT_CONVERGED))
+    wanted = hopeful & needs_more(HOST, outcome, options)
+    outcome = improve(HOST, outcome, wanted, partial(_by_regularization, options=precise), scaled)
+    wanted = hopeful & is_unsettled(HOST, outcome, options) & (subspace.gap > 0)
+    wanted &= scaled.equation.states <= subspace_refinement.MAX_ORDER
+    refined = partial(subspace_refinement.by_subspace_refinement, options=precise)
+    outcome = improve(HOST, outcome, wanted, refined, scaled, subspace)
+    wanted = hopeful & is_unsettled(HOST, outcome, options) & ~_has_every_digit(outcome, options)
+    moved = partial(_in_new_coordinates, options=options)
+    outcome = improve(HOST, outcome, wanted, moved, outcome, scaled, subspace.basis)
+
+    unsolved = outcome.status == NOT_CONVERGED
+    if (unexplained := unsolved & ~refused).any():
+        rest = tree_map(itemgetter(unexplained), scaled)
+        missed = evidence.misses_a_mode(rest, options.stabilizing, MAX_SUSPECTS)
+        refused[unexplained] = missed | evidence.touches_boundary(rest.equation)
+    outcome.status[unsolved & refused] = NO_SOLUTION
+    if scaled.equation.discrete:
+        singular = evidence.has_singular_pencil(scaled.equation)
+        outcome.status[unsolved & singular & ~subspace.qz_failed] = SINGULAR
+    return outcome
+
+
+def _has_every_digit(outcome: Outcome, options: Options) -> Array:
+    """If such a member is not OK, its gain is to blame, and no better X would mend that."""
+    return outcome.error <= LAST_DIGITS * data_eps(HOST, outcome.error, options)
+
+
+def _regularized(equation: Equation) -> Equation:
+    return regularize(HOST, equation, np.full(equation.a.shape[0], regularization(EPS)))
+
+
+def _by_regularization(scaled: Scaled, options: Options) -> Outcome:
+    """Newton's method from the stabilizing gain of a nearby, better behaved equation."""
+    guessed = _regularized(scaled.reduced)
+    nearby = replace(scaled.equation, q=guessed.q, r=guessed.r)
+    basis = deflating_subspace(nearby, options.stabilizing).basis
+    return verify_basis(HOST, scaled, basis, options, guessed)
+
+
+def _in_new_coordinates(
+    outcome: Outcome, scaled: Scaled, basis: Array, options: Options
+) -> Outcome:
+    """Even a poor X shows its large directions, and each round makes the next X better.
+
+    Newton's method cannot see the errors of the change of coordinates itself. They show as the
+    difference between two rounds.
+    """
+    precise = options._replace(refine=True)
+
+    def rough_x(equation: Equation, basis: Array) -> Array:
+        # A change at rounding level keeps U1 from being exactly singular.
+        return x_from_basis(HOST, equation, basis + EPS * np.eye(*basis.shape[-2:]))
+
+    def attempt(scaled: Scaled, state: tuple[Outcome, Array, Array]) -> tuple[Any, Array]:
+        outcome, states, last_x = state
+        moved, coordinates = transform(HOST, scaled.equation, states)
+        x = rough_x(moved.equation, deflating_subspace(moved.equation, options.stabilizing).basis)
+        found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Method())
+        found = transform_back(HOST, scaled, moved, coordinates, found)
+        user_x = scaled.original_x(found.x)
+        difference = ratio(HOST, norm(HOST, user_x - last_x), norm(HOST, user_x))
+        found = found._replace(error=np.maximum(found.error, difference))
+        outcome = better(HOST, outcome, conclude(HOST, scaled, found, precise, Method()))
+        # X is near the identity by now, so a shear keeps the rounds from being alike.
+        shear = np.eye(x.shape[-1]) + 0.1 * np.eye(x.shape[-1], k=1)
+        state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x
+        return state, ~is_unsettled(HOST, outcome, options)
+
+    start = outcome, whitening(HOST, rough_x(scaled.equation, basis)), outcome.x
+    return HOST.iterate(attempt, scaled, start, MAX_COORDINATE_CHANGES)[0]
+
+
+def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
+    """Solve without the boundary modes that Q does not see, on which the maximal X is zero.
+
+    Newton's method alone is not enough for chains of them, such as free double integrators.
+    """
+    count, eps = scaled.equation.a.shape[0], data_eps(HOST, scaled.equation.a, options)
+    inner = options._replace(widened=False)
+    x, error = np.full_like(scaled.equation.a, np.nan), np.full(count, np.nan)
+    for i in range(count):
+        member = scaled.reduced.map(itemgetter(i))
+        rest, boundary = unseen_modes(member, options.stabilizing, eps)
+        # Only a stabilizable plant has a maximal solution.
+        nearby = _regularized(member.map(itemgetter(None)))
+        if not boundary or _solve_regular(nearby, inner).status > INACCURATE:
+            continue
+        found, found_error = np.zeros((0, 0)), 0.0
+        if rest.size:
+            smaller = _solve_regular(_projected(member, rest), inner)
+            found, found_error = smaller.x[0], smaller.error[0]
+        x[i], error[i] = rest @ found @ rest.conj().T, found_error + BOUNDARY_ERROR
+    x, k = lifted(HOST, scaled, scaled.reduced, x)
+    status, unknown = np.full(count, MARGINAL, np.int32), np.full(count, np.inf)
+    return conclude(HOST, scaled, Refined(x, k, error, unknown, unknown, status), options, Method())
+
+
+def _projected(member: Equation, basis: Array) -> Equation:
+    """One equation on a subspace, as a batch of one."""
+    left = basis.conj().T
+    a, q = (left @ matrix @ basis for matrix in without_cross_term(member))
+    b = None if member.b is None else left @ member.b
+    g = None if member.g is None else left @ member.g @ basis
+    smaller = Equation(member.discrete, a, b, q, None if b is None else member.r, g=g)
+    return expand(HOST, smaller.map(itemgetter(None)))
+
+
+def _solve_regular(equation: Equation, options: Options) -> Outcome:
+    outcome = solve_by_doubling(HOST, equation, options)
+    regularized = partial(_by_regularization, options=options)
+    wanted = needs_more(HOST, outcome, options)
+    return improve(HOST, outcome, wanted, regularized, scale(HOST, equation))

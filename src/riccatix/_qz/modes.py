@@ -1,0 +1,162 @@
+"""The modes of balanced NumPy equations, with E = I, that Q or the inputs miss."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import HOST
+from .._equation import Array, Equation
+from .._numerics.matrix import choose, is_finite, largest, masked, per_member
+from .._numerics.scaling import nearest_power
+from .subspace import stability_margin
+
+EPS = float(np.finfo(float).eps)
+# Relative to A: a mode this near the boundary may have been rounded off it.
+NEAR_BOUNDARY = 1e-7
+# An ill-conditioned eigenvalue is moved to where the mode is most nearly cut off.
+MAX_RAYLEIGH_STEPS = 4
+
+
+class Mode(NamedTuple):
+    value: complex
+    #: Orthonormal columns that show in which states it lives.
+    vectors: Array
+
+
+def may_have_unseen_modes(equation: Equation) -> Array:
+    """For a batch: a cheap test that rules out most members, by a Q of full rank."""
+    finite = is_finite(HOST, *equation.matrices)
+    if equation.s is not None:
+        return finite
+    q = masked(HOST, finite, equation.q)
+    levels = abs(np.linalg.eigvalsh(q / per_member(nearest_power(HOST, largest(HOST, q)))))
+    return finite & (levels.min(axis=-1) <= 1e-5 * levels.max(axis=-1))
+
+
+def without_cross_term(equation: Equation) -> tuple[Array, Array]:
+    """A and Q with S folded in, as far as R allows."""
+    if equation.s is None:
+        return equation.a, equation.q
+    cross = np.linalg.pinv(equation.r, hermitian=True) @ equation.s.conj().T
+    return equation.a - equation.b @ cross, equation.q - equation.s @ cross
+
+
+def unseen_modes(
+    equation: Equation, stabilizing: bool, eps: float = EPS
+) -> tuple[Array, list[Mode]]:
+    """For one equation: split off the modes that cost nothing and need no moving.
+
+    Returns a basis of the other states, and those of the modes that lie on the boundary.
+    """
+    n = equation.states
+    try:
+        return _unseen_modes(equation, stabilizing, eps)
+    except np.linalg.LinAlgError:
+        # LAPACK met an overflow, or could not order the modes.
+        return np.eye(n), []
+
+
+def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Array, list[Mode]]:
+    from scipy.linalg import schur
+
+    n = equation.states
+    a, q = without_cross_term(equation)
+    tolerance = 8 * n * eps * np.linalg.norm(a)
+    if not np.isfinite(tolerance + np.linalg.norm(q)):
+        return np.eye(n), []
+
+    # In units of Q's own diagonal, a small weight is still a weight.
+    units = np.sqrt(np.maximum(abs(np.diag(equation.q)), abs(np.diag(equation.q - q))))
+    units = np.where(units > 0, units, max(units.max(), 1.0))
+    weights = q / np.outer(units, units)
+    unseen = _null_space(weights, 4 * n * eps * max(float(np.linalg.norm(weights)), 1.0))
+    unseen = np.linalg.qr(unseen / units[:, None])[0]
+    for _ in range(n):
+        moved = a @ unseen
+        staying = _null_space(moved - unseen @ (unseen.conj().T @ moved), 16 * tolerance)
+        if staying.shape[1] == unseen.shape[1]:
+            break
+        unseen = unseen @ staying
+    if unseen.size == 0:
+        return np.eye(n), []
+
+    inner = unseen.conj().T @ a @ unseen
+    identity = np.eye(len(inner))
+
+    def boundary_point(value: complex) -> complex | None:
+        # Rounding scatters a repeated eigenvalue widely, so ask how singular the way there is.
+        point = complex(_onto_boundary(value, equation.discrete))
+        on_the_way = (inner - z * identity for z in (point, (point + value) / 2))
+        near = all(np.linalg.norm(matrix, -2) <= tolerance for matrix in on_the_way)
+        return point if near else None
+
+    def stays(real: complex, imaginary: float = 0.0) -> bool:
+        value = real + 1j * imaginary
+        is_stable = bool(stability_margin(value, 1.0, equation.discrete) > 0)
+        return is_stable == stabilizing or boundary_point(value) is not None
+
+    form, order, count = schur(inner, sort=stays, check_finite=False)
+    values, vectors = np.linalg.eig(form[:count, :count])
+    free = unseen @ order[:, :count]
+    points = [(boundary_point(value), i) for i, value in enumerate(values)]
+    boundary = [Mode(z, free @ vectors[:, [i]]) for z, i in points if z is not None]
+    return np.linalg.qr(free, mode="complete")[0][:, count:], boundary
+
+
+def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple[Array, ...]:
+    """For a batch: of the modes that must be moved, the one that the inputs reach least.
+
+    Returns its eigenvalue, its left eigenvector, and the relative change of the data that
+    would cut it off. Each of the `suspects` costs a singular value decomposition.
+    """
+    finite = is_finite(HOST, equation.a, equation.actuation)
+    a, b = (masked(HOST, finite, matrix) for matrix in (equation.a, equation.actuation))
+    # In units of their largest entries, nothing below can overflow.
+    a_size, b_size = (nearest_power(HOST, largest(HOST, matrix)) for matrix in (a, b))
+    a, b = a / per_member(a_size), b / per_member(b_size)
+    unit = 1 / a_size[:, None]
+    values, left = np.linalg.eig(a.mT)
+    margin = stability_margin(values, unit if equation.discrete else 1.0, equation.discrete)
+    margin = margin if stabilizing else -margin
+    must_move = finite[:, None] & (margin <= NEAR_BOUNDARY)
+    order = np.argsort(np.where(must_move, np.linalg.norm(left.mT @ b, axis=-1), np.inf))
+
+    members = np.arange(len(a))
+    found = values[:, 0], left[:, 0], np.full(len(a), np.inf)
+    for column in order.T[:suspects]:
+        value = values[members, column]
+        for _ in range(MAX_RAYLEIGH_STEPS):
+            # A mode on the wanted side is no obstacle until a change puts it on the boundary.
+            margin = stability_margin(
+                value, unit[:, 0] if equation.discrete else 1.0, equation.discrete
+            )
+            nearest = _onto_boundary(value, equation.discrete) * (
+                unit[:, 0] if equation.discrete else 1
+            )
+            value = np.where((margin if stabilizing else -margin) > 0, nearest, value)
+            value = np.where(np.isfinite(value), value, 0)
+            pencil = np.concatenate([a - per_member(value) * np.eye(a.shape[-1]), b], axis=-1)
+            vectors, levels, _ = np.linalg.svd(pencil, full_matrices=False)
+            vector = vectors[..., -1]
+            distance = np.where(must_move[members, column], levels[:, -1], np.inf)
+            found = choose(HOST, distance < found[2], (value * a_size, vector, distance), found)
+            if not ((distance > EPS) & (distance < NEAR_BOUNDARY)).any():
+                break
+            value = np.einsum("bi,bij,bj->b", vector.conj(), a, vector)
+    return found
+
+
+def _null_space(matrix: Array, tolerance: float) -> Array:
+    """Columns that are exactly zero give exact unit vectors, which keeps zeros in X exact."""
+    used = np.any(matrix != 0, axis=0)
+    basis = np.eye(len(used), dtype=matrix.dtype)
+    if not used.any():
+        return basis
+    _, levels, right = np.linalg.svd(matrix[:, used])
+    return np.hstack([basis[:, ~used], basis[:, used] @ right[levels <= tolerance].conj().T])
+
+
+def _onto_boundary(value: Array, discrete: bool) -> Array:
+    return np.exp(1j * np.angle(value)) if discrete else 1j * value.imag

@@ -1,0 +1,60 @@
+"""The extended matrix pencil of Van Dooren, and its compression to order 2n."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._backends import Backend
+from .._equation import Array, Equation
+from .._numerics.matrix import adjoint, block, identity_like
+
+
+class Pencil(NamedTuple):
+    """left - z right. [I; XE] spans the deflating subspace of the closed-loop poles."""
+
+    left: Array
+    right: Array
+    #: The m x m triangular factor that the compression splits off, if there was one.
+    factor: Array
+
+
+class ExtendedPencil(NamedTuple):
+    """[left, inputs] - z [right, 0], which acts on the state, the costate and the inputs."""
+
+    left: Array
+    right: Array
+    #: None for an equation in G.
+    inputs: Array
+
+
+def extended_pencil(lib: Backend, equation: Equation) -> ExtendedPencil:
+    xp = lib.xp
+    a, b, q, r, e, s, g = equation.matrices
+    zero = xp.zeros_like(a)
+    e = zero + identity_like(lib, a) if e is None else e
+    a_t, e_t = adjoint(lib, a), adjoint(lib, e)
+    if b is None:
+        left = [[a, zero], [q, -e_t]] if equation.discrete else [[a, -g], [q, a_t]]
+        right = [[e, g], [zero, -a_t]] if equation.discrete else [[e, zero], [zero, -e_t]]
+        return ExtendedPencil(block(lib, left), block(lib, right), None)
+
+    s = xp.zeros_like(b) if s is None else s
+    b_t, s_t, flat = adjoint(lib, b), adjoint(lib, s), xp.zeros_like(b.mT)
+    if equation.discrete:
+        left = [[s_t, flat], [a, zero], [q, -e_t]]
+        right = [[flat, -b_t], [e, zero], [zero, -a_t]]
+    else:
+        left = [[s_t, b_t], [a, zero], [q, a_t]]
+        right = [[flat, flat], [e, zero], [zero, -e_t]]
+    return ExtendedPencil(block(lib, left), block(lib, right), xp.concat([r, b, s], axis=-2))
+
+
+def build_pencil(lib: Backend, equation: Equation) -> Pencil:
+    left, right, inputs = extended_pencil(lib, equation)
+    if inputs is None:
+        return Pencil(left, right, None)
+    # The rows orthogonal to the inputs' column eliminate the inputs without inverting R.
+    m = inputs.shape[-1]
+    basis, factor = lib.xp.linalg.qr(inputs, mode="complete")
+    keep = adjoint(lib, basis[..., m:])
+    return Pencil(keep @ left, keep @ right, factor[..., :m, :])

@@ -1,0 +1,60 @@
+"""What the host does for the members that a task left unsettled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._backends import HOST, Backend
+from .._backends.dtypes import is_single
+from .._equation import POLES, SOLVE, Array, Outcome, Output, Task, split_operands
+from .._numerics.checked_derivative import (
+    derivative_goal,
+    differentiate,
+    plain_arithmetic,
+    twofold_arithmetic,
+)
+from .._numerics.matrix import choose
+from .._numerics.solve import better
+from .bartels_stewart import solve_or_nan
+from .pencil_poles import pencil_poles
+from .trips import solve_by_qz
+
+
+def rescued(
+    lib: Backend,
+    task: Task,
+    operands: Sequence[Array],
+    old: Sequence[Array],
+    outputs: Sequence[Output],
+) -> Sequence[Array]:
+    """For a flat batch: of each member's old results and the host's, the better."""
+    if task.kind == SOLVE:
+        equation = split_operands(task, operands)[0]
+        return better(lib, Outcome(*old), solve_by_qz(lib, equation, task.options))
+    new = lib.on_host(
+        partial(_poles if task.kind == POLES else _derivative, task), operands, outputs
+    )
+    chosen: Sequence[Array] = choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
+    return chosen
+
+
+def _poles(task: Task, *operands: Array) -> Sequence[Array]:
+    poles, error = pencil_poles(split_operands(task, operands)[0], task.options.stabilizing)
+    if is_single(operands[0].dtype.name):
+        return poles.astype(np.complex64), error.astype(np.float32)
+    return poles, error
+
+
+def _derivative(task: Task, *operands: Array) -> Sequence[Array]:
+    found = differentiate(HOST, task, operands, twofold_arithmetic(HOST, task.options))
+    settled = found[-1] <= derivative_goal(operands[0].dtype.name)
+    if settled.all() or not split_operands(task, operands)[0].is_linear:
+        return found
+    # A Lyapunov equation's A need not be stable.
+    by_schur = plain_arithmetic(HOST, task.options)._replace(solve=solve_or_nan)
+    other = tuple(differentiate(HOST, task, operands, by_schur))
+    chosen: Sequence[Array] = choose(HOST, found[-1] <= other[-1], tuple(found), other)
+    return chosen

@@ -1,0 +1,80 @@
+"""The deflating-subspace method: an ordered Schur form of the pencil, then X."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import HOST, Backend
+from .._equation import Array, Equation, Options, Outcome
+from .._numerics.matrix import adjoint, epsilon, hermitian_part, largest, masked
+from .._numerics.newton import Method
+from .._numerics.scaling import Scaled
+from .._numerics.solve import lifted, verify
+from .lapack import OrderedSchur, ordered_qz
+from .pencil import build_pencil
+
+# An X below this many eps, in balanced units, is rounding noise.
+NOISE_X = 100
+
+
+class Subspace(NamedTuple):
+    #: [U1; U2], with XE = U2 U1^-1.
+    basis: Array
+    qz_failed: Array
+    #: The eigenvalues alpha / beta, as unit vectors and in continuous time over the largest.
+    alpha: Array
+    beta: Array
+    #: The least relative distance of an eigenvalue from the boundary; 0 if they do not split.
+    gap: Array
+
+
+def stability_margin(alpha: Array, beta: Array, discrete: bool) -> Array:
+    """Positive where alpha / beta is stable, negative where it is unstable."""
+    return np.abs(beta) - np.abs(alpha) if discrete else -np.real(alpha * np.conj(beta))
+
+
+def is_wanted(alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> Array:
+    """Which eigenvalues belong to the closed loop."""
+    margin = stability_margin(alpha, beta, discrete)
+    return margin > 0 if stabilizing else margin < 0
+
+
+def ordered_schur(left: Array, right: Array, discrete: bool, stabilizing: bool) -> OrderedSchur:
+    """The Schur form with the wanted eigenvalues first."""
+    return ordered_qz(left, right, partial(is_wanted, discrete=discrete, stabilizing=stabilizing))
+
+
+def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
+    n = equation.states
+    pencil = build_pencil(HOST, equation)
+    schur = ordered_schur(pencil.left, pencil.right, equation.discrete, stabilizing)
+    alpha, beta = schur.alpha, schur.beta
+    if not equation.discrete:
+        radius = np.max(abs(alpha) / abs(beta), axis=-1, keepdims=True)
+        alpha = alpha / np.where(radius > 0, radius, 1)
+    length = np.hypot(abs(alpha), abs(beta))
+    alpha, beta = alpha / length, beta / length
+    margins = abs(stability_margin(alpha, beta, equation.discrete))
+    split = (schur.chosen == n) & ~schur.ordering_failed & ~schur.qz_failed
+    gap = np.where(split, margins.min(axis=-1), 0.0)
+    return Subspace(schur.z[..., :n], schur.qz_failed, alpha, beta, gap)
+
+
+def x_from_basis(lib: Backend, equation: Equation, basis: Array) -> Array:
+    """E'XE, for an equation in balanced units."""
+    n = equation.states
+    x = lib.solve(basis[..., :n, :].mT, basis[..., n:, :].mT).mT
+    x = hermitian_part(lib, x if equation.e is None else adjoint(lib, equation.e) @ x)
+    # Zero is as good a start as noise, and may be the answer.
+    return masked(lib, ~(largest(lib, x) < NOISE_X * epsilon(lib, x)), x)
+
+
+def verify_basis(
+    lib: Backend, scaled: Scaled, basis: Array, options: Options, nearby: Equation | None = None
+) -> Outcome:
+    """Check and refine the X of a deflating subspace, which may be a `nearby` equation's."""
+    start = lifted(lib, scaled, nearby or scaled.reduced, x_from_basis(lib, scaled.equation, basis))
+    return verify(lib, scaled, start, options, Method(), from_afar=nearby is not None)

@@ -1,0 +1,107 @@
+"""Newton's method on the deflating subspace itself, in twice the precision.
+
+As X tends to infinity, its closed loop gets too far from normal for a Lyapunov equation. The
+subspace stays well conditioned, and X = U2 (E U1)^-1 loses digits only to the condition of U1.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from operator import itemgetter
+
+import numpy as np
+
+from .._backends import HOST
+from .._backends.trees import tree_map
+from .._equation import Array, Equation, Options, Outcome
+from .._numerics.compensated import Twofold, rounded
+from .._numerics.gate import conclude
+from .._numerics.matrix import hermitian_part, inverse, is_finite, norm, ratio
+from .._numerics.newton import Method, Refined
+from .._numerics.residual import gain
+from .._numerics.scaling import Scaled
+from .._status import OK
+from .modes import EPS
+from .pencil import extended_pencil
+from .subspace import Subspace, is_wanted
+
+# A step costs n linear systems of order 3n.
+MAX_ORDER = 100
+MAX_STEPS = 8
+# Only quadratic convergence takes a step below this within so few. That rules out a double root.
+CONVERGED = EPS**1.25
+
+
+def by_subspace_refinement(scaled: Scaled, subspace: Subspace, options: Options) -> Outcome:
+    equation = scaled.equation
+    count = len(equation.a)
+    x, other_x = np.full((2, *equation.a.shape), np.nan, equation.a.dtype)
+    k, floor = np.full_like(equation.actuation.mT, np.nan), np.zeros(count)
+    for i in range(count):
+        member, found = equation.map(itemgetter(slice(i, i + 1))), None
+        with suppress(np.linalg.LinAlgError):
+            found = _last_bases(member, subspace.basis[i], options.stabilizing)
+        if found:
+            (other_x[i], _), (x[i], k[i]) = (_solution(member, basis) for basis in found)
+            # The usual rounding error of the basis, which two steps can share.
+            floor[i] = EPS**2 / subspace.gap[i] / 16 * (1 + norm(HOST, x[i]))
+    difference, size = (norm(HOST, scaled.original_x(m)) for m in (x - other_x, x))
+    error, unknown = np.maximum(ratio(HOST, difference, size), floor), np.full(count, np.inf)
+    found = Refined(x, k, error, unknown, unknown, np.full(count, OK, np.int32))
+    return conclude(HOST, scaled, found, options, Method())
+
+
+def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Twofold, ...] | None:
+    """Two successive converged U of L U = M U T, with rows for the state, costate and inputs."""
+    left, right, inputs = tree_map(itemgetter(0), extended_pencil(HOST, member))
+    inputs = left[:, :0] if inputs is None else inputs
+    if not is_finite(HOST, left, right, start):
+        return None
+    m = inputs.shape[-1]
+    rest = np.linalg.lstsq(np.hstack([inputs, -right @ start]), -left @ start)[0]
+    left, right = np.hstack([left, inputs]), np.hstack([right, 0 * inputs])
+    u, t, converged = Twofold(np.vstack([start, rest[:m]])), Twofold(rest[m:]), []
+    for _ in range(MAX_STEPS):
+        residual = rounded(Twofold(left) @ u - (Twofold(right) @ u).normalized() @ t)
+        if not is_finite(HOST, residual):
+            return None
+        u_change, t_change, poles = _correction(left, right, u.high, t.high, residual)
+        u, t = (u + Twofold(u_change)).normalized(), (t + Twofold(t_change)).normalized()
+        if norm(HOST, u_change) <= CONVERGED * norm(HOST, u.high):
+            converged.append(u)
+        if len(converged) == 2:
+            return (
+                (*converged,) if is_wanted(poles, 1.0, member.discrete, stabilizing).all() else None
+            )
+    return None
+
+
+def _correction(
+    left: Array, right: Array, u: Array, t: Array, residual: Array
+) -> tuple[Array, ...]:
+    """L dU - M dU T - M U dT = -residual with U'dU = 0, a column of T's Schur form at a time."""
+    from scipy.linalg import schur
+
+    (order, n), (triangle, vectors) = u.shape, schur(t, output="complex")
+    known, changes = -residual @ vectors, np.zeros((order + n, n), complex)
+    for j in range(n):
+        system = np.block([[left - triangle[j, j] * right, -right @ u], [u.conj().T, 0 * t]])
+        column = known[:, j] + right @ (changes[:order, :j] @ triangle[:j, j])
+        changes[:, j] = np.linalg.solve(system, np.r_[column, np.zeros(n)])
+    changes = changes @ vectors.conj().T
+    changes = changes if np.iscomplexobj(u) else changes.real
+    return changes[:order], changes[order:], triangle.diagonal()
+
+
+def _solution(member: Equation, basis: Twofold) -> tuple[Array, Array]:
+    """X = U2 (E U1)^-1 and K = -U3 U1^-1."""
+    n, equation = member.states, member.map(Twofold)
+    parts = slice(n), slice(n, 2 * n), slice(2 * n, None)
+    states, costates, inputs = (tree_map(itemgetter((None, part)), basis) for part in parts)
+    inverted = inverse(HOST, states)
+    x = (costates @ inverted).normalized()
+    if equation.e is not None:
+        x = x @ inverse(HOST, equation.e)
+    x = hermitian_part(HOST, x).normalized()
+    k = gain(HOST, equation, x) if equation.b is None else -(inputs @ inverted)
+    return rounded(x)[0], rounded(k)[0]

@@ -1,0 +1,1 @@
+"""What users get: the results, what they keep of their equation, and the messages."""

@@ -1,0 +1,63 @@
+"""What is computed from a given X: its residual and its poles."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .. import _routes
+from .._backends import backend_of
+from .._backends.dtypes import is_complex
+from .._equation import MATRIX_NAMES, POLES, RESIDUAL, WEIGHTS, Array, Equation, Options, Task
+from .._input.problem import read_problem
+from .._kernel.jobs import SOME_ASYMMETRIC
+from .._routes.points import point_of
+from .report import report_asymmetry
+from .wording import PLAIN
+
+
+def is_compiling() -> bool:
+    """Whether torch.compile is reading the caller's code. It cannot follow ours."""
+    return "torch" in sys.modules and bool(sys.modules["torch"].compiler.is_dynamo_compiling())
+
+
+def find_residual(discrete: bool, values: Sequence[Any]) -> Sequence[Array]:
+    """The fields of a `Residual`, from the equation's matrices and X."""
+    lib, dtype, operands, _ = read_problem(values)
+    results, summary = _routes.run(lib, Task(RESIDUAL, discrete, Options()), dtype, operands)
+    if summary & SOME_ASYMMETRIC:
+        weights = {name: values[MATRIX_NAMES.index(name)] for name in WEIGHTS}
+        report_asymmetry(weights, PLAIN, may_wait=False)
+    return results
+
+
+def find_poles(equation: Callable[[], Equation], stabilizing: bool, *outcome: Array) -> Array:
+    """From X, the gain, the status and the error."""
+    given = equation()
+    if is_compiling():
+        from .compiled import opaque_poles
+
+        return opaque_poles(given.discrete, stabilizing, given.matrices, outcome)
+    return poles_of(given.discrete, stabilizing, given.matrices, outcome)
+
+
+def poles_of(
+    discrete: bool, stabilizing: bool, matrices: Sequence[Array], outcome: Sequence[Array]
+) -> Array:
+    lib = backend_of(outcome[0])
+    dtype = lib.dtype_name(outcome[0])
+    task = _POLE_TASKS[discrete, stabilizing]
+    (poles, _), _ = _routes.run(lib, task, dtype, (*matrices, *point_of(lib, *outcome)))
+    if is_complex(dtype) and Equation(discrete, *matrices).is_linear:
+        # A Lyapunov equation is kept with the adjoints of the caller's A and E.
+        with lib.computing():
+            return lib.xp.conj(poles)
+    return poles
+
+
+_POLE_TASKS = {
+    (discrete, stabilizing): Task(POLES, discrete, Options(stabilizing))
+    for discrete in (False, True)
+    for stabilizing in (False, True)
+}

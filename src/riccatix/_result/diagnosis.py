@@ -1,0 +1,278 @@
+"""Why one equation got its status, in the user's terms."""
+
+from __future__ import annotations
+
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import HOST, backend_of
+from .._equation import MATRIX_NAMES, Array, Equation
+from .._input.conversion import as_array
+from .._numerics.matrix import epsilon, expand, is_singular, norm, widened
+from .._numerics.scaling import Scaled, descriptor_inverse, scale
+from .._qz.bartels_stewart import cancelling_pairs, factorize
+from .._qz.evidence import MISSED_MODE
+from .._qz.last_resorts import MAX_SUSPECTS
+from .._qz.modes import EPS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
+from .._qz.subspace import deflating_subspace, stability_margin, x_from_basis
+from .._status import Status
+from .wording import Wording
+
+# A weight counts as indefinite if, in units of its diagonal, an eigenvalue is below minus this.
+INDEFINITE = 1e-10
+# A state is named if a mode's share in it is at least this much of the largest share.
+NOTABLE_SHARE = 0.1
+
+
+class Case(NamedTuple):
+    #: A NumPy batch of one. It has no weights if those were not kept.
+    member: Equation
+    stabilizing: bool
+    error: float
+    used_qz: bool
+    refined: bool
+    wording: Wording
+
+    @property
+    def eps(self) -> float:
+        return epsilon(HOST, self.member.a)
+
+    @property
+    def boundary(self) -> str:
+        return "the unit circle" if self.member.discrete else "the imaginary axis"
+
+
+def explain(status: Status, case: Case) -> str:
+    """The cause and what to try."""
+    if status == Status.INACCURATE:
+        return _inaccurate(case)
+    if case.member.q is None:
+        return "the weights were not kept with this solution. Solve again to learn the cause."
+    if status == Status.NOT_FINITE:
+        return f"there is NaN or infinity in {_not_finite(case)}. Check how it was built."
+    with HOST.computing():
+        equation = expand(HOST, widened(HOST, case.member))
+        if status == Status.SINGULAR and _is_singular(equation.e, case.eps):
+            return f"{case.wording.symbol('e')} is singular. Eliminate the algebraic states first."
+        scaled = scale(HOST, equation)
+        if case.member.is_linear:
+            return _lyapunov(status, scaled, case)
+        if status == Status.SINGULAR:
+            return _singular(case)
+        if status == Status.MARGINAL:
+            return _marginal(scaled, case)
+        value, vector, distance = least_reached(scaled.reduced, case.stabilizing, MAX_SUSPECTS)
+        if distance.item() <= MISSED_MODE * (EPS if case.used_qz else case.eps):
+            return _missed(Mode(complex(value.item()), vector.T), scaled, case)
+        if status == Status.NO_SOLUTION:
+            return _no_solution(scaled.equation, case)
+        return _not_converged(scaled, case)
+
+
+def _not_finite(case: Case) -> str:
+    pairs = zip(MATRIX_NAMES, case.member.matrices, strict=True)
+    names = [
+        case.wording.arguments[k] for k, m in pairs if m is not None and not np.isfinite(m).all()
+    ]
+    # An estimator's Q and S are products of the caller's matrices, and integrators extend A.
+    arrays = {k: as_array(k, m) for k, m in (case.wording.sources or {}).items() if m is not None}
+    given = [k for k, m in arrays.items() if not np.isfinite(backend_of(m).to_host(m)).all()]
+    return " and ".join(given if 0 < len(given) <= len(names) else names)
+
+
+def _inaccurate(case: Case) -> str:
+    remedies = ["float64"] * (case.eps > EPS) + ["refine=True"] * (not case.refined)
+    advice = f"Use {' and '.join(remedies)}, or" if remedies else "Use"
+    advice += " a better conditioned realization."
+    if case.error <= case.eps**0.5:
+        return (
+            f"x is right to about {case.error:.0e}, but the gain, once rounded, could not be shown "
+            f"to stabilize: the closed loop is too sensitive to it. {advice}"
+        )
+    if not case.refined:
+        return (
+            "the relative error of x is above the square root of eps, or the rounded gain could "
+            f"not be shown to stabilize. {advice}"
+        )
+    return (
+        f"the relative error of x is about {case.error:.0e}, because the equation is "
+        f"ill-conditioned or x is near the end of the floating-point range. {advice}"
+    )
+
+
+def _is_singular(e: Array, eps: float) -> bool:
+    return e is not None and bool(is_singular(HOST, e, descriptor_inverse(HOST, e), eps).item())
+
+
+def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
+    # The equation is kept with the adjoints of the caller's A and E.
+    values, discrete = factorize(scaled.reduced).values.conj(), case.member.discrete
+    if status == Status.SINGULAR:
+        first, second = (_number(z.item(), values) for z in cancelling_pairs(values, discrete)[:2])
+        if first == second:
+            cause = f"the eigenvalue {first} lies on {case.boundary}"
+        else:
+            cause = f"the eigenvalues {first} and {second} are mirror images in {case.boundary}"
+        return f"{cause}, so the solution is not unique. Take such modes out of the model."
+    worst = values.flat[np.argmin(stability_margin(values, 1.0, discrete))]
+    if not case.used_qz and stability_margin(worst, 1.0, discrete) <= 0:
+        return (
+            f"doubling needs a stable A, but {_number(worst, values)} is an eigenvalue. "
+            "Try method='auto', which adds the Schur method."
+        )
+    return _unverified(case)
+
+
+def _singular(case: Case) -> str:
+    r = case.wording.symbol("r")
+    if case.wording.is_filter and case.member.discrete:
+        return (
+            f"the covariance of the innovations, {r} + CPC', is singular: some sensor repeats the "
+            f"others with no noise. Remove that sensor, or give it noise in {r}."
+        )
+    if case.member.discrete:
+        return (
+            f"the extended pencil is singular, so {r} + B'XB is too: some input has no effect on "
+            f"the cost. Remove that input, or give it a weight in {r}."
+        )
+    remedy = "sensor some noise" if case.wording.is_filter else "input a weight"
+    return f"{r} is singular, and continuous time needs its inverse. Give every {remedy}."
+
+
+def _marginal(scaled: Scaled, case: Case) -> str:
+    modes = unseen_modes(scaled.reduced.map(itemgetter(0)), case.stabilizing, case.eps)[1]
+    q = case.wording.symbol("q")
+    if not modes:
+        advice = f"A little more {'noise' if case.wording.is_filter else 'weight'} in {q}"
+        advice = "A larger gamma" if _is_game(scaled.equation) else advice
+        return (
+            "x solves the equation, but leaves closed-loop poles on the stability boundary. "
+            f"{advice} moves them inside."
+        )
+    values = " and ".join(dict.fromkeys(_number(mode.value) for mode in modes))
+    place = f"on the stability boundary, which lives mostly in {_states(np.hstack([m.vectors for m in modes]))}"
+    if case.wording.is_filter:
+        return (
+            f"no process noise drives the mode at {values} {place}. The filter never corrects it; "
+            f"give it some noise through G and {q} if it should."
+        )
+    return (
+        f"{q} does not see the mode at {values} {place}. The gain leaves it there; "
+        f"weight it in {q} if it should decay."
+    )
+
+
+def _missed(mode: Mode, scaled: Scaled, case: Case) -> str:
+    equation, wording = scaled.equation, case.wording
+    size = 1.0 if equation.discrete else norm(HOST, scaled.reduced.a).item()
+    value = _number(mode.value.conjugate() if wording.is_filter else mode.value, np.array(size))
+    what = f"{'unstable' if case.stabilizing else 'stable'} mode at {value}"
+    if abs(stability_margin(mode.value, 1.0, equation.discrete)) <= NEAR_BOUNDARY * size:
+        what = f"mode at {value} on {case.boundary}"
+    if wording.is_filter:
+        return (
+            f"the {what} is not seen by the sensors in {wording.symbol('b')}, and lives mostly in "
+            f"{_states(mode.vectors)}. Add a sensor that observes it, or take it out of the model."
+        )
+    if wording.integrators and (cause := _integrators(mode, equation, size, wording)):
+        return cause
+    advice = "Add an input that acts on it, or take it out of the model."
+    if not equation.actuation.any():
+        advice = "No input acts at all, so A itself must have no such mode."
+    return (
+        f"the {what} cannot be reached by the inputs, and lives mostly in "
+        f"{_states(mode.vectors)}. {advice}"
+    )
+
+
+def _integrators(mode: Mode, equation: Equation, size: float, wording: Wording) -> str | None:
+    """The cause, if it lies in the integral action and not in the plant."""
+    count, inputs = wording.integrators, equation.inputs
+    if count > inputs:
+        return (
+            f"integral_action adds {count} integrators, but there {'is' if inputs == 1 else 'are'} "
+            f"only {inputs} input{'s' * (inputs != 1)}, and each integrator needs one of its own. "
+            "Integrate fewer outputs, or add inputs."
+        )
+    at_rest = abs(mode.value - equation.discrete) <= NEAR_BOUNDARY * size
+    if at_rest and abs(mode.vectors[-count:]).max() > NEAR_BOUNDARY:
+        return (
+            "the integrators of integral_action cannot all be driven: in steady state the inputs "
+            "do not move those outputs independently, as when the plant has a zero at "
+            f"{int(equation.discrete)}. Integrate other outputs."
+        )
+    return None
+
+
+def _no_solution(equation: Equation, case: Case) -> str:
+    kind = "stabilizing" if case.stabilizing else "anti-stabilizing"
+    head = f"there is no {kind} solution: the pencil has eigenvalues on {case.boundary}"
+    q, r, s = map(case.wording.symbol, "qrs")
+    if equation.discrete and not case.stabilizing:
+        head += ", or at zero and infinity"
+    if _is_game(equation):
+        weight = r if equation.g is None else case.wording.symbol("g")
+        return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
+    if _is_indefinite(equation.q[0]):
+        return f"{head}. {q} is not positive semidefinite; make it so, or in an H-infinity design raise gamma."
+    if equation.s is not None and _is_indefinite(
+        np.block([[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.r[0]]])
+    ):
+        return f"{head}. The cross term {s} is too large beside {q} and {r}: together they are indefinite."
+    if case.wording.is_filter:
+        return f"{head}. Some mode there gets no process noise; give it some through G and {q}."
+    return f"{head}. Some mode there costs nothing; weight it in {q}."
+
+
+def _not_converged(scaled: Scaled, case: Case) -> str:
+    if not case.used_qz:
+        return "doubling found no verified solution. Try method='auto', which adds QZ."
+    subspace = deflating_subspace(scaled.equation, case.stabilizing)
+    x = x_from_basis(HOST, scaled.equation, subspace.basis)
+    limit = np.finfo(case.member.a.dtype).max
+    fits = norm(HOST, x) < EPS**-0.75 and abs(scaled.original_x(x)).max() < limit
+    if subspace.gap.item() > 0 and not fits:
+        remedy = "Use float64" if case.eps > EPS else "Use other units"
+        actuators = "sensors" if case.wording.is_filter else "inputs"
+        remedy = "Move gamma away from its optimum" if _is_game(scaled.equation) else remedy
+        return (
+            f"X is too large for this precision: some unstable modes are barely within reach of the "
+            f"{actuators}, or the data are extreme. {remedy}, more {actuators} or a smaller model."
+        )
+    return _unverified(case)
+
+
+def _unverified(case: Case) -> str:
+    remedies = "float64, or " * (case.eps > EPS) + "method='auto', or " * (not case.used_qz)
+    return (
+        "no solution could be verified; it may be too ill-conditioned, or out of the "
+        f"floating-point range. Try {remedies}other units or states."
+    )
+
+
+def _is_game(equation: Equation) -> bool:
+    return _is_indefinite((equation.r if equation.g is None else equation.g)[0])
+
+
+def _is_indefinite(weight: Array) -> bool:
+    units = np.sqrt(abs(np.diag(weight)))
+    units = np.where(units > 0, units, 1)
+    weight = weight / units / units[:, None]
+    return bool(np.isfinite(weight).all() and np.linalg.eigvalsh(weight)[0] < -INDEFINITE)
+
+
+def _number(value: complex, beside: Array = None) -> str:
+    """Without the parts that are rounding errors, of the value or of those beside it."""
+    noise = max(NEAR_BOUNDARY * abs(value), 0 if beside is None else 1e3 * EPS * abs(beside).max())
+    real, imaginary = (0.0 if abs(p) < noise else p for p in (value.real, value.imag))
+    return f"{real:.4g}{imaginary:+.4g}j" if imaginary else f"{real:.4g}"
+
+
+def _states(vectors: Array) -> str:
+    share = np.nan_to_num(abs(vectors) ** 2).sum(axis=1)
+    leading = sorted(i for i in np.argsort(-share)[:8] if share[i] >= NOTABLE_SHARE * share.max())
+    *others, last = map(str, leading)
+    listed = f"states {', '.join(others)} and {last}" if others else f"state {last}"
+    return f"{listed} (counting from 0)"

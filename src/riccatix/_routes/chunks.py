@@ -1,0 +1,94 @@
+"""A batch in pieces that fit the cache or the device's memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, Backend
+from .._backends.dtypes import result_dtype_name
+from .._equation import Advance, Array, Output, Shape
+from .threads import BLAS, in_threads, usable_cores
+
+# More threads than this only wait for the interpreter, and each holds a chunk's memory.
+MAX_ARRAY_THREADS = 4
+# QZ takes some tens of microseconds on even the smallest member.
+MAX_SLOW_MEMBERS = 2048
+# From about this order BLAS starts threads of its own.
+BLAS_THREADS_FROM = 64
+
+
+def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) -> list[Array]:
+    """The results' arrays, or a MemoryError before any work is done."""
+    if (count := math.prod(batch)) > 100:
+        needed = count * sum(
+            math.prod(shape) * np.dtype(result_dtype_name(kind, dtype)).itemsize
+            for shape, kind in outputs
+        )
+        if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
+            raise MemoryError(
+                f"the results of {count:,} equations (batch shape {batch}) need "
+                f"{needed / 1e9:,.1f} GB, but there are only {limit / 1e9:,.1f} GB of memory. "
+                "Pass Dask arrays instead, and reduce or store the results chunk by chunk."
+            )
+    return lib.allocate(outputs, batch, dtype)
+
+
+def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:
+    """Views of fresh results with a single batch axis."""
+    count = math.prod(batch)
+    with lib.computing():
+        return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
+
+
+def gather(lib: Backend, matrices: Sequence[Array], batch: Shape, members: Any) -> list[Array]:
+    """The matrices of some members, given as a slice or an index array of the flat batch."""
+    if isinstance(members, slice):
+        if all(m is None or (m.shape[:-2] == batch and len(batch) == 1) for m in matrices):
+            return [m if m is None else m[members, ...] for m in matrices]
+        members = lib.arange(members.start, members.stop)
+    return [m if m is None else lib.take_members(m, batch, members) for m in matrices]
+
+
+def for_each_chunk(
+    lib: Backend,
+    work: Callable[[slice], None],
+    count: int,
+    matrices: Sequence[Array],
+    workers: int | None,
+    advance: Advance = None,
+    slow: bool = False,
+) -> None:
+    """Call `work` on slices that cover range(count), on several threads for NumPy.
+
+    Ctrl-C waits for the chunks in hand, so `slow` work gets smaller ones.
+    """
+    given = [m for m in matrices if m is not None]
+    order = max(1, *(size for m in given for size in m.shape[-2:]))
+    size = max(1, lib.chunk_entries(np.dtype(lib.dtype_name(given[0])).itemsize) // order**2)
+    cores, threads = usable_cores(workers), 1
+    if lib is HOST:
+        size = min(size, MAX_SLOW_MEMBERS) if slow else size
+        threads = min(cores, math.ceil(count / size), MAX_ARRAY_THREADS)
+    if threads > 1 and not slow:
+        # Equal shares, in longer steps: each step costs a handover of the interpreter's lock.
+        rounds = math.ceil(count / threads / (4 * size))
+        size = math.ceil(count / threads / rounds)
+    chunks = (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def run(chunk: slice) -> int:
+        with lib.computing():
+            work(chunk)
+        return int(chunk.stop - chunk.start)
+
+    capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
+    with BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
+        for done in (
+            in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks)
+        ):
+            if advance:
+                advance(done)

@@ -1,0 +1,70 @@
+"""The route of arrays that are computed at once: kernel or array code, then the host where needed.
+
+A clean batch on the kernel never needs the array code, so that is imported late.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from .._backends import HOST, Backend
+from .._equation import Advance, Array
+from .._kernel import cpu, switched_on
+from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
+from .chunks import allocate
+from .progress import progress_bar
+from .threads import usable_cores
+
+# One member of at most this order never has a second thread.
+MAX_UNSHARED_ORDER = 64
+
+
+def run(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[list[Array], int]:
+    results = allocate(lib, job.outputs, job.batch, job.dtype)
+    return results, fill(lib, job, operands, results)
+
+
+def fill(
+    lib: Backend,
+    job: Job,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    scratch: Callable[[int], Array] | None = None,
+) -> int:
+    """Do the job into results that exist already. `scratch` gives memory on a GPU."""
+    if job.task.options.progress:
+        with progress_bar(True, job.size, "riccatix") as advance:
+            summary = _first_pass(lib, job, operands, results, scratch, advance)
+    else:
+        summary = _first_pass(lib, job, operands, results, scratch, None)
+    if summary & SOME_UNSETTLED:
+        from . import array_code
+
+        array_code.rescue(lib, job, operands, results)
+    return summary
+
+
+def _first_pass(
+    lib: Backend,
+    job: Job,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    scratch: Callable[[int], Array] | None,
+    advance: Advance,
+) -> int:
+    if lib is HOST and cpu.takes(job) and switched_on():
+        is_alone = job.size == 1 and job.states <= MAX_UNSHARED_ORDER
+        workers = 1 if is_alone else usable_cores(job.task.options.workers)
+        return cpu.run(job, operands, results, workers, advance)
+    if lib.name == "CuPy" and switched_on():
+        from .._kernel import cuda
+
+        summary = (
+            cuda.run(lib, job, operands, results, advance, scratch) if cuda.takes(job) else None
+        )
+        if summary is not None:
+            return summary
+    from . import array_code
+
+    array_code.fill(lib, job, operands, results, advance)
+    return UNKNOWN

@@ -1,0 +1,192 @@
+"""What a task becomes in a compiled JAX program, once the platform is known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from .._backends import HOST
+from .._backends.dtypes import is_single, result_dtype_name
+from .._backends.jax import JAX
+from .._backends.jax.members import (
+    Operation,
+    Target,
+    broadcast_members,
+    has_several_devices,
+    lower_traced,
+    split_by_members,
+)
+from .._equation import ADJOINT, POLES, SOLVE, TANGENT, Array, Task
+from .._kernel import cpu, cuda, xla
+from .._kernel.jobs import Job, job_of
+from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
+from . import array_code, eager
+from .threads import usable_cores
+
+# The array code works on at most about this many entries of each matrix at a time.
+MAX_CHUNK_ENTRIES = 1 << 22
+#: Where the fused CUDA kernel is used. The tests add the CPU, to run the glue on a simulation.
+CUDA_PLATFORMS = ("cuda",)
+
+
+class Settings(NamedTuple):
+    task: Task
+    #: Whether the kernels were switched on when the call was traced.
+    kernel: bool
+
+
+def lower(target: Target, operation: Operation, context: Any, values: Any) -> Any:
+    task, kernel = operation.settings
+    job = _job_of(task, operation.spread(context.avals_in))
+    if kernel and not target.exported:
+        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and not cuda.why_unavailable():
+            return _lower_on_buffers(
+                _on_gpu, cuda.scratch_bytes(job), job, operation, context, values
+            )
+        if target.on_cpu and cpu.native is not None:
+            if not xla.register(finish_on_host):
+                return _lower_on_buffers(_on_cpu, 0, job, operation, context, values)
+            workers = usable_cores(task.options.workers)
+            return split_by_members(
+                partial(xla.lower, job, operation.present, workers), context, values
+            )
+
+    # A derivative of data in single precision is found in double.
+    widens = task.kind in (TANGENT, ADJOINT) and is_single(job.dtype)
+    with jax.enable_x64() if widens else nullcontext():
+        traced = partial(_by_array_code, job, target)
+        return lower_traced(lambda *given: traced(operation.spread(given)), context, values)
+
+
+def _job_of(task: Task, operands: Sequence[Array]) -> Job:
+    return job_of(task, operands[0].dtype.name, operands)
+
+
+def finish_on_host(
+    task: Task, operands: Sequence[Array], results: Sequence[Array], summary: int | None
+) -> None:
+    """What the kernel left undone, on views of XLA's buffers."""
+    finish = eager.fill if summary is None else array_code.rescue
+    finish(HOST, _job_of(task, operands), operands, results)
+
+
+def _lower_on_buffers(
+    work: Callable[..., None],
+    scratch: int,
+    job: Job,
+    operation: Operation,
+    context: Any,
+    values: Any,
+) -> Any:
+    """A call of `work` on XLA's own buffers, with `scratch` bytes more from its pool."""
+
+    def callback(execution: Any, outputs: Sequence[Any], *given: Any) -> None:
+        work(job.task, execution, operation.spread(given), outputs[:-1], outputs[-1])
+
+    shapes = [
+        jax.ShapeDtypeStruct(job.batch + shape, result_dtype_name(kind, job.dtype))
+        for shape, kind in job.outputs
+    ]
+    # The scratch memory is split with the batch, and each device's share must still hold a warp's.
+    devices = jax.device_count() if has_several_devices(context) else 1
+    room = jax.ShapeDtypeStruct((*job.batch, scratch * devices // job.size + 1), "uint8")
+    call = buffer_callback(callback, [*shapes, room])
+    return split_by_members(partial(lower_traced, call), context, values)[:-1]
+
+
+def _on_cpu(task: Task, _: Any, given: Sequence[Any], outputs: Sequence[Any], __: Any) -> None:
+    operands = [m if m is None else np.asarray(m) for m in given]
+    finish_on_host(task, operands, [np.asarray(output) for output in outputs], None)
+
+
+def _on_gpu(
+    task: Task, execution: Any, given: Sequence[Any], outputs: Sequence[Any], scratch: Any
+) -> None:
+    from .._backends import cupy
+
+    workspace = cupy.view_of(scratch)
+    lib = cupy.backend_of(workspace)
+    with cupy.on_stream(lib.device.id, _stream_of(execution)), lib.computing():
+        operands = [m if m is None else cupy.view_of(m) for m in given]
+        results = [cupy.view_of(output) for output in outputs]
+        eager.fill(lib, _job_of(task, operands), operands, results, lambda _: workspace)
+
+
+def _stream_of(execution: Any) -> int:
+    return int(execution.stream)
+
+
+def _by_array_code(job: Job, target: Target, operands: Sequence[Array]) -> Sequence[Array]:
+    task = job.task
+    operands = broadcast_members(operands)
+    if task.kind == SOLVE and task.options.method == "qz":
+        return JAX.on_host(partial(_all_on_host, task), operands, job.outputs)
+
+    def compute(operands: Sequence[Array]) -> list[Array]:
+        # XLA reassociates sums of constants, which would undo the error-free steps.
+        return list(by_array_code(task, JAX, *lax.optimization_barrier(tuple(operands))))
+
+    with JAX.computing():
+        found = _in_chunks(compute, operands)
+        # Exported code cannot call back. Only a solve says so by its method.
+        if not may_be_rescued(task, operands) or (target.exported and task.kind == POLES):
+            return found
+        unsettled = jnp.any(unsettled_members(task, JAX, found))
+        return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, operands, found))
+
+
+def _in_chunks(function: Callable[..., list[Array]], matrices: Sequence[Array]) -> list[Array]:
+    """Each chunk takes every so-manyth member, which keeps all the devices of a mesh busy."""
+    batch, entries = matrices[0].shape[:-2], matrices[0].size
+    if not isinstance(entries, int) or entries <= MAX_CHUNK_ENTRIES or math.prod(batch) == 1:
+        return function(matrices)
+    count = math.prod(batch)
+    chunks = min(count, 1 << (entries // MAX_CHUNK_ENTRIES).bit_length())
+
+    def split(matrix: Array) -> Array:
+        core = matrix.shape[-2:]
+        flat = jnp.pad(matrix.reshape(count, *core), [(0, -count % chunks), (0, 0), (0, 0)], "edge")
+        return flat.reshape(-1, chunks, *core).swapaxes(0, 1)
+
+    def join(result: Array) -> Array:
+        flat = result.swapaxes(0, 1).reshape(result.shape[0] * result.shape[1], *result.shape[2:])
+        return flat[:count].reshape(batch + result.shape[2:])
+
+    return [*map(join, lax.map(function, jax.tree.map(split, matrices)))]
+
+
+def _all_on_host(task: Task, *operands: Array) -> Sequence[Array]:
+    return eager.run(HOST, _job_of(task, operands), operands)[0]
+
+
+def _rescue(job: Job, operands: Sequence[Array], found: Sequence[Array]) -> list[Array]:
+    """All of that work is on the host, so it adds nothing to the time of compiling."""
+    task, batch = job.task, operands[0].shape[:-2]
+
+    def on_host(*given: Array) -> list[Array]:
+        matrices, old = given[: len(operands)], given[len(operands) :]
+        own = _job_of(task, matrices)
+        results = HOST.allocate(own.outputs, own.batch, own.dtype)
+        for result, matrix in zip(results, old, strict=True):
+            result[...] = matrix[..., 0, : math.prod(result.shape[len(batch) :])].reshape(
+                result.shape
+            )
+        array_code.rescue(HOST, own, matrices, results)
+        return results
+
+    def as_matrix(result: Array) -> Array:
+        """A row that is not empty, of a type that fills whole words."""
+        row = result.reshape(*batch, 1, math.prod(result.shape[len(batch) :]))
+        row = row.astype(jnp.int32) if result.dtype == bool else row
+        return row if row.size else jnp.zeros((*batch, 1, 1), row.dtype)
+
+    return JAX.on_host(on_host, (*operands, *map(as_matrix, found)), job.outputs)

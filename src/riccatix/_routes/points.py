@@ -1,0 +1,20 @@
+"""A solve's outcome as the operands of the tasks that start from it."""
+
+from __future__ import annotations
+
+from .._backends import Backend
+from .._equation import Array, Point
+from .._status import INACCURATE, MARGINAL
+
+# An OK result whose estimate was blanked, as with refine=False, is at least this good.
+_ROOT_EPS = {4: 3.5e-4, 8: 1.5e-8}
+
+
+def point_of(lib: Backend, x: Array, gain: Array, status: Array, error: Array) -> Point:
+    xp, error = lib.xp, lib.constant(error)
+    with lib.computing():
+        bound = _ROOT_EPS[xp.finfo(error.dtype).bits // 8]
+        error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
+        error = xp.where(status == MARGINAL, xp.inf, error)[..., None, None]
+    gain = gain if gain is not None and gain.shape[-2] else None
+    return Point(x, gain, lib.convert(error, lib.dtype_name(x)))

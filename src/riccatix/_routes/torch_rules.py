@@ -1,0 +1,195 @@
+"""The route of PyTorch tensors: one function for every task, and its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+from .._backends import Backend
+from .._backends.torch import alive, backend_of, pull_back, push_forward
+from .._equation import (
+    ADJOINT,
+    FIRST_CHANGE,
+    SOLVE,
+    TANGENT,
+    Array,
+    Outcome,
+    Point,
+    Task,
+    common_batch,
+)
+from .._kernel.jobs import UNKNOWN, has_error_last
+from .._numerics.expansions import expansion
+from .points import point_of
+from .torch_operator import compute
+
+
+class _Call:
+    """A task, and room for its summary, which is no tensor."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.summary = task, UNKNOWN
+
+
+def run(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
+    device = operands[0].device
+    if device.type == "mps":
+        # It has no double precision.
+        results, summary = run(task, [m if m is None else m.cpu() for m in operands])
+        return [result.to(device) for result in results], summary
+    if not _is_recorded(operands):
+        return compute(task, operands)
+    call = _Call(task)
+    return _Task.apply(call, *operands), call.summary
+
+
+def _results(task: Task, operands: Sequence[Array]) -> Sequence[Array]:
+    return run(task, operands)[0]
+
+
+def _is_recorded(operands: Sequence[Array]) -> bool:
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in operands)
+
+
+def _differentiable_count(task: Task, results: Sequence[Array]) -> int:
+    if task.kind == SOLVE:
+        return 2
+    return len(results) - has_error_last(task)
+
+
+class _Task(torch.autograd.Function):  # type: ignore[misc]
+    @staticmethod
+    def forward(call: _Call, *operands: Array) -> tuple[Array, ...]:
+        results, call.summary = compute(call.task, operands)
+        return tuple(results)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Array]) -> None:
+        call, *operands = inputs
+        context.task, context.count = call.task, len(operands)
+        context.set_materialize_grads(False)
+        context.mark_non_differentiable(*results[_differentiable_count(call.task, results) :])
+        context.save_for_backward(*operands, *results)
+        context.save_for_forward(*operands, *results)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: Sequence[int | None], call: _Call, *operands: Array
+    ) -> tuple[Any, int]:
+        pairs = [(m, axis) for m, axis in zip(operands, axes[1:], strict=True)]
+        rank = max(m.ndim - (axis is not None) for m, axis in pairs if m is not None)
+
+        def in_front(matrix: Array, axis: int | None) -> Array:
+            if axis is None:
+                return matrix
+            matrix = matrix.movedim(axis, 0)
+            return matrix[(slice(None), *[None] * (rank + 1 - matrix.ndim))]
+
+        return tuple(_results(call.task, [in_front(*pair) for pair in pairs])), 0
+
+    @staticmethod
+    def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
+        task, operands, results = _saved(context)
+        pulls = pulls[: _differentiable_count(task, results)]
+        wanted = tuple(context.needs_input_grad[1:])
+        if task.kind == SOLVE and operands[1] is None:
+            pulls = pulls[0], None
+        if all(pull is None for pull in pulls):
+            return (None,) * (1 + len(operands))
+        if task.kind == SOLVE:
+            found = _adjoint(task, [*operands, *_point(results)], pulls, wanted)
+        else:
+            found = _pull_back(task, operands, results, pulls, wanted)
+        pairs = zip(found, operands, strict=True)
+        return None, *(g if g is None else g.sum_to_size(m.shape) for g, m in pairs)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
+        task, operands, results = _saved(context)
+        if task.kind == SOLVE:
+            found = [
+                *_tangent(task, [*operands, *_point(results)], changes),
+                torch.zeros_like(results[1]),
+            ][:2]
+        else:
+            found = _push_forward(task, operands, results, changes)
+        return *found, *[None] * (len(results) - len(found))
+
+
+def _saved(context: Any) -> tuple[Task, list[Array], list[Array]]:
+    saved = alive(context.saved_tensors)
+    return context.task, saved[: context.count], saved[context.count :]
+
+
+def _point(results: Sequence[Array]) -> Point:
+    outcome = Outcome(*results)
+    return point_of(backend_of(outcome.x), outcome.x, outcome.gain, outcome.status, outcome.error)
+
+
+def _tangent(task: Task, fixed: Sequence[Array], changes: Sequence[Array]) -> Sequence[Array]:
+    return _results(task._replace(kind=TANGENT, wanted=()), [*fixed, *changes])[:-1]
+
+
+def _adjoint(
+    task: Task, fixed: Sequence[Array], pulls: Sequence[Array], wanted: Sequence[bool]
+) -> list[Array]:
+    adjoint = task._replace(kind=ADJOINT, wanted=tuple(wanted))
+    found = iter(_results(adjoint, [*fixed, *pulls, None][: FIRST_CHANGE + 2]))
+    return [next(found) if is_wanted else None for is_wanted in wanted]
+
+
+def _formula(task: Task, operands: Sequence[Array], results: Sequence[Array]) -> Callable[..., Any]:
+    """The expansion as a function of the operands that are not changes."""
+    changes, values = operands[FIRST_CHANGE:], results[: _differentiable_count(task, results)]
+    return partial(_expansion, task, backend_of(operands[0]), changes, values)
+
+
+def _expansion(
+    task: Task, lib: Backend, changes: Sequence[Array], values: Sequence[Array], *fixed: Array
+) -> Sequence[Array]:
+    operands = [*fixed, *changes]
+    batch = common_batch(m.shape for m in operands if m is not None)
+    return expansion(task, _results, lib, lib.broadcast_members(operands, batch), values)
+
+
+def _pull_back(
+    task: Task,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    pulls: Sequence[Array],
+    wanted: Sequence[bool],
+) -> list[Array]:
+    fixed, of_changes = operands[:FIRST_CHANGE], wanted[FIRST_CHANGE:]
+    with backend_of(operands[0]).computing():
+        found = pull_back(_formula(task, operands, results), fixed, pulls)
+    # TANGENT and ADJOINT are linear in their last operands, and each other's adjoint.
+    if not any(of_changes):
+        return found + [None] * len(of_changes)
+    if task.kind == TANGENT:
+        return found + _adjoint(task, fixed, pulls, of_changes)
+    items = iter(pulls)
+    changes = [next(items) if is_wanted else None for is_wanted in task.wanted]
+    pairs = zip([*_tangent(task, fixed, changes), None], of_changes, strict=False)
+    return found + [m if is_wanted else None for m, is_wanted in pairs]
+
+
+def _push_forward(
+    task: Task, operands: Sequence[Array], results: Sequence[Array], changes: Sequence[Array]
+) -> list[Array]:
+    fixed, of_changes = operands[:FIRST_CHANGE], changes[FIRST_CHANGE:]
+    values = results[: _differentiable_count(task, results)]
+    found = [torch.zeros_like(value) for value in values]
+    if any(change is not None for change in changes[:FIRST_CHANGE]):
+        with backend_of(operands[0]).computing():
+            formula = _formula(task, operands, results)
+            found = push_forward(formula, fixed, changes[:FIRST_CHANGE], values)
+    if any(change is not None for change in of_changes):
+        linear = _results(task, [*fixed, *of_changes])
+        found = [first + second for first, second in zip(found, linear, strict=False)]
+    return found

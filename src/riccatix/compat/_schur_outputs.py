@@ -1,0 +1,149 @@
+"""The plain QZ method with all its intermediate results, as SG02AD reports them. On the host."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _routes
+from .._backends import HOST
+from .._equation import SOLVE, Array, Equation, Options, Output, Task
+from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
+from .._numerics.scaling import nearest_power
+from .._qz.modes import EPS
+from .._qz.pencil import build_pencil
+from .._qz.subspace import is_wanted, ordered_schur
+
+# This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
+# singular R into stable and unstable ones. It changes the pencil only at rounding level.
+NUDGE = 256 * EPS
+
+
+class Modes(NamedTuple):
+    stabilizing: bool
+    scale: bool
+    refine: bool
+    tolerance: float
+
+
+class Schur(NamedTuple):
+    rcondu: Array
+    x: Array
+    alfar: Array
+    alfai: Array
+    beta: Array
+    s: Array
+    t: Array
+    u: Array
+    iwarn: Array
+    info: Array
+    rcond_compression: Array
+    pivot_growth: Array
+    scale: Array
+    singular_r: Array
+
+
+def schur_layout(n: int) -> tuple[Output, ...]:
+    number, code = Output(()), Output((), "int")
+    vector, matrix = Output((2 * n,)), Output((2 * n, 2 * n))
+    spectrum, forms, figures = (vector,) * 3, (matrix,) * 3, (number,) * 3
+    return number, Output((n, n)), *spectrum, *forms, code, code, *figures, Output((), "bool")
+
+
+def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
+    """For a flat, real batch in double precision, with E and whole symmetric weights."""
+    n, count = equation.states, len(equation.a)
+    scale = np.ones(count)
+    if equation.b is not None and modes.scale:
+        scale = _weight_scale(equation)
+        weights = {name: getattr(equation, name) for name in "qrs"}
+        scaled = {name: m / per_member(scale) for name, m in weights.items() if m is not None}
+        equation = replace(equation, **scaled)
+
+    pencil = build_pencil(HOST, equation)
+    rcond_compression, nudge = _compression_rcond(pencil.factor, count), np.zeros(count)
+    if not equation.discrete and equation.inputs:
+        nudge = NUDGE * largest(HOST, pencil.factor) * (_rcond(equation.r) <= EPS)
+        pencil = build_pencil(HOST, _nudged(equation, nudge)) if nudge.any() else pencil
+    form = ordered_schur(pencil.left, pencil.right, equation.discrete, modes.stabilizing)
+
+    # An orthonormal basis of the graph of X, which is symmetric if the subspace is sound.
+    graph = np.concatenate([equation.e @ form.z[:, :n, :n], form.z[:, n:, :n]], axis=-2)
+    top, bottom = np.split(np.linalg.qr(masked(HOST, is_finite(HOST, graph), graph))[0], 2, axis=-2)
+    pairing = top.mT @ bottom
+    asymmetry = largest(HOST, pairing - pairing.mT) - EPS**0.5
+    solved = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
+    x, rcondu, growth = map(np.array, zip(*solved, strict=True))
+
+    chosen = is_wanted(form.alpha, form.beta, equation.discrete, modes.stabilizing)
+    failures = (
+        rcond_compression <= (modes.tolerance if modes.tolerance > 0 else EPS),
+        form.qz_failed,
+        form.ordering_failed,
+        (chosen != (np.arange(2 * n) < form.chosen[:, None])).any(axis=-1),
+        form.chosen != n,
+        asymmetry > 0.1 * largest(HOST, pairing),
+        ~(rcondu >= EPS),
+    )
+    info = np.select(failures, range(1, 8), 0)
+    doubtful, singular_r = asymmetry > EPS**0.5, nudge > 0
+    if singular_r.any():
+        members = equation.map(lambda matrix: matrix[singular_r])
+        x[singular_r], doubtful[singular_r] = _limit(
+            members, nudge[singular_r], x[singular_r], modes
+        )
+    x = masked(HOST, info == 0, hermitian_part(HOST, x) * per_member(scale), np.nan)
+    spectrum = form.alpha.real, form.alpha.imag, form.beta
+    figures = rcond_compression, growth, scale
+    iwarn = doubtful & (info == 0)
+    return Schur(rcondu, x, *spectrum, form.s, form.t, form.z, iwarn, info, *figures, singular_r)
+
+
+def _weight_scale(equation: Equation) -> Array:
+    """The power of two that makes Q and B R^-1 B' about equally large."""
+    q, b, r = (norm(HOST, matrix) for matrix in (equation.q, equation.b, equation.r))
+    cost = r / b**2 + equation.discrete * q
+    return nearest_power(HOST, np.where((cost > 0) & (cost < np.inf), np.sqrt(q * cost), q))
+
+
+def _compression_rcond(factor: Array, count: int) -> Array:
+    """SG02AD's factor is the lower triangular one, which reversing the columns gives."""
+    if factor is None or factor.size == 0:
+        return np.ones(count)
+    return _rcond(np.linalg.qr(factor[..., ::-1], mode="r"))
+
+
+def _rcond(matrix: Array) -> Array:
+    """NaN for a member that is not finite."""
+    size, inverse_size = (np.linalg.norm(m, 1, (-2, -1)) for m in (matrix, HOST.inverse(matrix)))
+    return np.where(is_finite(HOST, matrix), np.nan_to_num(1 / (size * inverse_size)), np.nan)
+
+
+def _nudged(equation: Equation, amount: Array) -> Equation:
+    return replace(equation, r=equation.r + per_member(amount) * np.eye(equation.inputs))
+
+
+def _limit(equation: Equation, nudge: Array, rough: Array, modes: Modes) -> tuple[Array, Array]:
+    """X for a singular R, and where it is doubtful. X moves with the root of the nudge."""
+    task = Task(SOLVE, equation.discrete, Options(modes.stabilizing, workers=1))
+    near, far = (
+        _routes.run(HOST, task, "float64", _nudged(equation, amount).matrices)[0][0]
+        for amount in (nudge, 4 * nudge)
+    )
+    settled = norm(HOST, far - near) <= 1e-4 * np.maximum(norm(HOST, near), 1)
+    return masked(HOST, is_finite(HOST, near, far), 2 * near - far, rough), ~settled
+
+
+def _solve_for_x(top: Array, bottom: Array, refine: bool) -> tuple[Array, float, float]:
+    """X top = bottom for one member, with the reciprocal condition and pivot growth."""
+    from scipy.linalg import lapack
+
+    if refine:
+        matrix, factors, *_, x, rcond, _, _, _ = lapack.dgesvx(top, bottom.T, fact="E", trans="T")
+    else:
+        matrix, (factors, pivots, _) = top, lapack.dgetrf(top)
+        x, _ = lapack.dgetrs(factors, pivots, bottom.T, trans=1)
+        rcond, _ = lapack.dgecon(factors, np.linalg.norm(top, 1))
+    return x, rcond, abs(matrix).max() / abs(np.triu(factors)).max()

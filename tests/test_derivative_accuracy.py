@@ -1,0 +1,110 @@
+"""Derivatives against high precision, on the kernel and in the array code."""
+
+import families
+import numpy as np
+import pytest
+from cases import error_of
+from exact import exact_change, exact_lyapunov, exact_trace_gradient
+from families import member
+
+import riccatix as rx
+from riccatix import _routes
+from riccatix._backends import HOST
+from riccatix._equation import ADJOINT, MATRIX_NAMES, TANGENT, Options, Task
+from riccatix._routes.points import point_of
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+pytestmark = pytest.mark.jax
+
+
+def trace_gradient(solve, data, **options):
+    def total(data):
+        solution = solve(**data, **options)
+        return jnp.trace(solution.x, axis1=-2, axis2=-1).sum(), solution.ok
+
+    return jax.jit(jax.grad(total, has_aux=True))(data)
+
+
+def eight_unstable_modes():
+    return {"a": np.diag(np.arange(1.0, 9)), "b": np.ones((8, 1)), "q": np.eye(8), "r": np.eye(1)}
+
+
+@pytest.mark.usefixtures("strict_jax")
+@pytest.mark.parametrize("kernel", "10")
+def test_a_loop_that_is_far_from_normal(kernel, monkeypatch):
+    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
+    found, _ = trace_gradient(rx.care, eight_unstable_modes())
+    assert found["r"].item() == pytest.approx(4.815e10, rel=1e-3)
+    for name, wanted in exact_trace_gradient("care", eight_unstable_modes()).items():
+        assert error_of(np.asarray(found[name]), wanted) < 1e-6
+
+
+@pytest.mark.parametrize("n", [4, 8])
+def test_random_plants_with_one_input_in_single_precision(n, rng):
+    data = families.plain(rng, n, 1, (300,), dtype="float32")
+    data |= {"q": np.ones((300, 1, 1), "float32") * np.eye(n, dtype="float32"), "r": data["r"] ** 0}
+    found, ok = trace_gradient(rx.care, data)
+    assert all(np.isfinite(gradient[ok]).all() for gradient in found.values())
+    # The largest gradients belong to the hardest members.
+    for i in np.argsort(-np.nan_to_num(abs(np.asarray(found["r"])).ravel()) * ok)[:10]:
+        for name, wanted in exact_trace_gradient("care", member(data, i)).items():
+            assert error_of(np.asarray(found[name][i]), wanted) < 1e-5
+
+
+def both_modes(kind, data, changes, pulls):
+    """The tasks that JAX and PyTorch run, without the time that compiling each family would take."""
+    solution, dtype = getattr(rx, kind)(**data), data["a"].dtype.name
+    point = point_of(HOST, solution.x, solution.gain, solution.status, solution.error)
+    fixed, task = (*map(data.get, MATRIX_NAMES), *point), Task(TANGENT, kind == "dare", Options())
+    forward, _ = _routes.run(HOST, task, dtype, (*fixed, *map(changes.get, MATRIX_NAMES)))
+    task = task._replace(kind=ADJOINT, wanted=tuple(name in data for name in MATRIX_NAMES))
+    reverse, _ = _routes.run(HOST, task, dtype, (*fixed, *pulls))
+    return forward[:2], dict(
+        zip((name for name in MATRIX_NAMES if name in data), reverse, strict=False)
+    )
+
+
+def derivative_errors(family, kind, rng):
+    """Of dX and dK along a change of every entry, and of the gradient along that change."""
+    data = {name: np.asarray(m) for name, m in family(rng, kind).items()}
+    data = {name: m.astype(np.result_type(*data.values())) for name, m in data.items()}
+    changes = {name: m * rng.standard_normal(m.shape) for name, m in data.items()}
+    changes |= {name: (changes[name] + changes[name].conj().T) / 2 for name in "qr"}
+    exact = exact_change(kind, data, changes)
+    # The loss weighs X and K alike, and does not cancel.
+    pulls = [m / (np.linalg.norm(m) ** 2 or 1) for m in exact]
+    forward, reverse = both_modes(kind, data, changes, pulls)
+    terms = [np.vdot(reverse[name], changes[name]).real for name in data]
+    missed = abs(sum(terms) - sum(np.vdot(*pair).real for pair in zip(pulls, exact, strict=True)))
+    return [*map(error_of, forward, exact), missed / (sum(map(abs, terms)) or 1)]
+
+
+@pytest.mark.parametrize("family", families.SOLVABLE, ids=lambda family: family.__name__)
+@pytest.mark.parametrize("kernel", "10")
+def test_the_hard_families(family, kind, kernel, monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
+    errors = np.array([derivative_errors(family, kind, rng) for _ in range(2)])
+    assert not (errors > 1e-5).any()
+    assert np.isfinite(errors).all() or family.__name__ in ("hidden_weak_mode", "one_input")
+
+
+@pytest.mark.usefixtures("strict_jax")
+def test_a_derivative_that_cannot_be_had_is_nan(rng):
+    data = families.plain(rng, 12, 1)
+    data["a"] += 4 * np.eye(12)
+    gradient, ok = trace_gradient(rx.care, data)
+    found, wanted = np.asarray(gradient["b"]), exact_trace_gradient("care", data)["b"]
+    assert np.isnan(found).all() or (ok and error_of(found, wanted) < 1e-5)
+
+
+@pytest.mark.usefixtures("strict_jax")
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("size", [0.1, 3], ids=["stable", "unstable"])
+def test_the_gradient_of_a_lyapunov_equation(discrete, size, rng):
+    a, _, q, _ = families.plain(rng, 4, 1).values()
+    a, lyap = size * a - 0.5 * np.eye(4), rx.dlyap if discrete else rx.lyap
+    in_a, in_q = jax.grad(lambda a, q: lyap(a, q).x.trace(), (0, 1))(a, q)
+    x, y = exact_lyapunov(discrete, a, q), exact_lyapunov(discrete, a.T, np.eye(4))
+    assert error_of(np.asarray(in_q), y) < 1e-12
+    assert error_of(np.asarray(in_a), 2 * y @ (a if discrete else np.eye(4)) @ x) < 1e-12

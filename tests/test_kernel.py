@@ -1,0 +1,136 @@
+"""The kernel's own parts: its eigenvalues, its evidence, and its agreement with its Python twins."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import error_of
+from families import plain, unstabilizable
+from promises import design_or_none, pole_error
+
+import riccatix as rx
+from riccatix import _equation
+from riccatix._kernel import jobs
+from riccatix._numerics import checked_derivative, doubling, gate, matrix, poles, rules, smith
+
+SOURCE = Path(__file__).resolve().parents[1] / "src/riccatix/_kernel/cpp"
+
+
+def constants_of(*paths):
+    """kSteadyGrowth = 1.2 as {"STEADY_GROWTH": 1.2}."""
+    text = "".join(path.read_text() for path in paths)
+    found = re.findall(r"^constexpr \w+ k(\w+) = ([\d.e-]+);", text, re.MULTILINE)
+    return {re.sub(r"\B([A-Z])", r"_\1", name).upper(): float(value) for name, value in found}
+
+
+def test_the_rules_are_the_same_in_both_languages():
+    theirs = {name: value for name, value in vars(rules).items() if name.isupper()}
+    assert constants_of(SOURCE / "method/rules.hpp") == theirs
+    predicates = re.findall(r"RX_INLINE Mask (\w+)\(", (SOURCE / "method/rules.hpp").read_text())
+    assert predicates == re.findall(r"^def (\w+)", Path(rules.__file__).read_text(), re.MULTILINE)
+    page = (SOURCE.parents[3] / "docs/method.md").read_text()
+    assert [name for name in predicates if f"`{name}`" not in page] == []
+
+
+def test_other_constants_of_one_name_agree():
+    in_kernel = constants_of(*SOURCE.rglob("*.hpp"))
+    modules = checked_derivative, doubling, gate, jobs, matrix, poles, smith
+    shared = {name: value for m in modules for name, value in vars(m).items() if name in in_kernel}
+    assert len(shared) > 12
+    assert {name: in_kernel[name] for name in shared} == shared
+
+
+def test_jobs_are_numbered_alike():
+    text = re.sub(r"//.*", "", (SOURCE / "job.hpp").read_text())
+
+    def members(name):
+        return re.findall(
+            r"\bk(\w+)(?: = (\w+))?[,\s]", re.search(rf"enum {name} {{(.*?)}}", text, re.S)[1]
+        )
+
+    assert [getattr(_equation, name.upper()) for name, _ in members("Kind")] == list(range(5))
+    assert [name for name, _ in members("Status")] == [
+        s.name.title().replace("_", "") for s in rx.Status
+    ]
+    assert all(getattr(jobs, name.upper()) == int(value) for name, value in members("Flag"))
+    assert tuple(name.lower() for name, _ in members("Slot")[:7]) == _equation.MATRIX_NAMES
+
+
+def cyclic(rng, n):
+    """The usual shifts make no progress on it."""
+    return np.roll(np.eye(n), 1, axis=0)
+
+
+def graded(rng, n):
+    units = 10 ** rng.uniform(-9, 9, n)
+    return rng.standard_normal((n, n)) * units / units[:, None]
+
+
+def reducible(rng, n):
+    return rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.3) + np.diag(np.arange(n))
+
+
+def repeated(rng, n):
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return basis * (np.arange(n) % 2) @ basis.T
+
+
+def dense(rng, n):
+    return rng.standard_normal((n, n))
+
+
+@pytest.mark.parametrize(
+    "family", [cyclic, graded, reducible, repeated, dense], ids=lambda f: f.__name__
+)
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 12, 33, 50])
+def test_eigenvalues_against_lapack(family, n, monkeypatch, rng):
+    a = np.array([family(rng, n) for _ in range(50 if n < 40 else 2)])
+    wanted = np.linalg.eigvals(a)
+    shift = 2 * abs(wanted).max(axis=-1, keepdims=True) + 1
+    solution = rx.lyap(a - shift[..., None] * np.eye(n), 0)
+    monkeypatch.delattr("riccatix._routes.array_code.rescue")
+    assert max(map(pole_error, solution.poles, wanted - shift)) < 1e-11
+
+
+def test_a_member_s_poles_do_not_depend_on_its_batch(solve, rng):
+    data = plain(rng, 9, 3, (60,))
+    together = solve(**data).poles
+    np.testing.assert_array_equal(together[7], solve(**{k: m[7] for k, m in data.items()}).poles)
+
+
+def test_a_triple_pole_is_right_too(route):
+    # (s + 1)^3 is the stable factor of (1 - s^2)^3.
+    found = rx.care(np.eye(3, k=1), [0, 0, 1], np.diag([1, 3, 3]), **route).poles
+    assert abs(found + 1).max() < 1e-6
+
+
+def test_a_missed_mode_is_refused_without_qz(kind, solve, rng):
+    found = [solve(**unstabilizable(rng, kind), throw=False) for _ in range(100)]
+    assert all(solution.status == rx.Status.NO_SOLUTION for solution in found)
+    assert sum(solution.used_qz for solution in found) <= 2
+
+
+def test_a_sweep_over_gamma_is_decided_without_qz(kind, solve, monkeypatch, rng):
+    data = plain(rng, 4, 2)
+    data["r"] = np.linspace(0.05, 4, 200)[:, None, None] ** 2 * np.diag([-1, 0]) + np.diag([0, 1])
+    found = solve(**data, throw=False)
+    np.testing.assert_array_equal(found.status, solve(**data, method="qz", throw=False).status)
+    refused = np.flatnonzero(found.status == rx.Status.NO_SOLUTION)
+    assert len(refused) > 10
+    assert found.used_qz[refused].sum() <= 1
+    assert design_or_none(kind, data | {"r": data["r"][refused[-1]]}) is None
+
+
+def test_a_free_state_is_split_off_exactly(kind, solve, rng):
+    core = plain(rng, 3, 2, (40,))
+    a = np.pad(core["a"], [(0, 0), (0, 1), (0, 1)])
+    a[:, 3] = [1, 0.5, 0, kind == "dare"]
+    b, q = np.pad(core["b"], [(0, 0), (0, 1), (0, 0)]), np.pad(core["q"], [(0, 0), (0, 1), (0, 1)])
+    # Nothing drives the free state of the first member, so it has no maximal solution.
+    a[0, 3, :3] = 0
+    found = solve(a, b, q, core["r"], throw=False)
+    assert found.status.tolist() == [rx.Status.NO_SOLUTION] + [rx.Status.MARGINAL] * 39
+    assert not found.used_qz[1:].any()
+    assert not found.x[1:, 3].any()
+    assert error_of(found.x[1:, :3, :3], solve(**core).x[1:]) < 3e-16

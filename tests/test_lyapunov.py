@@ -1,0 +1,189 @@
+"""Lyapunov equations, against the Kronecker form in high precision."""
+
+import numpy as np
+import pytest
+from cases import error_of
+from exact import exact_lyapunov
+from families import member, plain
+from promises import pole_error
+from scipy import linalg
+
+import riccatix as rx
+from riccatix.compat import control, scipy
+
+EPS = np.finfo(float).eps
+
+
+@pytest.fixture(params=[False, True], ids=["lyap", "dlyap"])
+def discrete(request):
+    return request.param
+
+
+@pytest.fixture
+def lyap(discrete):
+    return rx.dlyap if discrete else rx.lyap
+
+
+def with_spectrum(rng, values, coupling=0.3):
+    n = len(values)
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return basis @ (np.diag(values) + coupling * np.triu(rng.standard_normal((n, n)), 1)) @ basis.T
+
+
+def stable(rng, discrete, n=5, batch=(), **extras):
+    data = plain(rng, n, 1, batch, **extras)
+    a = 0.2 * data["a"] - (0.3 if discrete else 1) * np.eye(n, dtype=data["a"].dtype)
+    return (
+        {"a": data["e"] @ a, "q": data["q"], "e": data["e"]}
+        if "e" in data
+        else {"a": a, "q": data["q"]}
+    )
+
+
+def far_from_normal(rng, discrete):
+    return stable(rng, discrete) | {"a": with_spectrum(rng, -rng.uniform(0.3, 0.9, 5), 15)}
+
+
+def nearly_on_the_boundary(rng, discrete, side=-1):
+    return stable(rng, discrete) | {
+        "a": with_spectrum(rng, [discrete + side * 1e-9, -0.2, -0.4, -0.6, -0.7])
+    }
+
+
+def just_beyond_the_boundary(rng, discrete):
+    return nearly_on_the_boundary(rng, discrete, side=1)
+
+
+def badly_scaled(rng, discrete):
+    data, units = stable(rng, discrete), 10 ** rng.uniform(-8, 8, 5)
+    return {"a": data["a"] * units[:, None] / units, "q": data["q"] * units * units[:, None]}
+
+
+def descriptor(rng, discrete):
+    return stable(rng, discrete, e=True)
+
+
+def complex_q(rng, discrete):
+    return stable(rng, discrete) | {"q": plain(rng, 5, 1, dtype=complex)["q"]}
+
+
+def unstable(rng, discrete):
+    data = plain(rng, 5, 1, e=True)
+    return {"a": 2 * data["a"], "q": data["q"], "e": data["e"]}
+
+
+def unstable_and_complex(rng, discrete):
+    data = plain(rng, 4, 1, e=True, dtype=complex)
+    return {"a": data["a"], "q": data["q"], "e": data["e"]}
+
+
+def nilpotent_or_defective(rng, discrete):
+    return stable(rng, discrete) | {"a": 2 * np.eye(5, k=1) - (not discrete) * np.eye(5)}
+
+
+FAMILIES = [
+    *(far_from_normal, nearly_on_the_boundary, just_beyond_the_boundary, badly_scaled, descriptor),
+    *(complex_q, unstable, unstable_and_complex, nilpotent_or_defective),
+]
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
+def test_the_last_digit(family, discrete, lyap, route, rng):
+    for _ in range(3):
+        data = family(rng, discrete)
+        data["q"] = (data["q"] + data["q"].conj().T) / 2
+        solution = lyap(**data, **route)
+        error = error_of(solution.x, exact_lyapunov(discrete, **data))
+        assert error <= min(1e-14, 100 * max(solution.error, EPS))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+def test_every_field_on_every_backend(backend, dtype, rng):
+    if backend.compile and dtype != "float64":
+        pytest.skip("eager JAX compiles the same computation")
+    data = stable(rng, True, 4, (3,), e=True, dtype=dtype)
+    data["a"][1] *= 9
+    solution, eps = backend.call(rx.dlyap, data), np.finfo(dtype).eps
+    x, poles = backend.get(solution.x), backend.get(solution.poles)
+    assert solution.gain is None
+    assert x.dtype == dtype
+    assert (x == x.conj().mT).all()
+    assert backend.get(solution.used_qz).tolist() == [False, True, False]
+    for i in range(3):
+        assert error_of(x[i], exact_lyapunov(True, **member(data, i))) <= 2 * eps
+        assert pole_error(poles[i], linalg.eigvals(data["a"][i], data["e"][i])) < 100 * eps
+
+
+def test_scalars_with_known_answers(route):
+    assert rx.dlyap(2, 3, **route).x == -1
+    assert rx.dlyap(0.5 + 1j, 1, **route).x == -4
+    assert rx.lyap(2, 3, e=3, **route).x == -0.25
+    assert rx.lyap(np.diag([-1, 2]), 0, **route).x.tolist() == [[0, 0], [0, 0]]
+
+
+TURN = np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
+SINGULAR = [
+    (False, [[0, 1], [0, -1]], "eigenvalue 0 lies on the imaginary axis"),
+    (False, [[-1, 1, 0], [1, -2, 1], [0, 1, -1]], "eigenvalue 0 lies on the imaginary axis"),
+    (False, [[0, 2], [-2, 0]], r"eigenvalue 0[+-]2j lies on"),
+    (False, [[0, 1], [9, 0]], "eigenvalues -?3 and -?3 are mirror images"),
+    (True, [[1]], "eigenvalue 1 lies on the unit circle"),
+    (True, TURN, r"eigenvalue 0.9553[+-]0.2955j lies on the unit circle"),
+    (True, [[2.5, -1], [1, 0]], r"eigenvalues (2|0\.5) and (2|0\.5) are mirror images"),
+    (True, [[3, -3, 1], [1, 0, 0], [0, 1, 0]], "the unit circle"),
+]
+
+
+@pytest.mark.parametrize(("discrete", "a", "cause"), SINGULAR)
+@pytest.mark.parametrize("q", [0, 1])
+def test_a_solution_that_is_not_unique_is_singular(lyap, a, cause, q, route):
+    with pytest.raises(rx.RiccatiError, match=f"SINGULAR: .*{cause}"):
+        lyap(a, q, **route)
+
+
+def test_bad_members_cost_the_others_nothing(discrete, lyap, route, rng):
+    data = stable(rng, discrete, 3, (5,), e=True)
+    wanted = lyap(**data, **route).x
+    data["q"][1, 0, 0], data["e"][2], data["a"][3] = np.nan, 0, discrete * data["e"][3]
+    found = lyap(**data, **route, throw=False)
+    assert [rx.Status(code).name for code in found.status] == [
+        "OK",
+        "NOT_FINITE",
+        *["SINGULAR"] * 2,
+        "OK",
+    ]
+    np.testing.assert_array_equal(found.x[[0, 4]], wanted[[0, 4]])
+    assert "E is singular" in found.explain()
+
+
+def test_doubling_needs_a_stable_a(lyap):
+    with pytest.raises(rx.RiccatiError, match="doubling needs a stable A, but 2 is an eigenvalue"):
+        lyap(2, 1, method="doubling")
+
+
+@pytest.mark.parametrize(
+    "family", [far_from_normal, nearly_on_the_boundary], ids=lambda f: f.__name__
+)
+def test_a_stable_a_stays_on_the_kernel(family, discrete, lyap, rng):
+    assert not lyap(**family(rng, discrete)).used_qz
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("q_dtype", [float, complex])
+def test_scipy_s_drop_ins_take_any_q(discrete, dtype, q_dtype, rng):
+    a, q = plain(rng, 4, 1, (2,), dtype=dtype)["a"], plain(rng, 4, 1, dtype=q_dtype)["a"]
+    name = f"solve_{'discrete' if discrete else 'continuous'}_lyapunov"
+    found, theirs = getattr(scipy, name)(a, q)[1], getattr(linalg, name)(a[1] + 0 * q, q)
+    assert found.dtype == theirs.dtype
+    assert error_of(found, theirs) < 1e-10
+    assert error_of(found, exact_lyapunov(discrete, a[1], q if discrete else -q)) < 1e-15
+
+
+def test_python_control_s_drop_ins(discrete, rng):
+    theirs, name = pytest.importorskip("control"), "dlyap" if discrete else "lyap"
+    a, q, e = descriptor(rng, discrete).values()
+    assert error_of(getattr(control, name)(a, q, E=e), getattr(theirs, name)(a, q, E=e)) < 1e-12
+    with pytest.raises(theirs.exception.ControlArgument, match=r"scipy\.linalg\.solve_sylvester"):
+        getattr(control, name)(a, q, q)
+    with pytest.raises(theirs.exception.ControlArgument, match="Q must be a symmetric matrix"):
+        getattr(control, name)(a, a)
