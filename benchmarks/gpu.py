@@ -1,7 +1,10 @@
-"""The timing workload on each library's GPU arrays, beside the CPU kernel, as a report to paste."""
+"""Whether it works on this GPU, as one report to paste: the backend suite, and the timing
+workload on each library's arrays beside the CPU kernel."""
 
 import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from tables import print_header, print_row, short
@@ -64,10 +67,23 @@ def cell(library, solve, data, wanted):
         return f"{type(error).__name__}: {error}".splitlines()[0][:60]
 
 
+def run_suite():
+    """Whether it passed, and its summary."""
+    suite = Path(__file__).resolve().parents[1] / "tests/test_backends.py"
+    selected = "(cupy and not double and not simulated) or jax or torch"
+    command = [sys.executable, "-m", "pytest", "--gpu", "-q", "--tb=line", "-k", selected, suite]
+    run = subprocess.run(command, capture_output=True, text=True)
+    return run.returncode == 0, "\n".join(run.stdout.splitlines()[-25:])
+
+
 def report():
+    print("Running the backend suite, which takes some minutes.", file=sys.stderr)
+    passed, summary = run_suite()
+    print("----- riccatix on a GPU: paste from here -----")
     rx.show_config()
     query = ["nvidia-smi", "--query-gpu=name,driver_version,memory.total", "--format=csv,noheader"]
     print("GPU:", subprocess.getoutput(" ".join(query)))
+    print(f"\nThe backend suite {'passed' if passed else 'FAILED'}.\n{summary}")
     print("\nMicroseconds per equation.")
     print_header("n", "kind", "dtype", "CPU kernel", *LIBRARIES)
     for n, m, batch in SIZES[:3]:
@@ -78,7 +94,9 @@ def report():
                 wanted, (on_cpu,) = solve(*data).x, best_times(partial(solve, *data))
                 cells = (cell(library, solve, data, wanted) for library in LIBRARIES.values())
                 print_row(n, kind, dtype, short(1e6 * on_cpu / len(wanted)), *cells)
+    print("----- to here -----")
+    return passed
 
 
 if __name__ == "__main__":
-    report()
+    sys.exit(not report())

@@ -77,7 +77,12 @@ def opened(name, request, monkeypatch):
         yield Backend(cupy.asarray, cupy.asnumpy)
     elif name == "torch":
         torch = pytest.importorskip("torch")
-        yield Backend(lambda m: torch.from_numpy(np.array(m)), lambda m: m.resolve_conj().numpy())
+        device = "cuda" if request.config.getoption("gpu") else "cpu"
+        if device == "cuda" and not torch.cuda.is_available():
+            _no_gpu(request, "PyTorch")
+        yield Backend(
+            lambda m: torch.from_numpy(np.array(m)).to(device), lambda m: m.numpy(force=True)
+        )
     else:
         jax = pytest.importorskip("jax")
         request.getfixturevalue("strict_jax")

@@ -12,7 +12,7 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--gpu", action="store_true", help="fail if CuPy or JAX finds no GPU")
+    parser.addoption("--gpu", action="store_true", help="fail if CuPy, JAX or PyTorch finds no GPU")
 
 
 @pytest.fixture

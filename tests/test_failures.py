@@ -100,7 +100,7 @@ def message_of(call, *arguments, **options):
 
 def test_advice_names_only_what_is_wrong(solve, route):
     a, b = [[0, 1], [-1, 0]], np.eye(2)
-    game = message_of(solve, a, b, 1, np.diag([-0.25, 1]), **route)
+    game = message_of(solve, a, b, 1, np.diag([-1, -2]), **route)
     assert "R is indefinite" in game
     assert "raise gamma" in game
     assert "Q" not in game.replace("QZ", "")

@@ -189,12 +189,13 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
     def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
         function, count = context.function, context.count
         if all(pull is None for pull in pulls):
-            return (None,) * (1 + count)
+            return (None,) * (1 + len(context.saved_tensors))
 
         def pulled(*both: Array) -> list[Array]:
             return pull_back(function, both[:count], both[count:])
 
-        return None, *_FullPrecision.apply(pulled, *context.saved_tensors, *pulls)
+        gradients: Sequence[Array] = _FullPrecision.apply(pulled, *context.saved_tensors, *pulls)
+        return (None, *gradients)
 
     @staticmethod
     def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:

@@ -19,7 +19,7 @@ RESIDUAL_MATRICES = 12
 def check_memory(names: Sequence[str], values: Sequence[Any], matrices: int) -> None:
     """It looks only at shapes, so a sparse matrix is not made dense."""
     for name, value in zip(names, values, strict=True):
-        shape = getattr(value, "shape", ())
+        shape: Any = getattr(value, "shape", ())
         if name.lower() != "a" or len(shape) < 2 or not isinstance(shape[-1], int | np.integer):
             continue
         if (order := min(shape[-2:])) <= SAFE_ORDER:

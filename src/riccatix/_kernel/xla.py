@@ -82,4 +82,6 @@ def _view(address: int, dtype_code: int, shape: tuple[int, ...]) -> Array:
     dtype = np.dtype(_DTYPES[dtype_code])
     if not (size := math.prod(shape) * dtype.itemsize):
         return np.empty(shape, dtype)
-    return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
+    return np.frombuffer(memoryview((ctypes.c_char * size).from_address(address)), dtype).reshape(
+        shape
+    )

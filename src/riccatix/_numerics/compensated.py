@@ -68,7 +68,7 @@ class Twofold(NamedTuple):
     def __sub__(self, other: Twofold) -> Twofold:
         return self + -other
 
-    def __mul__(self, power: Array) -> Twofold:  # type: ignore[override]
+    def __mul__(self, power: Array) -> Twofold:
         """The factor must be a power of two, or an array of them."""
         return Twofold(self.high * power, None if self.low is None else self.low * power)
 

@@ -27,7 +27,8 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
         left, right, _ = build_pencil(HOST, equation)
     changed = [m * (1 + TRIAL_CHANGE * EPS * scattered_signs(HOST, m)) for m in (left, right)]
     poles, trial = (
-        _wanted_eigenvalues(*pair, given, stabilizing) for pair in ((left, right), changed)
+        _wanted_eigenvalues(first, second, given, stabilizing)
+        for first, second in ((left, right), changed)
     )
     return poles, mismatch(HOST, poles, trial, given.discrete)
 

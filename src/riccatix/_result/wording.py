@@ -10,7 +10,7 @@ from .._equation import MATRIX_NAMES
 
 class Wording(NamedTuple):
     #: The caller's name for each of the equation's matrices, as in "NaN in q".
-    arguments: Mapping[str, str] = {name: name for name in MATRIX_NAMES}
+    arguments: Mapping[str, str] = dict(zip(MATRIX_NAMES, MATRIX_NAMES, strict=True))
     #: Whether the equation is the dual one of an estimator.
     is_filter: bool = False
     #: How many of the last states are the integrators of `integral_action`.

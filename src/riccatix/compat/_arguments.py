@@ -92,7 +92,7 @@ def product(lib: Backend, *factors: Array) -> Array:
     return lib.at_full_precision(partial(_product), factors)[0]
 
 
-def _product(lib: Backend, *factors: Array) -> list[Array]:
+def _product(lib: Backend, *factors: Array) -> Sequence[Array]:
     return [reduce(matmul, factors)]
 
 

@@ -9,7 +9,7 @@ namespace {
 
 enum ResidualResult { kResultMatrix, kResultLoop, kResultRelative, kResultNorms };
 
-RX_FUNCTION Report residual(const Job& job, const Members& members, Arena arena) {
+[[maybe_unused]] RX_FUNCTION Report residual(const Job& job, const Members& members, Arena arena) {
   Report report;
   const Equation eq = read_equation(job, members, report.summary, arena);
   const Matrix x = loaded(eq.n, eq.n, job, kX, members, arena);

@@ -180,8 +180,8 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
 }
 
 // Members that do not come out right to their last digits start again in the usual way.
-RX_FUNCTION Report solve_with_many_inputs(const Job& job, const Members& members,
-                                          InputWeight& weight, Arena arena) {
+[[maybe_unused]] RX_FUNCTION Report solve_with_many_inputs(const Job& job, const Members& members,
+                                                           InputWeight& weight, Arena arena) {
   Report report;
   weight.update(job, members, report.summary, arena);
   Equation eq = read_dynamics(job, members, arena);

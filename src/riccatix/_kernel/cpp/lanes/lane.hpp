@@ -24,7 +24,7 @@ struct Lane {
 
   Lane() = default;
   // Subtracting zero changes no value, so the compiler reduces this to a broadcast.
-  RX_INLINE Lane(double value) {  // NOLINT(google-explicit-constructor)
+  RX_INLINE Lane(double value) {  // NOLINT(*-explicit-constructor)
     *this = of(value - Word{});
   }
 

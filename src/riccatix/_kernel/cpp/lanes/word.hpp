@@ -113,7 +113,7 @@ using WordBits = long long;
 typedef double AliasedDouble __attribute__((may_alias));
 
 RX_INLINE AliasedDouble& member_of(Word& word, int member) {
-  return reinterpret_cast<AliasedDouble*>(&word)[member];
+  return reinterpret_cast<AliasedDouble*>(&word)[kWidth > 1 ? member : 0];
 }
 
 RX_INLINE Word rounded_to_single(Word word) {

@@ -76,11 +76,10 @@ RX_FUNCTION void invert_factor_by_panels(Matrix z, Matrix d, GeometricMean& mean
 
 // NOLINTNEXTLINE(misc-no-recursion): each level halves the order
 RX_FUNCTION void invert_factor_by_halves(Matrix z, Matrix d, GeometricMean& mean, Arena arena) {
-  const int n = d.rows;
-  if (kPackWidth == 1 || n <= kMaxUnsplitOrder) return invert_factor_by_panels(z, d, mean);
+  if (kPackWidth == 1 || d.rows <= kMaxUnsplitOrder) return invert_factor_by_panels(z, d, mean);
   if constexpr (kPackWidth > 1) {
-    const int top = n / 2 / kCholeskyPanel * kCholeskyPanel;
-    const int rest = n - top;
+    const int top = d.rows / 2 / kCholeskyPanel * kCholeskyPanel;
+    const int rest = d.rows - top;
     const Matrix z11 = z.block(0, 0, top, top);
     const Matrix z21 = z.block(top, 0, rest, top);
     const Matrix z22 = z.block(top, top, rest, rest);
