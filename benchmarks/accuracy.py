@@ -1,10 +1,14 @@
-"""Errors beside SciPy and SG02AD, on the reference cases and on the tests' hard families."""
+"""Errors of X beside SciPy and SG02AD, and of the derivatives, against high precision."""
 
+import argparse
+import os
 import sys
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import carex
 import numpy as np
 import slycot
 from tables import print_header, print_row
@@ -15,9 +19,14 @@ import riccatix as rx
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import cases
 import families
-from exact import exact_solution
+from exact import exact_design, exact_solution, exact_trace_gradient
+from test_derivative_accuracy import derivative_errors, trace_gradient
 
 DRAWS = 15
+DERIVATIVE_DRAWS = 10
+SINGLE_PLANTS = 1000
+# Fewer than the tests use, since two of the collections' equations are of order 100.
+COLLECTION_BITS = 500
 
 
 def by_scipy(kind, data):
@@ -51,6 +60,12 @@ def error(solver, case):
         return np.nan
 
 
+def collections():
+    for name, kind, data in carex.equations():
+        x = exact_design(kind, data, poles=False, bits=COLLECTION_BITS)[0]
+        yield cases.Case(name, kind, "solution", data, x)
+
+
 def hard_families():
     rng = np.random.default_rng(2)
     for family in families.SOLVABLE:
@@ -66,9 +81,46 @@ def report(title, collection):
     print_row(title, len(real), *counts)
 
 
-if __name__ == "__main__":
-    print("Real, solvable equations with an error of at most 1e-14 / above 1e-4 / refused.")
+def solutions():
+    print("\nReal, solvable equations with an error of at most 1e-14 / above 1e-4 / refused.")
     print_header("equations", "count", *SOLVERS)
-    for name in ("benchmarks", "stress", "reports") if cases.FOLDER.is_dir() else ():
-        report(name, cases.load(name))
+    report("CAREX and DAREX", collections())
     report("hard families", hard_families())
+    for name in ("benchmarks", "stress", "reports") if cases.FOLDER.is_dir() else ():
+        report(f"reference cases: {name}", cases.load(name))
+
+
+def derivatives():
+    print_header("route", "equations", "median", "largest", "above 1e-8", "NaN")
+    for route, kernel in (("kernel", "1"), ("array code", "0")):
+        rng = np.random.default_rng(2)
+        draws = [(f, kind) for f in families.SOLVABLE for kind in KINDS * DERIVATIVE_DRAWS]
+        with patch.dict(os.environ, RICCATIX_KERNEL=kernel):
+            errors = np.max([derivative_errors(*draw, rng) for draw in draws], axis=1)
+        sizes = (f"{size(errors):.0e}" for size in (np.nanmedian, np.nanmax))
+        print_row(route, len(errors), *sizes, sum(errors > 1e-8), sum(np.isnan(errors)))
+
+
+def single_precision():
+    """The gradient of trace(X) for random plants with one input, in JAX's default precision."""
+    print_header("n", "OK", "off by over 1%", "NaN", "largest error")
+    for n in (4, 8, 12):
+        data = families.plain(np.random.default_rng(n), n, 1, (SINGLE_PLANTS,), dtype="float32")
+        data |= {"q": data["q"] ** 0 * np.eye(n, dtype="float32"), "r": data["r"] ** 0}
+        found, ok = trace_gradient(rx.care, data)
+        errors = []
+        for i in np.flatnonzero(ok):
+            exact = exact_trace_gradient("care", families.member(data, i))
+            errors.append([cases.error_of(np.asarray(found[k][i]), exact[k]) for k in exact])
+        errors = np.max(errors, axis=1)
+        counts = len(errors), sum(errors > 0.01), sum(np.isnan(errors))
+        print_row(n, *counts, f"{np.nanmax(errors):.0e}")
+
+
+PARTS = {part.__name__: part for part in (solutions, derivatives, single_precision)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    for name in parser.parse_args().only:
+        PARTS[name]()

@@ -8,11 +8,12 @@ import contrax
 import jax
 import numpy as np
 from tables import print_header, print_row, short
-from workload import KINDS, SIZES, best_times, distance, equations
+from workload import KINDS, SIZES, best_times, distance, equations, in_turns, stable_equations
 
 import riccatix as rx
 
 jax.config.update("jax_enable_x64", True)
+LYAPUNOV = ("lyap", "dlyap")
 
 
 def compiled(function, data):
@@ -23,13 +24,22 @@ def compiled(function, data):
     return lambda: jax.block_until_ready(call()), time.perf_counter() - start
 
 
-def gradient_of(solve):
-    return jax.vmap(jax.value_and_grad(lambda *data: solve(*data).trace(), argnums=(0, 1, 2, 3)))
+def solver(library, kind):
+    """X as a function of the matrices."""
+    solve = getattr(library, kind)
+    if library is rx:
+        return lambda *data: solve(*data).x
+    return solve if kind in LYAPUNOV else lambda *data: solve(*data).S
+
+
+def gradient_of(solve, data):
+    everything = tuple(range(len(data)))
+    return jax.vmap(jax.value_and_grad(lambda *data: solve(*data).trace(), everything))
 
 
 def time_contrax(kind, data):
-    call, first = compiled(gradient_of(lambda *data: getattr(contrax, kind)(*data).S), data)
-    return best_times(call)[0] / len(data[0]), first, np.asarray(call()[1][0])
+    call, _ = compiled(gradient_of(solver(contrax, kind), data), data)
+    return best_times(call)[0] / len(data[0]), np.asarray(call()[1][0])
 
 
 def best_of_contrax(kind, data):
@@ -44,22 +54,23 @@ def best_of_contrax(kind, data):
 
 
 def compare(kind, n, m, batch):
-    data, solve = equations(n, m, batch), getattr(rx, kind)
-    gradient, first_gradient = compiled(gradient_of(lambda *data: solve(*data).x), data)
-    jitted, first_solve = compiled(lambda *data: solve(*data).x, data)
-    assert distance(jitted(), solve(*data).x) == 0
-    mine, by_jax, by_numpy = best_times(gradient, jitted, partial(solve, *data), seconds=2)
-    theirs, their_first, their_gradient = best_of_contrax(kind, data)
+    solve = solver(rx, kind)
+    data = stable_equations(n, batch, kind == "dlyap") if kind in LYAPUNOV else equations(n, m, batch)
+    gradient, first_gradient = compiled(gradient_of(solve, data), data)
+    jitted, first_solve = compiled(solve, data)
+    assert distance(jitted(), solve(*data)) == 0
+    mine, by_jax, by_numpy = in_turns(gradient, jitted, partial(solve, *data))
+    theirs, their_gradient = best_of_contrax(kind, data)
     found = gradient()[1][0][: len(their_gradient)]
     assert np.median([distance(*pair) for pair in zip(their_gradient, found, strict=True)]) < 1e-6
-    figures = 1e6 * mine / batch, 1e6 * theirs, theirs * batch / mine, by_jax / by_numpy
-    firsts = " / ".join(f"{t:.1f}" for t in (first_solve, first_gradient, their_first))
-    print_row(n, kind, *map(short, figures), firsts)
+    times = 1e6 * mine.min() / batch, 1e6 * theirs, theirs * batch / mine.min()
+    ratios = (f"{ratio:.2f}" for ratio in np.median([mine / by_jax, by_jax / by_numpy], axis=1))
+    print_row(n, kind, *map(short, times), *ratios, f"{first_solve:.1f} / {first_gradient:.1f}")
 
 
 if __name__ == "__main__":
-    firsts = "first call, s: solve / gradient / Contrax"
-    print_header("n", "kind", "gradient, µs", "Contrax, µs", "ratio", "solve over NumPy's", firsts)
+    ratios = "ratio", "gradient over jitted solve", "jitted solve over NumPy's"
+    print_header("n", "kind", "gradient, µs", "Contrax, µs", *ratios, "first calls, s")
     for size in SIZES[:2]:
-        for kind in KINDS:
+        for kind in (*KINDS, *LYAPUNOV):
             compare(kind, *size)

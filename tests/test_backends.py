@@ -189,10 +189,10 @@ def test_indexing_and_explaining(backend, rng):
     data = {name: matrix.reshape(2, 4, *matrix.shape[1:]) for name, matrix in data.items()}
     data["r"] = np.eye(2)
     solution, wanted = backend.call(rx.care, data, throw=False), rx.care(**data, throw=False)
-    ok, poles = backend.get(solution.ok), np.sort(abs(wanted.poles))
-    for index in (1, (1, 2), (..., slice(1, 4, 2)), (0, ...), solution.ok):
+    mask, poles = solution.ok, np.sort(abs(wanted.poles))
+    for index in (1, (1, 2), (..., slice(1, 4, 2)), (0, ...), mask):
         part = solution[index]
-        index = ok if index is solution.ok else index
+        index = backend.get(mask) if index is mask else index
         assert isinstance(part, rx.Solution)
         np.testing.assert_array_equal(backend.get(part.status), wanted.status[index])
         flat = np.arange(8).reshape(2, 4)[index]

@@ -59,6 +59,14 @@ def test_the_fits_find_the_truth(name):
     assert os.path.getsize(f"{name}.png") > 10_000
 
 
+def test_the_output_feedback():
+    command = [sys.executable, "-W", "error", EXAMPLES / "output_feedback.py"]
+    printed = subprocess.check_output(command, text=True)
+    first, last = map(float, re.findall(r"from (.*) to (.*)", printed)[0])
+    assert 0 < last < first / 2
+    assert os.path.getsize("output_feedback.png") > 10_000
+
+
 def test_the_stability_map():
     command = [sys.executable, EXAMPLES / "stability_map.py", "--side", "210"]
     assert "44,100 of 44,100 OK" in subprocess.check_output(command, text=True)

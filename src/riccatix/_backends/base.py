@@ -131,7 +131,13 @@ class Backend:
         whole = (slice(None),) * (array.ndim - len(batch))
         has_ellipsis = any(part is Ellipsis for part in parts)
         with self.computing():
+            if len(parts) == 1 and 0 < self._mask_rank(parts[0]) <= len(batch):
+                # The standard allows a mask only as the sole index.
+                return array[parts[0]]
             return array[(*parts, *whole) if has_ellipsis else (*parts, ..., *whole)]
+
+    def _mask_rank(self, part: Any) -> int:
+        return int(part.ndim) if hasattr(part, "ndim") and part.dtype == self.xp.bool else 0
 
     def as_index(self, part: Any) -> Any:
         return self.from_host(np.asarray(part)) if isinstance(part, list | np.ndarray) else part

@@ -14,6 +14,9 @@ from .._equation import Array, Output, Shape
 from .dtypes import result_dtype_name
 from .indexing import IndexingBackend
 
+# From this size the C library maps each array afresh, and page faults cost more than the copy.
+MIN_POOLED_BYTES = 1 << 17
+
 
 class NumPyBackend(IndexingBackend):
     name = "NumPy"
@@ -36,10 +39,10 @@ class NumPyBackend(IndexingBackend):
         return _copy_without_repeats(array, dtype)
 
     def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        return [
-            m if m is None else m.copy() if m.ndim == 2 else _copy_without_repeats(m, m.dtype)
-            for m in matrices
-        ]
+        for m in matrices:
+            if m is not None and m.nbytes > MIN_POOLED_BYTES:
+                return _copies_in_one_block(matrices)
+        return [m if m is None else m.copy() for m in matrices]
 
     def allocate(
         self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
@@ -108,6 +111,19 @@ def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
     if 0 not in array.strides:
         return array.astype(dtype)
     return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
+
+
+def _copies_in_one_block(matrices: Sequence[Array]) -> list[Array]:
+    """For arrays of one dtype. A single large block gets huge pages, or is used again."""
+    distinct = [m if m is None else HOST.without_repeats(m) for m in matrices]
+    block = np.empty(sum(m.size for m in distinct if m is not None), matrices[0].dtype)
+    copies = list(matrices)
+    for i, m in enumerate(distinct):
+        if m is not None:
+            copy, block = block[: m.size].reshape(m.shape), block[m.size :]
+            copy[...] = m
+            copies[i] = copy if m.shape == copies[i].shape else np.broadcast_to(copy, copies[i].shape)
+    return copies
 
 
 HOST = NumPyBackend(np)
