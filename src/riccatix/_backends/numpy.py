@@ -10,12 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._equation import Array, Output, Shape
-from .dtypes import result_dtype_name
+from .._equation import Array, Output
 from .indexing import IndexingBackend
 
-# From this size the C library maps each array afresh, and page faults cost more than the copy.
-MIN_POOLED_BYTES = 1 << 17
 
 
 class NumPyBackend(IndexingBackend):
@@ -39,16 +36,16 @@ class NumPyBackend(IndexingBackend):
         return _copy_without_repeats(array, dtype)
 
     def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        for m in matrices:
-            if m is not None and m.nbytes > MIN_POOLED_BYTES:
-                return _copies_in_one_block(matrices)
-        return [m if m is None else m.copy() for m in matrices]
-
-    def allocate(
-        self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
-    ) -> list[Array]:
-        create = np.zeros if zeroed else np.empty
-        return [create(*layout) for layout in _layouts(tuple(outputs), batch, dtype)]
+        """For arrays of one dtype. One block for all gets huge pages, or is used again."""
+        distinct = {i: self.without_repeats(m) for i, m in enumerate(matrices) if m is not None}
+        size, copies = sum(m.nbytes for m in distinct.values()), list(matrices)
+        block = np.empty(size, np.uint8)
+        for i, m in distinct.items():
+            copy, block = block[: m.nbytes].view(m.dtype).reshape(m.shape), block[m.nbytes :]
+            copy[...] = m
+            shape = matrices[i].shape
+            copies[i] = copy if m.shape == shape else np.broadcast_to(copy, shape)
+        return copies
 
     def memory_limit(self) -> float:
         limits = [math.inf]
@@ -96,11 +93,6 @@ def _name_of(dtype: np.dtype) -> str:
     return dtype.name
 
 
-@lru_cache
-def _layouts(outputs: tuple[Output, ...], batch: Shape, dtype: str) -> list[tuple[Shape, np.dtype]]:
-    return [(batch + shape, np.dtype(result_dtype_name(kind, dtype))) for shape, kind in outputs]
-
-
 @lru_cache(maxsize=4)
 def _mirror_sources(order: int, upper: bool) -> Array:
     positions = np.arange(order**2).reshape(order, order)
@@ -111,19 +103,6 @@ def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
     if 0 not in array.strides:
         return array.astype(dtype)
     return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
-
-
-def _copies_in_one_block(matrices: Sequence[Array]) -> list[Array]:
-    """For arrays of one dtype. A single large block gets huge pages, or is used again."""
-    distinct = [m if m is None else HOST.without_repeats(m) for m in matrices]
-    block = np.empty(sum(m.size for m in distinct if m is not None), matrices[0].dtype)
-    copies = list(matrices)
-    for i, m in enumerate(distinct):
-        if m is not None:
-            copy, block = block[: m.size].reshape(m.shape), block[m.size :]
-            copy[...] = m
-            copies[i] = copy if m.shape == copies[i].shape else np.broadcast_to(copy, copies[i].shape)
-    return copies
 
 
 HOST = NumPyBackend(np)

@@ -10,13 +10,9 @@ import numpy as np
 from .._backends import HOST, Backend, backend_of
 from .._backends.dtypes import is_single
 from .._equation import Array
-from .memory import SAFE_ORDER, SOLVE_MATRICES, check_memory
+from .memory import SOLVE_MATRICES, check_memory
 
 _SUPPORTED = ("float32", "float64", "complex64", "complex128")
-_PLAIN_DTYPES = {np.dtype(name): name for name in _SUPPORTED}
-_DOUBLE = np.dtype("float64")
-# Larger Python integers do not fit NumPy's, and single precision does not reach much further.
-_MAX_PLAIN_NUMBER = 1 << 63
 
 
 def common_arrays(
@@ -26,8 +22,6 @@ def common_arrays(
 
     So many `matrices` of the equation's order must fit in memory.
     """
-    if plain := _plain_arrays(values):
-        return plain
     check_memory(names, values, matrices)
     given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
     arrays = {name: as_array(name, value) for name, value in given.items()}
@@ -38,31 +32,6 @@ def common_arrays(
         dtype,
         [lib.convert(arrays[name], dtype) if name in given else None for name in names],
     )
-
-
-def _plain_arrays(values: Sequence[Any]) -> tuple[Backend, str, list[Array]] | None:
-    """The usual case, in which nothing is promoted: NumPy arrays of one dtype, and real numbers."""
-    dtype, has_numbers = None, False
-    for value in values:
-        if value is None:
-            continue
-        if (kind := type(value)) is np.ndarray:
-            if dtype is None:
-                dtype = value.dtype
-                if value.size > SAFE_ORDER**2 and value.shape[-1] > SAFE_ORDER:
-                    return None
-            if value.dtype is not dtype or not value.flags.aligned:
-                return None
-        elif (kind is float or kind is int) and abs(value) < _MAX_PLAIN_NUMBER:
-            has_numbers = True
-        else:
-            return None
-    dtype = _DOUBLE if dtype is None else dtype
-    if (name := _PLAIN_DTYPES.get(dtype)) is None:
-        return None
-    if has_numbers:
-        values = [np.array(v, dtype, ndmin=2) if type(v) in (float, int) else v for v in values]
-    return HOST, name, list(values)
 
 
 def as_array(name: str, value: Any) -> Array:

@@ -27,7 +27,6 @@ _B, _R, _S = map(MATRIX_NAMES.index, "brs")
 class Layout(NamedTuple):
     """What follows from the shapes alone."""
 
-    batch: Shape
     #: The rows of the gain that the caller gets, or None if there is no gain.
     gain_rows: int | None
     #: The scalars and vectors among the arguments, by position, and their shapes as matrices.
@@ -36,24 +35,23 @@ class Layout(NamedTuple):
 
 def read_problem(
     values: Sequence[Any], linear: bool = False
-) -> tuple[Backend, str, list[Array], Layout]:
-    """Check a, b, q, r, e, s, g and, for a residual, x.
+) -> tuple[Backend, str, list[Array], int | None]:
+    """Check a, b, q, r, e, s, g and, for a residual, x. The last result is `Layout.gain_rows`.
 
     A Riccati equation always gets `b` or `g`. Without inputs, `b` is one column of zeros.
     """
-    a, b, q, _, _, _, g = values[:FIRST_OF_POINT]
-    if a is None or q is None or b is None or g is not None or len(values) > FIRST_OF_POINT:
-        _check_combination(dict(zip(_NAMES, values, strict=False)))
+    given = dict(zip(_NAMES, values, strict=False))
+    _check_combination(given)
     matrices = SOLVE_MATRICES if len(values) == FIRST_OF_POINT else RESIDUAL_MATRICES
     lib, dtype, arrays = common_arrays(_NAMES[: len(values)], values, matrices)
     layout = _layout(*[array if array is None else array.shape for array in arrays])
     for position, shape in layout.reshaped:
         with lib.computing():
             arrays[position] = lib.xp.reshape(arrays[position], shape)
-    if not layout.gain_rows and g is None and not linear:
+    if not layout.gain_rows and given["g"] is None and not linear:
         arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
         arrays[_R] = arrays[_S] = None
-    return lib, dtype, arrays, layout
+    return lib, dtype, arrays, layout.gain_rows
 
 
 @remembered
@@ -67,8 +65,9 @@ def _layout(*given: Shape | None) -> Layout:
             shapes[name] = _as_matrix(name, tuple(shape))
             reshaped.append((position, shapes[name]))
     _check_sizes(shapes)
+    batch_shape(shapes)
     gain_rows = shapes["b"][-1] if "b" in shapes else None
-    return Layout(batch_shape(shapes), gain_rows, tuple(reshaped))
+    return Layout(gain_rows, tuple(reshaped))
 
 
 def _check_combination(values: dict[str, Any]) -> None:

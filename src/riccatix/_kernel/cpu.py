@@ -7,7 +7,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from numpy import empty
+
 from .._equation import Advance, Array
+from . import SWITCH
 from .jobs import Job
 
 # Above this order the array code is as fast: BLAS then uses the cache and the cores better.
@@ -27,6 +30,16 @@ else:
 def takes(job: Job) -> bool:
     fits = job.states <= MAX_ORDER and job.inputs <= MAX_ORDER
     return fits and native is not None and job.code is not None
+
+
+def run_small(job: Job, operands: Sequence[Array]) -> tuple[list[Array], int] | None:
+    """The results and the summary bits, or None if this is no small job for the kernel."""
+    # os.environ takes ten times as long to find nothing.
+    if job.small_results is None or native is None or native.getenv(SWITCH) == "0":
+        return None
+    results = [empty(shape, dtype) for shape, dtype in job.small_results]
+    placed = results if len(results) == len(job.places) else job.in_places(results)
+    return results, native.run(job.code, len(job.batch), 0, job.size, 1, (*operands,), (*placed,))
 
 
 def run(

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from .._backends.dtypes import is_complex, is_single
+import numpy as np
+
+from .._backends.dtypes import is_complex, is_single, result_dtype_name
 from .._equation import (
     ADJOINT,
     FIRST_OF_POINT,
@@ -20,6 +22,7 @@ from .._equation import (
     SOLVE,
     TANGENT,
     Array,
+    DType,
     Outcome,
     Output,
     Shape,
@@ -39,9 +42,12 @@ SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bi
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary of a route that does not keep one.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
+# About a tenth of a millisecond, which is not worth a second thread. It counts (n + m + 4)^3.
+MAX_SMALL_WORK = 100_000
 
 
-class Job(NamedTuple):
+@dataclass(slots=True)
+class Job:
     task: Task
     dtype: str
     batch: Shape
@@ -55,6 +61,8 @@ class Job(NamedTuple):
     places: tuple[int | None, ...]
     #: The kind and the flags as one number. None if the kernel has no such job.
     code: int | None
+    #: The results' shapes and NumPy dtypes, if one thread does the job in one short call.
+    small_results: list[tuple[Shape, DType]] | None
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(None if place is None else results[place] for place in self.places)
@@ -93,7 +101,14 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     parts = 2 if is_complex(dtype) else 1
     sizes = parts * n, parts * (n if shape_of["g"] else m)
     code = _code(task, dtype) if len(batch) <= MAX_RANK and shape_of["q"] else None
-    return Job(task, dtype, batch, math.prod(batch), *sizes, outputs, places, code)
+    size, small_results = math.prod(batch), None
+    work = size * (sum(sizes) + 4) ** 3
+    is_small = isinstance(work, int) and n > 0 and 0 < work <= MAX_SMALL_WORK
+    if is_small and code is not None and not task.options.progress:
+        small_results = [
+            (batch + shape, np.dtype(result_dtype_name(kind, dtype))) for shape, kind in outputs
+        ]
+    return Job(task, dtype, batch, size, *sizes, outputs, places, code, small_results)
 
 
 def _code(task: Task, dtype: str) -> int | None:

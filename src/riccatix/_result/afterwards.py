@@ -10,7 +10,7 @@ from .. import _routes
 from .._backends import backend_of
 from .._backends.dtypes import is_complex
 from .._equation import MATRIX_NAMES, POLES, RESIDUAL, WEIGHTS, Array, Equation, Options, Task
-from .._input.problem import read_problem
+from .._input import repeats
 from .._kernel.jobs import SOME_ASYMMETRIC
 from .._routes.points import point_of
 from .report import report_asymmetry
@@ -24,8 +24,9 @@ def is_compiling() -> bool:
 
 def find_residual(discrete: bool, values: Sequence[Any]) -> Sequence[Array]:
     """The fields of a `Residual`, from the equation's matrices and X."""
-    lib, dtype, operands, _ = read_problem(values)
-    results, summary = _routes.run(lib, Task(RESIDUAL, discrete, Options()), dtype, operands)
+    task = Task(RESIDUAL, discrete, Options())
+    lib, operands, (job, _) = repeats.read(_routes.read_job, values, task, False)
+    results, summary = _routes.run_job(lib, job, operands)
     if summary & SOME_ASYMMETRIC:
         weights = {name: values[MATRIX_NAMES.index(name)] for name in WEIGHTS}
         report_asymmetry(weights, PLAIN, may_wait=False)

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend, backend_of
-from .._equation import Array, Equation, Shape, Task
+from .._equation import MATRIX_NAMES, Array, Equation, Shape
+from .._kernel.jobs import Job
 from .._numerics.matrix import expand
 
 # A larger NumPy plant is not copied, since a sweep must not double its memory. Nor are larger weights.
 MAX_COPIED_BYTES = 1 << 26
 _SAMPLES = 4096
+_WEIGHTS = frozenset("qrs")
 
 
 @dataclass(slots=True)
@@ -37,18 +39,14 @@ class Plant:
     is_spread: bool = True
 
     @staticmethod
-    def of(lib: Backend, task: Task, matrices: Sequence[Array], batch: Shape) -> Plant:
-        plant_sum = weights_sum = None
-        if (
-            lib is HOST
-            and batch
-            and sum([m.nbytes for m in matrices if m is not None]) > MAX_COPIED_BYTES
-        ):
-            a, b, q, r, e, s, g = matrices
-            (a, b, e, g), plant_sum = _copied_unless_large((a, b, e, g))
-            (q, r, s), weights_sum = _copied_unless_large((q, r, s))
-        else:
+    def of(lib: Backend, job: Job, matrices: Sequence[Array]) -> Plant:
+        task, plant_sum, weights_sum = job.task, None, None
+        if lib is not HOST:
             a, b, q, r, e, s, g = lib.keep(matrices)
+        elif job.small_results:
+            a, b, q, r, e, s, g = [m if m is None else m.copy() for m in matrices]
+        else:
+            (a, b, q, r, e, s, g), plant_sum, weights_sum = _kept(matrices)
         stabilizing = task.options.stabilizing
         return Plant(task.discrete, a, b, e, g, plant_sum, q, r, s, weights_sum, stabilizing, False)
 
@@ -91,10 +89,19 @@ class Plant:
         return {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
 
 
-def _copied_unless_large(matrices: Sequence[Array]) -> tuple[Sequence[Array], int | None]:
-    if sum(HOST.without_repeats(m).nbytes for m in matrices if m is not None) > MAX_COPIED_BYTES:
-        return matrices, _fingerprint(matrices)
-    return HOST.keep(matrices), None
+def _kept(matrices: Sequence[Array]) -> tuple[Sequence[Array], int | None, int | None]:
+    """Copies of the plant and the weights. Either stays as it is if large, with a fingerprint."""
+    a, b, q, r, e, s, g = matrices
+    plant_sum, weights_sum = map(_fingerprint_if_large, ((a, b, e, g), (q, r, s)))
+    sums = [weights_sum if name in _WEIGHTS else plant_sum for name in MATRIX_NAMES]
+    copies = HOST.keep([m if sum_ is None else None for m, sum_ in zip(matrices, sums, strict=True)])
+    kept = [m if copy is None else copy for m, copy in zip(matrices, copies, strict=True)]
+    return kept, plant_sum, weights_sum
+
+
+def _fingerprint_if_large(matrices: Sequence[Array]) -> int | None:
+    size = sum(HOST.without_repeats(m).nbytes for m in matrices if m is not None)
+    return _fingerprint(matrices) if size > MAX_COPIED_BYTES else None
 
 
 def _has_changed(matrices: Sequence[Array], fingerprint: int | None) -> bool:

@@ -8,16 +8,14 @@ from typing import Any
 
 from .. import _routes
 from .._equation import MATRIX_NAMES, WEIGHTS, Array, Equation, Task
+from .._input import repeats
 from .._input.options import read_task
-from .._input.problem import read_problem
 from .._kernel.jobs import SOME_ASYMMETRIC, SOME_NOT_OK
 from .afterwards import is_compiling
 from .plant import Plant
 from .report import report, report_asymmetry
 from .solution import Solution, register_if_jax_is_loaded
 from .wording import PLAIN, Wording
-
-_A, _E = map(MATRIX_NAMES.index, "ae")
 
 
 def solve(
@@ -35,13 +33,13 @@ def solve_task(
     task: Task, values: Sequence[Any], throw: bool, linear: bool = False, wording: Wording = PLAIN
 ) -> Solution:
     register_if_jax_is_loaded()
-    lib, dtype, matrices, (batch, gain_rows, _) = read_problem(values, linear)
+    lib, matrices, (job, gain_rows) = repeats.read(_routes.read_job, values, task, linear)
     if linear:
         # Inside, it is the Riccati equation without inputs: A'XE + E'XA + Q = 0.
+        a, b, q, r, e, s, g = matrices
         with lib.computing():
-            matrices[_A] = lib.adjoint(matrices[_A])
-            matrices[_E] = None if matrices[_E] is None else lib.adjoint(matrices[_E])
-    (x, gain, status, residual, error, used_qz), summary = _routes.run(lib, task, dtype, matrices)
+            matrices = lib.adjoint(a), b, q, r, e if e is None else lib.adjoint(e), s, g
+    (x, gain, status, residual, error, used_qz), summary = _routes.run_job(lib, job, matrices)
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]
     if not task.options.refine and not lib.forbids_nan():
@@ -51,8 +49,9 @@ def solve_task(
     # The dataclass's own __init__ takes as long as the rest of a small call's bookkeeping.
     solution = object.__new__(Solution)
     fields: dict[str, Array] = solution.__dict__
-    fields.update(x=x, gain=gain, status=status, residual=residual, error=error, used_qz=used_qz)
-    fields["_plant"] = Plant.of(lib, task, matrices, batch)
+    fields["x"], fields["gain"], fields["status"] = x, gain, status
+    fields["residual"], fields["error"], fields["used_qz"] = residual, error, used_qz
+    fields["_plant"] = Plant.of(lib, job, matrices)
     if wording is not PLAIN:
         fields["_wording"] = wording
     if summary & SOME_ASYMMETRIC:

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 from .._backends import HOST, Backend
 from .._equation import Array, Task
-from .._kernel.jobs import UNKNOWN, job_of
+from .._input.problem import read_problem
+from .._input.repeats import Reading
+from .._kernel.jobs import UNKNOWN, Job, job_of
 from . import eager
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax_rules", "PyTorch": "torch_rules"}
@@ -18,11 +21,21 @@ def run(
     lib: Backend, task: Task, dtype: str, operands: Sequence[Array]
 ) -> tuple[Sequence[Array], int]:
     """The task's results, and summary bits that tell what about them is worth a look."""
-    job = job_of(task, dtype, operands)
+    return run_job(lib, job_of(task, dtype, operands), operands)
+
+
+def read_job(values: Sequence[Any], task: Task, linear: bool) -> Reading[tuple[Job, int | None]]:
+    """From a caller's arguments: the operands, the job, and the rows of the gain."""
+    lib, dtype, operands, gain_rows = read_problem(values, linear)
+    return lib, operands, (job_of(task, dtype, operands), gain_rows)
+
+
+def run_job(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
     if job.states == 0 or 0 in job.batch:
-        return lib.allocate(job.outputs, job.batch, dtype, zeroed=True), 0
+        return lib.allocate(job.outputs, job.batch, job.dtype, zeroed=True), 0
     if lib is HOST:
         return eager.run(lib, job, operands)
+    task = job.task
     if lib.is_lazy:
         # The scheduler's own threads fill the cores, and it has its own progress bars.
         options = task.options._replace(workers=task.options.workers or 1, progress=False)

@@ -15,11 +15,12 @@ from .chunks import allocate
 from .progress import progress_bar
 from .threads import usable_cores
 
-# One member of at most this order never has a second thread.
-MAX_UNSHARED_ORDER = 64
-
 
 def run(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[list[Array], int]:
+    if lib is HOST and (done := cpu.run_small(job, operands)):
+        if done[1] & SOME_UNSETTLED:
+            _rescue(lib, job, operands, done[0])
+        return done
     results = allocate(lib, job.outputs, job.batch, job.dtype)
     return results, fill(lib, job, operands, results)
 
@@ -32,16 +33,17 @@ def fill(
     scratch: Callable[[int], Array] | None = None,
 ) -> int:
     """Do the job into results that exist already. `scratch` gives memory on a GPU."""
-    if job.task.options.progress:
-        with progress_bar(True, job.size, "riccatix") as advance:
-            summary = _first_pass(lib, job, operands, results, scratch, advance)
-    else:
-        summary = _first_pass(lib, job, operands, results, scratch, None)
+    with progress_bar(job.task.options.progress, job.size, "riccatix") as advance:
+        summary = _first_pass(lib, job, operands, results, scratch, advance)
     if summary & SOME_UNSETTLED:
-        from . import array_code
-
-        array_code.rescue(lib, job, operands, results)
+        _rescue(lib, job, operands, results)
     return summary
+
+
+def _rescue(lib: Backend, job: Job, operands: Sequence[Array], results: Sequence[Array]) -> None:
+    from . import array_code
+
+    array_code.rescue(lib, job, operands, results)
 
 
 def _first_pass(
@@ -53,9 +55,7 @@ def _first_pass(
     advance: Advance,
 ) -> int:
     if lib is HOST and cpu.takes(job) and switched_on():
-        is_alone = job.size == 1 and job.states <= MAX_UNSHARED_ORDER
-        workers = 1 if is_alone else usable_cores(job.task.options.workers)
-        return cpu.run(job, operands, results, workers, advance)
+        return cpu.run(job, operands, results, usable_cores(job.task.options.workers), advance)
     if lib.name == "CuPy" and switched_on():
         from .._kernel import cuda
 

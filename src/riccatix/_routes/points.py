@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from .._backends import Backend
+from numpy import count_nonzero
+
+from .._backends import HOST, Backend
 from .._equation import Array, Point
 from .._status import INACCURATE, MARGINAL
 
@@ -12,9 +14,12 @@ _ROOT_EPS = {4: 3.5e-4, 8: 1.5e-8}
 
 def point_of(lib: Backend, x: Array, gain: Array, status: Array, error: Array) -> Point:
     xp, error = lib.xp, lib.constant(error)
-    with lib.computing():
-        bound = _ROOT_EPS[xp.finfo(error.dtype).bits // 8]
-        error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
-        error = xp.where(status == MARGINAL, xp.inf, error)[..., None, None]
+    if lib is HOST and not count_nonzero(status) and not count_nonzero(error != error):
+        error = error[..., None, None]
+    else:
+        with lib.computing():
+            bound = _ROOT_EPS[xp.finfo(error.dtype).bits // 8]
+            error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
+            error = xp.where(status == MARGINAL, xp.inf, error)[..., None, None]
     gain = gain if gain is not None and gain.shape[-2] else None
-    return Point(x, gain, lib.convert(error, lib.dtype_name(x)))
+    return Point(x, gain, error if error.dtype == x.dtype else lib.convert(error, lib.dtype_name(x)))

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._backends import HOST, Backend, dtypes
 from .._equation import Array, Shape, remembered
+from .._input import repeats
 from .._input.conversion import common_arrays
 from .._input.memory import SOLVE_MATRICES
 from .._input.problem import batch_shape
@@ -36,11 +37,23 @@ def read_in_order(
     sizes: tuple[tuple[str, int], ...] = (),
     in_double: bool = True,
     matrices: int = SOLVE_MATRICES,
-) -> tuple[Backend, list[Array]]:
+) -> tuple[Backend, Sequence[Array]]:
     """Checked arrays of one backend.
 
     Scalars and vectors become rows, and NumPy arrays double, as in those libraries.
     """
+    return repeats.read(_read, values, names, axes, error, sizes, in_double, matrices)[:2]
+
+
+def _read(
+    values: Sequence[Any],
+    names: tuple[str, ...],
+    axes: tuple[str, ...],
+    error: type[Exception],
+    sizes: tuple[tuple[str, int], ...],
+    in_double: bool,
+    matrices: int,
+) -> repeats.Reading[None]:
     lib, dtype, arrays = common_arrays(names, values, matrices)
     shapes = [array if array is None else array.shape for array in arrays]
     for position, shape in _rows(names, axes, sizes, error, *shapes):
@@ -48,7 +61,7 @@ def read_in_order(
             arrays[position] = lib.xp.reshape(arrays[position], shape)
     if in_double and lib is HOST and dtypes.is_single(dtype):
         arrays = [m if m is None else lib.convert(m, dtypes.in_double(dtype)) for m in arrays]
-    return lib, arrays
+    return lib, arrays, None
 
 
 @remembered

@@ -8,6 +8,7 @@ That package is not required. If it has been imported, its own `ControlDimension
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 from .._backends import Backend
@@ -230,7 +231,9 @@ def _unpack(
             f"{'not enough' if len(args) < len(names) else 'too many'} input arguments: give a "
             f"system or {plant}, then {weights} and maybe {names[-1]}"
         )
-    require(dict(zip(names[:-1], args, strict=False)), _error("Argument"))
+    for name, value in zip(names[:-1], args, strict=False):
+        if value is None:
+            require({name: value}, _error("Argument"))
     return discrete, (*args, None)[: len(names)], system is not None
 
 
@@ -242,7 +245,7 @@ def _is_continuous(system: Any) -> bool:
 
 def _read(
     names: tuple[str, ...], axes: tuple[str, ...], values: tuple[Any, ...], method: Any
-) -> tuple[Backend, list[Array]]:
+) -> tuple[Backend, Sequence[Array]]:
     if method not in (None, "scipy", "slycot"):
         raise _error("Argument")(f"method must be None, 'scipy' or 'slycot', not {method!r}")
     return read_in_order(names, axes, values, _error("Dimension"))

@@ -2,6 +2,8 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <cstdlib>
+
 #include "cpu.hpp"
 
 namespace riccatix {
@@ -73,6 +75,13 @@ PyObject* instruction_set(PyObject* /*module*/, PyObject* arguments) {
   return PyUnicode_FromString(choose_instruction_set(limit));
 }
 
+PyObject* environment_variable(PyObject* /*module*/, PyObject* name) {
+  const char* text = PyUnicode_AsUTF8AndSize(name, nullptr);
+  if (!text) return nullptr;
+  const char* value = std::getenv(text);
+  return value ? PyUnicode_DecodeFSDefault(value) : Py_NewRef(Py_None);
+}
+
 // What `call_python` calls: finish(description, summary, [(address, dtype, shape), ...]).
 PyObject* finish = nullptr;
 
@@ -96,6 +105,7 @@ PyMethodDef methods[] = {
     {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run_job)), METH_FASTCALL,
      nullptr},
     {"choose_instruction_set", instruction_set, METH_VARARGS, nullptr},
+    {"getenv", environment_variable, METH_O, nullptr},
     {"xla_capsule", xla_capsule, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };

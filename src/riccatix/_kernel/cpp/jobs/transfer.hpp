@@ -29,6 +29,18 @@ RX_INLINE double sign_of(const Job& job, int slot) {
   return job.has(kReversed) && (slot == kA || slot == kB || slot == kX) ? -1 : 1;
 }
 
+// NumPy's arrays need not be aligned. A GPU's are.
+template <class Stored>
+RX_INLINE Stored number_at(const char* address) {
+#ifdef __CUDACC__
+  return *reinterpret_cast<const Stored*>(address);
+#else
+  Stored number;
+  __builtin_memcpy(&number, address, sizeof number);
+  return number;
+#endif
+}
+
 template <class Stored>
 RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts)[kWidth],
                       int part) {
@@ -37,7 +49,7 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
   RX_EACH(i, j, to) {
     const Index offset = i * row_stride + j * column_stride + part * Index(sizeof(Stored));
     const auto entry = [&](int member) -> double {
-      return *reinterpret_cast<const Stored*>(starts[member] + offset);
+      return number_at<Stored>(starts[member] + offset);
     };
 #if RX_ACROSS
     Word word{};

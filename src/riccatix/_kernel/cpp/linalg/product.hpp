@@ -109,14 +109,45 @@ RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mod
   }
 }
 
-// c = a b, or c + a b, or c - a b. The factors may be transposed views.
-RX_FUNCTION void product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode = kAssign) {
+RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
   const Index cost = Index(c.rows) * c.columns * a.columns;
   for_each_strip<kTilePacks>(c.columns, cost, [&](int column, int packs) {
     with_size<kTilePacks>(
         packs, [&](auto size) { product_strip<decltype(size)::kValue>(c, a, b, mode, column); });
   });
   if (mode & kMirror) mirror_lower(c);
+}
+
+// Up to this many rows and columns, cutting a product up would take as long as computing it.
+constexpr int kSmallOrder = 4;
+constexpr int kSmallPacks = kPackWidth > 1 ? 1 : kTilePacks;
+
+template <int kRows, int kPacks>
+RX_FUNCTION void small_product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
+  product_tile<kRows, kPacks>(c, a, b, mode & (kAdd | kSubtract), 0, 0, a.columns);
+  if (!(mode & kMirror)) return;
+  const Matrix target = c;
+  RX_UNROLL
+  for (int i = 1; i < kRows; ++i) {
+    RX_UNROLL
+    for (int j = 0; j < i; ++j) target(j, i) = target(i, j);
+  }
+}
+
+// c = a b, or c + a b, or c - a b. The factors may be transposed views.
+RX_FUNCTION void product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode = kAssign) {
+  if (c.rows == 0 || c.columns == 0) return;
+  if constexpr (RX_VECTOR_BYTES > 0 && !kIsExtended) {
+    const bool is_small = c.rows <= kSmallOrder && c.columns <= kSmallPacks * kPackWidth;
+    if (is_small && (kPackWidth == 1 || b.column_step == 1)) {
+      return with_size<kSmallOrder>(c.rows, [&](auto rows) {
+        with_size<kSmallPacks>(c.columns, [&](auto packs) {
+          small_product<decltype(rows)::kValue, decltype(packs)::kValue>(c, a, b, mode);
+        });
+      });
+    }
+  }
+  product_by_strips(c, a, b, mode);
 }
 
 RX_INLINE Matrix product_of(const Matrix& a, const Matrix& b, Arena& arena) {
