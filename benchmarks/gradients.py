@@ -55,7 +55,9 @@ def best_of_contrax(kind, data):
 
 def compare(kind, n, m, batch):
     solve = solver(rx, kind)
-    data = stable_equations(n, batch, kind == "dlyap") if kind in LYAPUNOV else equations(n, m, batch)
+    data = (
+        stable_equations(n, batch, kind == "dlyap") if kind in LYAPUNOV else equations(n, m, batch)
+    )
     gradient, first_gradient = compiled(gradient_of(solve, data), data)
     jitted, first_solve = compiled(solve, data)
     assert distance(jitted(), solve(*data)) == 0

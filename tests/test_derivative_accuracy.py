@@ -53,7 +53,7 @@ def test_random_plants_with_one_input_in_single_precision(n, rng):
 
 
 def both_modes(kind, data, changes, pulls):
-    """The tasks that JAX and PyTorch run, without the time that compiling each family would take."""
+    """The tasks that JAX and PyTorch run, without the time to compile each family."""
     solution, dtype = getattr(rx, kind)(**data), data["a"].dtype.name
     point = point_of(HOST, solution.x, solution.gain, solution.status, solution.error)
     fixed, task = (*map(data.get, MATRIX_NAMES), *point), Task(TANGENT, kind == "dare", Options())

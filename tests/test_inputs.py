@@ -198,3 +198,28 @@ def test_two_devices_at_once():
 
     with pytest.raises(ValueError, match=r"a is on the device .* b is on .*device1"):
         rx.care(xp.eye(2), xp.eye(2, device=xp.Device("device1")), 1)
+
+
+def test_a_repeated_call_reads_its_arguments_as_the_first_did(rng):
+    def unaligned(matrix):
+        moved = np.zeros(matrix.nbytes + 1, np.uint8)[1:].view(float).reshape(matrix.shape)
+        moved[...] = matrix
+        return moved
+
+    forms = {
+        "aligned": lambda a, b, q: (a, b, q, 2.0),
+        "unaligned": lambda a, b, q: (unaligned(a), b, unaligned(q), 3.0),
+        "vector": lambda a, b, q: (a, b[:, 0], float(q[0, 0]), np.float64(q[1, 1])),
+        "integers": lambda a, b, q: ((3 * a).astype(int), b, 2, 10**30),
+        "single": lambda a, b, q: (a.astype("float32"), b.astype("float32"), 1, 0.5),
+        "swapped": lambda a, b, q: (a.astype(">f8"), b + 1j, q, np.array([2])),
+    }
+    for form in [*forms.values()] * 3:
+        a, b, q, _ = plain(rng, 3, 1).values()
+        given = form(a, b, q)
+        found = rx.care(*given, throw=False)
+        # No recipe is kept for a subclass.
+        wanted = rx.care(*given, e=np.eye(3, dtype=found.x.dtype).view(np.matrix), throw=False)
+        assert found.x.dtype == np.result_type(given[1])
+        assert found.status == wanted.status
+        np.testing.assert_allclose(found.x, wanted.x, 1e-5 if found.x.dtype == "float32" else 1e-7)

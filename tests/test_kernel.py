@@ -1,4 +1,4 @@
-"""The kernel's own parts: its eigenvalues, its evidence, and its agreement with its Python twins."""
+"""The kernel's own parts: eigenvalues, evidence, and agreement with its Python twins."""
 
 import re
 from pathlib import Path

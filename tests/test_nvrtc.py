@@ -1,4 +1,4 @@
-"""The CUDA source through CuPy's own compile path, and the double against CuPy. No GPU is needed."""
+"""The CUDA source through CuPy's own compile path, and the double against CuPy. It needs no GPU."""
 
 import io
 import re

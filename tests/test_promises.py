@@ -93,7 +93,8 @@ def test_no_status_breaks_its_promise(family, kind, solve, monkeypatch, rng):
                 solution = error.solution
             if why := broken_promise(kind, data, solution, exact, family is small_integers, bits):
                 broken.append(
-                    f"{why}, by {method} with kernel {kernel}: { {k: m.tolist() for k, m in data.items()} }"
+                    f"{why}, by {method} with kernel {kernel}: "
+                    f"{ {k: m.tolist() for k, m in data.items()} }"
                 )
         monkeypatch.delenv("RICCATIX_KERNEL")
     assert not broken, "\n".join(broken)

@@ -18,7 +18,7 @@ _BACKENDS = {
 
 
 def show_config() -> None:
-    """Print the versions, the kernel with its instruction set, the backends, and their GPU routes."""
+    """Print the versions, the kernel's instruction set, the backends and their GPU routes."""
     if cpu.native is None:
         kernel = f"not built, so the array code does all the work ({cpu.why_missing})"
     elif not switched_on():

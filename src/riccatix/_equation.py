@@ -14,6 +14,8 @@ DType: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 #: Tells a progress bar, if there is one, that so many more members are done.
 Advance: TypeAlias = Callable[[int], object] | None
+#: Pairs of a target and a source, both contiguous and with the whole batch's axes.
+Copies: TypeAlias = Sequence[tuple[Array, Array]]
 
 MATRIX_NAMES = ("a", "b", "q", "r", "e", "s", "g")
 #: One number in the place of these stands for that multiple of the identity.
@@ -155,7 +157,7 @@ class Output(NamedTuple):
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A cache for what depends only on shapes and options. A controller asks the same at every tick."""
+    """A cache for what depends only on shapes and options."""
     cached = lru_cache(maxsize=512, typed=True)(function)
 
     def call(*arguments: Any) -> Any:

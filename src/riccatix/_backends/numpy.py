@@ -14,7 +14,6 @@ from .._equation import Array, Output
 from .indexing import IndexingBackend
 
 
-
 class NumPyBackend(IndexingBackend):
     name = "NumPy"
     on_cpu = True
@@ -34,18 +33,6 @@ class NumPyBackend(IndexingBackend):
         if array.dtype == dtype and array.flags.aligned:
             return array
         return _copy_without_repeats(array, dtype)
-
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        """For arrays of one dtype. One block for all gets huge pages, or is used again."""
-        distinct = {i: self.without_repeats(m) for i, m in enumerate(matrices) if m is not None}
-        size, copies = sum(m.nbytes for m in distinct.values()), list(matrices)
-        block = np.empty(size, np.uint8)
-        for i, m in distinct.items():
-            copy, block = block[: m.nbytes].view(m.dtype).reshape(m.shape), block[m.nbytes :]
-            copy[...] = m
-            shape = matrices[i].shape
-            copies[i] = copy if m.shape == shape else np.broadcast_to(copy, shape)
-        return copies
 
     def memory_limit(self) -> float:
         limits = [math.inf]

@@ -132,7 +132,7 @@ def _full_precision_matmul(device_type: str) -> Iterator[None]:
 
 
 def alive(tensors: Sequence[Array]) -> list[Array]:
-    """What a finished torch.func.vjp saved is still wrapped for it, and would upset the next one."""
+    """What a finished torch.func.vjp saved is still wrapped for it, and would upset the next."""
     return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
 
 
@@ -157,7 +157,7 @@ def push_forward(
     changes: Sequence[Array],
     results: Sequence[Array],
 ) -> list[Array]:
-    """The Jacobian-vector product, by transposing the other one, since forward mode does not nest."""
+    """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
     zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
     return pull_back(lambda *pulls: pull_back(function, at, pulls), zeros, changes)
 

@@ -23,7 +23,9 @@ _PLAIN_TYPES = (ndarray, float, int, np.float64, np.float32)
 _recipes: dict[Any, tuple[list[tuple[int, DType, Shape]], Any]] = {}
 
 
-def read(reader: Callable[..., Reading[Found]], values: Sequence[Any], *rest: Any) -> Reading[Found]:
+def read(
+    reader: Callable[..., Reading[Found]], values: Sequence[Any], *rest: Any
+) -> Reading[Found]:
     """`reader(values, *rest)`, which checks and converts the values by their shapes and dtypes.
 
     For small NumPy arrays and real numbers, what it did the first time is repeated.

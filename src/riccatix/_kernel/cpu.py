@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy import empty
 
-from .._equation import Advance, Array
+from .._equation import Advance, Array, Copies
 from . import SWITCH
 from .jobs import Job
 
@@ -39,16 +39,22 @@ def run_small(job: Job, operands: Sequence[Array]) -> tuple[list[Array], int] | 
         return None
     results = [empty(shape, dtype) for shape, dtype in job.small_results]
     placed = results if len(results) == len(job.places) else job.in_places(results)
-    return results, native.run(job.code, len(job.batch), 0, job.size, 1, (*operands,), (*placed,))
+    summary = native.run(job.code, len(job.batch), 0, job.size, 1, (*operands,), (*placed,), ())
+    return results, summary
 
 
 def run(
-    job: Job, operands: Sequence[Array], results: Sequence[Array], workers: int, advance: Advance
+    job: Job,
+    operands: Sequence[Array],
+    results: Sequence[Array],
+    copies: Copies,
+    workers: int,
+    advance: Advance,
 ) -> int:
-    """Fill the results, and return the summary bits."""
+    """Fill the results and the copies, and return the summary bits."""
     if len(results) < len(job.places):
         results = job.in_places(results)
-    count, summary, arrays = job.size, 0, (tuple(operands), tuple(results))
+    count, summary, arrays = job.size, 0, (tuple(operands), tuple(results), tuple(copies))
     size = workers * (WORK_PER_CALL // (job.states + 4) ** 3 or 1)
     for start in range(0, count, size):
         stop = start + size if start + size < count else count

@@ -85,7 +85,8 @@ def run(
             distrusted[device] = cause
         extent = "does all the work there" if lasting else "does this call's work"
         warn(
-            f"the CUDA kernel is not used on device {device}, so the slower array code {extent}. {cause}"
+            f"the CUDA kernel is not used on device {device}, "
+            f"so the slower array code {extent}. {cause}"
         )
         return None
 

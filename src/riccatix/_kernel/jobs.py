@@ -112,7 +112,7 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
 
 
 def _code(task: Task, dtype: str) -> int | None:
-    """The kernel knows real stabilizing equations, and those that turn into one as they are read."""
+    """The kernel knows real stabilizing equations, and those that become one as they are read."""
     options = task.options
     if task.kind == SOLVE and options.method == "qz":
         return None

@@ -134,7 +134,7 @@ def expand_changes(lib: Backend, equation: Equation, changes: Sequence[Array]) -
 
 
 def wanted_gradients(lib: Backend, task: Task, given: Equation, gradients: Equation) -> list[Array]:
-    """In the shapes of the given matrices. The gradient in a multiple of the identity is a trace."""
+    """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
     triples = zip(task.wanted, given.matrices, gradients.matrices, strict=True)
     return [
         whole if matrix.shape[-2:] == whole.shape[-2:] else _trace(lib, whole)

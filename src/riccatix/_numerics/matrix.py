@@ -13,7 +13,7 @@ from .compensated import Twofold, normalized, rounded
 
 # Each gains as many digits as a plain number has.
 MAX_INVERSE_CORRECTIONS = 3
-# An inverse that misses by more than this belongs to a matrix that is singular in twice the precision.
+# An inverse that misses by more than this is of a matrix that is singular in twice the precision.
 MAX_INVERSE_DEFECT = 0.01
 
 # Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).

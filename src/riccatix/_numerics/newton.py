@@ -185,7 +185,7 @@ def _with_noise(
 
 
 def _noise_factor(smith: Smith, options: Options) -> Array:
-    """Rounding X leaves a residual of eps times its terms, and the errors of Smith's powers act on that.
+    """Rounding X leaves a residual of eps times its terms, on which the powers' errors act.
 
     Only a precise residual has errors of its own that are as small.
     """

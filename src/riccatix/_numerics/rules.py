@@ -30,7 +30,7 @@ QUIET_GROWTH = 0.1
 SETTLED_GOALS = 2
 # Among larger rounding errors, the step before must have been about as small.
 CONFIRMING_GOALS = 4
-# Noise makes `growth` jump now and then, but only a pole that nears the boundary does so this often.
+# Noise makes `growth` jump now and then, but only a pole nearing the boundary does so this often.
 MIN_SLIDES = 6
 # Rounding the data moves a double root by sqrt(eps). A pole that near the boundary takes more
 # than this times 1/sqrt(eps) terms of Smith's series.

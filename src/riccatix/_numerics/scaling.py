@@ -174,7 +174,7 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
 
 
 def balancing_scales(lib: Backend, a: Array, g: Array = None, q: Array = None) -> Array:
-    """The scales that even out the rows and columns of [A G; Q A'], or of A. No entry is negative."""
+    """Scales that even out the rows and columns of [A G; Q A'], or of A. No entry is negative."""
     xp = lib.xp
 
     def sweep(blocks: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:

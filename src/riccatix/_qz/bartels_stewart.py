@@ -137,7 +137,7 @@ def _has_no_unique_solution(scaled: Scaled, factors: Factors) -> Array:
     loses_rank = is_singular(HOST, abs(a) + abs(shifted), HOST.inverse(a - shifted), EPS)
     singular = (gap <= CANCELLING * EPS * size) & loses_rank
 
-    # Otherwise it is singular if it is nearly so and a right side with no structure has no solution.
+    # Else it is singular if it is nearly so and a right side with no structure has no solution.
     suspect = ~singular & (gap <= NEARLY_CANCELLING * size) & _is_near_spectrum(a, point)
     if suspect.any():
         probed, factors = tree_map(itemgetter(suspect), (scaled, factors))

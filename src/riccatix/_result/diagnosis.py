@@ -152,7 +152,8 @@ def _marginal(scaled: Scaled, case: Case) -> str:
             f"{advice} moves them inside."
         )
     values = " and ".join(dict.fromkeys(_number(mode.value) for mode in modes))
-    place = f"on the stability boundary, which lives mostly in {_states(np.hstack([m.vectors for m in modes]))}"
+    states = _states(np.hstack([m.vectors for m in modes]))
+    place = f"on the stability boundary, which lives mostly in {states}"
     if case.wording.is_filter:
         return (
             f"no process noise drives the mode at {values} {place}. The filter never corrects it; "
@@ -216,11 +217,17 @@ def _no_solution(equation: Equation, case: Case) -> str:
         weight = r if equation.g is None else case.wording.symbol("g")
         return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
     if _is_indefinite(equation.q[0]):
-        return f"{head}. {q} is not positive semidefinite; make it so, or in an H-infinity design raise gamma."
+        return (
+            f"{head}. {q} is not positive semidefinite; make it so, or in an H-infinity "
+            "design raise gamma."
+        )
     if equation.s is not None and _is_indefinite(
         np.block([[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.r[0]]])
     ):
-        return f"{head}. The cross term {s} is too large beside {q} and {r}: together they are indefinite."
+        return (
+            f"{head}. The cross term {s} is too large beside {q} and {r}: "
+            "together they are indefinite."
+        )
     if case.wording.is_filter:
         return f"{head}. Some mode there gets no process noise; give it some through G and {q}."
     return f"{head}. Some mode there costs nothing; weight it in {q}."
@@ -238,8 +245,9 @@ def _not_converged(scaled: Scaled, case: Case) -> str:
         actuators = "sensors" if case.wording.is_filter else "inputs"
         remedy = "Move gamma away from its optimum" if _is_game(scaled.equation) else remedy
         return (
-            f"X is too large for this precision: some unstable modes are barely within reach of the "
-            f"{actuators}, or the data are extreme. {remedy}, more {actuators} or a smaller model."
+            "X is too large for this precision: some unstable modes are barely within reach "
+            f"of the {actuators}, or the data are extreme. "
+            f"{remedy}, more {actuators} or a smaller model."
         )
     return _unverified(case)
 

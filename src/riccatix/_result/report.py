@@ -69,7 +69,9 @@ def describe(solution: Solution, equation: Equation, wording: Wording) -> str:
     firsts = (int(np.argmax(status == code)) for code in np.unique(status[concerned]))
     lines = [_cause(solution, equation, wording, status, member) for member in firsts]
     if failed.any():
-        lines.append("A RiccatiError's .solution holds all results; throw=False returns them instead.")
+        lines.append(
+            "A RiccatiError's .solution holds all results; throw=False returns them instead."
+        )
     return head + "\n".join(lines)
 
 

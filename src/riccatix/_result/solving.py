@@ -39,7 +39,9 @@ def solve_task(
         a, b, q, r, e, s, g = matrices
         with lib.computing():
             matrices = lib.adjoint(a), b, q, r, e if e is None else lib.adjoint(e), s, g
-    (x, gain, status, residual, error, used_qz), summary = _routes.run_job(lib, job, matrices)
+    plant, copies = Plant.of(lib, job, matrices)
+    results, summary = _routes.run_job(lib, job, matrices, copies)
+    x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]
     if not task.options.refine and not lib.forbids_nan():
@@ -51,7 +53,7 @@ def solve_task(
     fields: dict[str, Array] = solution.__dict__
     fields["x"], fields["gain"], fields["status"] = x, gain, status
     fields["residual"], fields["error"], fields["used_qz"] = residual, error, used_qz
-    fields["_plant"] = Plant.of(lib, job, matrices)
+    fields["_plant"] = plant
     if wording is not PLAIN:
         fields["_wording"] = wording
     if summary & SOME_ASYMMETRIC:

@@ -22,4 +22,6 @@ def point_of(lib: Backend, x: Array, gain: Array, status: Array, error: Array) -
             error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
             error = xp.where(status == MARGINAL, xp.inf, error)[..., None, None]
     gain = gain if gain is not None and gain.shape[-2] else None
-    return Point(x, gain, error if error.dtype == x.dtype else lib.convert(error, lib.dtype_name(x)))
+    return Point(
+        x, gain, error if error.dtype == x.dtype else lib.convert(error, lib.dtype_name(x))
+    )

@@ -128,7 +128,9 @@ def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Ar
             "scipy.linalg.solve_sylvester, or python-control's own function"
         )
     if E is not None and method == "scipy":
-        raise _error("Argument")("method='scipy' not valid with E, as in python-control: leave it out")
+        raise _error("Argument")(
+            "method='scipy' not valid with E, as in python-control: leave it out"
+        )
     require({"A": A, "Q": Q}, _error("Argument"))
     _, (a, q, e) = _read(("A", "Q", "E"), ("nn", "nn", "nn"), (A, Q, E), method)
     wording = Wording(_OF_RICCATI, False, 0, _asymmetry_error, {"Q": Q})

@@ -25,7 +25,7 @@ class Buffers {
   }
 
  private:
-  Py_buffer views_[kSlotCount + kMaxResults];
+  Py_buffer views_[kSlotCount + kMaxResults + 2 * kMatrixCount];
   int count_ = 0;
 };
 
@@ -33,12 +33,30 @@ bool is_tuple(PyObject* object, Py_ssize_t most) {
   return PyTuple_Check(object) && PyTuple_Size(object) <= most;
 }
 
-// run(code, rank, start, stop, workers, operands, results), with None for an absent array.
+// From pairs of a target and a source. Returns false, with an exception set, if it fails.
+bool read_copies(Copies& copies, PyObject* pairs, const Job& job, Buffers& buffers) {
+  Index members = 1;
+  for (const Index size : job.shape) members *= size;
+  for (; copies.count < PyTuple_Size(pairs); ++copies.count) {
+    PyObject* to = nullptr;
+    PyObject* from = nullptr;
+    if (!PyArg_ParseTuple(PyTuple_GetItem(pairs, copies.count), "OO", &to, &from)) return false;
+    const Py_buffer* target = buffers.take(to, PyBUF_WRITABLE);
+    const Py_buffer* source = target ? buffers.take(from, PyBUF_SIMPLE) : nullptr;
+    if (!source) return false;
+    copies.each[copies.count] = {static_cast<char*>(target->buf),
+                                 static_cast<const char*>(source->buf), source->len / members};
+  }
+  return true;
+}
+
+// run(code, rank, start, stop, workers, operands, results, copies), with None for an absent array.
 PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kNumbers = 5;
-  if (count != kNumbers + 2 || !is_tuple(arguments[kNumbers], kSlotCount) ||
-      !is_tuple(arguments[kNumbers + 1], kMaxResults)) {
-    return PyErr_Format(PyExc_TypeError, "run takes five numbers and two tuples");
+  if (count != kNumbers + 3 || !is_tuple(arguments[kNumbers], kSlotCount) ||
+      !is_tuple(arguments[kNumbers + 1], kMaxResults) ||
+      !is_tuple(arguments[kNumbers + 2], kMatrixCount)) {
+    return PyErr_Format(PyExc_TypeError, "run takes five numbers and three tuples");
   }
   Index numbers[kNumbers];
   for (int i = 0; i < kNumbers; ++i) numbers[i] = PyLong_AsLongLong(arguments[i]);
@@ -62,9 +80,11 @@ PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t c
     if (!view) return nullptr;
     if (view->len > 0) job.results[i] = static_cast<char*>(view->buf);
   }
+  Copies copies;
+  if (!read_copies(copies, arguments[kNumbers + 2], job, buffers)) return nullptr;
 
   PyThreadState* state = PyEval_SaveThread();
-  const int summary = run(job, start, stop, int(workers));
+  const int summary = run(job, start, stop, int(workers), copies);
   PyEval_RestoreThread(state);
   return summary & kOutOfMemory ? PyErr_NoMemory() : PyLong_FromLong(summary);
 }
