@@ -22,7 +22,8 @@ def free_yaw():
     b[8:] = np.diag([1, 1 / 0.008, 1 / 0.008, 1 / 0.015])
     q = np.diag(np.repeat([10.0, 1.0, 1.0, 0.1], 3))
     q[5, 5] = 0
-    return "care", (a, b / np.linspace(0.5, 3, 600)[:, None, None], q, np.eye(4)), ()
+    # Drake requires a detectable plant, and turns each of these away before it starts.
+    return "care", (a, b / np.linspace(0.5, 3, 600)[:, None, None], q, np.eye(4)), ("Drake",)
 
 
 def gamma_sweep():

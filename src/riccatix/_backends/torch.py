@@ -22,16 +22,18 @@ _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
 class TorchBackend(IndexingBackend):
     name = "PyTorch"
     records_derivatives = True
+    plain_types = (torch.Tensor, torch.nn.Parameter)
 
     def __init__(self, device: Any) -> None:
         super().__init__(xp, device)
-        self.on_cpu = device.type == "cpu"
-        if device.type == "mps":
+        self.kind: str = device.type
+        self.on_cpu = self.kind == "cpu"
+        if self.kind == "mps":
             self.widest_float = "float32"
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        kind = self.device.type
+        kind = self.kind
         with ExitStack() as stack:
             if kind != "meta" and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
@@ -66,12 +68,15 @@ class TorchBackend(IndexingBackend):
         return HOST.memory_limit() if self.on_cpu else math.inf
 
     def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        return [m if m is None else _clone_without_repeats(m) for m in matrices]
+        return [
+            m if m is None else m.clone() if m.requires_grad else _clone_without_repeats(m)
+            for m in matrices
+        ]
 
     def at_full_precision(
         self, function: partial[Sequence[Array]], matrices: Sequence[Array]
     ) -> list[Array]:
-        if self.device.type == "mps":
+        if self.kind == "mps":
             moved = [m if m is None else m.cpu() for m in matrices]
             results = backend_of(moved[0]).at_full_precision(function, moved)
             return [result.to(self.device) for result in results]
@@ -102,11 +107,11 @@ def backend_of(array: Array) -> TorchBackend:
 
 def is_traced(tensor: Array) -> bool:
     """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
-    return type(tensor) not in (torch.Tensor, torch.nn.Parameter)
+    return type(tensor) not in TorchBackend.plain_types
 
 
 def _clone_without_repeats(matrix: Array) -> Array:
-    if matrix.ndim == 2 or 0 not in matrix.stride() or matrix.requires_grad:
+    if matrix.ndim == 2 or 0 not in matrix.stride():
         return matrix.clone()
     held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
     return held.clone().expand(matrix.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .. import _routes
@@ -33,19 +33,10 @@ def find_residual(discrete: bool, values: Sequence[Any]) -> Sequence[Array]:
     return results
 
 
-def find_poles(equation: Callable[[], Equation], stabilizing: bool, *outcome: Array) -> Array:
-    """From X, the gain, the status and the error."""
-    given = equation()
-    if is_compiling():
-        from .compiled import opaque_poles
-
-        return opaque_poles(given.discrete, stabilizing, given.matrices, outcome)
-    return poles_of(given.discrete, stabilizing, given.matrices, outcome)
-
-
-def poles_of(
+def find_poles(
     discrete: bool, stabilizing: bool, matrices: Sequence[Array], outcome: Sequence[Array]
 ) -> Array:
+    """`outcome` is X, the gain, the status and the error."""
     lib = backend_of(outcome[0])
     dtype = lib.dtype_name(outcome[0])
     task = _POLE_TASKS[discrete, stabilizing]

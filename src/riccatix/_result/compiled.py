@@ -10,12 +10,12 @@ import torch
 from .._equation import Array, Outcome
 from .._input.options import read_task
 from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
-from .afterwards import find_residual, poles_of
+from .afterwards import find_poles, find_residual
 from .plant import Plant
 from .solution import Solution
 from .solving import solve_task
 
-opaque_poles = torch.compiler.allow_in_graph(poles_of)
+opaque_poles = torch.compiler.allow_in_graph(find_poles)
 opaque_residual = torch.compiler.allow_in_graph(find_residual)
 
 
@@ -23,7 +23,7 @@ opaque_residual = torch.compiler.allow_in_graph(find_residual)
 def _opaque_solve(values: Sequence[Any], settings: Sequence[Any], linear: bool) -> list[Array]:
     solution = solve_task(read_task(*settings), values, False, linear)
     results = [getattr(solution, name) for name in Outcome._fields]
-    return [*results, *solution._plant.equation().matrices]
+    return [*results, *solution._plant.matrices()]
 
 
 def compiled_solution(values: Sequence[Any], settings: Sequence[Any], linear: bool) -> Solution:

@@ -54,15 +54,18 @@ class Plant:
         return Plant(task.discrete, a, b, e, g, plant_sum, q, r, s, *rest), unfilled
 
     def equation(self) -> Equation:
-        """Without its weights if those were not kept, or were overwritten."""
+        return Equation(self.discrete, *self.matrices())
+
+    def matrices(self) -> tuple[Array, ...]:
+        """Without the weights if those were not kept, or were overwritten."""
         if has_changed((self.a, self.b, self.e, self.g), self.fingerprint):
             raise ValueError(
                 "a, b, e or g was overwritten after the solve, and was too large to be copied; "
                 "read `poles` before reusing those arrays"
             )
         if has_changed((self.q, self.r, self.s), self.weights_fingerprint):
-            return Equation(self.discrete, self.a, self.b, e=self.e, g=self.g)
-        return Equation(self.discrete, self.a, self.b, self.q, self.r, self.e, self.s, self.g)
+            return self.a, self.b, None, None, self.e, None, self.g
+        return self.a, self.b, self.q, self.r, self.e, self.s, self.g
 
     def with_equation(self, equation: Equation) -> Plant:
         a, b, q, r, e, s, g = equation.matrices

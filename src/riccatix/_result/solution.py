@@ -65,18 +65,15 @@ class Solution:
     @property
     def poles(self) -> Array:
         """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
-        given = (
-            self._plant.equation,
-            self._plant.stabilizing,
-            self.x,
-            self.gain,
-            self.status,
-            self.error,
-        )
-        if is_compiling():
-            return find_poles(*given)
-        if "_poles" in self.__dict__:
+        compiling = is_compiling()
+        if not compiling and "_poles" in self.__dict__:
             return self.__dict__["_poles"]
+        plant, outcome = self._plant, (self.x, self.gain, self.status, self.error)
+        given = plant.discrete, plant.stabilizing, plant.matrices(), outcome
+        if compiling:
+            from .compiled import opaque_poles
+
+            return opaque_poles(*given)
         poles = find_poles(*given)
         if backend_of(self.x).may_remember(poles, self.x):
             self.__dict__["_poles"] = poles

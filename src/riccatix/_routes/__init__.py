@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -45,10 +45,14 @@ def run_job(
         on_block = partial(_run_block, task._replace(options=options))
         return lib.map_blocks(on_block, operands, job.outputs), UNKNOWN
     if lib.records_derivatives:
-        route = import_module(f"{__name__}.{_DIFFERENTIABLE_ROUTES[lib.name]}")
-        return route.run(task, operands)  # type: ignore[no-any-return]
+        return _differentiable_route(lib.name).run(task, operands)  # type: ignore[no-any-return]
     with lib.computing():
         return eager.run(lib, job, operands)
+
+
+@cache
+def _differentiable_route(library: str) -> Any:
+    return import_module(f"{__name__}.{_DIFFERENTIABLE_ROUTES[library]}")
 
 
 def _run_block(task: Task, lib: Backend, *operands: Array) -> Sequence[Array]:

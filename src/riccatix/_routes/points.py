@@ -12,9 +12,12 @@ from .._status import INACCURATE, MARGINAL
 _ROOT_EPS = {4: 3.5e-4, 8: 1.5e-8}
 
 
-def point_of(lib: Backend, x: Array, gain: Array, status: Array, error: Array) -> Point:
+def point_of(
+    lib: Backend, x: Array, gain: Array, status: Array, error: Array, all_ok: bool = False
+) -> Point:
+    """`all_ok` promises that every member is OK and has an error estimate."""
     xp, error = lib.xp, lib.constant(error)
-    if lib is HOST and not count_nonzero(status) and not count_nonzero(error != error):
+    if all_ok or (lib is HOST and not count_nonzero(status) and not count_nonzero(error != error)):
         error = error[..., None, None]
     else:
         with lib.computing():

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from .._backends import HOST
-from .._backends.torch import backend_of, is_traced
+from .._backends.torch import TorchBackend, backend_of
 from .._equation import Array, Task
 from .._kernel import cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
@@ -17,11 +17,12 @@ from .chunks import allocate
 
 #: Where the fused CUDA kernel is used. The tests add the CPU, to run the glue on a simulation.
 CUDA_DEVICES = ("cuda",)
+_UNTRACED = frozenset((*TorchBackend.plain_types, type(None)))
 
 
 def compute(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
     """The results and their summary."""
-    if operands[0].is_meta or any(m is not None and is_traced(m) for m in operands):
+    if operands[0].is_meta or not _UNTRACED.issuperset(map(type, operands)):
         given, present = [m for m in operands if m is not None], [m is not None for m in operands]
         return _operator(json.dumps([task, present]), given), UNKNOWN
     return _at_once(task, operands)
@@ -30,13 +31,13 @@ def compute(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int
 def _at_once(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
     lib = backend_of(operands[0])
     job = job_of(task, lib.dtype_name(operands[0]), operands)
-    if lib.device.type in CUDA_DEVICES and cuda.takes(job) and not cuda.why_unavailable():
+    if lib.kind in CUDA_DEVICES and cuda.takes(job) and not cuda.why_unavailable():
         return _on_cuda_kernel(job, operands)
     if lib.on_cpu:
         results, summary = eager.run(
-            HOST, job, [m if m is None else lib.to_host(m) for m in operands]
+            HOST, job, [m if m is None else m.numpy(force=True) for m in operands]
         )
-        return [torch.from_numpy(result) for result in results], summary
+        return [*map(torch.from_numpy, results)], summary
     with lib.computing():
         return eager.run(lib, job, [m if m is None else m.detach() for m in operands])
 

@@ -17,12 +17,11 @@ from .._equation import (
     SOLVE,
     TANGENT,
     Array,
-    Outcome,
     Point,
     Task,
     common_batch,
 )
-from .._kernel.jobs import UNKNOWN, has_error_last
+from .._kernel.jobs import SOME_NOT_OK, UNKNOWN, has_error_last
 from .._numerics.expansions import expansion
 from .points import point_of
 from .torch_operator import compute
@@ -36,25 +35,22 @@ class _Call:
 
 
 def run(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
-    device = operands[0].device
-    if device.type == "mps":
+    if operands[0].is_mps:
         # It has no double precision.
         results, summary = run(task, [m if m is None else m.cpu() for m in operands])
-        return [result.to(device) for result in results], summary
-    if not _is_recorded(operands):
+        return [result.to(operands[0].device) for result in results], summary
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        function: Any = _Task
+    elif torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in operands):
+        function = _BackwardOnlyTask
+    else:
         return compute(task, operands)
     call = _Call(task)
-    return _Task.apply(call, *operands), call.summary
+    return function.apply(call, *operands), call.summary
 
 
 def _results(task: Task, operands: Sequence[Array]) -> Sequence[Array]:
     return run(task, operands)[0]
-
-
-def _is_recorded(operands: Sequence[Array]) -> bool:
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        return True
-    return torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in operands)
 
 
 def _differentiable_count(task: Task, results: Sequence[Array]) -> int:
@@ -72,10 +68,7 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Array]) -> None:
         call, *operands = inputs
-        context.task, context.count = call.task, len(operands)
-        context.set_materialize_grads(False)
-        context.mark_non_differentiable(*results[_differentiable_count(call.task, results) :])
-        context.save_for_backward(*operands, *results)
+        _remember(context, call, operands, results)
         context.save_for_forward(*operands, *results)
 
     @staticmethod
@@ -103,18 +96,20 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         if all(pull is None for pull in pulls):
             return (None,) * (1 + len(operands))
         if task.kind == SOLVE:
-            found = _adjoint(task, [*operands, *_point(results)], pulls, wanted)
+            found = _adjoint(task, [*operands, *_point(context, results)], pulls, wanted)
         else:
             found = _pull_back(task, operands, results, pulls, wanted)
         pairs = zip(found, operands, strict=True)
-        return None, *(g if g is None else g.sum_to_size(m.shape) for g, m in pairs)
+        return None, *(
+            g if g is None or g.shape == m.shape else g.sum_to_size(m.shape) for g, m in pairs
+        )
 
     @staticmethod
     def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
         task, operands, results = _saved(context)
         if task.kind == SOLVE:
             found = [
-                *_tangent(task, [*operands, *_point(results)], changes),
+                *_tangent(task, [*operands, *_point(context, results)], changes),
                 torch.zeros_like(results[1]),
             ][:2]
         else:
@@ -122,14 +117,36 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         return *found, *[None] * (len(results) - len(found))
 
 
+class _BackwardOnlyTask(torch.autograd.Function):  # type: ignore[misc]
+    """The same, in the older form that torch.func refuses. It takes far less time to call."""
+
+    @staticmethod
+    def forward(context: Any, call: _Call, *operands: Array) -> tuple[Array, ...]:
+        results, call.summary = compute(call.task, operands)
+        _remember(context, call, operands, results)
+        return tuple(results)
+
+    backward = staticmethod(_Task.backward)
+
+
+def _remember(
+    context: Any, call: _Call, operands: Sequence[Array], results: Sequence[Array]
+) -> None:
+    context.task, context.count = call.task, len(operands)
+    context.all_ok = not call.summary & SOME_NOT_OK
+    context.set_materialize_grads(False)
+    context.mark_non_differentiable(*results[_differentiable_count(call.task, results) :])
+    context.save_for_backward(*operands, *results)
+
+
 def _saved(context: Any) -> tuple[Task, list[Array], list[Array]]:
     saved = alive(context.saved_tensors)
     return context.task, saved[: context.count], saved[context.count :]
 
 
-def _point(results: Sequence[Array]) -> Point:
-    outcome = Outcome(*results)
-    return point_of(backend_of(outcome.x), outcome.x, outcome.gain, outcome.status, outcome.error)
+def _point(context: Any, results: Sequence[Array]) -> Point:
+    x, gain, status, _, error, _ = results
+    return point_of(backend_of(x), x, gain, status, error, context.all_ok)
 
 
 def _tangent(task: Task, fixed: Sequence[Array], changes: Sequence[Array]) -> Sequence[Array]:
@@ -139,7 +156,7 @@ def _tangent(task: Task, fixed: Sequence[Array], changes: Sequence[Array]) -> Se
 def _adjoint(
     task: Task, fixed: Sequence[Array], pulls: Sequence[Array], wanted: Sequence[bool]
 ) -> list[Array]:
-    adjoint = task._replace(kind=ADJOINT, wanted=tuple(wanted))
+    adjoint = Task(ADJOINT, task.discrete, task.options, tuple(wanted))
     found = iter(_results(adjoint, [*fixed, *pulls, None][: FIRST_CHANGE + 2]))
     return [next(found) if is_wanted else None for is_wanted in wanted]
 

@@ -140,7 +140,8 @@ def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Ar
 def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_action: Any) -> Triple:
     names = "A", "B", "Q", "R", "N"
     discrete, values, _ = _unpack(discrete, args, names, 2)
-    sources = dict(zip(names, values, strict=True))
+    A, B, Q, R, N = values
+    sources = {"A": A, "B": B, "Q": Q, "R": R, "N": N}
     if integral_action is None:
         _, (a, b, q, r, s) = _read(names, ("nn", "nm", "nn", "mm", "nm"), values, method)
         count = 0
@@ -233,9 +234,9 @@ def _unpack(
             f"{'not enough' if len(args) < len(names) else 'too many'} input arguments: give a "
             f"system or {plant}, then {weights} and maybe {names[-1]}"
         )
-    for name, value in zip(names[:-1], args, strict=False):
-        if value is None:
-            require({name: value}, _error("Argument"))
+    for position in range(len(names) - 1):
+        if args[position] is None:
+            require({names[position]: None}, _error("Argument"))
     return discrete, (*args, None)[: len(names)], system is not None
 
 
@@ -265,4 +266,5 @@ def _asymmetry_error(name: str) -> Exception:
 
 def _error(kind: str) -> type[Exception]:
     base = ValueError if kind == "Dimension" else TypeError
-    return getattr(sys.modules.get("control.exception"), f"Control{kind}", base)
+    theirs = sys.modules.get("control.exception")
+    return base if theirs is None else getattr(theirs, f"Control{kind}", base)
