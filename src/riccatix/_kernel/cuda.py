@@ -57,7 +57,7 @@ def takes(job: Job) -> bool:
 def scratch_bytes(job: Job) -> int:
     """Enough for a warp in extended precision. The kernel runs as many warps as fit."""
     n, m = job.states, job.inputs
-    per_thread = 8 * (48 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
+    per_thread = 8 * (54 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
     threads = min(job.size, MAX_THREADS, MAX_WORKSPACE_BYTES // per_thread)
     return max(-(-threads // WARP), 2) * WARP * per_thread
 

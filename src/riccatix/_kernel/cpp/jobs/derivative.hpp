@@ -158,6 +158,39 @@ RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial
   }
 }
 
+// Fills `found`, and returns its relative error. Its bounds are often far too high, and then a
+// trial at a nearby point shows the true sensitivity. The first guess is made at such a point, so
+// that it is a trial too, if a rough one.
+RX_FUNCTION Lane differentiate_and_check(const Derivative& found, const Side& from, const Side& to,
+                                         const Matrices& changes, const Job& job, Mask wanted,
+                                         Mask sharpened, Arena arena) {
+  const Equation& eq = from.eq;
+  const Point& point = from.point;
+  const Derivative trial = room_for_results(to, job, arena);
+  const auto error = [&] { return relative_error(found, from, to, changes, job.eps()); };
+  const double goal = derivative_goal(job.eps());
+
+  // The last pass takes no risk with its guess.
+  Arena scratch = arena;
+  const Point near = kIsExtended ? point : trial_point(eq, point, job.eps(), nowhere(), scratch);
+  const Guess guess(eq, near, changes, to.is_data, wanted, scratch);
+  differentiate(found, point, guess, changes, to.is_data, scratch);
+  Lane found_error = error();
+  if (const Mask doubted = wanted & (found_error > goal); !kIsExtended && any(doubted)) {
+    form_results(trial, guess.at, changes, to.is_data, guess.unknowns, scratch);
+    bound_by_trial(found, trial, doubted);
+    found_error = error();
+  }
+
+  const Mask doubted = wanted & (found_error > goal);
+  if (!any(doubted)) return found_error;
+  const Point moved = trial_point(eq, point, job.eps(), doubted & sharpened, arena);
+  const Guess other(eq, moved, changes, to.is_data, doubted, arena);
+  differentiate(trial, moved, other, changes, to.is_data, arena);
+  bound_by_trial(found, trial, doubted);
+  return error();
+}
+
 // In the user's units, and with `otherwise` for the members that are not right.
 RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane unit, Mask is_right,
                                  Lane otherwise, Arena arena) {
@@ -184,18 +217,9 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena aren
   const Mask wanted = has_derivative & direction.is_finite & direction.moves;
 
   const Derivative found = room_for_results(to, job, arena);
-  differentiate(found, eq, point, direction.changes, to.is_data, wanted, arena);
-  const double goal = derivative_goal(job.eps());
-  Lane error = relative_error(found, from, to, direction.changes, job.eps());
-  if (const Mask doubted = wanted & (error > goal); any(doubted)) {
-    // The bounds are often far too high. A trial at a nearby point shows the true sensitivity.
-    const Derivative trial = room_for_results(to, job, arena);
-    const Mask sharpened = doubted & is_coarse(eq, x_error) & everywhere_if(job.eps() > kEps);
-    const Point moved = trial_point(eq, point, job.eps(), sharpened, arena);
-    differentiate(trial, eq, moved, direction.changes, to.is_data, doubted, arena);
-    bound_by_trial(found, trial, doubted);
-    error = relative_error(found, from, to, direction.changes, job.eps());
-  }
+  const Mask sharpened = is_coarse(eq, x_error) & everywhere_if(job.eps() > kEps);
+  Lane error =
+      differentiate_and_check(found, from, to, direction.changes, job, wanted, sharpened, arena);
 
   // A member that a loss masks out gets a zero, or NaN from zero times its own NaN.
   const Mask is_zero = (!direction.moves) & (direction.is_finite | (!has_derivative));
@@ -212,7 +236,7 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena aren
   store_number(job, kResultDerivativeError, members, is_better, error);
   Report report;
   // The host has no more digits than the extended pass.
-  report.escalate(error > (kIsExtended ? kDerivativeLimit : goal), job);
+  report.escalate(error > (kIsExtended ? kDerivativeLimit : derivative_goal(job.eps())), job);
   return report;
 }
 

@@ -18,7 +18,7 @@ RX_INLINE Index workspace_size(const Job& job) {
   const Index small = Index(m) * row_length(m);
   const Index rows = (kMaxPanel + 24) * Index(row_length(2 * (n + m)));
   const bool differentiates = job.kind == kTangent || job.kind == kAdjoint;
-  return (differentiates ? 48 : 36) * square + 14 * oblong + 10 * small + rows;
+  return (differentiates ? 54 : 36) * square + 14 * oblong + 10 * small + rows;
 }
 
 RX_INLINE Pass first_pass(const Job& job) {

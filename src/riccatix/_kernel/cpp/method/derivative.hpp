@@ -73,13 +73,9 @@ RX_FUNCTION Bounded divided_by_weight(const Linearization& at, Bounded matrix, A
   return {quotient, norm(inverse) * (matrix.error + at.point.error * terms * norm(quotient))};
 }
 
-// The Lyapunov solve is refined to this many eps. The rounding of the point leaves more than that.
-constexpr double kLyapunovGoal = 1 << 19;
-
-// The closed loop's Lyapunov equation or its adjoint, checked and refined as X is. The solution
-// takes the place of `right`, and its error has that of the point and of the right side.
-RX_FUNCTION Lane solve_lyapunov(const Linearization& at, Bounded right, bool is_adjoint,
-                                Mask wanted, Arena arena) {
+// The closed loop's Lyapunov equation, or its adjoint.
+RX_FUNCTION Equation lyapunov_equation(const Linearization& at, In<Matrix> right, bool is_adjoint,
+                                       Arena& arena) {
   const auto oriented = [&](Matrix matrix) {
     return is_adjoint && matrix ? copy_of(matrix.transposed(), arena) : matrix;
   };
@@ -90,15 +86,46 @@ RX_FUNCTION Lane solve_lyapunov(const Linearization& at, Bounded right, bool is_
   eq.e = oriented(at.eq.e);
   eq.e_inverse = oriented(at.eq.e_inverse);
   eq.reduced_a = eq.e ? product_of(eq.e_inverse, eq.a, arena) : eq.a;
-  eq.q = right.value;
+  eq.q = right;
   eq.rows = arena.vector(eq.n);
   fill(eq.rows, 1);
+  return eq;
+}
 
+// What a derivative at some point needs solved: Y or dX, which starts as its right side, and Z.
+struct Unknowns {
+  Bounded solution, z;
+  // Of the Cayley transform, and where there is a solution.
+  Lane shift = 0;
+  Mask found = nowhere();
+};
+
+// A first solution, with no bound on its error.
+RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
+                                Mask wanted, Arena arena) {
+  const Equation eq = lyapunov_equation(at, unknowns.solution.value, is_adjoint, arena);
   Patience patience(kSlow);
   Iterate guess(eq, arena);
-  const Mask guessed = first_guess(eq, guess, 0, wanted, patience, arena);
+  unknowns.found = first_guess(eq, guess, 0, wanted, patience, arena);
+  unknowns.shift = guess.shift;
+  copy(unknowns.solution.value, guess.x);
+}
+
+// The Lyapunov solve is refined to this many eps. What it leaves counts in the derivative's error.
+constexpr double kLyapunovGoal = 1 << 23;
+
+// Checks and refines a first solution as X is, which may be that of a nearby point. The error then
+// has that of the point and of the right side.
+RX_FUNCTION void refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
+                                 const Unknowns& start, Arena arena) {
+  const Bounded right = unknowns.solution;
+  const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
+  Patience patience(kSlow);
+  Iterate guess(eq, arena);
+  copy(guess.x, start.solution.value);
+  guess.shift = start.shift;
   const Goal goal{kLyapunovGoal * kEps, kEps, false, false};
-  const Refined found = Newton(eq, guess, goal, patience, arena).refine(guessed, arena);
+  const Refined found = Newton(eq, guess, goal, patience, arena).refine(start.found, arena);
   copy(right.value, found.x);
 
   const Lane stretch = eq.e ? norm(eq.e_inverse) : 1;
@@ -106,7 +133,7 @@ RX_FUNCTION Lane solve_lyapunov(const Linearization& at, Bounded right, bool is_
   const Lane drift = found.drift_rate * at.point.error * stretch * loop_terms;
   const Lane by_right = found.amplification * square(stretch) * right.error;
   const Lane error = norm(found.x) * (found.error + at.point.error + 2 * drift) + by_right;
-  return select(found.status == kOk, error, not_a_number());
+  unknowns.solution.error = select(found.status == kOk, error, not_a_number());
 }
 
 // dC = dA - dB K
@@ -243,25 +270,54 @@ RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& a
   bounds[kR] = bounds[kG] = size.k * (size.k * y.error + z.error);
 }
 
-// Fills the matrices that `found` has, from the changes of the data or the gradients in X and K.
-RX_FUNCTION void differentiate(const Derivative& found, const Equation& eq, const Point& point,
-                               const Matrices& changes, bool is_adjoint, Mask wanted, Arena arena) {
-  const Linearization at(eq, point, arena);
+// From the changes of the data, or the gradients in X and K.
+RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& changes, bool is_adjoint,
+                                Arena& arena) {
+  Unknowns unknowns{{arena.like(at.loop)}, {}};
+  const Matrix right = unknowns.solution.value;
+  if (!is_adjoint) {
+    unknowns.solution.error = tangent_right_side(right, at, changes, arena);
+    return unknowns;
+  }
+  if (const Matrix k_pull = changes.of[kOfGain]) {
+    unknowns.z = divided_by_weight(at, {k_pull, at.point.error * norm(k_pull)}, arena);
+  }
+  unknowns.solution.error = adjoint_right_side(right, at, changes.of[kOfX], unknowns.z, arena);
+  return unknowns;
+}
+
+// Fills the matrices that `found` has.
+RX_FUNCTION void form_results(const Derivative& found, const Linearization& at,
+                              const Matrices& changes, bool is_adjoint, const Unknowns& unknowns,
+                              Arena arena) {
   const Matrix asked = found.values.of[is_adjoint ? kQ : kOfX];
-  Bounded solution{asked ? asked : arena.like(point.x)};
-  Bounded z;
-  if (is_adjoint && changes.of[kOfGain]) {
-    const Matrix k_pull = changes.of[kOfGain];
-    z = divided_by_weight(at, {k_pull, point.error * norm(k_pull)}, arena);
-  }
-  solution.error = is_adjoint ? adjoint_right_side(solution.value, at, changes.of[kOfX], z, arena)
-                              : tangent_right_side(solution.value, at, changes, arena);
-  solution.error = solve_lyapunov(at, solution, is_adjoint, wanted, arena);
+  if (asked) copy(asked, unknowns.solution.value);
   if (is_adjoint) {
-    adjoint_results(found, at, solution, z, arena);
+    adjoint_results(found, at, unknowns.solution, unknowns.z, arena);
   } else {
-    tangent_results(found, at, changes, solution, arena);
+    tangent_results(found, at, changes, unknowns.solution, arena);
   }
+}
+
+// The Lyapunov equation's first solution at a point.
+struct Guess {
+  const Linearization at;
+  Unknowns unknowns;
+
+  RX_INLINE Guess(const Equation& eq, const Point& point, const Matrices& changes, bool is_adjoint,
+                  Mask wanted, Arena& arena)
+      : at(eq, point, arena), unknowns(right_side(at, changes, is_adjoint, arena)) {
+    guess_lyapunov(unknowns, at, is_adjoint, wanted, arena);
+  }
+};
+
+// The derivative at `point`, from a guess at or near it.
+RX_FUNCTION void differentiate(const Derivative& found, const Point& point, const Guess& guess,
+                               const Matrices& changes, bool is_adjoint, Arena arena) {
+  const Linearization at(guess.at.eq, point, arena);
+  Unknowns unknowns = right_side(at, changes, is_adjoint, arena);
+  refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, arena);
+  form_results(found, at, changes, is_adjoint, unknowns, arena);
 }
 
 }  // namespace
