@@ -90,6 +90,11 @@ def _solve(kind, a, b, q, r, e, s, stabilizing=True):
     x = (-_inverse(_adjoint(second) * second) * _adjoint(second) * first).mid()
     if not _size(first + second * x) <= _size(null) * _tiny(1 / 6):
         raise ArithmeticError("the subspace is not a graph")
+    # With eigenvalues on the boundary, the iteration can end at a matrix that is no sign.
+    graph = hamiltonian * _block([[one], [x]])
+    defect = _block([[-x, one]]) * graph
+    if not _size(defect) <= _size(hamiltonian) * (1 + _size(x)) ** 2 * _tiny(1 / 8):
+        raise ArithmeticError("the subspace is not invariant")
     if kind == "care":
         k = r_inverse * (_adjoint(b) * x + _adjoint(s))
     else:

@@ -36,11 +36,11 @@ def broken_promise(kind, data, solution, exact, is_clear_cut=False, bits=BITS):
     if status == rx.Status.MARGINAL:
         if exact and is_clear_cut:
             return "MARGINAL, but the poles are off the boundary"
-        return (
-            None
-            if solution.residual < 100 * eps**0.5 or not solution.x.any()
-            else "MARGINAL, but no solution"
-        )
+        # Where every term is zero, their rounding errors are all of the relative residual.
+        left_side = getattr(rx, f"{kind}_residual")(solution.x, **data).matrix
+        vanishes = is_clear_cut and abs(left_side).max() < 100 * eps
+        solves = solution.residual < 100 * eps**0.5 or vanishes or not solution.x.any()
+        return None if solves else "MARGINAL, but no solution"
     if exact is None:
         return f"{status.name}, but there is no stabilizing solution"
     if not (error := error_of(solution.x, exact[0])) <= 100 * max(solution.error, eps):

@@ -197,3 +197,44 @@ def test_a_gain_that_rounding_spoils_is_inaccurate(route):
     for solution in spoiled:
         assert solution.status == rx.Status.INACCURATE
         assert "the gain, once rounded, could not be shown to stabilize" in solution.explain()
+
+
+@pytest.mark.parametrize("weight", [-200.97298814956733, -200.97294848627266])
+def test_poles_of_a_loop_that_is_huge_beside_them(weight, route):
+    data = {
+        "a": [
+            [0.012868765300335165, -0.13540826518628374],
+            [-0.12782188795181787, 0.6255786367947401],
+        ],
+        "b": [[-0.6467031968112554, -1.0663275099603948], [-2.275374428675438, 0.5180605933766473]],
+        "q": [[1.9045470693493873, -1.1242000688882694], [-1.1242000688882694, 0.8017620107696066]],
+        "r": np.diag([weight, 1]),
+    }
+    solution = rx.care(**data, **route, throw=False)
+    assert broken_promise("care", data, solution, design_or_none("care", data)) is None
+
+
+def test_a_subspace_that_is_no_graph_gives_no_x(route):
+    data = {"a": [[0, 2], [-1, 0]], "b": [[-1, 1], [0, 0]], "q": 0, "r": np.diag([1, -1])}
+    assert rx.dare(**data, **route, throw=False).status > rx.Status.MARGINAL
+
+
+def test_two_close_eigenvalues_on_the_axis_are_not_taken_for_stable_ones(route):
+    a = [
+        [0.13820303274709625, -0.47417318982940504, -0.07968817435530931],
+        [0.9293833611423868, -0.22318309015997895, -0.3378805043916158],
+        [0.13770052980194544, -0.46686943437500367, -0.3428650335024464],
+    ]
+    b = [
+        [0.021670881969205393, 0.031114925412681488],
+        [-1.5847788803977843, -0.10005911984016011],
+        [0.17045909000357165, 0.32311731596367066],
+    ]
+    q = [
+        [0.5146286981330092, 0.16779926238153317, -0.17085634751401987],
+        [0.16779926238153317, 0.8729362281819832, 0.4165037312794424],
+        [-0.17085634751401987, 0.4165037312794424, 0.9680977541645279],
+    ]
+    data = {"a": a, "b": b, "q": q, "r": np.diag([-90.189553502223, 1])}
+    assert design_or_none("care", data) is None
+    assert rx.care(**data, **route, throw=False).status >= rx.Status.MARGINAL

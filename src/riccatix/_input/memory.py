@@ -12,7 +12,7 @@ from .._backends import backend_of
 # Below this order one equation fits anywhere.
 SAFE_ORDER = 1000
 #: How many matrices of its order a solve holds at its peak, and how many a residual does.
-SOLVE_MATRICES = 48
+SOLVE_MATRICES = 30
 RESIDUAL_MATRICES = 12
 
 

@@ -18,6 +18,8 @@ from .smith import solve_in_twofold
 
 # A right X leaves a residual of at most this many times its error, beside the equation's terms.
 RESIDUAL_SLACK = 100
+# With a larger estimate X may have no right digit, and there may be no solution at all.
+MAX_USEFUL_ERROR = 0.01
 SINGLE_EPS = 2.0**-23
 
 
@@ -65,6 +67,7 @@ def conclude(
     if equation.discrete and not method.linear:
         usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
 
+    usable = usable & ((found.status == MARGINAL) | (error <= MAX_USEFUL_ERROR))
     converged = usable & (found.status == OK)
     stabilizes = converged
     if method.solve is None:

@@ -49,7 +49,15 @@ def find_poles(lib: Backend, given: Equation, point: Point) -> tuple[Array, Arra
     found = solved & is_finite(lib, loop, change)
     # The transpose takes another path through QR, and so has rounding errors of its own.
     poles, trial = (lib.eigenvalues(masked(lib, found, m)) for m in (loop, (loop + change).mT))
-    error = xp.where(found, mismatch(lib, poles, trial, equation.discrete), 1.0)
+    error = mismatch(lib, poles, trial, equation.discrete)
+    # The squares of the poles sum to the trace of C^2. Where much cancels in that, rounding can
+    # repeat itself and so fool the trial.
+    radius = per_member(_radius(lib, poles, equation.discrete))
+    cancelled = xp.sum(
+        ratio(lib, xp.abs(loop), radius) * ratio(lib, terms.mT, radius), axis=(-2, -1)
+    )
+    error = xp.maximum(error, gain_error * cancelled / equation.states)
+    error = xp.where(found & (error < 1), error, 1.0)
     return xp.where(found[..., None], poles, xp.nan), xp.where(promised, error, 0.0)
 
 
@@ -58,11 +66,13 @@ def mismatch(lib: Backend, poles: Array, trial: Array, discrete: bool) -> Array:
     xp = lib.xp
     gaps = xp.abs(poles[..., :, None] - trial[..., None, :])
     moved = xp.maximum(*(xp.max(xp.min(gaps, axis=axis), axis=-1) for axis in (-1, -2)))
-    radius = xp.max(xp.abs(poles), axis=-1)
-    error = ratio(
-        lib, moved, xp.where(radius < LEAST_RADIUS, LEAST_RADIUS, radius) if discrete else radius
-    )
+    error = ratio(lib, moved, _radius(lib, poles, discrete))
     return xp.where(error < 1, error, 1.0)
+
+
+def _radius(lib: Backend, poles: Array, discrete: bool) -> Array:
+    radius = lib.xp.max(lib.xp.abs(poles), axis=-1)
+    return lib.xp.where(radius < LEAST_RADIUS, LEAST_RADIUS, radius) if discrete else radius
 
 
 def pole_expansion(lib: Backend, given: Equation, point: Point, poles: Array) -> Array:

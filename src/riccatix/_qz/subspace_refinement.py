@@ -20,7 +20,7 @@ from .._numerics.matrix import hermitian_part, inverse, is_finite, norm, ratio
 from .._numerics.newton import Method, Refined
 from .._numerics.residual import gain
 from .._numerics.scaling import Scaled
-from .._status import OK
+from .._status import NOT_CONVERGED, OK
 from .modes import EPS
 from .pencil import extended_pencil
 from .subspace import Subspace, is_wanted
@@ -30,24 +30,30 @@ MAX_ORDER = 100
 MAX_STEPS = 8
 # Only quadratic convergence takes a step below this within so few. That rules out a double root.
 CONVERGED = EPS**1.25
+# The part of X that is not Hermitian is an error too, and so at most this many times the estimate.
+MAX_SKEW = 100
 
 
 def by_subspace_refinement(scaled: Scaled, subspace: Subspace, options: Options) -> Outcome:
     equation = scaled.equation
     count = len(equation.a)
     x, other_x = np.full((2, *equation.a.shape), np.nan, equation.a.dtype)
-    k, floor = np.full_like(equation.actuation.mT, np.nan), np.zeros(count)
+    k, (floor, skew) = np.full_like(equation.actuation.mT, np.nan), np.zeros((2, count))
     for i in range(count):
         member, found = equation.map(itemgetter(slice(i, i + 1))), None
         with suppress(np.linalg.LinAlgError):
             found = _last_bases(member, subspace.basis[i], options.stabilizing)
         if found:
-            (other_x[i], _), (x[i], k[i]) = (_solution(member, basis) for basis in found)
+            (other_x[i], _, _), (x[i], k[i], skew[i]) = (
+                _solution(member, basis) for basis in found
+            )
             # The usual rounding error of the basis, which two steps can share.
             floor[i] = EPS**2 / subspace.gap[i] / 16 * (1 + norm(HOST, x[i]))
     difference, size = (norm(HOST, scaled.original_x(m)) for m in (x - other_x, x))
     error, unknown = np.maximum(ratio(HOST, difference, size), floor), np.full(count, np.inf)
-    found = Refined(x, k, error, unknown, unknown, np.full(count, OK, np.int32))
+    # Eigenvalues on the boundary can pass for stable ones, but their X is not Hermitian.
+    status = np.where(skew <= MAX_SKEW * np.maximum(error, EPS), OK, NOT_CONVERGED)
+    found = Refined(x, k, error, unknown, unknown, status.astype(np.int32))
     return conclude(HOST, scaled, found, options, Method())
 
 
@@ -93,8 +99,8 @@ def _correction(
     return changes[:order], changes[order:], triangle.diagonal()
 
 
-def _solution(member: Equation, basis: Twofold) -> tuple[Array, Array]:
-    """X = U2 (E U1)^-1 and K = -U3 U1^-1."""
+def _solution(member: Equation, basis: Twofold) -> tuple[Array, Array, Array]:
+    """X = U2 (E U1)^-1, K = -U3 U1^-1, and the share of X that was not Hermitian."""
     n, equation = member.states, member.map(Twofold)
     parts = slice(n), slice(n, 2 * n), slice(2 * n, None)
     states, costates, inputs = (tree_map(itemgetter((None, part)), basis) for part in parts)
@@ -102,6 +108,7 @@ def _solution(member: Equation, basis: Twofold) -> tuple[Array, Array]:
     x = (costates @ inverted).normalized()
     if equation.e is not None:
         x = x @ inverse(HOST, equation.e)
-    x = hermitian_part(HOST, x).normalized()
+    whole, x = x, hermitian_part(HOST, x).normalized()
+    skew = ratio(HOST, norm(HOST, rounded(whole - x)), norm(HOST, x.high))
     k = gain(HOST, equation, x) if equation.b is None else -(inputs @ inverted)
-    return rounded(x)[0], rounded(k)[0]
+    return rounded(x)[0], rounded(k)[0], skew[0]

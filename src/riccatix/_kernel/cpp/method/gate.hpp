@@ -11,6 +11,9 @@ namespace {
 // A right X leaves a residual of at most this many times its error, beside the equation's terms.
 constexpr double kResidualSlack = 100;
 
+// With a larger estimate X may have no right digit, and there may be no solution at all.
+constexpr double kMaxUsefulError = 0.01;
+
 struct Verdict {
   Lane status;
   Lane residual;
@@ -79,6 +82,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Mask solves = norm(at.residual) <= kResidualSlack * larger(error, eps) * terms;
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
   usable &= !has_singular_weight(eq, x, system.weight.high, arena);
+  usable &= (found.status == kMarginal) | (error <= kMaxUsefulError);
   // Without that proof, a Lyapunov equation's solution may not be unique.
   if (eq.m == 0) usable &= stabilizes;
 

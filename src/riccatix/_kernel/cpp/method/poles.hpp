@@ -30,6 +30,15 @@ RX_INLINE Lane squared_mismatch(const Spectrum& from, const Spectrum& to) {
   return worst;
 }
 
+// The squares of the poles sum to the trace of C². This is the root of what cancels in it, for
+// each pole. Where C is huge beside its poles, rounding can repeat itself and so fool a trial.
+RX_INLINE Lane cancellation(const Matrix& loop, const Matrix& terms) {
+  const Lane unit = inverse_of_power(nearest_power(largest(terms)));
+  Lane sum = 0;
+  RX_EACH(i, j, loop) sum += magnitude(loop(i, j) * unit) * (terms(j, i) * unit);
+  return root(sum / loop.rows) / unit;
+}
+
 // Finds the poles, and then again for a loop that is changed by as much as the errors of K and of
 // forming it. Returns how far they moved, relative to the largest.
 RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> k, Lane gain_error,
@@ -43,6 +52,7 @@ RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> k, L
   const Lane change = kTrialChange * gain_error;
   RX_EACH(i, j, loop) changed(j, i) = loop(i, j) + scattered_sign(i, j) * change * terms(i, j);
 
+  const Lane cancelled = cancellation(loop, terms);
   find_eigenvalues(poles, loop, wanted, arena);
   find_eigenvalues(trial, changed, wanted, arena);
   const Lane radius = larger(largest(poles.real), largest(poles.imaginary));
@@ -56,7 +66,8 @@ RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> k, L
   rescale(inverse_of_power(unit));
   const Lane moved = root(larger(squared_mismatch(poles, trial), squared_mismatch(trial, poles)));
   rescale(unit);
-  const Lane error = ratio(moved * unit, larger(radius, eq.discrete ? kLeastRadius : 0));
+  const Lane size = larger(radius, eq.discrete ? kLeastRadius : 0);
+  const Lane error = larger(ratio(moved * unit, size), gain_error * square(ratio(cancelled, size)));
   return select(poles.found & trial.found, error, kLargest);
 }
 
