@@ -22,10 +22,10 @@ dask = pytest.importorskip("dask")
 def solved_blocks(monkeypatch):
     blocks, run = [], eager.run
 
-    def counted(lib, job, operands):
+    def counted(lib, job, operands, *rest):
         if job.task.kind == SOLVE:
             blocks.append((job.batch, job.task.options.workers))
-        return run(lib, job, operands)
+        return run(lib, job, operands, *rest)
 
     monkeypatch.setattr(eager, "run", counted)
     return blocks

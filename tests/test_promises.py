@@ -7,6 +7,7 @@ import os
 import warnings
 
 import cases
+import families
 import numpy as np
 import pytest
 from cases import error_of
@@ -238,3 +239,25 @@ def test_two_close_eigenvalues_on_the_axis_are_not_taken_for_stable_ones(route):
     data = {"a": a, "b": b, "q": q, "r": np.diag([-90.189553502223, 1])}
     assert design_or_none("care", data) is None
     assert rx.care(**data, **route, throw=False).status >= rx.Status.MARGINAL
+
+
+def test_bad_units_do_not_look_marginal_without_scaling(route, rng):
+    for _ in range(12):
+        data = families.mixed_units(rng, "care")
+        solution = rx.care(**data, **route, scale=False)
+        assert broken_promise("care", data, solution, design_or_none("care", data)) is None
+
+
+def test_a_slow_pole_in_single_precision_is_not_marginal(route):
+    # The pole is at -1e-9, and the stored data put it there to all their digits.
+    a, q = np.diag([-1, 0]).astype("float32"), np.diag([1, 1e-18]).astype("float32")
+    solution = rx.care(a, np.eye(2, dtype="float32"), q, **route)
+    assert solution.x[1, 1] == pytest.approx(1e-9, rel=1e-5)
+
+
+def test_a_huge_gain_on_one_state_costs_no_digits(route, kind, solve, rng):
+    for _ in range(6):
+        data = plain(rng, 4, 2)
+        data["a"][0], data["b"][0] = [0.5 + (kind == "dare"), 0, 0, 0], 2e-11 * data["b"][0]
+        solution = solve(**data, **route)
+        assert error_of(solution.x, design_or_none(kind, data)[0]) < 1e-14

@@ -62,7 +62,8 @@ def care(
     refine : bool
         False skips the extra-precise Newton steps. The result is still checked.
     scale : bool
-        False skips the balancing of states, inputs and weights.
+        False skips the balancing of states, inputs and weights, except for members that
+        fail without it.
     throw : bool
         False raises and warns of no status; read `status` instead. The same holds for
         traced and lazy arrays.

@@ -45,7 +45,9 @@ def source(extended: bool) -> str:
 
     macros = {"RX_VECTOR_BYTES": 0, "RX_ACROSS": 0, "RX_EXTENDED": int(extended)}
     head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    return head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
+    text = head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
+    # CuPy writes it in the locale's encoding, which NVRTC 12.1 resets. Only comments are not ASCII.
+    return text.encode("ascii", "replace").decode()
 
 
 def pack_job(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> Array:

@@ -67,7 +67,7 @@ def conclude(
     if equation.discrete and not method.linear:
         usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
 
-    usable = usable & ((found.status == MARGINAL) | (error <= MAX_USEFUL_ERROR))
+    usable = usable & ((found.status == MARGINAL) | (found.error <= MAX_USEFUL_ERROR))
     converged = usable & (found.status == OK)
     stabilizes = converged
     if method.solve is None:

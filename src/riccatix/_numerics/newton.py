@@ -29,7 +29,7 @@ from .matrix import (
 )
 from .residual import Evaluation, closed_loop, evaluate, residual_terms, seen_by_inputs, terms_size
 from .rules import History, Step
-from .scaling import Scaled
+from .scaling import Scaled, balancing_scales
 from .smith import Smith, cayley_shift, solve_by_smith
 
 
@@ -177,8 +177,15 @@ def _with_noise(
     rounding = rules.TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if options.refine else 1)
     noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
-    smith = _correction(lib, options, method, fixed, loop, noise, xp.full_like(found.error, xp.inf))
-    change, units = congruence(lib, smith.x, scaled.e_inverse), scaled.relative_units(lib)
+    # A huge gain on one state makes the powers large, but not their relative errors. The kernel
+    # has no need of this, since it can take twice the digits.
+    scales = (
+        xp.ones_like(xp.abs(loop[..., :1])) if method.solve else balancing_scales(lib, xp.abs(loop))
+    )
+    loop, outer = loop * (scales.mT / scales), scales * scales.mT
+    endless = xp.full_like(found.error, xp.inf)
+    smith = _correction(lib, options, method, fixed, loop, noise * outer, endless)
+    change, units = congruence(lib, smith.x / outer, scaled.e_inverse), scaled.relative_units(lib)
     effect = ratio(lib, *(norm(lib, m * units * units.mT) for m in (change, found.x)))
     error = xp.maximum(found.error, effect * _noise_factor(smith, options))
     return found._replace(error=error), xp.ones_like(smith.stable)

@@ -49,6 +49,8 @@ def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
     status, error = outcome.status, outcome.error
     lacks_digits = ~(error <= LAST_DIGITS * data_eps(lib, error, options))
     rough = (status == MARGINAL) & lacks_digits & ~(error <= GOOD_MARGINAL_ERROR)
+    # In bad units any pole can look as if it lay on the boundary.
+    rough = rough if options.scale else status == MARGINAL
     unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
     return unsettled | (lacks_digits & (status == OK)) if options.refine else unsettled
 
@@ -102,7 +104,8 @@ def verify(
 
 def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Outcome:
     """All that is tried without leaving the device."""
-    attempt = _solve_lyapunov if equation.is_linear else _solve_riccati
+    attempt: Callable[..., Outcome] = _solve_lyapunov if equation.is_linear else _solve_riccati
+    attempt = partial(scaled_if_needed, attempt)
     outcome = attempt(lib, expand(lib, equation), options)
     if (
         is_single(lib.dtype_name(equation.a))
@@ -112,6 +115,17 @@ def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Out
         retry = partial(in_double, lib, attempt, options=options)
         outcome = improve(lib, outcome, is_unsettled(lib, outcome, options), retry, equation)
     return without_gain(outcome) if equation.is_linear else outcome
+
+
+def scaled_if_needed(
+    solve: Callable[..., Outcome], lib: Backend, equation: Equation, options: Options
+) -> Outcome:
+    """`solve`, and again with scaling where it went badly without."""
+    outcome = solve(lib, equation, options)
+    if options.scale:
+        return outcome
+    retry = partial(solve, lib, options=options._replace(scale=True))
+    return improve(lib, outcome, is_unsettled(lib, outcome, options), retry, equation)
 
 
 def in_double(

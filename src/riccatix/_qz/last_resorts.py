@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import HOST
+from .._backends import HOST, Backend
 from .._backends.trees import tree_map
 from .._equation import Array, Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize
@@ -24,6 +24,7 @@ from .._numerics.solve import (
     is_unsettled,
     lifted,
     needs_more,
+    scaled_if_needed,
     screen,
     solve_by_doubling,
 )
@@ -45,6 +46,10 @@ MAX_SUSPECTS = 8
 
 def solve_on_host(equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
+    return scaled_if_needed(_solve, HOST, equation, options)
+
+
+def _solve(_: Backend, equation: Equation, options: Options) -> Outcome:
     outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)

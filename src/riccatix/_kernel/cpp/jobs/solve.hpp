@@ -19,7 +19,7 @@ enum SolveResult {
 
 // NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
 // It leaves the equation reduced and scaled.
-RX_FUNCTION Lane screen(Equation& eq, const Job& job, Arena& arena) {
+RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
   const Mask finite = is_finite(eq.a) & is_finite(eq.b) & is_finite(eq.q) & is_finite(eq.r) &
                       is_finite(eq.e) & is_finite(eq.s);
   Mask singular = reduce(eq, job.eps(), arena);
@@ -28,15 +28,17 @@ RX_FUNCTION Lane screen(Equation& eq, const Job& job, Arena& arena) {
     const Matrix inverse = scratch.like(eq.r);
     singular |= is_singular(equilibrated_inverse(inverse, eq.r, scratch), job.eps());
   }
-  scale(eq, job.has(kScale), arena);
+  // In bad units any pole can look as if it lay on the boundary.
+  scale(eq, job.has(kScale) || pass >= kSlow, arena);
   return select(finite, select(singular, kSingular, kNotConverged), kNotFinite);
 }
 
 RX_INLINE Goal goal_of(const Job& job, Pass pass) {
   const double eps = job.eps();
   const bool from_afar = pass == kRegularized || pass == kExtendedRegularized;
-  // In arithmetic that is wider than the data, a plain residual is precise enough.
-  if (eps > kEps) return {eps / 16, eps, false, from_afar};
+  // In arithmetic that is wider than the data, a plain residual is precise enough, except to tell
+  // a slow pole from one on the boundary.
+  if (eps > kEps) return {eps / 16, eps, pass == kRegularized, from_afar};
   return {job.has(kRefine) ? eps : root(eps) / 8, eps, job.has(kRefine), from_afar};
 }
 
@@ -135,7 +137,7 @@ RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Eq
 RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
-  Lane status = screen(eq, job, arena);
+  Lane status = screen(eq, job, pass, arena);
   const bool seeks_evidence = !kIsExtended && eq.m > 0 && pass >= kSlow;
   if (seeks_evidence) {
     const Mask excluded = has_boundary_eigenvalue(eq, job.eps(), status == kNotConverged, arena);
@@ -186,7 +188,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   weight.update(job, members, report.summary, arena);
   Equation eq = read_dynamics(job, members, arena);
   const ManyInputs inputs = read_as_g(eq, weight, job, members, report.summary, arena);
-  const Mask wanted = weight.usable & (screen(eq, job, arena) == kNotConverged);
+  const Mask wanted = weight.usable & (screen(eq, job, kManyInputs, arena) == kNotConverged);
 
   Patience patience(kManyInputs);
   Iterate guess(eq, arena);

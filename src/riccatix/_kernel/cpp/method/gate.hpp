@@ -82,7 +82,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Mask solves = norm(at.residual) <= kResidualSlack * larger(error, eps) * terms;
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
   usable &= !has_singular_weight(eq, x, system.weight.high, arena);
-  usable &= (found.status == kMarginal) | (error <= kMaxUsefulError);
+  usable &= (found.status == kMarginal) | (found.error <= kMaxUsefulError);
   // Without that proof, a Lyapunov equation's solution may not be unique.
   if (eq.m == 0) usable &= stabilizes;
 
