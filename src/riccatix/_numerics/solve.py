@@ -125,7 +125,8 @@ def scaled_if_needed(
     if options.scale:
         return outcome
     retry = partial(solve, lib, options=options._replace(scale=True))
-    return improve(lib, outcome, is_unsettled(lib, outcome, options), retry, equation)
+    wanted = (outcome.status != OK) | is_unsettled(lib, outcome, options)
+    return improve(lib, outcome, wanted, retry, equation)
 
 
 def in_double(
