@@ -65,7 +65,7 @@ def grid():
     print_header("route", "plants x weights", "seconds", "results, MB", "peak beyond them, MB")
     a, b, q, _ = (matrix[:, None] for matrix in equations(12, 4, 1000))
     for route, kernel in ROUTES.items():
-        for weights in (100, 1000):
+        for weights in (100, 1000) if route == "default" else (100,):
             with patch.dict(os.environ, RICCATIX_KERNEL=kernel):
                 tracemalloc.start()
                 start = time.perf_counter()

@@ -32,7 +32,8 @@ if __name__ == "__main__":
     }
     drake = over_all(DiscreteAlgebraicRiccatiEquation, members)
     print_header("call", "µs", "Drake, µs", "ratio")
-    for name, call in calls.items():
-        mine, theirs = in_turns(over_all(*call), drake)
+    # All take turns, so that a busy spell hits no call more than another.
+    theirs, *ours = in_turns(drake, *(over_all(*call) for call in calls.values()), rounds=41)
+    for name, mine in zip(calls, ours, strict=True):
         times = map(short, np.median([mine, theirs], axis=1) * 1e6 / EQUATIONS)
         print_row(name, *times, f"{np.median(mine / theirs):.2f}")

@@ -38,9 +38,10 @@ def run_small(job: Job, operands: Sequence[Array]) -> tuple[list[Array], int] | 
     if job.small_results is None or native is None or native.getenv(SWITCH) == "0":
         return None
     results = [empty(shape, dtype) for shape, dtype in job.small_results]
-    placed = results if len(results) == len(job.places) else job.in_places(results)
-    summary = native.run(job.code, len(job.batch), 0, job.size, 1, (*operands,), (*placed,), ())
-    return results, summary
+    placed = tuple(results) if len(results) == len(job.places) else job.in_places(results)
+    return results, native.run(
+        job.code, len(job.batch), 0, job.size, 1, tuple(operands), placed, ()
+    )
 
 
 def run(

@@ -36,7 +36,7 @@ class Plant:
     @staticmethod
     def of(lib: Backend, job: Job, matrices: Sequence[Array]) -> tuple[Plant, Copies]:
         """And the copies in it that are left to the route, whose threads read the data anyway."""
-        task, plant_sum, weights_sum = job.task, None, None
+        plant_sum = weights_sum = None
         unfilled: Copies = ()
         if lib is not HOST:
             a, b, q, r, e, s, g = lib.keep(matrices)
@@ -50,8 +50,9 @@ class Plant:
             copies, unfilled = start_copies(chosen, job.batch)
             pairs = zip(matrices, copies, strict=True)
             a, b, q, r, e, s, g = (m if copy is None else copy for m, copy in pairs)
-        rest = weights_sum, task.options.stabilizing, False
-        return Plant(task.discrete, a, b, e, g, plant_sum, q, r, s, *rest), unfilled
+        discrete, stabilizing = job.task.discrete, job.task.options.stabilizing
+        plant = Plant(discrete, a, b, e, g, plant_sum, q, r, s, weights_sum, stabilizing, False)
+        return plant, unfilled
 
     def equation(self) -> Equation:
         return Equation(self.discrete, *self.matrices())

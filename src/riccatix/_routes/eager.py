@@ -19,7 +19,7 @@ from .threads import usable_cores
 def run(
     lib: Backend, job: Job, operands: Sequence[Array], copies: Copies = ()
 ) -> tuple[list[Array], int]:
-    if lib is HOST and (done := cpu.run_small(job, operands)):
+    if job.small_results and lib is HOST and (done := cpu.run_small(job, operands)):
         if done[1] & SOME_UNSETTLED:
             _rescue(lib, job, operands, done[0])
         return done
