@@ -176,7 +176,7 @@ RX_FUNCTION Lane differentiate_and_check(const Derivative& found, const Side& fr
   const Guess guess(eq, near, changes, to.is_data, wanted, scratch);
   differentiate(found, point, guess, changes, to.is_data, scratch);
   Lane found_error = error();
-  if (const Mask doubted = wanted & (found_error > goal); !kIsExtended && any(doubted)) {
+  if (const Mask doubted = wanted & (found_error > goal); any(doubted) && !kIsExtended) {
     form_results(trial, guess.at, changes, to.is_data, guess.unknowns, scratch);
     bound_by_trial(found, trial, doubted);
     found_error = error();
