@@ -6,7 +6,7 @@ from pathlib import Path
 import nox
 
 nox.needs_version = ">=2025.2"
-nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc", "docs"]
+nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc(cuda='12')", "docs"]
 
 KERNEL = Path("src/riccatix/_kernel/cpp")
 PRINT_INCLUDE_PATH = "import sysconfig; print(sysconfig.get_path('include'))"

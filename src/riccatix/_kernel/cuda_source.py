@@ -47,7 +47,7 @@ def source(extended: bool) -> str:
     head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     text = head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
     # CuPy writes it in the locale's encoding, which NVRTC 12.1 resets. Only comments are not ASCII.
-    return text.encode("ascii", "replace").decode()
+    return text.encode("ascii", "ignore").decode()
 
 
 def pack_job(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> Array:
