@@ -85,7 +85,7 @@ def dense(rng, n):
 )
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 12, 33, 50])
 def test_eigenvalues_against_lapack(family, n, monkeypatch, rng):
-    a = np.array([family(rng, n) for _ in range(50 if n < 40 else 2)])
+    a = np.array([family(rng, n) for _ in range(50 if n < 40 or family is repeated else 2)])
     wanted = np.linalg.eigvals(a)
     shift = 2 * abs(wanted).max(axis=-1, keepdims=True) + 1
     solution = rx.lyap(a - shift[..., None] * np.eye(n), 0)

@@ -35,8 +35,10 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Arena arena) {
 struct ActiveBlock {
   Lane first = -1;
   Lane last = -1;
-  Lane shift_sum = 0;
-  Lane shift_product = 0;
+  // The shifts are the eigenvalues of [a b; c d].
+  Lane a = 0;
+  Lane d = 0;
+  Lane bc = 0;
   Lane coupling = 0;
   // The rows that hold the blocks of all members.
   int top = 0;
@@ -55,11 +57,11 @@ RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
     start = select(coupled, start, k);
     const Mask large = start <= k - 2;
     if (!any(large)) continue;
-    const Lane determinant = h(k - 1, k - 1) * h(k, k) - h(k - 1, k) * h(k, k - 1);
     block.first = select(large, start, block.first);
     block.last = select(large, k, block.last);
-    block.shift_sum = select(large, h(k - 1, k - 1) + h(k, k), block.shift_sum);
-    block.shift_product = select(large, determinant, block.shift_product);
+    block.a = select(large, h(k - 1, k - 1), block.a);
+    block.d = select(large, h(k, k), block.d);
+    block.bc = select(large, h(k - 1, k) * h(k, k - 1), block.bc);
     const Lane coupling = magnitude(h(k, k - 1)) + magnitude(h(k - 1, k - 2));
     block.coupling = select(large, coupling, block.coupling);
     block.bottom = k;
@@ -89,10 +91,11 @@ RX_FUNCTION void chase_bulge(Matrix h, const ActiveBlock& block) {
       if (has_third) z = select(continues, h(k + 2, k - 1), 0);
     }
     if (has_third && any(starts)) {
-      // The first column of H² - sum H + product I.
-      const Lane corner = h(k, k) * (h(k, k) - block.shift_sum) + block.shift_product;
+      // The first column of (H - aI)(H - dI) - bcI. Multiplied out, it would lose every digit
+      // within a cluster of eigenvalues.
+      const Lane corner = (h(k, k) - block.a) * (h(k, k) - block.d) - block.bc;
       x = select(starts, corner + h(k, k + 1) * h(k + 1, k), x);
-      y = select(starts, h(k + 1, k) * (h(k, k) + h(k + 1, k + 1) - block.shift_sum), y);
+      y = select(starts, h(k + 1, k) * ((h(k, k) - block.a) + (h(k + 1, k + 1) - block.d)), y);
       z = select(starts, h(k + 1, k) * h(k + 2, k + 1), z);
     }
 
@@ -197,10 +200,10 @@ RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Are
   for (int step = 0; step < kMaxStepsPerEigenvalue * n && block.bottom >= 0; ++step) {
     waited += 1;
     const Mask stuck = waited >= kExceptionalShiftPeriod;
-    const Lane centre = 0.5 * block.shift_sum + 0.75 * block.coupling;
-    const Lane modulus = centre * centre + 0.4375 * square(block.coupling);
-    block.shift_sum = select(stuck, 2 * centre, block.shift_sum);
-    block.shift_product = select(stuck, modulus, block.shift_product);
+    const Lane centre = 0.5 * (block.a + block.d) + 0.75 * block.coupling;
+    block.a = select(stuck, centre, block.a);
+    block.d = select(stuck, centre, block.d);
+    block.bc = select(stuck, -0.4375 * square(block.coupling), block.bc);
     chase_bulge(h, block);
     const Lane last = block.last;
     block = deflate(h, block.bottom);
