@@ -10,6 +10,7 @@ nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc(cuda='12')", "do
 
 KERNEL = Path("src/riccatix/_kernel/cpp")
 PRINT_INCLUDE_PATH = "import sysconfig; print(sysconfig.get_path('include'))"
+IN_PARALLEL = "-n", "auto", "--dist=worksteal"
 PROJECT = nox.project.load_toml("pyproject.toml")
 
 
@@ -57,7 +58,7 @@ def cpp(session):
 def tests(session):
     """All that runs on a CPU, with and without the kernel. A warning fails the kernel's build."""
     session.install(".", *group("tests"), env={"RICCATIX_CXXFLAGS": "-Werror"})
-    session.run("pytest", "-n", "auto", "-m", "not nvrtc", *session.posargs)
+    session.run("pytest", *IN_PARALLEL, "-m", "not nvrtc", *session.posargs)
 
 
 @nox.session
@@ -77,7 +78,7 @@ def sanitizers(session):
     files = ("accuracy", "kernel", "lyapunov", "solution", "workspace")
     selected = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
     tests = [f"tests/test_{name}.py" for name in files]
-    session.run("pytest", "-n", "auto", "-k", selected, *tests, *session.posargs, env=environment)
+    session.run("pytest", *IN_PARALLEL, "-k", selected, *tests, *session.posargs, env=environment)
 
 
 @nox.session
@@ -97,7 +98,7 @@ def docs(session):
 @nox.session(python="3.12")
 def newest_jax(session):
     session.install("--upgrade", ".", "jax", "flatbuffers", *group("core-tests"))
-    session.run("pytest", "-n", "auto", "-m", "jax", *session.posargs)
+    session.run("pytest", *IN_PARALLEL, "-m", "jax", *session.posargs)
 
 
 @nox.session
