@@ -14,12 +14,8 @@ from .numpy import HOST
 
 __all__ = ["HOST", "Backend", "backend_of"]
 
-_ARRAY_TYPES = (
-    ("jax", "jax", "Array"),
-    ("cupy", "cupy", "ndarray"),
-    ("torch", "torch", "Tensor"),
-    ("dask", "dask.array", "Array"),
-)
+#: Each has a file here of its own name, with a `backend_of`.
+_ARRAY_TYPES = {"jax": "Array", "cupy": "ndarray", "torch": "Tensor"}
 #: For the types that were seen before.
 _finders: dict[type, Callable[[Array], Backend]] = {np.ndarray: lambda _: HOST}
 
@@ -30,10 +26,18 @@ def backend_of(value: Array) -> Backend:
         return find(value)
     if isinstance(value, np.ndarray | np.generic):
         return HOST
-    for backend, module, array_type in _ARRAY_TYPES:
-        if isinstance(value, getattr(sys.modules.get(module), array_type, ())):
-            _finders[type(value)] = import_module(f"{__name__}.{backend}").backend_of
+    for library, array_type in _ARRAY_TYPES.items():
+        if _is_instance(value, library, array_type):
+            _finders[type(value)] = import_module(f"{__name__}.{library}").backend_of
             return _finders[type(value)](value)
+    if _is_instance(value, "dask.array", "Array"):
+        from .dask import DaskBackend
+
+        return DaskBackend(backend_of_block=backend_of)
     if hasattr(value, "__array_namespace__"):
         return Backend(value.__array_namespace__(), value.device)
     return HOST
+
+
+def _is_instance(value: object, module: str, array_type: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), array_type, ()))

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._equation import Array, DType, Namespace, Output, Shape
-from .dtypes import result_dtype_name
+from .dtypes import is_complex, result_dtype_name
 from .loop import State, iterate_shrinking
-from .packing import round_trip
+from .packing import pack, unpack
 
 _HOST_VALUES = (int, float, complex, np.ndarray, np.generic)
 _DTYPE_NAMES = ("float32", "float64", "complex64", "complex128", "float16", "bool")
@@ -254,7 +254,7 @@ class Backend:
 
         Without a first `done`, the state must end with an array of the batch's shape.
         """
-        return iterate_shrinking(self, step, fixed, state, cap, done)
+        return iterate_shrinking(self.xp, self.put_members, step, fixed, state, cap, done)
 
     def on_host(
         self,
@@ -263,7 +263,20 @@ class Backend:
         outputs: Sequence[Output],
     ) -> list[Array]:
         """Call a NumPy function on matrices of one batch shape, with one transfer each way."""
-        return round_trip(self, function, matrices, outputs)
+        given = [m for m in matrices if m is not None]
+        batch, dtype = tuple(given[0].shape[:-2]), self.dtype_name(given[0])
+        packed = self.to_host(pack(self.xp, given, batch))
+        unpacked = iter(unpack(np, packed, [tuple(m.shape[-2:]) for m in given]))
+        results = function(*(m if m is None else next(unpacked) for m in matrices))
+
+        dtypes = [result_dtype_name(kind, dtype) for _, kind in outputs]
+        carrier = next(filter(is_complex, dtypes), dtype)
+        packed = self.from_host(pack(np, [np.asarray(m, carrier) for m in results], batch))
+        parts = unpack(self.xp, packed, [output.shape for output in outputs])
+        return [
+            self.convert(m if is_complex(name) == is_complex(carrier) else self.xp.real(m), name)
+            for m, name in zip(parts, dtypes, strict=True)
+        ]
 
 
 def _leaves(items: Any) -> list[Any]:

@@ -13,7 +13,6 @@ import numpy as np
 from array_api_compat.dask import array as xp
 
 from .._equation import Array, Output, Shape
-from . import backend_of as owner_of
 from .base import Backend
 from .dtypes import result_dtype_name
 from .numpy import HOST
@@ -22,6 +21,10 @@ from .numpy import HOST
 class DaskBackend(Backend):
     name = "Dask"
     is_lazy = True
+
+    def __init__(self, backend_of_block: Callable[[Array], Backend]) -> None:
+        super().__init__(xp)
+        self._backend_of_block = backend_of_block
 
     def is_concrete(self, array: Array) -> bool:
         return False
@@ -51,7 +54,7 @@ class DaskBackend(Backend):
 
     def to_host(self, array: Array) -> Array:
         block = array.compute()
-        return np.asarray(owner_of(block).to_host(block))
+        return np.asarray(self._backend_of_block(block).to_host(block))
 
     def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
         (whole,) = self.broadcast_members([matrix], batch)
@@ -76,10 +79,11 @@ class DaskBackend(Backend):
         like = next((m for m in given if not isinstance(m._meta, np.ndarray)), given[0])
         dtypes = (result_dtype_name(kind, like.dtype.name) for _, kind in outputs)
         metas = tuple(da.utils.meta_from_array(like, dtype=dtype) for dtype in dtypes)
+        present = tuple(m is not None for m in matrices)
         # Dask warns when a grid has many more chunks than its arguments, which is the point here.
         with warnings.catch_warnings(action="ignore", category=da.PerformanceWarning):
             found = da.apply_gufunc(
-                partial(_riccatix, function, tuple(m is not None for m in matrices)),
+                partial(_riccatix, self._backend_of_block, function, present),
                 f"{inputs}->{results}",
                 *given,
                 meta=metas if len(metas) > 1 else metas[0],
@@ -90,18 +94,14 @@ class DaskBackend(Backend):
 
 
 def _riccatix(
-    function: Callable[..., Sequence[Array]], present: Sequence[bool], *blocks: Array
+    backend_of: Callable[[Array], Backend],
+    function: Callable[..., Sequence[Array]],
+    present: Sequence[bool],
+    *blocks: Array,
 ) -> Array:
     """One task. Dask's dashboard shows it under this function's name."""
-    lib = next((lib for lib in map(owner_of, blocks) if lib is not HOST), HOST)
-    dtype = owner_of(blocks[0]).dtype_name(blocks[0])
+    lib = next((lib for lib in map(backend_of, blocks) if lib is not HOST), HOST)
+    dtype = backend_of(blocks[0]).dtype_name(blocks[0])
     converted = (lib.convert(block, dtype) for block in blocks)
     results = function(lib, *(next(converted) if given else None for given in present))
     return tuple(results) if len(results) > 1 else results[0]
-
-
-DASK = DaskBackend(xp)
-
-
-def backend_of(array: Array) -> DaskBackend:
-    return DASK

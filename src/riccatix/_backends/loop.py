@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from .._equation import Array
+from .._equation import Array, Namespace
 from .trees import tree_map
-
-if TYPE_CHECKING:
-    from .base import Backend
 
 State = TypeVar("State")
 
 
 def iterate_shrinking(
-    lib: Backend,
+    xp: Namespace,
+    put_members: Callable[[Array, Array, Array], None],
     step: Callable[[Any, State], tuple[State, Array]],
     fixed: Any,
     state: State,
@@ -24,11 +22,10 @@ def iterate_shrinking(
     done: Array,
 ) -> State:
     """A member neither slows the others nor depends on them, for one look at the device a step."""
-    xp = lib.xp
     everyone = members = None
 
     def write_back() -> None:
-        tree_map(lambda whole, part: lib.put_members(whole, members, part), everyone, state)
+        tree_map(lambda whole, part: put_members(whole, members, part), everyone, state)
 
     for _ in range(cap):
         if done is not None:
@@ -36,13 +33,13 @@ def iterate_shrinking(
             if running.shape[0] == 0:
                 break
             if running.shape[0] < done.shape[0]:
+                take = partial(_take, xp, running)
                 if members is None:
-                    everyone = tree_map(partial(xp.asarray, copy=True), state)
-                    members = lib.arange(0, done.shape[0])
+                    everyone, members = tree_map(partial(xp.asarray, copy=True), state), running
                 else:
                     write_back()
-                take = partial(_take, lib, running)
-                members, fixed, state = tree_map(take, (members, fixed, state))
+                    members = take(members)
+                fixed, state = tree_map(take, (fixed, state))
         state, done = step(fixed, state)
     if everyone is None:
         return state
@@ -50,5 +47,5 @@ def iterate_shrinking(
     return cast(State, everyone)
 
 
-def _take(lib: Backend, members: Array, array: Array) -> Array:
-    return lib.xp.take(array, members, axis=0)
+def _take(xp: Namespace, members: Array, array: Array) -> Array:
+    return xp.take(array, members, axis=0)
