@@ -96,9 +96,8 @@ struct Job {
 // The attempts on a member. Each job uses some of them, and hands a member only to a later one.
 enum Pass {
   kManyInputs,
-  // Gives up on the last few members of a lane, so that they do not hold up the others.
-  kQuick,
-  kPatient,
+  kUsual,
+  kRefining,
   kDeflated,
   kSlow,
   kRegularized,

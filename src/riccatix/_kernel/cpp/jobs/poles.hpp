@@ -19,7 +19,7 @@ RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Aren
 
   // Usually K is as good as it can be, and neither X nor the weights need be read.
   const Mask coarse = is_coarse(eq, x_error) | everywhere_if(eq.given_g);
-  const bool refines = eq.m > 0 && (pass > kQuick || !any(!coarse));
+  const bool refines = eq.m > 0 && (pass > kUsual || !any(!coarse));
   Point point{{}, {}, eq.m > 0 ? x_error : kEps};
   Mask wanted = everywhere();
   if (refines) {
@@ -28,7 +28,7 @@ RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Aren
     point = read_point(eq, job, members, x_error, wanted, arena);
   } else if (eq.m > 0) {
     point.k = loaded(eq.m, eq.n, job, kGain, members, arena);
-    report.send(coarse, kPatient);
+    report.send(coarse, kRefining);
     wanted = !coarse;
   }
 

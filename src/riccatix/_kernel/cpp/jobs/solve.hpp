@@ -145,7 +145,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   }
   Mask wanted = status == kNotConverged;
 
-  Patience patience(pass);
+  StepLimit limit{pass < kSlow ? kUsualDoublings : kMaxSquarings + 1};
   Iterate guess(eq, arena);
   const Goal goal = goal_of(job, pass);
   const double tolerance = guess_tolerance(job.eps());
@@ -153,21 +153,20 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   const UnseenStates unseen = find_unseen_states(eq, wanted & may_deflate, arena);
   Mask guessed = nowhere();
   if (!kIsExtended && pass == kDeflated) {
-    guessed = deflate_and_guess(eq, unseen, guess, tolerance, patience, arena);
+    guessed = deflate_and_guess(eq, unseen, guess, tolerance, limit, arena);
   } else {
     report.send(unseen.on_boundary, kDeflated);
     wanted &= !unseen.on_boundary;
     Arena scratch = arena;
     const Equation nearby = goal.from_afar ? regularized(eq, kRegularization, scratch) : eq;
-    if (any(wanted)) guessed = first_guess(nearby, guess, tolerance, wanted, patience, scratch);
+    if (any(wanted)) guessed = first_guess(nearby, guess, tolerance, wanted, limit, scratch);
   }
 
-  const Refined found = Newton(eq, guess, goal, patience, arena).refine(guessed, arena);
+  const Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;
   verdict.status = select(wanted, verdict.status, status);
-  report.send(patience.stragglers, kPatient);
-  report.send(patience.slow, kSlow);
+  report.send(limit.exceeded, kSlow);
   if (pass == kDeflated) {
     report.send((!(verdict.status == kOk)) | is_unsettled(kOk, verdict.error, job), kSlow);
     verdict.status = kMarginal;
@@ -190,11 +189,11 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   const ManyInputs inputs = read_as_g(eq, weight, job, members, report.summary, arena);
   const Mask wanted = weight.usable & (screen(eq, job, kManyInputs, arena) == kNotConverged);
 
-  Patience patience(kManyInputs);
+  StepLimit limit{kUsualDoublings};
   Iterate guess(eq, arena);
-  const Mask guessed = first_guess(eq, guess, guess_tolerance(job.eps()), wanted, patience, arena);
+  const Mask guessed = first_guess(eq, guess, guess_tolerance(job.eps()), wanted, limit, arena);
   const Goal goal = goal_of(job, kManyInputs);
-  const Refined found = Newton(eq, guess, goal, patience, arena).refine(guessed, arena);
+  const Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);
 
   const Matrix gain_of_g = outcome.k;
@@ -206,7 +205,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   solved &= is_finite(outcome.k) & (outcome.verdict.status == kOk);
   solved &= !is_unsettled(kOk, outcome.verdict.error, job);
   keep_better(outcome, job, members, kManyInputs, solved);
-  report.send(!solved, kPatient);
+  report.send(!solved, kUsual);
   return report;
 }
 

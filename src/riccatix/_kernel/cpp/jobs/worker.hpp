@@ -23,7 +23,7 @@ RX_INLINE Index workspace_size(const Job& job) {
 
 RX_INLINE Pass first_pass(const Job& job) {
   if (kIsExtended) return kExtended;
-  return has_many_inputs(job) ? kManyInputs : kQuick;
+  return has_many_inputs(job) ? kManyInputs : kUsual;
 }
 
 class Worker {

@@ -73,11 +73,5 @@ RX_INLINE Mask everywhere_if(bool condition) { return condition ? everywhere() :
 RX_INLINE bool any(Mask mask) { return as_bits(mask) != 0; }
 RX_INLINE bool holds(Mask mask, int member) { return (as_bits(mask) >> member & 1) != 0; }
 
-RX_INLINE int count(Mask mask) {
-  int total = 0;
-  for (int member = 0; member < kWidth; ++member) total += holds(mask, member);
-  return total;
-}
-
 }  // namespace
 }  // namespace riccatix

@@ -37,7 +37,7 @@ RX_INLINE void apply_cayley(const CyclicTerms& terms, Lane shift) {
 
 // Finds X, and in continuous time the Cayley shift. Returns where X settled to `tolerance`.
 RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool discrete, Lane& shift,
-                                  double tolerance, Mask running, Patience& patience, Arena arena) {
+                                  double tolerance, Mask running, StepLimit& limit, Arena arena) {
   const int order = x.rows;
   const Matrix k = x;
   const Matrix f = arena.like(x);
@@ -75,7 +75,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
 
   Mask settled = nowhere();
   fill_where(!running, f, 0);
-  for (int step = 0, waited = 0; step < kMaxSquarings; ++step) {
+  for (int step = 0; step < kMaxSquarings; ++step) {
     // (K + N)⁻¹ = Z'Z
     for (int i = 0; i < order; ++i) {
       for (int j = 0; j <= i; ++j) d(j, i) = k(i, j) + n(i, j);
@@ -99,7 +99,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
     const Mask done = running & (small | !sound);
     settled |= small & sound;
     running &= !done;
-    if (!any(running) || patience.stops_doubling(running, step, waited)) break;
+    if (!any(running) || limit.stops(running, step + 1)) break;
 
     // N ← N - (ZF')'(ZF')  and  F ← (ZF')'(ZF)
     product(zf_transposed, z, f.transposed(), kLowerLeft);

@@ -43,13 +43,13 @@ RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Are
 // Cuts those states off and makes them stable, which leaves X as it is, and guesses that X.
 // Returns where there is a guess and the whole plant is stabilizable, as a maximal X requires.
 RX_FUNCTION Mask deflate_and_guess(const Equation& eq, const UnseenStates& unseen, Iterate& guess,
-                                   double tolerance, Patience& patience, Arena arena) {
+                                   double tolerance, StepLimit& limit, Arena arena) {
   // Doubling settles only if some gain stabilizes, and that needs few digits.
   constexpr double kRough = 1e-3;
   Arena scratch = arena;
   const Equation weighted = regularized(eq, kRough, scratch);
   const Mask stabilizable =
-      solve_reduced(weighted, guess, kRough, unseen.on_boundary, patience, scratch);
+      solve_reduced(weighted, guess, kRough, unseen.on_boundary, limit, scratch);
 
   const Lane pole = eq.discrete ? 0 : -guess.shift;
   const Lane q_size = largest(eq.q);
@@ -66,7 +66,7 @@ RX_FUNCTION Mask deflate_and_guess(const Equation& eq, const UnseenStates& unsee
 
   // A weight on them for the guess alone keeps Q definite, and so the doubling cheap.
   set_diagonal(eq.q, q_size);
-  const Mask settled = first_guess(eq, guess, tolerance, stabilizable, patience, arena);
+  const Mask settled = first_guess(eq, guess, tolerance, stabilizable, limit, arena);
   set_diagonal(eq.q, 0);
   set_diagonal(guess.x, 0);
   return settled;

@@ -104,9 +104,8 @@ struct Unknowns {
 RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
                                 Mask wanted, Arena arena) {
   const Equation eq = lyapunov_equation(at, unknowns.solution.value, is_adjoint, arena);
-  Patience patience(kSlow);
   Iterate guess(eq, arena);
-  unknowns.found = first_guess(eq, guess, 0, wanted, patience, arena);
+  unknowns.found = lyapunov_guess(eq, guess, wanted, arena);
   unknowns.shift = guess.shift;
   copy(unknowns.solution.value, guess.x);
 }
@@ -120,12 +119,11 @@ RX_FUNCTION void refine_lyapunov(Unknowns& unknowns, const Linearization& at, bo
                                  const Unknowns& start, Arena arena) {
   const Bounded right = unknowns.solution;
   const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
-  Patience patience(kSlow);
   Iterate guess(eq, arena);
   copy(guess.x, start.solution.value);
   guess.shift = start.shift;
   const Goal goal{kLyapunovGoal * kEps, kEps, false, false};
-  const Refined found = Newton(eq, guess, goal, patience, arena).refine(start.found, arena);
+  const Refined found = Newton(eq, guess, goal, arena).refine(start.found, arena);
   copy(right.value, found.x);
 
   const Lane stretch = eq.e ? norm(eq.e_inverse) : 1;

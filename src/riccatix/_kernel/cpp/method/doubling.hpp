@@ -11,6 +11,21 @@ namespace {
 // Off the geometric mean, which is an eigenvalue of A in the simplest equations.
 constexpr double kShiftFactor = 1.13;
 
+// Doubling takes longer only with a pole within about 1e-4 of the boundary, or with no solution.
+constexpr int kUsualDoublings = 19;
+
+// Members that exceed it start afresh in a later pass, where they hold up only their like.
+struct StepLimit {
+  int steps;
+  Mask exceeded = nowhere();
+
+  RX_INLINE bool stops(Mask running, int steps_taken) {
+    if (steps_taken < steps) return false;
+    exceeded |= running;
+    return true;
+  }
+};
+
 // Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift s.
 RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
   const auto [a, g, q] = blocks;
@@ -38,7 +53,7 @@ RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
 // H, in the place of Q, tends to X as A tends to zero. Its relative error is about |A|².
 // Returns where that fell below `tolerance`.
 RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask running,
-                          Patience& patience, Arena arena) {
+                          StepLimit& limit, Arena arena) {
   Matrix a = blocks.a;
   const Matrix g = blocks.g;
   const Matrix h = blocks.q;
@@ -47,7 +62,7 @@ RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask runn
   const Matrix resolved_g = arena.like(a);
   Mask settled = nowhere();
   fill_where(!running, a, 0);
-  for (int step = 0, waited = 0; step < kMaxSquarings; ++step) {
+  for (int step = 0; step < kMaxSquarings; ++step) {
     // W = I + GH. Inverting its transpose makes W⁻¹ accurate as a left factor.
     product(w, h, g);
     add_to_diagonal(w, 1);
@@ -66,7 +81,7 @@ RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask runn
     const Mask done = running & ((size <= tolerance) | !is_finite(size));
     settled |= running & (size <= tolerance);
     running &= !done;
-    if (!any(running) || patience.stops_doubling(running, step, waited)) break;
+    if (!any(running) || limit.stops(running, step + 1)) break;
 
     // G ← G + A W⁻¹G A'
     product(resolved_a, resolved_g, a.transposed());

@@ -44,41 +44,42 @@ RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
 
 // E'XE by cyclic reduction, or where that fails by doubling. Returns where it settled.
 RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
-                               Patience& patience, Arena arena) {
+                               StepLimit& limit, Arena arena) {
   const Hamiltonian blocks = without_inputs(eq, arena);
-  Mask settled = cyclic_reduction(guess.x, blocks, eq.discrete, guess.shift, tolerance, wanted,
-                                  patience, arena);
-  const Mask left = wanted & !settled & !patience.handed_on();
+  Mask settled =
+      cyclic_reduction(guess.x, blocks, eq.discrete, guess.shift, tolerance, wanted, limit, arena);
+  const Mask left = wanted & !settled & !limit.exceeded;
   if (!any(left)) return settled;
   if (!eq.discrete) guess.shift = select(left, apply_cayley(blocks, arena), guess.shift);
-  settled |= doubling(blocks, tolerance, left, patience, arena);
+  settled |= doubling(blocks, tolerance, left, limit, arena);
   copy_where(left, guess.x, blocks.q);
   return settled;
 }
 
+// For m = 0, by Smith's iteration. Returns where A is stable.
+RX_FUNCTION Mask lyapunov_guess(const Equation& eq, Iterate& guess, Mask wanted, Arena arena) {
+  if (!eq.discrete) guess.shift = cayley_shift(eq.reduced_a, arena);
+  copy(guess.x, eq.q);
+  const Matrix loop = copy_of(eq.reduced_a, arena);
+  const Smith smith = solve_by_smith(guess.x, loop, eq.discrete, guess.shift, 0, wanted, arena);
+  lift(eq, guess.x, arena);
+  return smith.stable;
+}
+
 // Returns where there is a guess.
 RX_FUNCTION Mask first_guess(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
-                             Patience& patience, Arena arena) {
-  Mask settled;
-  if (eq.m == 0) {
-    if (!eq.discrete) guess.shift = cayley_shift(eq.reduced_a, arena);
-    copy(guess.x, eq.q);
-    const Matrix loop = copy_of(eq.reduced_a, arena);
-    settled =
-        solve_by_smith(guess.x, loop, eq.discrete, guess.shift, 0, wanted, patience, arena).stable;
-  } else {
-    settled = solve_reduced(eq, guess, tolerance, wanted, patience, arena);
+                             StepLimit& limit, Arena arena) {
+  if (eq.m == 0) return lyapunov_guess(eq, guess, wanted, arena);
+  const Mask settled = solve_reduced(eq, guess, tolerance, wanted, limit, arena);
 
-    // The gain of the reduced equation, which spares it the rounding errors of E'XE.
-    Equation reduced = eq;
-    reduced.a = eq.reduced_a;
-    reduced.b = eq.reduced_b;
-    reduced.e = reduced.b_low = {};
-    Arena scratch = arena;
-    const GainSystem system = gain_system(reduced, guess.x, false, scratch);
-    find_gain(guess.k, system, scratch);
-    if (eq.given_g && eq.e) copy(guess.k, product_of(eq.e_inverse.transposed(), guess.k, scratch));
-  }
+  // The gain of the reduced equation, which spares it the rounding errors of E'XE.
+  Equation reduced = eq;
+  reduced.a = eq.reduced_a;
+  reduced.b = eq.reduced_b;
+  reduced.e = reduced.b_low = {};
+  const GainSystem system = gain_system(reduced, guess.x, false, arena);
+  find_gain(guess.k, system, arena);
+  if (eq.given_g && eq.e) copy(guess.k, product_of(eq.e_inverse.transposed(), guess.k, arena));
   lift(eq, guess.x, arena);
   return settled;
 }

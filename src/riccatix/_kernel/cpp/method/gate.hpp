@@ -29,8 +29,7 @@ RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, A
   scale_between(inverses_of_powers(scales, arena), loop, scales);
 
   const Lane shift = eq.discrete ? 0 : cayley_shift(loop, arena);
-  Patience patience(kSlow);
-  const Smith smith = solve_by_smith({}, loop, eq.discrete, shift, 0, wanted, patience, arena);
+  const Smith smith = solve_by_smith({}, loop, eq.discrete, shift, 0, wanted, arena);
   // The sum of the powers' norms bounds the resolvent on the boundary.
   const Lane resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
   return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);

@@ -50,12 +50,10 @@ struct Magnitudes {
 class Newton {
  public:
   // It works in the matrices of `start`.
-  RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Patience& patience,
-                     Arena& arena)
+  RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena)
       : eq_(eq),
         sizes_(eq),
         goal_(goal),
-        patience_(patience),
         shift_(start.shift),
         x_(start.x),
         k_(start.k),
@@ -80,8 +78,7 @@ class Newton {
     const Matrix old_k = scratch.like(k_);
     History before;
     Mask unpredicted = nowhere();
-    for (int count = 0, waited = 0; count < kMaxSteps && any(running); ++count) {
-      if (count > 0 && patience_.leaves_stragglers(running, waited, 0)) break;
+    for (int count = 0; count < kMaxSteps && any(running); ++count) {
       copy(old_x, x_);
       copy(old_k, k_);
       const Step step = advance(old_x, running, scratch);
@@ -131,9 +128,7 @@ class Newton {
     const Matrix change = residual_terms(eq_, found.x, found.k, arena);
     multiply(change, kTypicalRounding * (goal_.precise ? kEps * kEps : kEps));
     const Matrix loop = reduced_copy(eq_, closed_loop(eq_, found.k, arena), arena);
-    Patience endless(kSlow);
-    const Smith smith =
-        solve_by_smith(change, loop, eq_.discrete, shift_, kLargest, wanted, endless, arena);
+    const Smith smith = solve_by_smith(change, loop, eq_.discrete, shift_, kLargest, wanted, arena);
     lift(eq_, change, arena);
     return noise_factor(smith) *
            ratio(weighted_norm(change, units_), weighted_norm(found.x, units_));
@@ -199,8 +194,8 @@ class Newton {
     const Lane loop_size = norm(reduced_loop);
     const Lane loop_terms = sizes_.loop_terms(norm(k_));
     const Lane tolerance = goal_.error / 8 * weighted_norm(x_, units_) / reach_;
-    const Smith smith = solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance,
-                                       running, patience_, arena);
+    const Smith smith =
+        solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance, running, arena);
     const Lane reduced_size = norm(change);
     lift(eq_, change, arena);
     add(x_, change);
@@ -261,7 +256,6 @@ class Newton {
   const Equation& eq_;
   const Magnitudes sizes_;
   const Goal goal_;
-  Patience& patience_;
   const Lane shift_;
   const Matrix x_, k_, k_low_;
   // Errors are reported in the user's units. `reach` bounds how they grow on the way there.
@@ -291,8 +285,7 @@ RX_FUNCTION void sharpen(const Equation& eq, Point& point, double eps, Mask want
   }
   const bool is_wide = eps > kEps;
   const Goal goal{is_wide ? kSharpEnough * kEps : kEps, eps, !is_wide, true};
-  Patience patience(kSlow);
-  const Refined found = Newton(eq, start, goal, patience, arena).refine(wanted, arena);
+  const Refined found = Newton(eq, start, goal, arena).refine(wanted, arena);
   // With more digits the result solves a nearer equation, even where its error is no smaller.
   const Mask improved =
       (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));

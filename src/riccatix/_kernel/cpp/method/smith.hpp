@@ -3,10 +3,12 @@
 #pragma once
 
 #include "../linalg/inverse.hpp"
-#include "patience.hpp"
 
 namespace riccatix {
 namespace {
+
+// Past this many squarings or doublings, rounding errors could pass for decay.
+constexpr int kMaxSquarings = kIsExtended ? 56 : 48;
 
 // A power whose squared norm is below this has plainly decayed.
 constexpr double kDecayed = 1e-3;
@@ -41,7 +43,7 @@ RX_INLINE Lane cayley_shift(const Matrix& matrix, Arena arena) {
 // `tolerance`. `loop` is destroyed, and `x` holds `right` on entry. Without an `x` it only tells
 // whether C is stable.
 RX_FUNCTION Smith solve_by_smith(Matrix x, Matrix loop, bool discrete, Lane shift, Lane tolerance,
-                                 Mask running, Patience& patience, Arena arena) {
+                                 Mask running, Arena arena) {
   Matrix power = loop;
   Matrix spare = arena.like(loop);
   Smith found;
@@ -69,8 +71,7 @@ RX_FUNCTION Smith solve_by_smith(Matrix x, Matrix loop, bool discrete, Lane shif
     running &= !stable;
     return stable;
   };
-  constexpr int kWaitedSquarings = 6;
-  for (int step = 0, waited = 0; step < kMaxSquarings; ++step) {
+  for (int step = 0; step < kMaxSquarings; ++step) {
     // X ← X + P'XP
     if (x) {
       product(spare, x, power);
@@ -94,7 +95,7 @@ RX_FUNCTION Smith solve_by_smith(Matrix x, Matrix loop, bool discrete, Lane shif
     const Mask hopeless = running & !(size * (rounding * rounding) < 1);
     done |= hopeless;
     running &= !hopeless;
-    if (!any(running) || patience.leaves_stragglers(running, waited, kWaitedSquarings)) break;
+    if (!any(running)) break;
     fill_where(done, power, 0);
     size = select(done, 0, size);
   }
