@@ -94,12 +94,18 @@ struct Job {
 };
 
 // The attempts on a member. Each job uses some of them, and hands a member only to a later one.
+// The table in jobs/solve.hpp says which members a solve hands to which.
 enum Pass {
+  // In terms of G, for far more inputs than states.
   kManyInputs,
   kUsual,
-  kRefining,
+  // From here on the equation is scaled, whatever the caller asked for.
+  kScaled,
+  // Without the states that cost nothing.
   kDeflated,
+  // From here on doubling takes as many steps as it needs.
   kSlow,
+  // From the gain of an equation with a little more weight.
   kRegularized,
   // From here on the arithmetic has twice the digits.
   kExtended,

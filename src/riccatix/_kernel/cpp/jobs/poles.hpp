@@ -28,7 +28,7 @@ RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Aren
     point = read_point(eq, job, members, x_error, wanted, arena);
   } else if (eq.m > 0) {
     point.k = loaded(eq.m, eq.n, job, kGain, members, arena);
-    report.send(coarse, kRefining);
+    report.send(coarse, kScaled);
     wanted = !coarse;
   }
 

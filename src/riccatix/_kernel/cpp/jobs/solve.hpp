@@ -28,8 +28,7 @@ RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
     const Matrix inverse = scratch.like(eq.r);
     singular |= is_singular(equilibrated_inverse(inverse, eq.r, scratch), job.eps());
   }
-  // In bad units any pole can look as if it lay on the boundary.
-  scale(eq, job.has(kScale) || pass >= kSlow, arena);
+  scale(eq, job.has(kScale) || pass >= kScaled, arena);
   return select(finite, select(singular, kSingular, kNotConverged), kNotFinite);
 }
 
@@ -73,7 +72,7 @@ RX_INLINE Mask is_unsettled(Lane status, Lane error, const Job& job) {
   return (status == kNotConverged) | (status == kInaccurate) | rough | short_of_digits;
 }
 
-// Stores the chosen members. From kRegularized on, an earlier result stays if it is better.
+// Stores the chosen members. The result of an earlier pass stays if it is better.
 // Leaves in `verdict` what is stored then.
 RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& members, Pass pass,
                              Mask chosen) {
@@ -85,7 +84,7 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   verdict.residual = select(failed, not_a_number(), verdict.residual);
   verdict.error = select(failed, not_a_number(), verdict.error);
 
-  if (pass >= kRegularized) {
+  if (pass > kUsual) {
     Word word{};
     for (int member = 0; member < kWidth; ++member) {
       member_of(word, member) = statuses[members.index[member]];
@@ -112,26 +111,41 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   }
 }
 
-// Where the members go that this pass left unsettled, and the summary of those that are done.
-RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Equation& eq,
-                                const Job& job, Pass pass, Arena arena) {
-  const Mask unsettled = (report.next == kDone) & is_unsettled(verdict.status, verdict.error, job);
+struct Fallback {
+  Mask applies;
+  Pass pass;
+};
+
+// Hands each member to the first later pass that applies to it. The host gets what is left.
+RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, Mask has_free_state,
+                                Mask is_slow, const Equation& eq, const Job& job, Pass pass,
+                                Arena arena) {
+  const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
+  const Mask ok = verdict.status == kOk;
+  const Mask marginal = verdict.status == kMarginal;
   const Mask failed = verdict.status == kNotConverged;
-  Mask hopeful = unsettled;
-  if (eq.m == 0) {
-    // The Schur method on the host takes an A that is not stable.
-    if (any(hopeful & failed)) hopeful &= (!failed) | looks_stable(eq, hopeful & failed, arena);
-  } else if (pass < kRegularized || pass == kExtended) {
-    const Mask has_no_x = unsettled & (failed | (verdict.status == kMarginal));
-    report.send(has_no_x, kIsExtended ? kExtendedRegularized : kRegularized);
-    hopeful &= !has_no_x;
+  const Mask has_no_x = everywhere_if(eq.m > 0) & unsettled & (failed | marginal);
+  // More digits do not help on the boundary, nor for a Lyapunov equation whose A is not stable.
+  Mask needs_digits = everywhere_if(eq.n <= kMaxExtendedOrder) & unsettled & !marginal;
+  if (eq.m == 0 && any(needs_digits & failed)) {
+    needs_digits &= (!failed) | looks_stable(eq, needs_digits & failed, arena);
   }
-  // More digits do not help on the boundary.
-  report.escalate(hopeful & !(verdict.status == kMarginal), job);
+
+  const Fallback fallbacks[] = {
+      {everywhere_if(!job.has(kScale)) & (unsettled | !ok), kScaled},
+      {has_free_state, kDeflated},
+      {is_slow, kSlow},
+      {has_no_x, kRegularized},
+      {needs_digits, kExtended},
+      {everywhere_if(kIsExtended) & has_no_x, kExtendedRegularized},
+  };
+  for (const auto& [applies, later] : fallbacks) {
+    if (later > pass) report.send(applies & (report.next == kDone), later);
+  }
 
   const Mask done = report.next == kDone;
   if (any(done & unsettled)) report.summary |= kSomeUnsettled;
-  if (any(done & !(verdict.status == kOk))) report.summary |= kSomeNotOk;
+  if (any(done & !ok)) report.summary |= kSomeNotOk;
 }
 
 RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Arena arena) {
@@ -155,7 +169,6 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   if (!kIsExtended && pass == kDeflated) {
     guessed = deflate_and_guess(eq, unseen, guess, tolerance, limit, arena);
   } else {
-    report.send(unseen.on_boundary, kDeflated);
     wanted &= !unseen.on_boundary;
     Arena scratch = arena;
     const Equation nearby = goal.from_afar ? regularized(eq, kRegularization, scratch) : eq;
@@ -166,17 +179,17 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;
   verdict.status = select(wanted, verdict.status, status);
-  report.send(limit.exceeded, kSlow);
+  Mask is_slow = limit.exceeded;
   if (pass == kDeflated) {
-    report.send((!(verdict.status == kOk)) | is_unsettled(kOk, verdict.error, job), kSlow);
-    verdict.status = kMarginal;
+    is_slow |= (!(verdict.status == kOk)) | is_unsettled(kOk, verdict.error, job);
+    verdict.status = select(is_slow, kNotConverged, kMarginal);
   }
   if (seeks_evidence && pass == kRegularized && any(verdict.status == kNotConverged)) {
     const Mask missed = misses_unstable_mode(eq, verdict.status == kNotConverged, arena);
     verdict.status = select(missed, kNoSolution, verdict.status);
   }
-  keep_better(outcome, job, members, pass, report.next == kDone);
-  choose_next_pass(report, verdict, eq, job, pass, arena);
+  keep_better(outcome, job, members, pass, everywhere());
+  choose_next_pass(report, verdict, unseen.on_boundary, is_slow, eq, job, pass, arena);
   return report;
 }
 

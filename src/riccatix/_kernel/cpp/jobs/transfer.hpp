@@ -253,7 +253,8 @@ struct Report {
 
   RX_INLINE void send(Mask members, Pass pass) { next = select(members, pass, next); }
 
-  // For members that are doubtful: extended precision if that is still to come, or else the host.
+  // For doubtful poles or derivatives: extended precision if that is still to come, or else the
+  // host.
   RX_INLINE void escalate(Mask members, const Job& job) {
     if (!kIsExtended && job.states() <= kMaxExtendedOrder) return send(members, kExtended);
     if (any(members)) summary |= kSomeUnsettled;
