@@ -74,14 +74,9 @@ def test_only_members_that_need_qz_travel_and_only_once(rng):
     assert seen["downloaded"] - clean["downloaded"] == sum(m[[3, 77]].size for m in data.values())
 
 
-def test_after_qz_on_the_host_x_is_solved_on_the_device(kind, solve, monkeypatch, rng):
-    shapes, device_solve = [], cupy_double.xp.linalg.solve
-    monkeypatch.setattr(
-        cupy_double.xp.linalg, "solve", lambda a, b: shapes.append(a.shape) or device_solve(a, b)
-    )
+def test_qz_takes_one_trip(kind, solve, rng):
     data = undetectable(rng, kind)
     solution, seen = counted(solve, data, method="qz")
-    assert shapes == [(1, *data["a"].shape)]
     assert seen["uploads"] == 1
     np.testing.assert_allclose(solution.x.get(), solve(**data).x, atol=1e-13)
 

@@ -156,6 +156,15 @@ def test_bad_members_cost_the_others_nothing(discrete, lyap, route, rng):
     assert "E is singular" in found.explain()
 
 
+@pytest.mark.parametrize("size", [0.2, 2], ids=["stable", "unstable"])
+def test_bad_units_do_not_look_singular_without_scaling(discrete, lyap, size, route, rng):
+    for _ in range(6):
+        a, units = size * rng.standard_normal((4, 4)) - 0.5 * np.eye(4), 2.0 ** np.r_[-40:41:26]
+        data = {"a": a * units[:, None] / units, "q": np.diag(units**2)}
+        solution = lyap(**data, **route, scale=False)
+        assert error_of(solution.x, exact_lyapunov(discrete, **data)) < 1e-14
+
+
 def test_doubling_needs_a_stable_a(lyap):
     with pytest.raises(rx.RiccatiError, match="doubling needs a stable A, but 2 is an eigenvalue"):
         lyap(2, 1, method="doubling")

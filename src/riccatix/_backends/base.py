@@ -182,16 +182,6 @@ class Backend:
             identity = self.eye(matrix.shape[-1], matrix.dtype)
             return xp.where(regular, xp.linalg.inv(xp.where(regular, matrix, identity)), xp.nan)
 
-    def solve(self, matrix: Array, right: Array) -> Array:
-        """The backward stable solution for each member, NaN where there is none.
-
-        The batch axes must match already, because CuPy does not broadcast them.
-        """
-        xp = self.xp
-        regular = xp.isfinite(self.log_abs_det(matrix))[..., None, None]
-        matrix = xp.where(regular, matrix, self.eye(matrix.shape[-1], matrix.dtype))
-        return xp.where(regular, xp.linalg.solve(matrix, right), xp.nan)
-
     def log_abs_det(self, matrix: Array) -> Array:
         return self.xp.linalg.slogdet(matrix)[1]
 

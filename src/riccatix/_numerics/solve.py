@@ -30,6 +30,9 @@ from .rules import GOOD_MARGINAL_ERROR, LAST_DIGITS
 from .scaling import Scaled, descriptor_inverse, scale
 from .smith import cayley_shift, solve_by_smith
 
+#: Solves an expanded equation.
+Solver = Callable[[Backend, Equation, Options], Outcome]
+
 
 def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
     """NOT_FINITE or SINGULAR for the members that cannot be solved, else NOT_CONVERGED."""
@@ -49,8 +52,6 @@ def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
     status, error = outcome.status, outcome.error
     lacks_digits = ~(error <= LAST_DIGITS * data_eps(lib, error, options))
     rough = (status == MARGINAL) & lacks_digits & ~(error <= GOOD_MARGINAL_ERROR)
-    # In bad units any pole can look as if it lay on the boundary.
-    rough = rough if options.scale else status == MARGINAL
     unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
     return unsettled | (lacks_digits & (status == OK)) if options.refine else unsettled
 
@@ -104,44 +105,53 @@ def verify(
 
 def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Outcome:
     """All that is tried without leaving the device."""
-    attempt: Callable[..., Outcome] = _solve_lyapunov if equation.is_linear else _solve_riccati
-    attempt = partial(scaled_if_needed, attempt)
-    outcome = attempt(lib, expand(lib, equation), options)
-    if (
-        is_single(lib.dtype_name(equation.a))
-        and lib.shrinks_loops
-        and lib.widest_float == "float64"
-    ):
-        retry = partial(in_double, lib, attempt, options=options)
-        outcome = improve(lib, outcome, is_unsettled(lib, outcome, options), retry, equation)
+    solver = _solve_lyapunov if equation.is_linear else _solve_riccati
+    outcome = with_fallbacks(lib, solver, equation, options)
     return without_gain(outcome) if equation.is_linear else outcome
 
 
-def scaled_if_needed(
-    solve: Callable[..., Outcome], lib: Backend, equation: Equation, options: Options
-) -> Outcome:
-    """`solve`, and again with scaling where it went badly without."""
-    outcome = solve(lib, equation, options)
-    if options.scale:
-        return outcome
-    retry = partial(solve, lib, options=options._replace(scale=True))
-    wanted = (outcome.status != OK) | is_unsettled(lib, outcome, options)
-    return improve(lib, outcome, wanted, retry, equation)
+def with_fallbacks(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+    """`solver` on the expanded equation, and again for the members that a fallback applies to."""
+    outcome = solver(lib, expand(lib, equation), options)
+    for applies, method in FALLBACKS:
+        if (members := applies(lib, outcome, options)) is not None:
+            attempt = partial(method, lib, solver, options=options)
+            outcome = improve(lib, outcome, members, attempt, equation)
+    return outcome
 
 
-def in_double(
-    lib: Backend, solve: Callable[..., Outcome], equation: Equation, options: Options
-) -> Outcome:
-    """`solve` on the expanded equation in double precision, with results in the data's."""
+def _failed_unscaled(lib: Backend, outcome: Outcome, options: Options) -> Array | None:
+    """In bad units any pole can look as if it lay on the boundary, so no verdict stands."""
+    return None if options.scale else (outcome.status != OK) | is_unsettled(lib, outcome, options)
+
+
+def _with_scaling(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+    return solver(lib, expand(lib, equation), options._replace(scale=True))
+
+
+def _failed_in_single(lib: Backend, outcome: Outcome, options: Options) -> Array | None:
+    can_widen = lib.shrinks_loops and lib.widest_float == "float64"
+    applies = can_widen and is_single(lib.dtype_name(outcome.x))
+    return is_unsettled(lib, outcome, options) if applies else None
+
+
+def in_double(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+    """`with_fallbacks` in double precision, with results in the data's."""
     dtype = lib.dtype_name(equation.a)
-    found = solve(
-        lib, expand(lib, widened(lib, equation)), options._replace(widened=is_single(dtype))
-    )
+    options = options._replace(widened=is_single(dtype))
+    found = with_fallbacks(lib, solver, widened(lib, equation), options)
     if not is_single(dtype):
         return found
     x, k = lib.convert(found.x, dtype), lib.convert(found.gain, dtype)
     residual, error = lib.convert(found.residual, "float32"), lib.convert(found.error, "float32")
     return found._replace(x=x, gain=k, residual=residual, error=error)
+
+
+#: For any solver: the members that a method applies to, or None for none, and that method.
+FALLBACKS = (
+    (_failed_unscaled, _with_scaling),
+    (_failed_in_single, in_double),
+)
 
 
 def without_gain(outcome: Outcome) -> Outcome:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import HOST
+from .._backends import HOST, Backend
 from .._backends.trees import tree_map
 from .._equation import Array, Equation, Options, Outcome
 from .._numerics.gate import failed
@@ -50,7 +50,7 @@ class Factors(NamedTuple):
     values: Array
 
 
-def solve_by_schur(equation: Equation, options: Options) -> Outcome:
+def solve_by_schur(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
     outcome, scaled = screen(HOST, equation, options), scale(HOST, equation, options.scale)
     factors = factorize(scaled.reduced)
@@ -65,7 +65,7 @@ def solve_by_schur(equation: Equation, options: Options) -> Outcome:
 
 def solve_or_nan(equation: Equation) -> Array:
     """X alone, for a derivative."""
-    return solve_by_schur(expand(HOST, equation), Options()).x
+    return solve_by_schur(HOST, expand(HOST, equation), Options()).x
 
 
 def factorize(reduced: Equation) -> Factors:

@@ -24,7 +24,6 @@ from .._numerics.solve import (
     is_unsettled,
     lifted,
     needs_more,
-    scaled_if_needed,
     screen,
     solve_by_doubling,
 )
@@ -44,12 +43,8 @@ WIDE_GAP = 0.1
 MAX_SUSPECTS = 8
 
 
-def solve_on_host(equation: Equation, options: Options) -> Outcome:
+def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
-    return scaled_if_needed(_solve, HOST, equation, options)
-
-
-def _solve(_: Backend, equation: Equation, options: Options) -> Outcome:
     outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
@@ -57,7 +52,7 @@ def _solve(_: Backend, equation: Equation, options: Options) -> Outcome:
     excluded |= evidence.has_infinite_pole(subspace, equation.discrete)
 
     wanted = (outcome.status == NOT_CONVERGED) & ~excluded
-    plainly = partial(verify_basis, HOST, options=options)
+    plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, wanted, plainly, scaled, subspace.basis)
 
     persist = partial(_persist, options=options)
@@ -114,7 +109,7 @@ def _by_regularization(scaled: Scaled, options: Options) -> Outcome:
     guessed = _regularized(scaled.reduced)
     nearby = replace(scaled.equation, q=guessed.q, r=guessed.r)
     basis = deflating_subspace(nearby, options.stabilizing).basis
-    return verify_basis(HOST, scaled, basis, options, guessed)
+    return verify_basis(scaled, basis, options, guessed)
 
 
 def _in_new_coordinates(
@@ -129,7 +124,7 @@ def _in_new_coordinates(
 
     def rough_x(equation: Equation, basis: Array) -> Array:
         # A change at rounding level keeps U1 from being exactly singular.
-        return x_from_basis(HOST, equation, basis + EPS * np.eye(*basis.shape[-2:]))
+        return x_from_basis(equation, basis + EPS * np.eye(*basis.shape[-2:]))
 
     def attempt(scaled: Scaled, state: tuple[Outcome, Array, Array]) -> tuple[Any, Array]:
         outcome, states, last_x = state

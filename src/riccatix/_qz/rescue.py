@@ -9,7 +9,17 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_single
-from .._equation import POLES, SOLVE, Array, Outcome, Output, Task, split_operands
+from .._equation import (
+    POLES,
+    SOLVE,
+    Array,
+    Equation,
+    Options,
+    Outcome,
+    Output,
+    Task,
+    split_operands,
+)
 from .._numerics.checked_derivative import (
     derivative_goal,
     differentiate,
@@ -17,10 +27,11 @@ from .._numerics.checked_derivative import (
     twofold_arithmetic,
 )
 from .._numerics.matrix import choose
-from .._numerics.solve import better
-from .bartels_stewart import solve_or_nan
+from .._numerics.solve import better, in_double, without_gain
+from .._status import NOT_FINITE
+from .bartels_stewart import solve_by_schur, solve_or_nan
+from .last_resorts import solve_by_qz
 from .pencil_poles import pencil_poles
-from .trips import solve_by_qz
 
 
 def rescued(
@@ -33,12 +44,25 @@ def rescued(
     """For a flat batch: of each member's old results and the host's, the better."""
     if task.kind == SOLVE:
         equation = split_operands(task, operands)[0]
-        return better(lib, Outcome(*old), solve_by_qz(lib, equation, task.options))
+        return better(lib, Outcome(*old), solve_on_host(lib, equation, task.options))
     new = lib.on_host(
         partial(_poles if task.kind == POLES else _derivative, task), operands, outputs
     )
     chosen: Sequence[Array] = choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
     return chosen
+
+
+def solve_on_host(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    """A flat batch by a Schur method, in double precision and with one transfer each way."""
+    solver = solve_by_schur if equation.is_linear else solve_by_qz
+
+    def solve(*matrices: Array) -> Outcome:
+        found = in_double(HOST, solver, equation.with_matrices(matrices), options)
+        found = found._replace(used_qz=found.status != NOT_FINITE)
+        return without_gain(found) if equation.is_linear else found
+
+    layout = Outcome.layout(equation.states, equation.inputs)
+    return Outcome(*lib.on_host(solve, equation.matrices, layout))
 
 
 def _poles(task: Task, *operands: Array) -> Sequence[Array]:

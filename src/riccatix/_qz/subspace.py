@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import HOST, Backend
+from .._backends import HOST
 from .._equation import Array, Equation, Options, Outcome
 from .._numerics.matrix import adjoint, epsilon, hermitian_part, largest, masked
 from .._numerics.newton import Method
@@ -63,18 +63,22 @@ def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
     return Subspace(schur.z[..., :n], schur.qz_failed, alpha, beta, gap)
 
 
-def x_from_basis(lib: Backend, equation: Equation, basis: Array) -> Array:
-    """E'XE, for an equation in balanced units."""
+def x_from_basis(equation: Equation, basis: Array) -> Array:
+    """E'XE, for an equation in balanced units. NaN where U1 is singular."""
     n = equation.states
-    x = lib.solve(basis[..., :n, :].mT, basis[..., n:, :].mT).mT
-    x = hermitian_part(lib, x if equation.e is None else adjoint(lib, equation.e) @ x)
+    states, costates = basis[..., :n, :].mT, basis[..., n:, :].mT
+    # NumPy would raise for the whole batch.
+    regular = np.isfinite(HOST.log_abs_det(states))
+    x = np.linalg.solve(masked(HOST, regular, states, np.eye(n)), costates).mT
+    x = masked(HOST, regular, x, np.nan)
+    x = hermitian_part(HOST, x if equation.e is None else adjoint(HOST, equation.e) @ x)
     # Zero is as good a start as noise, and may be the answer.
-    return masked(lib, ~(largest(lib, x) < NOISE_X * epsilon(lib, x)), x)
+    return masked(HOST, ~(largest(HOST, x) < NOISE_X * epsilon(HOST, x)), x)
 
 
 def verify_basis(
-    lib: Backend, scaled: Scaled, basis: Array, options: Options, nearby: Equation | None = None
+    scaled: Scaled, basis: Array, options: Options, nearby: Equation | None = None
 ) -> Outcome:
     """Check and refine the X of a deflating subspace, which may be a `nearby` equation's."""
-    start = lifted(lib, scaled, nearby or scaled.reduced, x_from_basis(lib, scaled.equation, basis))
-    return verify(lib, scaled, start, options, Method(), from_afar=nearby is not None)
+    start = lifted(HOST, scaled, nearby or scaled.reduced, x_from_basis(scaled.equation, basis))
+    return verify(HOST, scaled, start, options, Method(), from_afar=nearby is not None)

@@ -237,7 +237,7 @@ def _not_converged(scaled: Scaled, case: Case) -> str:
     if not case.used_qz:
         return "doubling found no verified solution. Try method='auto', which adds QZ."
     subspace = deflating_subspace(scaled.equation, case.stabilizing)
-    x = x_from_basis(HOST, scaled.equation, subspace.basis)
+    x = x_from_basis(scaled.equation, subspace.basis)
     limit = np.finfo(case.member.a.dtype).max
     fits = norm(HOST, x) < EPS**-0.75 and abs(scaled.original_x(x)).max() < limit
     if subspace.gap.item() > 0 and not fits:

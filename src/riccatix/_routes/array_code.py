@@ -8,8 +8,7 @@ from .._backends import Backend
 from .._equation import SOLVE, Advance, Array, Equation
 from .._kernel.jobs import Job
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
-from .._qz.rescue import rescued
-from .._qz.trips import solve_by_qz
+from .._qz.rescue import rescued, solve_on_host
 from .chunks import flattened, for_each_chunk, gather
 from .progress import progress_bar
 
@@ -24,7 +23,7 @@ def fill(
         members = gather(lib, operands, job.batch, chunk)
         found: Sequence[Array]
         if by_qz:
-            found = solve_by_qz(lib, Equation(task.discrete, *members), task.options)
+            found = solve_on_host(lib, Equation(task.discrete, *members), task.options)
         else:
             found = by_array_code(task, lib, *members)
         for result, part in zip(flat, found, strict=True):
