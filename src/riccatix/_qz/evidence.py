@@ -29,13 +29,11 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
     margins = abs(stability_margin(alpha, beta, discrete))
     cross = alpha[..., :, None] * beta[..., None, :]
     neighbours = np.count_nonzero(abs(cross - cross.mT) < ISOLATION, axis=-1)
-    return ((margins < ON_BOUNDARY) & (neighbours == 1)).any(axis=-1)
-
-
-def has_infinite_pole(subspace: Subspace, discrete: bool) -> Array:
-    """Such a pole, which only an anti-stabilizing solution can ask for, makes R + B'XB singular."""
-    wanted = subspace.beta[..., : subspace.basis.shape[-1]]
-    return discrete & (subspace.gap > 0) & (abs(wanted) <= RANK_LOSS * EPS).any(axis=-1)
+    on_boundary = ((margins < ON_BOUNDARY) & (neighbours == 1)).any(axis=-1)
+    # An anti-stabilizing solution can ask for an infinite pole, which makes R + B'XB singular.
+    of_poles = beta[..., : subspace.basis.shape[-1]]
+    infinite = (abs(of_poles) <= RANK_LOSS * EPS).any(axis=-1)
+    return on_boundary | (discrete & (subspace.gap > 0) & infinite)
 
 
 def misses_a_mode(scaled: Scaled, stabilizing: bool, suspects: int) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,46 +43,52 @@ WIDE_GAP = 0.1
 MAX_SUSPECTS = 8
 
 
+class Case(NamedTuple):
+    """A flat batch, and what QZ has found out about it."""
+
+    scaled: Scaled
+    subspace: Subspace
+    outcome: Outcome
+
+
 def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
     outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
-    excluded = evidence.is_excluded(subspace, equation.discrete)
-    excluded |= evidence.has_infinite_pole(subspace, equation.discrete)
-
-    wanted = (outcome.status == NOT_CONVERGED) & ~excluded
+    solvable = (outcome.status == NOT_CONVERGED) & ~evidence.is_excluded(
+        subspace, equation.discrete
+    )
     plainly = partial(verify_basis, options=options)
-    outcome = improve(HOST, outcome, wanted, plainly, scaled, subspace.basis)
+    outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
 
-    persist = partial(_persist, options=options)
-    wanted = is_unsettled(HOST, outcome, options)
-    return improve(HOST, outcome, wanted, persist, outcome, scaled, subspace, excluded)
+    further = partial(_by_last_resorts, options=options)
+    case = Case(scaled, subspace, outcome)
+    return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case)
 
 
-def _persist(
-    outcome: Outcome, scaled: Scaled, subspace: Subspace, excluded: Array, options: Options
-) -> Outcome:
-    """The slower methods, each only where all before it failed, and then the verdict."""
-    precise = options._replace(refine=True)
-    wanted = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
-    wanted &= may_have_unseen_modes(scaled.reduced)
-    outcome = improve(HOST, outcome, wanted, partial(_by_deflation, options=precise), scaled)
+def _by_last_resorts(case: Case, options: Options) -> Outcome:
+    """Free modes are split off, the table is walked for the rest, and what fails gets its cause."""
+    scaled, subspace, outcome = case
+    has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
+    has_free_mode &= may_have_unseen_modes(scaled.reduced)
+    outcome = improve(HOST, outcome, has_free_mode, partial(_by_deflation, options=options), scaled)
     good_enough = 2 * BOUNDARY_ERROR + data_eps(HOST, outcome.error, options)
-    deflated = wanted & (outcome.status == MARGINAL) & (outcome.error <= good_enough)
+    deflated = has_free_mode & (outcome.status == MARGINAL) & (outcome.error <= good_enough)
 
-    refused = excluded | evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
-    hopeful = ~deflated & ~(refused & (outcome.status == NOT_CONVERGED))
-    wanted = hopeful & needs_more(HOST, outcome, options)
-    outcome = improve(HOST, outcome, wanted, partial(_by_regularization, options=precise), scaled)
-    wanted = hopeful & is_unsettled(HOST, outcome, options) & (subspace.gap > 0)
-    wanted &= scaled.equation.states <= subspace_refinement.MAX_ORDER
-    refined = partial(subspace_refinement.by_subspace_refinement, options=precise)
-    outcome = improve(HOST, outcome, wanted, refined, scaled, subspace)
-    wanted = hopeful & is_unsettled(HOST, outcome, options) & ~_has_every_digit(outcome, options)
-    moved = partial(_in_new_coordinates, options=options)
-    outcome = improve(HOST, outcome, wanted, moved, outcome, scaled, subspace.basis)
+    refused = evidence.is_excluded(subspace, scaled.equation.discrete)
+    refused |= evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
+    decided = deflated | (refused & (outcome.status == NOT_CONVERGED))
+    for applies, method in LAST_RESORTS:
+        case = case._replace(outcome=outcome)
+        members = ~decided & is_unsettled(HOST, outcome, options) & applies(case, options)
+        outcome = improve(HOST, outcome, members, partial(method, options=options), case)
+    return _with_cause(case._replace(outcome=outcome), refused, options)
 
+
+def _with_cause(case: Case, refused: Array, options: Options) -> Outcome:
+    """NO_SOLUTION or SINGULAR for the unsolved members against which there is evidence."""
+    scaled, subspace, outcome = case
     unsolved = outcome.status == NOT_CONVERGED
     if (unexplained := unsolved & ~refused).any():
         rest = tree_map(itemgetter(unexplained), scaled)
@@ -95,16 +101,34 @@ def _persist(
     return outcome
 
 
-def _has_every_digit(outcome: Outcome, options: Options) -> Array:
-    """If such a member is not OK, its gain is to blame, and no better X would mend that."""
-    return outcome.error <= LAST_DIGITS * data_eps(HOST, outcome.error, options)
+def _was_not_regularized(case: Case, options: Options) -> Array:
+    """With any other method, doubling has started from a regularized equation already."""
+    return needs_more(HOST, case.outcome, options) & (options.method == "qz")
+
+
+def _has_a_subspace(case: Case, options: Options) -> Array:
+    return (case.subspace.gap > 0) & (case.scaled.equation.states <= subspace_refinement.MAX_ORDER)
+
+
+def _lacks_digits(case: Case, options: Options) -> Array:
+    """If a member that has them all is not OK, its gain is to blame, which no better X mends."""
+    error = case.outcome.error
+    return ~(error <= LAST_DIGITS * data_eps(HOST, error, options))
 
 
 def _regularized(equation: Equation) -> Equation:
     return regularize(HOST, equation, np.full(equation.a.shape[0], regularization(EPS)))
 
 
-def _by_regularization(scaled: Scaled, options: Options) -> Outcome:
+def _by_regularization(case: Case, options: Options) -> Outcome:
+    return _from_regularized(case.scaled, options._replace(refine=True))
+
+
+def _by_subspace_refinement(case: Case, options: Options) -> Outcome:
+    return subspace_refinement.refine_subspace(case.scaled, case.subspace, options)
+
+
+def _from_regularized(scaled: Scaled, options: Options) -> Outcome:
     """Newton's method from the stabilizing gain of a nearby, better behaved equation."""
     guessed = _regularized(scaled.reduced)
     nearby = replace(scaled.equation, q=guessed.q, r=guessed.r)
@@ -112,9 +136,7 @@ def _by_regularization(scaled: Scaled, options: Options) -> Outcome:
     return verify_basis(scaled, basis, options, guessed)
 
 
-def _in_new_coordinates(
-    outcome: Outcome, scaled: Scaled, basis: Array, options: Options
-) -> Outcome:
+def _in_new_coordinates(case: Case, options: Options) -> Outcome:
     """Even a poor X shows its large directions, and each round makes the next X better.
 
     Newton's method cannot see the errors of the change of coordinates itself. They show as the
@@ -141,8 +163,17 @@ def _in_new_coordinates(
         state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x
         return state, ~is_unsettled(HOST, outcome, options)
 
-    start = outcome, whitening(HOST, rough_x(scaled.equation, basis)), outcome.x
+    scaled, subspace, outcome = case
+    start = outcome, whitening(HOST, rough_x(scaled.equation, subspace.basis)), outcome.x
     return HOST.iterate(attempt, scaled, start, MAX_COORDINATE_CHANGES)[0]
+
+
+#: The members that a method applies to, among those that are still unsettled, and that method.
+LAST_RESORTS = (
+    (_was_not_regularized, _by_regularization),
+    (_has_a_subspace, _by_subspace_refinement),
+    (_lacks_digits, _in_new_coordinates),
+)
 
 
 def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
@@ -151,7 +182,7 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
     Newton's method alone is not enough for chains of them, such as free double integrators.
     """
     count, eps = scaled.equation.a.shape[0], data_eps(HOST, scaled.equation.a, options)
-    inner = options._replace(widened=False)
+    inner = options._replace(widened=False, refine=True)
     x, error = np.full_like(scaled.equation.a, np.nan), np.full(count, np.nan)
     for i in range(count):
         member = scaled.reduced.map(itemgetter(i))
@@ -182,6 +213,6 @@ def _projected(member: Equation, basis: Array) -> Equation:
 
 def _solve_regular(equation: Equation, options: Options) -> Outcome:
     outcome = solve_by_doubling(HOST, equation, options)
-    regularized = partial(_by_regularization, options=options)
+    regularized = partial(_from_regularized, options=options)
     wanted = needs_more(HOST, outcome, options)
     return improve(HOST, outcome, wanted, regularized, scale(HOST, equation))

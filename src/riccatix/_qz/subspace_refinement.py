@@ -34,7 +34,7 @@ CONVERGED = EPS**1.25
 MAX_SKEW = 100
 
 
-def by_subspace_refinement(scaled: Scaled, subspace: Subspace, options: Options) -> Outcome:
+def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Outcome:
     equation = scaled.equation
     count = len(equation.a)
     x, other_x = np.full((2, *equation.a.shape), np.nan, equation.a.dtype)
