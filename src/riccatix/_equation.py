@@ -14,8 +14,6 @@ DType: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 #: Tells a progress bar, if there is one, that so many more members are done.
 Advance: TypeAlias = Callable[[int], object] | None
-#: Pairs of a target and a source, both contiguous and with the whole batch's axes.
-Copies: TypeAlias = Sequence[tuple[Array, Array]]
 
 MATRIX_NAMES = ("a", "b", "q", "r", "e", "s", "g")
 #: One number in the place of these stands for that multiple of the identity.

@@ -110,13 +110,9 @@ class Backend:
     def arange(self, start: int, stop: int) -> Array:
         return self.xp.arange(start, stop, device=self.device)
 
-    def allocate(
-        self, outputs: Sequence[Output], batch: Shape, dtype: str, zeroed: bool = False
-    ) -> list[Array]:
+    def allocate(self, types: Sequence[tuple[Shape, str]], zeroed: bool = False) -> list[Array]:
         create = self.zeros if zeroed else self.empty
-        return [
-            create(batch + s, self.dtype(result_dtype_name(kind, dtype))) for s, kind in outputs
-        ]
+        return [create(shape, self.dtype(name)) for shape, name in types]
 
     def memory_limit(self) -> float:
         """The most bytes that results could take."""

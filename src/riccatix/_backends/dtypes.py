@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from .._equation import Output, Shape
+
 _REAL_NAME = {"complex64": "float32", "complex128": "float64"}
 _COMPLEX_NAME = {real: name for name, real in _REAL_NAME.items()}
 _DOUBLE_NAME = {"float32": "float64", "complex64": "complex128"}
@@ -30,6 +34,10 @@ def result_dtype_name(kind: str, data: str) -> str:
     if kind == "complex":
         return _COMPLEX_NAME.get(data, data)
     return {"data": data, "int": "int32", "bool": "bool"}[kind]
+
+
+def result_types(outputs: Sequence[Output], batch: Shape, data: str) -> list[tuple[Shape, str]]:
+    return [(batch + shape, result_dtype_name(kind, data)) for shape, kind in outputs]
 
 
 def exponent_mask(dtype: str) -> tuple[str, int]:

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._equation import Array, Output
+from .._equation import Array, Output, Shape
 from .indexing import IndexingBackend
 
 
@@ -33,6 +33,13 @@ class NumPyBackend(IndexingBackend):
         if array.dtype == dtype and array.flags.aligned:
             return array
         return _copy_without_repeats(array, dtype)
+
+    def allocate(self, types: Sequence[tuple[Shape, str]], zeroed: bool = False) -> list[Array]:
+        create = np.zeros if zeroed else np.empty
+        return [create(shape, dtype) for shape, dtype in types]
+
+    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+        return [m if m is None else _copy_without_repeats(m, m.dtype) for m in matrices]
 
     def memory_limit(self) -> float:
         limits = [math.inf]
@@ -87,7 +94,7 @@ def _mirror_sources(order: int, upper: bool) -> Array:
 
 
 def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
-    if 0 not in array.strides:
+    if array.flags.forc or 0 not in array.strides:
         return array.astype(dtype)
     return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 
-SWITCH = "RICCATIX_KERNEL"
-
 
 def switched_on() -> bool:
-    return os.environ.get(SWITCH) != "0"
+    return os.environ.get("RICCATIX_KERNEL") != "0"

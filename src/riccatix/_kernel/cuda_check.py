@@ -35,7 +35,7 @@ def check(
 
     def compare(task: Task, *operands: Array) -> Sequence[Array]:
         job = job_of(task, "float64", operands)
-        results = lib.allocate(job.outputs, job.batch, job.dtype, zeroed=True)
+        results = lib.allocate(job.result_types, zeroed=True)
         # The extended module replaces only what is worse than its own result.
         results[2 if task.kind == SOLVE else -1].fill(NOT_CONVERGED)
         launch(job, [m if m is None else lib.from_host(m) for m in operands], results)

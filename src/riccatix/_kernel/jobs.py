@@ -10,9 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._backends.dtypes import is_complex, is_single, result_dtype_name
+from .._backends.dtypes import is_complex, is_single, result_types
 from .._equation import (
     ADJOINT,
     FIRST_OF_POINT,
@@ -22,7 +20,6 @@ from .._equation import (
     SOLVE,
     TANGENT,
     Array,
-    DType,
     Outcome,
     Output,
     Shape,
@@ -42,8 +39,6 @@ SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bi
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary of a route that does not keep one.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
-# About a tenth of a millisecond, which is not worth a second thread. It counts (n + m + 4)^3.
-MAX_SMALL_WORK = 100_000
 
 
 @dataclass(slots=True)
@@ -61,10 +56,12 @@ class Job:
     places: tuple[int | None, ...]
     #: The kind and the flags as one number. None if the kernel has no such job.
     code: int | None
-    #: The results' shapes and NumPy dtypes, if one thread does the job in one short call.
-    small_results: list[tuple[Shape, DType]] | None
+    #: The whole shape and the dtype of each output.
+    result_types: list[tuple[Shape, str]]
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
+        if len(results) == len(self.places):
+            return tuple(results)
         return tuple(None if place is None else results[place] for place in self.places)
 
 
@@ -101,14 +98,8 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     parts = 2 if is_complex(dtype) else 1
     sizes = parts * n, parts * (n if shape_of["g"] else m)
     code = _code(task, dtype) if len(batch) <= MAX_RANK and shape_of["q"] else None
-    size, small_results = math.prod(batch), None
-    work = size * (sum(sizes) + 4) ** 3
-    is_small = isinstance(work, int) and n > 0 and 0 < work <= MAX_SMALL_WORK
-    if is_small and code is not None and not task.options.progress:
-        small_results = [
-            (batch + shape, np.dtype(result_dtype_name(kind, dtype))) for shape, kind in outputs
-        ]
-    return Job(task, dtype, batch, size, *sizes, outputs, places, code, small_results)
+    types = result_types(outputs, batch, dtype)
+    return Job(task, dtype, batch, math.prod(batch), *sizes, outputs, places, code, types)
 
 
 def _code(task: Task, dtype: str) -> int | None:

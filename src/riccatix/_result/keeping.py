@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backends import HOST
-from .._equation import Array, Copies, Shape
+from .._equation import Array
 
 # More than this is not copied, since a sweep must not double its memory.
 MAX_COPIED_BYTES = 1 << 26
@@ -29,22 +29,3 @@ def _fingerprint(matrices: Sequence[Array]) -> int:
     scatter = np.arange(_SAMPLES, dtype=np.int64) * 2654435761
     samples = [m[np.unravel_index(scatter % m.size, m.shape)] for m in matrices if m is not None]
     return zlib.crc32(np.concatenate(samples).astype("<c16").tobytes())
-
-
-def start_copies(matrices: Sequence[Array], batch: Shape) -> tuple[list[Array], Copies]:
-    """Copies of arrays of one dtype, and those among them that the route must still fill.
-
-    They share one block, which gets huge pages or is used again, and so takes few page faults.
-    """
-    distinct = {i: HOST.without_repeats(m) for i, m in enumerate(matrices) if m is not None}
-    block = np.empty(sum(m.nbytes for m in distinct.values()), np.uint8)
-    copies, unfilled = list(matrices), []
-    for i, source in distinct.items():
-        copy = block[: source.nbytes].view(source.dtype).reshape(source.shape)
-        block, shape = block[source.nbytes :], matrices[i].shape
-        copies[i] = copy if copy.shape == shape else np.broadcast_to(copy, shape)
-        if source.shape[:-2] == batch and source.flags.c_contiguous:
-            unfilled.append((copy, source))
-        else:
-            copy[...] = source
-    return copies, unfilled

@@ -7,12 +7,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from .._backends import HOST, Backend, backend_of
-from .._equation import MATRIX_NAMES, Array, Copies, Equation, Shape
+from .._equation import Array, Equation, Shape
 from .._kernel.jobs import Job
 from .._numerics.matrix import expand
-from .keeping import fingerprint_if_large, has_changed, start_copies
-
-_WEIGHTS = frozenset("qrs")
+from .keeping import fingerprint_if_large, has_changed
 
 
 @dataclass(slots=True)
@@ -34,25 +32,17 @@ class Plant:
     is_spread: bool = True
 
     @staticmethod
-    def of(lib: Backend, job: Job, matrices: Sequence[Array]) -> tuple[Plant, Copies]:
-        """And the copies in it that are left to the route, whose threads read the data anyway."""
+    def of(lib: Backend, job: Job, matrices: Sequence[Array]) -> Plant:
         plant_sum = weights_sum = None
-        unfilled: Copies = ()
-        if lib is not HOST:
-            a, b, q, r, e, s, g = lib.keep(matrices)
-        elif job.small_results:
-            a, b, q, r, e, s, g = [m if m is None else m.copy() for m in matrices]
-        else:
-            a, b, q, r, e, s, g = matrices
+        a, b, q, r, e, s, g = matrices
+        if lib is HOST:
             plant_sum, weights_sum = map(fingerprint_if_large, ((a, b, e, g), (q, r, s)))
-            sums = (weights_sum if name in _WEIGHTS else plant_sum for name in MATRIX_NAMES)
-            chosen = [m if sum_ is None else None for m, sum_ in zip(matrices, sums, strict=True)]
-            copies, unfilled = start_copies(chosen, job.batch)
-            pairs = zip(matrices, copies, strict=True)
-            a, b, q, r, e, s, g = (m if copy is None else copy for m, copy in pairs)
+        if plant_sum is None:
+            a, b, e, g = lib.keep((a, b, e, g))
+        if weights_sum is None:
+            q, r, s = lib.keep((q, r, s))
         discrete, stabilizing = job.task.discrete, job.task.options.stabilizing
-        plant = Plant(discrete, a, b, e, g, plant_sum, q, r, s, weights_sum, stabilizing, False)
-        return plant, unfilled
+        return Plant(discrete, a, b, e, g, plant_sum, q, r, s, weights_sum, stabilizing, False)
 
     def equation(self) -> Equation:
         return Equation(self.discrete, *self.matrices())

@@ -39,8 +39,8 @@ def solve_task(
         a, b, q, r, e, s, g = matrices
         with lib.computing():
             matrices = lib.adjoint(a), b, q, r, e if e is None else lib.adjoint(e), s, g
-    plant, copies = Plant.of(lib, job, matrices)
-    results, summary = _routes.run_job(lib, job, matrices, copies)
+    plant = Plant.of(lib, job, matrices)
+    results, summary = _routes.run_job(lib, job, matrices)
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]

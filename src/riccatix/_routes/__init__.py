@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from .._backends import HOST, Backend
-from .._equation import Array, Copies, Task
+from .._equation import Array, Task
 from .._input.problem import read_problem
 from .._input.repeats import Reading
 from .._kernel.jobs import UNKNOWN, Job, job_of
@@ -30,14 +30,11 @@ def read_job(values: Sequence[Any], task: Task, linear: bool) -> Reading[tuple[J
     return lib, operands, (job_of(task, dtype, operands), gain_rows)
 
 
-def run_job(
-    lib: Backend, job: Job, operands: Sequence[Array], copies: Copies = ()
-) -> tuple[Sequence[Array], int]:
-    """Only NumPy arrays have `copies`, which are made along the way."""
+def run_job(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
     if job.states == 0 or 0 in job.batch:
-        return lib.allocate(job.outputs, job.batch, job.dtype, zeroed=True), 0
+        return lib.allocate(job.result_types, zeroed=True), 0
     if lib is HOST:
-        return eager.run(lib, job, operands, copies)
+        return eager.run(lib, job, operands)
     task = job.task
     if lib.is_lazy:
         # The scheduler's own threads fill the cores, and it has its own progress bars.

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._backends.dtypes import result_dtype_name
-from .._equation import Advance, Array, Output, Shape
+from .._equation import Advance, Array, Shape
 from .threads import BLAS, in_threads, usable_cores
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
@@ -22,20 +21,17 @@ MAX_SLOW_MEMBERS = 2048
 BLAS_THREADS_FROM = 64
 
 
-def allocate(lib: Backend, outputs: Sequence[Output], batch: Shape, dtype: str) -> list[Array]:
+def allocate(lib: Backend, types: Sequence[tuple[Shape, str]], batch: Shape) -> list[Array]:
     """The results' arrays, or a MemoryError before any work is done."""
     if (count := math.prod(batch)) > 100:
-        needed = count * sum(
-            math.prod(shape) * np.dtype(result_dtype_name(kind, dtype)).itemsize
-            for shape, kind in outputs
-        )
+        needed = sum(math.prod(shape) * np.dtype(name).itemsize for shape, name in types)
         if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
             raise MemoryError(
                 f"the results of {count:,} equations (batch shape {batch}) need "
                 f"{needed / 1e9:,.1f} GB, but there are only {limit / 1e9:,.1f} GB of memory. "
                 "Pass Dask arrays instead, and reduce or store the results chunk by chunk."
             )
-    return lib.allocate(outputs, batch, dtype)
+    return lib.allocate(types)
 
 
 def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:

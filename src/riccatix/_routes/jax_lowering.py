@@ -15,7 +15,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from .._backends import HOST
-from .._backends.dtypes import is_single, result_dtype_name
+from .._backends.dtypes import is_single
 from .._backends.jax import JAX
 from .._backends.jax.members import (
     Operation,
@@ -92,10 +92,7 @@ def _lower_on_buffers(
     def callback(execution: Any, outputs: Sequence[Any], *given: Any) -> None:
         work(job.task, execution, operation.spread(given), outputs[:-1], outputs[-1])
 
-    shapes = [
-        jax.ShapeDtypeStruct(job.batch + shape, result_dtype_name(kind, job.dtype))
-        for shape, kind in job.outputs
-    ]
+    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in job.result_types]
     # The scratch memory is split with the batch, and each device's share must still hold a warp's.
     devices = jax.device_count() if has_several_devices(context) else 1
     room = jax.ShapeDtypeStruct((*job.batch, scratch * devices // job.size + 1), "uint8")
@@ -175,7 +172,7 @@ def _rescue(job: Job, operands: Sequence[Array], found: Sequence[Array]) -> list
     def on_host(*given: Array) -> list[Array]:
         matrices, old = given[: len(operands)], given[len(operands) :]
         own = _job_of(task, matrices)
-        results = HOST.allocate(own.outputs, own.batch, own.dtype)
+        results = HOST.allocate(own.result_types)
         for result, matrix in zip(results, old, strict=True):
             result[...] = matrix[..., 0, : math.prod(result.shape[len(batch) :])].reshape(
                 result.shape

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._backends.dtypes import result_dtype_name
+from .._backends.dtypes import result_dtype_name, result_types
 from .._equation import Array, Output, common_batch
 from .chunks import BLAS_THREADS_FROM, allocate, flattened, for_each_chunk, gather
 
@@ -32,7 +32,7 @@ def map_members(
     given = [m for m in matrices if m is not None]
     batch, dtype = common_batch(m.shape for m in given), lib.dtype_name(given[0])
     if 0 in batch or given[0].shape[-1] == 0:
-        return lib.allocate(outputs, batch, dtype, zeroed=True)
+        return lib.allocate(result_types(outputs, batch, dtype), zeroed=True)
     if lib.is_lazy:
         # Dask's own threads fill the cores.
         on_block = partial(_map_block, function, outputs)
@@ -50,7 +50,7 @@ def map_members(
             for part, (shape, kind) in zip(parts, outputs, strict=True)
         ]
 
-    results = allocate(lib, outputs, batch, dtype)
+    results = allocate(lib, result_types(outputs, batch, dtype), batch)
     flat = flattened(lib, results, batch)
 
     def work(chunk: slice) -> None:

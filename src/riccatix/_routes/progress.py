@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from .._equation import Advance
 
 
-@contextmanager
-def progress_bar(shown: bool, total: int, title: str) -> Iterator[Advance]:
+def progress_bar(shown: bool, total: int, title: str) -> AbstractContextManager[Advance]:
     """Yields a function that counts finished members, if the bar is shown."""
-    if not shown:
-        yield None
-        return
+    return _shown_bar(total, title) if shown else nullcontext()
+
+
+@contextmanager
+def _shown_bar(total: int, title: str) -> Iterator[Advance]:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

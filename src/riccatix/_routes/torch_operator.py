@@ -47,7 +47,7 @@ def _on_cuda_kernel(job: Job, tensors: Sequence[Array]) -> tuple[Sequence[Array]
     from .._backends import cupy
 
     owner = backend_of(tensors[0])
-    results = allocate(owner, job.outputs, job.batch, job.dtype)
+    results = allocate(owner, job.result_types, job.batch)
     # Lazy signs are not in the memory that the kernel reads.
     tensors = [m if m is None else m.detach().resolve_conj().resolve_neg() for m in tensors]
     lib = cupy.backend_of(cupy.view_of(results[0]))
@@ -82,4 +82,4 @@ def _shapes(description: str, given: Sequence[Array]) -> list[Array]:
     task, operands = _parsed(description, given)
     lib = backend_of(given[0])
     job = job_of(task, lib.dtype_name(given[0]), operands)
-    return lib.allocate(job.outputs, job.batch, job.dtype)
+    return lib.allocate(job.result_types)

@@ -84,12 +84,12 @@ const char* choose_instruction_set(const char* limit) {
   return kNames[set];
 }
 
-int run(const Job& job, Index start, Index stop, int workers, const Copies& copies) try {
+int run(const Job& job, Index start, Index stop, int workers) try {
   const Index count = stop - start;
   const Index cost = cost_of(job);
   std::vector<char> needs_extended(count);
   const Index block = std::clamp<Index>(kBlockWorth / cost, 1, 64);
-  Queue queue{start, stop, block, needs_extended.data(), copies, {}};
+  Queue queue{start, stop, block, needs_extended.data(), {}};
   const int threads = thread_count(count, cost, workers);
   // More helpers than this would mostly wait for each other.
   const int helpers = std::min(workers / threads - 1, job.states() / 48 - 1);

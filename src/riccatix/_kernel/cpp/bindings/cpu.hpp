@@ -7,24 +7,11 @@
 
 namespace riccatix {
 
-// An operand that the caller wants a copy of. The thread that is about to read a member copies it.
-struct Copy {
-  char* target;
-  const char* source;
-  Index bytes_per_member;
-};
-
-struct Copies {
-  Copy each[kMatrixCount];
-  int count = 0;
-};
-
 // Members are handed to the threads a block at a time.
 struct Queue {
   Index start, stop, block;
   // For each member from `start` on, whether it still needs extended precision.
   char* needs_extended;
-  Copies copies;
   std::atomic<Index> next;
 };
 
@@ -36,7 +23,7 @@ Drain drain_avx512_across, drain_avx512_rows;
 Drain drain_baseline_across;
 
 // Does members [start, stop) on at most `workers` threads, and returns summary bits.
-int run(const Job& job, Index start, Index stop, int workers, const Copies& copies = {});
+int run(const Job& job, Index start, Index stop, int workers);
 
 // The instruction set in use. `limit` names the widest that may be chosen, or is null.
 const char* choose_instruction_set(const char* limit);

@@ -2,8 +2,6 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include <cstdlib>
-
 #include "cpu.hpp"
 
 namespace riccatix {
@@ -25,7 +23,7 @@ class Buffers {
   }
 
  private:
-  Py_buffer views_[kSlotCount + kMaxResults + 2 * kMatrixCount];
+  Py_buffer views_[kSlotCount + kMaxResults];
   int count_ = 0;
 };
 
@@ -33,30 +31,12 @@ bool is_tuple(PyObject* object, Py_ssize_t most) {
   return PyTuple_Check(object) && PyTuple_Size(object) <= most;
 }
 
-// From pairs of a target and a source. Returns false, with an exception set, if it fails.
-bool read_copies(Copies& copies, PyObject* pairs, const Job& job, Buffers& buffers) {
-  Index members = 1;
-  for (const Index size : job.shape) members *= size;
-  for (; copies.count < PyTuple_Size(pairs); ++copies.count) {
-    PyObject* to = nullptr;
-    PyObject* from = nullptr;
-    if (!PyArg_ParseTuple(PyTuple_GetItem(pairs, copies.count), "OO", &to, &from)) return false;
-    const Py_buffer* target = buffers.take(to, PyBUF_WRITABLE);
-    const Py_buffer* source = target ? buffers.take(from, PyBUF_SIMPLE) : nullptr;
-    if (!source) return false;
-    copies.each[copies.count] = {static_cast<char*>(target->buf),
-                                 static_cast<const char*>(source->buf), source->len / members};
-  }
-  return true;
-}
-
-// run(code, rank, start, stop, workers, operands, results, copies), with None for an absent array.
+// run(code, rank, start, stop, workers, operands, results), with None for an absent array.
 PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kNumbers = 5;
-  if (count != kNumbers + 3 || !is_tuple(arguments[kNumbers], kSlotCount) ||
-      !is_tuple(arguments[kNumbers + 1], kMaxResults) ||
-      !is_tuple(arguments[kNumbers + 2], kMatrixCount)) {
-    return PyErr_Format(PyExc_TypeError, "run takes five numbers and three tuples");
+  if (count != kNumbers + 2 || !is_tuple(arguments[kNumbers], kSlotCount) ||
+      !is_tuple(arguments[kNumbers + 1], kMaxResults)) {
+    return PyErr_Format(PyExc_TypeError, "run takes five numbers and two tuples");
   }
   Index numbers[kNumbers];
   for (int i = 0; i < kNumbers; ++i) numbers[i] = PyLong_AsLongLong(arguments[i]);
@@ -80,11 +60,9 @@ PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t c
     if (!view) return nullptr;
     if (view->len > 0) job.results[i] = static_cast<char*>(view->buf);
   }
-  Copies copies;
-  if (!read_copies(copies, arguments[kNumbers + 2], job, buffers)) return nullptr;
 
   PyThreadState* state = PyEval_SaveThread();
-  const int summary = run(job, start, stop, int(workers), copies);
+  const int summary = run(job, start, stop, int(workers));
   PyEval_RestoreThread(state);
   return summary & kOutOfMemory ? PyErr_NoMemory() : PyLong_FromLong(summary);
 }
@@ -93,13 +71,6 @@ PyObject* instruction_set(PyObject* /*module*/, PyObject* arguments) {
   const char* limit = nullptr;
   if (!PyArg_ParseTuple(arguments, "z", &limit)) return nullptr;
   return PyUnicode_FromString(choose_instruction_set(limit));
-}
-
-PyObject* environment_variable(PyObject* /*module*/, PyObject* name) {
-  const char* text = PyUnicode_AsUTF8AndSize(name, nullptr);
-  if (!text) return nullptr;
-  const char* value = std::getenv(text);
-  return value ? PyUnicode_DecodeFSDefault(value) : Py_NewRef(Py_None);
 }
 
 // What `call_python` calls: finish(description, summary, [(address, dtype, shape), ...]).
@@ -125,7 +96,6 @@ PyMethodDef methods[] = {
     {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run_job)), METH_FASTCALL,
      nullptr},
     {"choose_instruction_set", instruction_set, METH_VARARGS, nullptr},
-    {"getenv", environment_variable, METH_O, nullptr},
     {"xla_capsule", xla_capsule, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };

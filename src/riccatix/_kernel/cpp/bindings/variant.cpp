@@ -1,7 +1,6 @@
 // One thread's work. The build compiles this file once for each variant, under the name RX_DRAIN.
 #include <cstdint>
 #include <cstdlib>
-#include <cstring>
 
 #include "../jobs/worker.hpp"
 #include "cpu.hpp"
@@ -21,7 +20,6 @@ class Collector {
       const Index start = queue_.next.fetch_add(queue_.block);
       if (start >= queue_.stop) break;
       const Index stop = start + queue_.block < queue_.stop ? start + queue_.block : queue_.stop;
-      if (!kIsExtended) make_copies(start, stop);
       for (Index index = start; index < stop; ++index) {
         if (kIsExtended && !queue_.needs_extended[index - queue_.start]) continue;
         add(first, index);
@@ -36,13 +34,6 @@ class Collector {
   }
 
  private:
-  void make_copies(Index start, Index stop) const {
-    for (int i = 0; i < queue_.copies.count; ++i) {
-      const auto [target, source, bytes] = queue_.copies.each[i];
-      std::memcpy(target + start * bytes, source + start * bytes, (stop - start) * bytes);
-    }
-  }
-
   void add(Pass pass, Index index) {
     if (pass == kDone) return;
     if (!kIsExtended && pass == kExtended) {
