@@ -10,8 +10,8 @@ from backends import FIELDS
 from families import plain, with_failures
 
 import riccatix as rx
-from riccatix._equation import SOLVE
 from riccatix._routes import eager
+from riccatix._task import SOLVE
 from riccatix.compat import control, slicot
 
 da = pytest.importorskip("dask.array")

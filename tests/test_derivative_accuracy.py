@@ -6,12 +6,9 @@ import pytest
 from cases import error_of
 from exact import exact_change, exact_lyapunov, exact_trace_gradient
 from families import member
+from tasks import Derivatives
 
 import riccatix as rx
-from riccatix import _routes
-from riccatix._backends import HOST
-from riccatix._equation import ADJOINT, MATRIX_NAMES, TANGENT, Options, Task
-from riccatix._routes.points import point_of
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -52,19 +49,6 @@ def test_random_plants_with_one_input_in_single_precision(n, rng):
             assert error_of(np.asarray(found[name][i]), wanted) < 1e-5
 
 
-def both_modes(kind, data, changes, pulls):
-    """The tasks that JAX and PyTorch run, without the time to compile each family."""
-    solution, dtype = getattr(rx, kind)(**data), data["a"].dtype.name
-    point = point_of(HOST, solution.x, solution.gain, solution.status, solution.error)
-    fixed, task = (*map(data.get, MATRIX_NAMES), *point), Task(TANGENT, kind == "dare", Options())
-    forward, _ = _routes.run(HOST, task, dtype, (*fixed, *map(changes.get, MATRIX_NAMES)))
-    task = task._replace(kind=ADJOINT, wanted=tuple(name in data for name in MATRIX_NAMES))
-    reverse, _ = _routes.run(HOST, task, dtype, (*fixed, *pulls))
-    return forward[:2], dict(
-        zip((name for name in MATRIX_NAMES if name in data), reverse, strict=False)
-    )
-
-
 def derivative_errors(family, kind, rng):
     """Of dX and dK along a change of every entry, and of the gradient along that change."""
     data = {name: np.asarray(m) for name, m in family(rng, kind).items()}
@@ -73,10 +57,13 @@ def derivative_errors(family, kind, rng):
     changes |= {name: (changes[name] + changes[name].conj().T) / 2 for name in "qr"}
     exact = exact_change(kind, data, changes)
     # The loss weighs X and K alike, and does not cancel.
-    pulls = [m / (np.linalg.norm(m) ** 2 or 1) for m in exact]
-    forward, reverse = both_modes(kind, data, changes, pulls)
+    cotangents = [m / (np.linalg.norm(m) ** 2 or 1) for m in exact]
+    derivatives = Derivatives(kind, data, getattr(rx, kind)(**data))
+    forward, reverse = derivatives.forward(changes), derivatives.reverse(*cotangents)
     terms = [np.vdot(reverse[name], changes[name]).real for name in data]
-    missed = abs(sum(terms) - sum(np.vdot(*pair).real for pair in zip(pulls, exact, strict=True)))
+    missed = abs(
+        sum(terms) - sum(np.vdot(*pair).real for pair in zip(cotangents, exact, strict=True))
+    )
     return [*map(error_of, forward, exact), missed / (sum(map(abs, terms)) or 1)]
 
 

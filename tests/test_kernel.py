@@ -10,7 +10,7 @@ from families import plain, unstabilizable
 from promises import design_or_none, pole_error
 
 import riccatix as rx
-from riccatix import _equation
+from riccatix import _equation, _task
 from riccatix._kernel import jobs
 from riccatix._numerics import checked_derivative, doubling, gate, matrix, poles, rules, smith
 
@@ -49,7 +49,7 @@ def test_jobs_are_numbered_alike():
             r"\bk(\w+)(?: = (\w+))?[,\s]", re.search(rf"enum {name} {{(.*?)}}", text, re.S)[1]
         )
 
-    assert [getattr(_equation, name.upper()) for name, _ in members("Kind")] == list(range(5))
+    assert [getattr(_task, name.upper()) for name, _ in members("Kind")] == list(range(5))
     assert [name for name, _ in members("Status")] == [
         s.name.title().replace("_", "") for s in rx.Status
     ]

@@ -3,11 +3,7 @@
 import numpy as np
 import pytest
 from families import plain, with_g
-
-from riccatix import _routes
-from riccatix._backends import HOST
-from riccatix._equation import ADJOINT, MATRIX_NAMES, TANGENT, Options, Task
-from riccatix._routes.points import point_of
+from tasks import Derivatives
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
@@ -25,18 +21,10 @@ def test_every_job_stays_inside_its_workspace(kind, solve, residual_of, n, m, dt
     assert residual_of(solution.x, **data).relative[0] < np.finfo(dtype).eps ** 0.5
     assert solution[0].poles.shape == (n,)
 
-    # A large error calls for sharpening, for the trial and for extended precision.
-    point = point_of(HOST, solution.x, solution.gain, solution.status, solution.error + 1e-7)
-    matrices = [data.get(name) for name in MATRIX_NAMES]
-    task = Task(TANGENT, kind == "dare", Options(method="doubling"))
-    (dx, *_), _ = _routes.run(HOST, task, dtype, (*matrices, *point, *matrices))
-    task = task._replace(kind=ADJOINT, wanted=tuple(matrix is not None for matrix in matrices))
-    gradients, _ = _routes.run(HOST, task, dtype, (*matrices, *point, point.x, None))
-    along = sum(
-        np.vdot(g[0], m[0]).real
-        for g, m in zip(gradients, (m for m in matrices if m is not None), strict=False)
-    )
-    assert along == pytest.approx(np.vdot(point.x[0], dx[0]).real, rel=1e-3)
-    if point.gain is not None:
-        gradients, _ = _routes.run(HOST, task, dtype, (*matrices, *point, point.x, point.gain))
-        assert np.isfinite(gradients[0][0]).all()
+    # A large error calls for refinement, for the trial and for extended precision.
+    derivatives = Derivatives(kind, data, solution, more_error=1e-7, method="doubling")
+    dx, gradients = derivatives.forward(data)[0], derivatives.reverse(solution.x)
+    along = sum(np.vdot(gradients[name][0], data[name][0]).real for name in data)
+    assert along == pytest.approx(np.vdot(solution.x[0], dx[0]).real, rel=1e-3)
+    if solution.gain is not None:
+        assert np.isfinite(derivatives.reverse(solution.x, solution.gain)["a"][0]).all()

@@ -1,4 +1,4 @@
-"""The values that flow through the solver: an equation, the task to do on it, and the outcome."""
+"""The values that flow through the solver: an equation, its options and the outcome."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ Shape: TypeAlias = tuple[int, ...]
 #: Tells a progress bar, if there is one, that so many more members are done.
 Advance: TypeAlias = Callable[[int], object] | None
 
-MATRIX_NAMES = ("a", "b", "q", "r", "e", "s", "g")
 #: One number in the place of these stands for that multiple of the identity.
 SCALABLE = frozenset("qreg")
 #: These enter by their Hermitian part.
@@ -70,6 +69,21 @@ class Equation:
         return self.with_matrices([m if m is None else function(m) for m in self.matrices])
 
 
+class Matrices(NamedTuple):
+    """A change of each of an equation's matrices, or a gradient in each. An absent one is zero."""
+
+    a: Array = None
+    b: Array = None
+    q: Array = None
+    r: Array = None
+    e: Array = None
+    s: Array = None
+    g: Array = None
+
+
+MATRIX_NAMES = Matrices._fields
+
+
 class Options(NamedTuple):
     stabilizing: bool = True
     method: str = "auto"
@@ -79,53 +93,6 @@ class Options(NamedTuple):
     progress: bool = False
     #: Whether the data, and so the results, are in single precision and the arithmetic is not.
     widened: bool = False
-
-
-#: The kinds of task, in the order of the kernel's job.hpp.
-SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT = range(5)
-
-
-class Task(NamedTuple):
-    """What to compute for each member, from a sequence of operands that broadcast.
-
-    The operands are an equation's seven matrices, then those of a `Point`, and then changes:
-    of each matrix for TANGENT, and the gradients in X and K for ADJOINT. Any may be None,
-    and the last ones may be left out.
-    """
-
-    kind: int
-    discrete: bool
-    options: Options
-    #: For ADJOINT, in which of the equation's matrices a gradient is wanted.
-    wanted: tuple[bool, ...] = ()
-
-    @staticmethod
-    def from_lists(fields: Sequence[Any]) -> Task:
-        """A task that has been through JSON, as it stands in a compiled program."""
-        kind, discrete, options, wanted = fields
-        return Task(kind, discrete, Options(*options), tuple(wanted))
-
-
-class Point(NamedTuple):
-    """A solution, as the start for a residual, poles or a derivative."""
-
-    x: Array = None
-    #: None if the equation has no `b`.
-    gain: Array = None
-    #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
-    #: lie on the boundary, and NaN where there is no X.
-    error: Array = None
-
-
-FIRST_OF_POINT = len(MATRIX_NAMES)
-FIRST_CHANGE = FIRST_OF_POINT + len(Point._fields)
-
-
-def split_operands(
-    task: Task, operands: Sequence[Array]
-) -> tuple[Equation, Point, tuple[Array, ...]]:
-    equation = Equation(task.discrete, *operands[:FIRST_OF_POINT])
-    return equation, Point(*operands[FIRST_OF_POINT:FIRST_CHANGE]), (*operands[FIRST_CHANGE:],)
 
 
 class Outcome(NamedTuple):

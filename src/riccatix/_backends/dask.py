@@ -13,6 +13,7 @@ import numpy as np
 from array_api_compat.dask import array as xp
 
 from .._equation import Array, Output, Shape
+from .._task import with_gaps
 from .base import Backend
 from .dtypes import result_dtype_name
 from .numpy import HOST
@@ -103,5 +104,5 @@ def _riccatix(
     lib = next((lib for lib in map(backend_of, blocks) if lib is not HOST), HOST)
     dtype = backend_of(blocks[0]).dtype_name(blocks[0])
     converted = (lib.convert(block, dtype) for block in blocks)
-    results = function(lib, *(next(converted) if given else None for given in present))
+    results = function(lib, *with_gaps(present, converted))
     return tuple(results) if len(results) > 1 else results[0]

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._equation import SOLVE, Options, Task, remembered
+from .._equation import Options, remembered
+from .._task import SOLVE, Task
 
 METHODS = ("auto", "doubling", "qz")
 # More than any machine has, and few enough for a C int.

@@ -7,16 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import (
-    FIRST_OF_POINT,
-    MATRIX_NAMES,
-    SCALABLE,
-    TALL,
-    Array,
-    Shape,
-    common_batch,
-    remembered,
-)
+from .._equation import MATRIX_NAMES, SCALABLE, TALL, Array, Shape, common_batch, remembered
 from .conversion import as_array, common_arrays
 from .memory import RESIDUAL_MATRICES, SOLVE_MATRICES
 
@@ -42,7 +33,7 @@ def read_problem(
     """
     given = dict(zip(_NAMES, values, strict=False))
     _check_combination(given)
-    matrices = SOLVE_MATRICES if len(values) == FIRST_OF_POINT else RESIDUAL_MATRICES
+    matrices = SOLVE_MATRICES if len(values) == len(MATRIX_NAMES) else RESIDUAL_MATRICES
     lib, dtype, arrays = common_arrays(_NAMES[: len(values)], values, matrices)
     layout = _layout(*[array if array is None else array.shape for array in arrays])
     for position, shape in layout.reshaped:

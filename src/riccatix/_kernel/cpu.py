@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from .._equation import Advance, Array
+from .._task import Operands
 from .jobs import Job
 
 # Above this order the array code is as fast: BLAS then uses the cache and the cores better.
@@ -30,10 +31,10 @@ def takes(job: Job) -> bool:
 
 
 def run(
-    job: Job, operands: Sequence[Array], results: Sequence[Array], workers: int, advance: Advance
+    job: Job, operands: Operands, results: Sequence[Array], workers: int, advance: Advance
 ) -> int:
     """Fill the results, and return the summary bits."""
-    summary, arrays, placed = 0, tuple(operands), job.in_places(results)
+    summary, arrays, placed = 0, operands.arrays, job.in_places(results)
     size = workers * (WORK_PER_CALL // (job.states + 4) ** 3 or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)

@@ -12,6 +12,7 @@ import numpy as np
 from .._backends import Backend
 from .._equation import Advance, Array
 from .._status import warn
+from .._task import Operands
 from . import cuda_source, switched_on
 from .cuda_check import WrongResult, check
 from .jobs import OUT_OF_MEMORY, SOME_EXTENDED, Job
@@ -65,7 +66,7 @@ def scratch_bytes(job: Job) -> int:
 def run(
     lib: Backend,
     job: Job,
-    operands: Sequence[Array],
+    operands: Operands,
     results: Sequence[Array],
     advance: Advance,
     scratch: Scratch | None = None,
@@ -95,7 +96,7 @@ def _launch(
     module: Callable[[bool], Any],
     lib: Backend,
     job: Job,
-    operands: Sequence[Array],
+    operands: Operands,
     results: Sequence[Array],
     workspace: Array,
     advance: Advance = None,
@@ -132,7 +133,7 @@ def _module(lib: Backend, extended: bool) -> Any:
             module = cupy.RawModule(code=cuda_source.source(extended), options=cuda_source.OPTIONS)
             entry = module.get_function(cuda_source.ENTRY)
 
-            def launch(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> None:
+            def launch(job: Job, operands: Operands, results: Sequence[Array]) -> None:
                 workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
                 _launch(lambda _: entry, lib, job, operands, results, workspace, None, extended)
 

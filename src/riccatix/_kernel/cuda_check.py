@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._equation import ADJOINT, POLES, RESIDUAL, SOLVE, TANGENT, Array, Options, Task
+from .._equation import MATRIX_NAMES, Array, Equation, Matrices, Options, Outcome
 from .._numerics.tasks import by_array_code
 from .._status import NOT_CONVERGED
+from .._task import ADJOINT, POLES, RESIDUAL, SOLVE, TANGENT, Cotangents, Operands, Point, Task
 from .jobs import Job, job_of
 
 # More than a warp, and not a whole number of them.
@@ -24,7 +25,7 @@ class WrongResult(ArithmeticError):
 
 
 def check(
-    lib: Backend, launch: Callable[[Job, Sequence[Array], Sequence[Array]], None], extended: bool
+    lib: Backend, launch: Callable[[Job, Operands, Sequence[Array]], None], extended: bool
 ) -> None:
     """Raises `WrongResult` unless the module agrees."""
     generator, n, m = np.random.default_rng(0), STATES, INPUTS
@@ -33,14 +34,14 @@ def check(
         noise = generator.uniform(-0.3, 0.3, (MEMBERS, rows, columns)) / max(rows, columns) ** 0.5
         return diagonal * np.eye(rows, columns) + noise
 
-    def compare(task: Task, *operands: Array) -> Sequence[Array]:
+    def compare(task: Task, operands: Operands) -> Sequence[Array]:
         job = job_of(task, "float64", operands)
         results = lib.allocate(job.result_types, zeroed=True)
         # The extended module replaces only what is worse than its own result.
         results[2 if task.kind == SOLVE else -1].fill(NOT_CONVERGED)
-        launch(job, [m if m is None else lib.from_host(m) for m in operands], results)
+        launch(job, operands.map(lib.from_host), results)
         with HOST.computing():
-            wanted = by_array_code(task, HOST, *operands)
+            wanted = by_array_code(HOST, task, operands)
         count = {SOLVE: 3, RESIDUAL: len(wanted)}.get(task.kind, -1)
         for mine, theirs in zip(map(lib.to_host, results[:count]), wanted, strict=False):
             if task.kind == POLES:
@@ -52,20 +53,15 @@ def check(
 
     q, r = near(1, n, n), near(1, m, m)
     for discrete, pole in ((False, -0.5), (True, 0.5)):
-        data = (
-            near(pole, n, n),
-            near(1, n, m),
-            q @ q.mT,
-            r @ r.mT,
-            near(1, n, n),
-            near(0, n, m),
-            None,
-        )
+        a, b, e, s = near(pole, n, n), near(1, n, m), near(1, n, n), near(0, n, m)
+        equation = Equation(a=a, b=b, q=q @ q.mT, r=r @ r.mT, e=e, s=s, discrete=discrete)
         task = Task(SOLVE, discrete, Options())
-        x, gain, _, _, error, _ = compare(task, *data)
-        point = x, gain, error[:, None, None]
-        compare(task._replace(kind=POLES), *data, *point)
-        compare(task._replace(kind=TANGENT), *data, *point, near(0, n, n), near(0, n, m))
-        compare(task._replace(kind=ADJOINT, wanted=(True,) * 6 + (False,)), *data, *point, x, gain)
+        found = Outcome(*compare(task, Operands(equation)))
+        point = Point(found.x, found.gain, found.error[:, None, None])
+        compare(task._replace(kind=POLES), Operands(equation, point))
+        tangents = Matrices(a=near(0, n, n), b=near(0, n, m))
+        compare(task._replace(kind=TANGENT), Operands(equation, point, tangents))
+        adjoint = task._replace(kind=ADJOINT, wanted=tuple(name != "g" for name in MATRIX_NAMES))
+        compare(adjoint, Operands(equation, point, cotangents=Cotangents(found.x, found.gain)))
         if not extended:
-            compare(task._replace(kind=RESIDUAL), *data, q)
+            compare(task._replace(kind=RESIDUAL), Operands(equation, Point(q)))

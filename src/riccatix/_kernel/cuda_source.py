@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._equation import Array
+from .._task import Operands
 from .jobs import KIND_BITS, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Job
 
 ENTRY = "riccatix_run"
@@ -50,7 +51,7 @@ def source(extended: bool) -> str:
     return text.encode("ascii", "ignore").decode()
 
 
-def pack_job(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> Array:
+def pack_job(job: Job, operands: Operands, results: Sequence[Array]) -> Array:
     """The `Job` of job.hpp for CuPy arrays, as an array of one struct, which is passed by value."""
     assert job.code is not None
     packed = np.zeros(1, _JOB)
@@ -59,7 +60,7 @@ def pack_job(job: Job, operands: Sequence[Array], results: Sequence[Array]) -> A
     fields["rank"], fields["shape"][:rank] = rank, job.batch
     for place, result in enumerate(job.in_places(results)):
         fields["results"][place] = result.data.ptr if result is not None and result.size else 0
-    for operand, matrix in zip(fields["operands"], operands, strict=False):
+    for operand, matrix in zip(fields["operands"], operands.arrays, strict=False):
         if matrix is None:
             continue
         operand["data"] = matrix.data.ptr

@@ -1,7 +1,6 @@
 """Each job, described once for the CPU, XLA and CUDA launchers. cpp/job.hpp is its other side.
 
-A launcher passes the operands as they are, in the order of a `Task`. The kernel reads the sizes
-from their shapes.
+A launcher passes `Operands.arrays` as they are. The kernel reads the sizes from their shapes.
 """
 
 from __future__ import annotations
@@ -11,22 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._backends.dtypes import is_complex, is_single, result_types
-from .._equation import (
-    ADJOINT,
-    FIRST_OF_POINT,
-    MATRIX_NAMES,
-    POLES,
-    RESIDUAL,
-    SOLVE,
-    TANGENT,
-    Array,
-    Outcome,
-    Output,
-    Shape,
-    Task,
-    common_batch,
-    remembered,
-)
+from .._equation import MATRIX_NAMES, Array, Outcome, Output, Shape, common_batch, remembered
+from .._task import POLES, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
 
 MAX_RANK = 16
 SLOT_COUNT = 17
@@ -52,21 +37,19 @@ class Job:
     states: int
     inputs: int
     outputs: tuple[Output, ...]
-    #: For each of the kernel's results, which output it is, or None.
-    places: tuple[int | None, ...]
+    #: Which of the kernel's results are among the outputs.
+    places: tuple[bool, ...]
     #: The kind and the flags as one number. None if the kernel has no such job.
     code: int | None
     #: The whole shape and the dtype of each output.
     result_types: list[tuple[Shape, str]]
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
-        if len(results) == len(self.places):
-            return tuple(results)
-        return tuple(None if place is None else results[place] for place in self.places)
+        return tuple(results if all(self.places) else with_gaps(self.places, results))
 
 
-def job_of(task: Task, dtype: str, operands: Sequence[Array]) -> Job:
-    found: Job = _job(task, dtype, *[m if m is None else m.shape for m in operands])
+def job_of(task: Task, dtype: str, operands: Operands) -> Job:
+    found: Job = _job(task, dtype, *[m if m is None else m.shape for m in operands.arrays])
     return found
 
 
@@ -85,19 +68,17 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     elif task.kind == POLES:
         results = [Output((n,), "complex"), number]
     elif task.kind == TANGENT:
-        results = [square, Output((m, n)) if m else None, *[None] * (FIRST_OF_POINT - 2), number]
+        results = [square, Output((m, n)) if m else None, *[None] * (len(MATRIX_NAMES) - 2), number]
     else:
         pairs = zip(task.wanted, shapes, strict=False)
-        results = [Output(tuple(s[-2:])) if wanted and s else None for wanted, s in pairs] + [
-            number
-        ]
+        results = [Output(tuple(s[-2:])) if wanted and s else None for wanted, s in pairs]
+        results.append(number)
 
     outputs = tuple(result for result in results if result)
-    counter = iter(range(len(outputs)))
-    places = tuple(next(counter) if result else None for result in results)
+    places = tuple(result is not None for result in results)
     parts = 2 if is_complex(dtype) else 1
     sizes = parts * n, parts * (n if shape_of["g"] else m)
-    code = _code(task, dtype) if len(batch) <= MAX_RANK and shape_of["q"] else None
+    code = _code(task, dtype) if len(batch) <= MAX_RANK else None
     types = result_types(outputs, batch, dtype)
     return Job(task, dtype, batch, math.prod(batch), *sizes, outputs, places, code, types)
 
@@ -119,8 +100,3 @@ def _code(task: Task, dtype: str) -> int | None:
         | REVERSED * (not options.stabilizing)
     )
     return task.kind | flags << KIND_BITS
-
-
-def has_error_last(task: Task) -> bool:
-    """Whether the last output only tells the route how far to trust the others."""
-    return task.kind in (POLES, TANGENT, ADJOINT)

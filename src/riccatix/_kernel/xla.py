@@ -15,7 +15,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._equation import Array, Task
+from .._equation import Array
+from .._task import Operands, Task, with_gaps
 from . import cpu
 from .jobs import Job
 
@@ -28,7 +29,7 @@ PYTHON_ONLY = -1
 
 #: `finish(task, operands, results, summary)` does on NumPy arrays what the kernel left undone.
 #: The summary is None if that is everything.
-Finish = Callable[[Task, Sequence[Array], Sequence[Array], int | None], object]
+Finish = Callable[[Task, Operands, Sequence[Array], int | None], object]
 
 
 @cache
@@ -51,7 +52,7 @@ def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values:
         job.code if cpu.takes(job) else PYTHON_ONLY,
         workers,
         _as_bits(present),
-        _as_bits([place is not None for place in job.places]),
+        _as_bits(job.places),
         job.task.options.method != "doubling",
     ]
     description = json.dumps([job.task, present])
@@ -68,7 +69,7 @@ def _as_bits(switches: Sequence[bool]) -> int:
 def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
     task, present = _parsed(description)
     arrays = (_view(*span) for span in spans)
-    operands = [next(arrays) if given else None for given in present]
+    operands = Operands.from_arrays(task, with_gaps(present, arrays))
     finish(task, operands, list(arrays), None if summary == PYTHON_ONLY else summary)
 
 

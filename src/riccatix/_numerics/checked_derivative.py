@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
-from .._equation import ADJOINT, Array, Equation, Options, Point, Task, split_operands
+from .._equation import Array, Equation, Matrices, Options
 from .._status import OK
+from .._task import ADJOINT, Cotangents, Operands, Point, Task
 from .compensated import Twofold, as_precise_as, normalized, rounded
 from .derivative import Solver, adjoint_of, harmless, tangent
 from .matrix import (
@@ -81,12 +82,12 @@ def twofold_arithmetic(lib: Backend, options: Options) -> Arithmetic:
 
 
 def differentiate(
-    lib: Backend, task: Task, operands: Sequence[Array], arithmetic: Arithmetic
+    lib: Backend, task: Task, operands: Operands, arithmetic: Arithmetic
 ) -> list[Array]:
     """The results of a TANGENT or ADJOINT task on one batch shape, and last their error."""
-    xp, dtype = lib.xp, lib.dtype_name(operands[0])
-    eps, goal = epsilon(lib, operands[0]), derivative_goal(dtype)
-    given, point, changes = split_operands(task, widened(lib, tuple(operands)))
+    xp, dtype = lib.xp, lib.dtype_name(operands.equation.a)
+    eps, goal = epsilon(lib, operands.equation.a), derivative_goal(dtype)
+    given, point, changes = widened(lib, (operands.equation, operands.solution, operands.changes))
     error = xp.abs(point.error[..., 0, 0])
     has_derivative = xp.isfinite(error)
     finite, moves = is_finite(lib, *changes), _moves(lib, changes)
@@ -125,17 +126,23 @@ def differentiate(
     return [*(lib.convert(matrix, dtype) for matrix in results), lib.convert(error, real)]
 
 
-def expand_changes(lib: Backend, equation: Equation, changes: Sequence[Array]) -> Equation:
+def expand_changes(lib: Backend, equation: Equation, changes: Sequence[Array]) -> Matrices:
     """Changes of the matrices as whole matrices, Hermitian where those are."""
     found = equation.with_matrices(changes)
     whole = expand(lib, replace(found, a=equation.a, b=equation.b, g=equation.g))
     g = None if found.g is None else expand(lib, Equation(False, equation.a, g=found.g)).g
-    return replace(found, q=whole.q, r=None if found.r is None else whole.r, e=whole.e, g=g)
+    r = None if found.r is None else whole.r
+    return Matrices(a=found.a, b=found.b, q=whole.q, r=r, e=whole.e, s=found.s, g=g)
 
 
-def wanted_gradients(lib: Backend, task: Task, given: Equation, gradients: Equation) -> list[Array]:
+def hermitian_cotangents(lib: Backend, given: Cotangents) -> Cotangents:
+    """X is Hermitian, so only that part of a gradient in it counts."""
+    return given if given.x is None else given._replace(x=hermitian_part(lib, given.x))
+
+
+def wanted_gradients(lib: Backend, task: Task, given: Equation, gradients: Matrices) -> list[Array]:
     """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
-    triples = zip(task.wanted, given.matrices, gradients.matrices, strict=True)
+    triples = zip(task.wanted, given.matrices, gradients, strict=True)
     return [
         whole if matrix.shape[-2:] == whole.shape[-2:] else _trace(lib, whole)
         for wanted, matrix, whole in triples
@@ -161,9 +168,8 @@ def _scaled_changes(
     lib: Backend, task: Task, equation: Equation, scales: Scales, changes: Sequence[Array]
 ) -> tuple[Array, ...]:
     if task.kind == ADJOINT:
-        x_pull, k_pull = _like_solution(scales, *changes)
-        return None if x_pull is None else hermitian_part(lib, x_pull), k_pull
-    return in_units(expand_changes(lib, equation, changes), scales).matrices
+        return hermitian_cotangents(lib, Cotangents(*_like_solution(scales, *changes)))
+    return in_units(expand_changes(lib, equation, changes), scales)
 
 
 def _like_solution(scales: Scales, x: Array, k: Array) -> tuple[Array, Array]:
@@ -176,7 +182,7 @@ def _in_user_units(
     lib: Backend, task: Task, given: Equation, scales: Scales, results: Sequence[Array]
 ) -> list[Array]:
     if task.kind == ADJOINT:
-        return wanted_gradients(lib, task, given, in_units(given.with_matrices(results), scales))
+        return wanted_gradients(lib, task, given, in_units(results, scales))
     return [*_like_solution(scales, *results)][: 1 if given.b is None else 2]
 
 
@@ -239,9 +245,9 @@ def _with_trial(
                 lib, x, k, xp.astype(amount > 0, amount.dtype) * TRIAL_CHANGE * working_eps(lib, x)
             )
         if task.kind == ADJOINT:
-            found = adjoint_of(lib, equation, x, k, changes, solve).matrices
+            found = adjoint_of(lib, equation, x, k, changes, solve)
         else:
-            found = tangent(lib, equation, x, k, equation.with_matrices(changes), solve)
+            found = tangent(lib, equation, x, k, changes, solve)
         pairs = zip(found, before, strict=True)
         found = tuple(None if old is None else rounded(new) for new, old in pairs)
         return (found, before, xp.zeros_like(amount)), xp.zeros_like(amount, dtype=xp.bool)
@@ -253,7 +259,7 @@ def _with_trial(
     else:
         shapes = [point.x, None if equation.b is None else point.gain]
     zeros = tuple(m if m is None else xp.zeros_like(rounded(m)) for m in shapes)
-    fixed = equation, point.x, point.gain, tuple(changes)
+    fixed = equation, point.x, point.gain, changes
     results, trials, _ = lib.iterate(attempt, fixed, (zeros, zeros, TRIAL_CHANGE * point.error), 2)
     return results, trials
 

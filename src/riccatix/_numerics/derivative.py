@@ -7,12 +7,13 @@ The residual is stationary in K, so the change of K does not come back into that
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, Array, Equation
+from .._equation import MATRIX_NAMES, Array, Equation, Matrices
+from .._task import Cotangents
 from .compensated import normalized
 from .matrix import adjoint, hermitian_part, identity_like, inverse, masked
 from .residual import carried, closed_loop, gain_system
@@ -22,10 +23,10 @@ Solver = Callable[[Equation], Array]
 
 
 def tangent(
-    lib: Backend, equation: Equation, x: Array, k: Array, changes: Equation, solve: Solver
+    lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: Solver
 ) -> tuple[Array, Array]:
     """The changes of X and K. That of K is None for an equation in G."""
-    da, db, dq, dr, de, ds, dg = changes.matrices
+    da, db, dq, dr, de, ds, dg = tangents
     loop = normalized(closed_loop(equation, k))
     p = loop if equation.discrete else equation.e
     xp = _times(x, p)
@@ -58,30 +59,28 @@ def tangent(
 
 
 def adjoint_of(
-    lib: Backend, equation: Equation, x: Array, k: Array, pulls: Sequence[Array], solve: Solver
-) -> Equation:
-    """The gradient in each matrix, from those in X and K. Either of these may be None."""
-    x_pull, k_pull = pulls
+    lib: Backend, equation: Equation, x: Array, k: Array, cotangents: Cotangents, solve: Solver
+) -> Matrices:
+    """The gradient in each matrix, from those in X and K."""
     loop = normalized(closed_loop(equation, k))
     p = loop if equation.discrete else equation.e
     xp, k_adjoint = _times(x, p), adjoint(lib, k)
 
-    # Z = W^-1 (pull of K). Y solves the adjoint equation for (pull of X) + BZP'.
-    z = None if k_pull is None else _weight_inverse(lib, equation, x) @ k_pull
+    # Z = W^-1 (cotangent of K). Y solves the adjoint equation for (cotangent of X) + BZP'.
+    z = None if cotangents.gain is None else _weight_inverse(lib, equation, x) @ cotangents.gain
     bz = _product(equation.b, z)
-    right = hermitian_part(lib, _sum(x_pull, None if bz is None else _times(bz, _adjoint(lib, p))))
+    by_gain = None if bz is None else _times(bz, _adjoint(lib, p))
+    right = hermitian_part(lib, _sum(cotangents.x, by_gain))
     y = solve(Equation(equation.discrete, adjoint(lib, loop), q=right, e=_adjoint(lib, equation.e)))
 
     to_loop = _sum(xp @ y * 2.0, _product(x, bz) if equation.discrete else None)
     ky = normalized(k @ y)
     to_weight = hermitian_part(lib, _sum(ky, None if z is None else -z) @ k_adjoint)
-    gradients = Equation(equation.discrete, to_loop, q=y, r=to_weight, g=-to_weight)
-    gradients.b = _sum(-(to_loop @ k_adjoint), _product(xp, _adjoint(lib, z)))
-    gradients.s = adjoint(lib, _sum(ky * -2.0, z))
+    to_b = _sum(-(to_loop @ k_adjoint), _product(xp, _adjoint(lib, z)))
+    to_s, to_e = adjoint(lib, _sum(ky * -2.0, z)), None
     if equation.e is not None:
-        inner = equation.e @ y * -2.0 if equation.discrete else _sum(loop @ y * 2.0, bz)
-        gradients.e = x @ inner
-    return gradients
+        to_e = x @ (equation.e @ y * -2.0 if equation.discrete else _sum(loop @ y * 2.0, bz))
+    return Matrices(a=to_loop, b=to_b, q=y, r=to_weight, e=to_e, s=to_s, g=-to_weight)
 
 
 def harmless(lib: Backend, equation: Equation, solved: Array, stabilizing: bool) -> Equation:

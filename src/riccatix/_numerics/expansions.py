@@ -5,14 +5,17 @@ JAX and PyTorch differentiate these, and take the values from the task itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
-from .._equation import POLES, RESIDUAL, SOLVE, TANGENT, Array, Equation, Task, split_operands
-from .checked_derivative import expand_changes, wanted_gradients
+from .._backends.trees import tree_map
+from .._equation import Array, Equation
+from .._task import POLES, RESIDUAL, SOLVE, TANGENT, Operands, Run, Task
+from .checked_derivative import expand_changes, hermitian_cotangents, wanted_gradients
 from .derivative import adjoint_of, harmless, tangent
-from .matrix import expand, hermitian_part, masked, per_member
+from .matrix import expand, masked, per_member
 from .poles import pole_expansion
 from .residual import gain, residual_at
 
@@ -20,15 +23,12 @@ from .residual import gain, residual_at
 MAX_DISAGREEMENT = 1e-5
 MAX_SINGLE_DISAGREEMENT = 1e-2
 
-#: Runs a task in a way that can be differentiated.
-Run = Callable[[Task, Sequence[Array]], Sequence[Array]]
-
 
 def expansion(
-    task: Task, run: Run, lib: Backend, operands: Sequence[Array], results: Sequence[Array]
+    task: Task, run: Run, lib: Backend, operands: Operands, results: Sequence[Array]
 ) -> Sequence[Array]:
     """For operands of one batch shape. `results` are the task's own, without the error."""
-    given, point, changes = split_operands(task, operands)
+    given, point = operands.equation, operands.solution
     if task.kind == RESIDUAL:
         return residual_at(lib, given, point.x)
     if task.kind == POLES:
@@ -37,18 +37,18 @@ def expansion(
     def solve(lyapunov: Equation) -> Array:
         method = "doubling" if task.options.method == "doubling" else "auto"
         options = task.options._replace(method=method, refine=True)
-        return run(Task(SOLVE, task.discrete, options), lyapunov.matrices)[0]
+        return run(Task(SOLVE, task.discrete, options), Operands(lyapunov))[0]
 
     solved = lib.xp.isfinite(point.error[..., 0, 0])
     equation = expand(lib, harmless(lib, given, solved, task.options.stabilizing))
     x = masked(lib, solved, point.x)
     k = gain(lib, equation, x) if point.gain is None else masked(lib, solved, point.gain)
-    changes = tuple(m if m is None else masked(lib, solved, m) for m in changes)
+    changes = tree_map(partial(masked, lib, solved), operands.changes)
     if task.kind == TANGENT:
         found = [*tangent(lib, equation, x, k, expand_changes(lib, given, changes), solve)]
     else:
-        pulls = None if changes[0] is None else hermitian_part(lib, changes[0]), changes[1]
-        found = wanted_gradients(lib, task, given, adjoint_of(lib, equation, x, k, pulls, solve))
+        gradients = adjoint_of(lib, equation, x, k, hermitian_cotangents(lib, changes), solve)
+        found = wanted_gradients(lib, task, given, gradients)
     found = found[: len(results)]
 
     pairs = zip(found, results, strict=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from .._backends import Backend
 from .._backends.dtypes import is_single, result_dtype_name
-from .._equation import Array, Equation, Point
+from .._equation import Array, Equation
+from .._task import Point
 from .checked_derivative import TRIAL_CHANGE
 from .derivative import harmless
 from .matrix import (

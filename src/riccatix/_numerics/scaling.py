@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._equation import Array, Equation, Matrices
 from .compensated import Twofold
 from .matrix import adjoint, congruence, identity_like, per_member
 
@@ -51,7 +52,7 @@ class Scaled(NamedTuple):
         return matrix if self.e_inverse is None else self.e_inverse @ matrix
 
     def in_twofold(self) -> Equation:
-        lows = (self.low or Equation(self.equation.discrete, None)).matrices
+        lows = self.low.matrices if self.low else Matrices()
         pairs = zip(self.equation.matrices, lows, strict=True)
         return self.equation.with_matrices(
             [m if m is None else Twofold(m, low) for m, low in pairs]
@@ -72,27 +73,26 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     return _rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
 
 
-def in_units(equation: Equation, scales: Scales) -> Equation:
+def in_units(matrices: Sequence[Array], scales: Scales) -> Matrices:
     """The matrices of an equation, or their changes, or gradients the other way round."""
-    rows, states, inputs = scales
+    given, (rows, states, inputs) = Matrices(*matrices), scales
 
     def between(left: Array, matrix: Array, right: Array) -> Array:
         return None if matrix is None else matrix * left * right.mT
 
-    return Equation(
-        equation.discrete,
-        a=between(rows, equation.a, states),
-        b=between(rows, equation.b, inputs),
-        q=between(states, equation.q, states),
-        r=between(inputs, equation.r, inputs),
-        e=between(rows, equation.e, states),
-        s=between(states, equation.s, inputs),
-        g=between(rows, equation.g, rows),
+    return Matrices(
+        a=between(rows, given.a, states),
+        b=between(rows, given.b, inputs),
+        q=between(states, given.q, states),
+        r=between(inputs, given.r, inputs),
+        e=between(rows, given.e, states),
+        s=between(states, given.s, inputs),
+        g=between(rows, given.g, rows),
     )
 
 
 def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
-    scaled = in_units(equation, scales)
+    scaled = equation.with_matrices(in_units(equation.matrices, scales))
     if equation.b is None:
         scaled = replace(scaled, r=equation.r)
     if scaled.e is None:

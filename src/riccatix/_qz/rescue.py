@@ -3,23 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_single
-from .._equation import (
-    POLES,
-    SOLVE,
-    Array,
-    Equation,
-    Options,
-    Outcome,
-    Output,
-    Task,
-    split_operands,
-)
+from .._equation import Array, Equation, Options, Outcome, Output
 from .._numerics.checked_derivative import (
     derivative_goal,
     differentiate,
@@ -29,24 +18,21 @@ from .._numerics.checked_derivative import (
 from .._numerics.matrix import choose
 from .._numerics.solve import better, in_double, without_gain
 from .._status import NOT_FINITE
+from .._task import POLES, SOLVE, Operands, Task
 from .bartels_stewart import solve_by_schur, solve_or_nan
 from .last_resorts import solve_by_qz
 from .pencil_poles import pencil_poles
 
 
 def rescued(
-    lib: Backend,
-    task: Task,
-    operands: Sequence[Array],
-    old: Sequence[Array],
-    outputs: Sequence[Output],
+    lib: Backend, task: Task, operands: Operands, old: Sequence[Array], outputs: Sequence[Output]
 ) -> Sequence[Array]:
     """For a flat batch: of each member's old results and the host's, the better."""
     if task.kind == SOLVE:
-        equation = split_operands(task, operands)[0]
-        return better(lib, Outcome(*old), solve_on_host(lib, equation, task.options))
+        return better(lib, Outcome(*old), solve_on_host(lib, operands.equation, task.options))
+    method = _poles if task.kind == POLES else _derivative
     new = lib.on_host(
-        partial(_poles if task.kind == POLES else _derivative, task), operands, outputs
+        lambda *arrays: method(task, Operands.from_arrays(task, arrays)), operands.arrays, outputs
     )
     chosen: Sequence[Array] = choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
     return chosen
@@ -65,17 +51,17 @@ def solve_on_host(lib: Backend, equation: Equation, options: Options) -> Outcome
     return Outcome(*lib.on_host(solve, equation.matrices, layout))
 
 
-def _poles(task: Task, *operands: Array) -> Sequence[Array]:
-    poles, error = pencil_poles(split_operands(task, operands)[0], task.options.stabilizing)
-    if is_single(operands[0].dtype.name):
+def _poles(task: Task, operands: Operands) -> Sequence[Array]:
+    poles, error = pencil_poles(operands.equation, task.options.stabilizing)
+    if is_single(operands.equation.a.dtype.name):
         return poles.astype(np.complex64), error.astype(np.float32)
     return poles, error
 
 
-def _derivative(task: Task, *operands: Array) -> Sequence[Array]:
+def _derivative(task: Task, operands: Operands) -> Sequence[Array]:
     found = differentiate(HOST, task, operands, twofold_arithmetic(HOST, task.options))
-    settled = found[-1] <= derivative_goal(operands[0].dtype.name)
-    if settled.all() or not split_operands(task, operands)[0].is_linear:
+    settled = found[-1] <= derivative_goal(operands.equation.a.dtype.name)
+    if settled.all() or not operands.equation.is_linear:
         return found
     # A Lyapunov equation's A need not be stable.
     by_schur = plain_arithmetic(HOST, task.options)._replace(solve=solve_or_nan)

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import _routes
-from .._equation import MATRIX_NAMES, WEIGHTS, Array, Equation, Task
+from .._equation import MATRIX_NAMES, WEIGHTS, Array, Equation
 from .._input import repeats
 from .._input.options import read_task
 from .._kernel.jobs import SOME_ASYMMETRIC, SOME_NOT_OK
+from .._task import Operands, Task
 from .afterwards import is_compiling
 from .plant import Plant
 from .report import report, report_asymmetry
@@ -40,7 +41,7 @@ def solve_task(
         with lib.computing():
             matrices = lib.adjoint(a), b, q, r, e if e is None else lib.adjoint(e), s, g
     plant = Plant.of(lib, job, matrices)
-    results, summary = _routes.run_job(lib, job, matrices)
+    results, summary = _routes.run_job(lib, job, Operands.from_arrays(task, matrices))
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]

@@ -8,29 +8,22 @@ from importlib import import_module
 from typing import Any
 
 from .._backends import HOST, Backend
-from .._equation import Array, Task
+from .._equation import Array
 from .._input.problem import read_problem
 from .._input.repeats import Reading
 from .._kernel.jobs import UNKNOWN, Job, job_of
+from .._task import Operands, Task
 from . import eager
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax_rules", "PyTorch": "torch_rules"}
 
 
-def run(
-    lib: Backend, task: Task, dtype: str, operands: Sequence[Array]
-) -> tuple[Sequence[Array], int]:
+def run(lib: Backend, task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
     """The task's results, and summary bits that tell what about them is worth a look."""
-    return run_job(lib, job_of(task, dtype, operands), operands)
+    return run_job(lib, job_of(task, lib.dtype_name(operands.equation.a), operands), operands)
 
 
-def read_job(values: Sequence[Any], task: Task, linear: bool) -> Reading[tuple[Job, int | None]]:
-    """From a caller's arguments: the operands, the job, and the rows of the gain."""
-    lib, dtype, operands, gain_rows = read_problem(values, linear)
-    return lib, operands, (job_of(task, dtype, operands), gain_rows)
-
-
-def run_job(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
+def run_job(lib: Backend, job: Job, operands: Operands) -> tuple[Sequence[Array], int]:
     if job.states == 0 or 0 in job.batch:
         return lib.allocate(job.result_types, zeroed=True), 0
     if lib is HOST:
@@ -40,7 +33,7 @@ def run_job(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[Sequence
         # The scheduler's own threads fill the cores, and it has its own progress bars.
         options = task.options._replace(workers=task.options.workers or 1, progress=False)
         on_block = partial(_run_block, task._replace(options=options))
-        return lib.map_blocks(on_block, operands, job.outputs), UNKNOWN
+        return lib.map_blocks(on_block, operands.arrays, job.outputs), UNKNOWN
     if lib.records_derivatives:
         return _differentiable_route(lib.name).run(task, operands)  # type: ignore[no-any-return]
     with lib.computing():
@@ -52,5 +45,11 @@ def _differentiable_route(library: str) -> Any:
     return import_module(f"{__name__}.{_DIFFERENTIABLE_ROUTES[library]}")
 
 
-def _run_block(task: Task, lib: Backend, *operands: Array) -> Sequence[Array]:
-    return run(lib, task, lib.dtype_name(operands[0]), operands)[0]
+def _run_block(task: Task, lib: Backend, *arrays: Array) -> Sequence[Array]:
+    return run(lib, task, Operands.from_arrays(task, arrays))[0]
+
+
+def read_job(values: Sequence[Any], task: Task, linear: bool) -> Reading[tuple[Job, int | None]]:
+    """From a caller's arguments: the operands, the job, and the rows of the gain."""
+    lib, dtype, arrays, gain_rows = read_problem(values, linear)
+    return lib, arrays, (job_of(task, dtype, Operands.from_arrays(task, arrays)), gain_rows)

@@ -11,12 +11,13 @@ from .._backends import HOST, Backend
 from .._equation import Advance, Array
 from .._kernel import cpu, switched_on
 from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
+from .._task import Operands
 from .chunks import allocate
 from .progress import progress_bar
 from .threads import usable_cores
 
 
-def run(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[list[Array], int]:
+def run(lib: Backend, job: Job, operands: Operands) -> tuple[list[Array], int]:
     results = allocate(lib, job.result_types, job.batch)
     return results, fill(lib, job, operands, results)
 
@@ -24,7 +25,7 @@ def run(lib: Backend, job: Job, operands: Sequence[Array]) -> tuple[list[Array],
 def fill(
     lib: Backend,
     job: Job,
-    operands: Sequence[Array],
+    operands: Operands,
     results: Sequence[Array],
     scratch: Callable[[int], Array] | None = None,
 ) -> int:
@@ -41,7 +42,7 @@ def fill(
 def _on_device(
     lib: Backend,
     job: Job,
-    operands: Sequence[Array],
+    operands: Operands,
     results: Sequence[Array],
     scratch: Callable[[int], Array] | None,
     advance: Advance,

@@ -25,10 +25,11 @@ from .._backends.jax.members import (
     lower_traced,
     split_by_members,
 )
-from .._equation import ADJOINT, POLES, SOLVE, TANGENT, Array, Task
+from .._equation import Array
 from .._kernel import cpu, cuda, xla
 from .._kernel.jobs import Job, job_of
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
+from .._task import ADJOINT, POLES, SOLVE, TANGENT, Operands, Task
 from . import array_code, eager
 from .threads import usable_cores
 
@@ -46,7 +47,7 @@ class Settings(NamedTuple):
 
 def lower(target: Target, operation: Operation, context: Any, values: Any) -> Any:
     task, kernel = operation.settings
-    job = _job_of(task, operation.spread(context.avals_in))
+    job = _job_of(task, Operands.from_arrays(task, operation.spread(context.avals_in)))
     if kernel and not target.exported:
         if target.platform in CUDA_PLATFORMS and cuda.takes(job) and not cuda.why_unavailable():
             return _lower_on_buffers(
@@ -67,12 +68,12 @@ def lower(target: Target, operation: Operation, context: Any, values: Any) -> An
         return lower_traced(lambda *given: traced(operation.spread(given)), context, values)
 
 
-def _job_of(task: Task, operands: Sequence[Array]) -> Job:
-    return job_of(task, operands[0].dtype.name, operands)
+def _job_of(task: Task, operands: Operands) -> Job:
+    return job_of(task, operands.equation.a.dtype.name, operands)
 
 
 def finish_on_host(
-    task: Task, operands: Sequence[Array], results: Sequence[Array], summary: int | None
+    task: Task, operands: Operands, results: Sequence[Array], summary: int | None
 ) -> None:
     """What the kernel left undone, on views of XLA's buffers."""
     finish = eager.fill if summary is None else array_code.rescue
@@ -90,7 +91,8 @@ def _lower_on_buffers(
     """A call of `work` on XLA's own buffers, with `scratch` bytes more from its pool."""
 
     def callback(execution: Any, outputs: Sequence[Any], *given: Any) -> None:
-        work(job.task, execution, operation.spread(given), outputs[:-1], outputs[-1])
+        operands = Operands.from_arrays(job.task, operation.spread(given))
+        work(job.task, execution, operands, outputs[:-1], outputs[-1])
 
     shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in job.result_types]
     # The scratch memory is split with the batch, and each device's share must still hold a warp's.
@@ -100,20 +102,19 @@ def _lower_on_buffers(
     return split_by_members(partial(lower_traced, call), context, values)[:-1]
 
 
-def _on_cpu(task: Task, _: Any, given: Sequence[Any], outputs: Sequence[Any], __: Any) -> None:
-    operands = [m if m is None else np.asarray(m) for m in given]
-    finish_on_host(task, operands, [np.asarray(output) for output in outputs], None)
+def _on_cpu(task: Task, _: Any, given: Operands, outputs: Sequence[Any], __: Any) -> None:
+    finish_on_host(task, given.map(np.asarray), [np.asarray(output) for output in outputs], None)
 
 
 def _on_gpu(
-    task: Task, execution: Any, given: Sequence[Any], outputs: Sequence[Any], scratch: Any
+    task: Task, execution: Any, given: Operands, outputs: Sequence[Any], scratch: Any
 ) -> None:
     from .._backends import cupy
 
     workspace = cupy.view_of(scratch)
     lib = cupy.backend_of(workspace)
     with cupy.on_stream(lib.device.id, _stream_of(execution)), lib.computing():
-        operands = [m if m is None else cupy.view_of(m) for m in given]
+        operands = given.map(cupy.view_of)
         results = [cupy.view_of(output) for output in outputs]
         eager.fill(lib, _job_of(task, operands), operands, results, lambda _: workspace)
 
@@ -130,14 +131,15 @@ def _by_array_code(job: Job, target: Target, operands: Sequence[Array]) -> Seque
 
     def compute(operands: Sequence[Array]) -> list[Array]:
         # XLA reassociates sums of constants, which would undo the error-free steps.
-        return list(by_array_code(task, JAX, *lax.optimization_barrier(tuple(operands))))
+        arrays = lax.optimization_barrier(tuple(operands))
+        return list(by_array_code(JAX, task, Operands.from_arrays(task, arrays)))
 
     with JAX.computing():
         found = _in_chunks(compute, operands)
         # Exported code cannot call back. Only a solve says so by its method.
-        if not may_be_rescued(task, operands) or (target.exported and task.kind == POLES):
+        if not may_be_rescued(task) or (target.exported and task.kind == POLES):
             return found
-        unsettled = jnp.any(unsettled_members(task, JAX, found))
+        unsettled = jnp.any(unsettled_members(JAX, task, found))
         return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, operands, found))
 
 
@@ -161,7 +163,8 @@ def _in_chunks(function: Callable[..., list[Array]], matrices: Sequence[Array]) 
     return [*map(join, lax.map(function, jax.tree.map(split, matrices)))]
 
 
-def _all_on_host(task: Task, *operands: Array) -> Sequence[Array]:
+def _all_on_host(task: Task, *arrays: Array) -> Sequence[Array]:
+    operands = Operands.from_arrays(task, arrays)
     return eager.run(HOST, _job_of(task, operands), operands)[0]
 
 
@@ -170,14 +173,14 @@ def _rescue(job: Job, operands: Sequence[Array], found: Sequence[Array]) -> list
     task, batch = job.task, operands[0].shape[:-2]
 
     def on_host(*given: Array) -> list[Array]:
-        matrices, old = given[: len(operands)], given[len(operands) :]
-        own = _job_of(task, matrices)
+        members, old = Operands.from_arrays(task, given[: len(operands)]), given[len(operands) :]
+        own = _job_of(task, members)
         results = HOST.allocate(own.result_types)
         for result, matrix in zip(results, old, strict=True):
             result[...] = matrix[..., 0, : math.prod(result.shape[len(batch) :])].reshape(
                 result.shape
             )
-        array_code.rescue(HOST, own, matrices, results)
+        array_code.rescue(HOST, own, members, results)
         return results
 
     def as_matrix(result: Array) -> Array:

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-from numpy import count_nonzero
+import numpy as np
 
 from .._backends import HOST, Backend
-from .._equation import Array, Point
+from .._equation import Outcome
 from .._status import INACCURATE, MARGINAL
-
-# An OK result whose estimate was blanked, as with refine=False, is at least this good.
-_ROOT_EPS = {4: 3.5e-4, 8: 1.5e-8}
+from .._task import Point
 
 
-def point_of(
-    lib: Backend, x: Array, gain: Array, status: Array, error: Array, all_ok: bool = False
-) -> Point:
+def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
     """`all_ok` promises that every member is OK and has an error estimate."""
-    xp, error = lib.xp, lib.constant(error)
-    if all_ok or (lib is HOST and not count_nonzero(status) and not count_nonzero(error != error)):
-        error = error[..., None, None]
-    else:
+    xp, status, error = lib.xp, outcome.status, lib.constant(outcome.error)
+    if lib is HOST:
+        all_ok = not (np.count_nonzero(status) or np.count_nonzero(np.isnan(error)))
+    if not all_ok:
         with lib.computing():
-            bound = _ROOT_EPS[xp.finfo(error.dtype).bits // 8]
+            # A result whose estimate was blanked, as with refine=False, is at least this good.
+            bound = float(xp.finfo(error.dtype).eps) ** 0.5
             error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
-            error = xp.where(status == MARGINAL, xp.inf, error)[..., None, None]
-    gain = gain if gain is not None and gain.shape[-2] else None
-    return Point(
-        x, gain, error if error.dtype == x.dtype else lib.convert(error, lib.dtype_name(x))
-    )
+            error = xp.where(status == MARGINAL, xp.inf, error)
+    gain = outcome.gain if outcome.gain is not None and outcome.gain.shape[-2] else None
+    return Point(outcome.x, gain, lib.convert(error[..., None, None], lib.dtype_name(outcome.x)))

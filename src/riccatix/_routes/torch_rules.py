@@ -11,20 +11,13 @@ from torch.autograd import forward_ad
 
 from .._backends import Backend
 from .._backends.torch import alive, backend_of, pull_back, push_forward
-from .._equation import (
-    ADJOINT,
-    FIRST_CHANGE,
-    SOLVE,
-    TANGENT,
-    Array,
-    Point,
-    Task,
-    common_batch,
-)
-from .._kernel.jobs import SOME_NOT_OK, UNKNOWN, has_error_last
+from .._equation import Array, Matrices, Outcome, common_batch
+from .._kernel.jobs import SOME_NOT_OK, UNKNOWN
 from .._numerics.expansions import expansion
+from .._task import FIRST_CHANGE, SOLVE, Cotangents, Operands, Task
 from .points import point_of
 from .torch_operator import compute
+from .transposing import adjoint, tangent, transposed
 
 
 class _Call:
@@ -34,29 +27,30 @@ class _Call:
         self.task, self.summary = task, UNKNOWN
 
 
-def run(task: Task, operands: Sequence[Array]) -> tuple[Sequence[Array], int]:
-    if operands[0].is_mps:
+def run(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
+    arrays = operands.arrays
+    if arrays[0].is_mps:
         # It has no double precision.
-        results, summary = run(task, [m if m is None else m.cpu() for m in operands])
-        return [result.to(operands[0].device) for result in results], summary
+        results, summary = run(task, operands.map(torch.Tensor.cpu))
+        return [result.to(arrays[0].device) for result in results], summary
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         function: Any = _Task
-    elif torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in operands):
+    elif torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in arrays):
         function = _BackwardOnlyTask
     else:
-        return compute(task, operands)
+        return compute(task, arrays)
     call = _Call(task)
-    return function.apply(call, *operands), call.summary
+    return function.apply(call, *arrays), call.summary
 
 
-def _results(task: Task, operands: Sequence[Array]) -> Sequence[Array]:
+def _results(task: Task, operands: Operands) -> Sequence[Array]:
     return run(task, operands)[0]
 
 
 def _differentiable_count(task: Task, results: Sequence[Array]) -> int:
     if task.kind == SOLVE:
         return 2
-    return len(results) - has_error_last(task)
+    return len(results) - task.has_error_last
 
 
 class _Task(torch.autograd.Function):  # type: ignore[misc]
@@ -84,7 +78,8 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
             matrix = matrix.movedim(axis, 0)
             return matrix[(slice(None), *[None] * (rank + 1 - matrix.ndim))]
 
-        return tuple(_results(call.task, [in_front(*pair) for pair in pairs])), 0
+        moved = Operands.from_arrays(call.task, [in_front(*pair) for pair in pairs])
+        return tuple(_results(call.task, moved)), 0
 
     @staticmethod
     def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
@@ -96,7 +91,8 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         if all(pull is None for pull in pulls):
             return (None,) * (1 + len(operands))
         if task.kind == SOLVE:
-            found = _adjoint(task, [*operands, *_point(context, results)], pulls, wanted)
+            at = _at_solution(context, operands, results)
+            found = adjoint(_results, task, at, Cotangents(*pulls), wanted)
         else:
             found = _pull_back(task, operands, results, pulls, wanted)
         pairs = zip(found, operands, strict=True)
@@ -108,10 +104,10 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
     def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
         task, operands, results = _saved(context)
         if task.kind == SOLVE:
-            found = [
-                *_tangent(task, [*operands, *_point(context, results)], changes),
-                torch.zeros_like(results[1]),
-            ][:2]
+            at = _at_solution(context, operands, results)
+            found = [*tangent(_results, task, at, Matrices(*changes))]
+            if at.equation.b is None:
+                found.append(torch.zeros_like(results[1]))
         else:
             found = _push_forward(task, operands, results, changes)
         return *found, *[None] * (len(results) - len(found))
@@ -144,21 +140,9 @@ def _saved(context: Any) -> tuple[Task, list[Array], list[Array]]:
     return context.task, saved[: context.count], saved[context.count :]
 
 
-def _point(context: Any, results: Sequence[Array]) -> Point:
-    x, gain, status, _, error, _ = results
-    return point_of(backend_of(x), x, gain, status, error, context.all_ok)
-
-
-def _tangent(task: Task, fixed: Sequence[Array], changes: Sequence[Array]) -> Sequence[Array]:
-    return _results(task._replace(kind=TANGENT, wanted=()), [*fixed, *changes])[:-1]
-
-
-def _adjoint(
-    task: Task, fixed: Sequence[Array], pulls: Sequence[Array], wanted: Sequence[bool]
-) -> list[Array]:
-    adjoint = Task(ADJOINT, task.discrete, task.options, tuple(wanted))
-    found = iter(_results(adjoint, [*fixed, *pulls, None][: FIRST_CHANGE + 2]))
-    return [next(found) if is_wanted else None for is_wanted in wanted]
+def _at_solution(context: Any, arrays: Sequence[Array], results: Sequence[Array]) -> Operands:
+    equation = Operands.from_arrays(context.task, arrays).equation
+    return Operands(equation, point_of(backend_of(results[0]), Outcome(*results), context.all_ok))
 
 
 def _formula(task: Task, operands: Sequence[Array], results: Sequence[Array]) -> Callable[..., Any]:
@@ -172,7 +156,8 @@ def _expansion(
 ) -> Sequence[Array]:
     operands = [*fixed, *changes]
     batch = common_batch(m.shape for m in operands if m is not None)
-    return expansion(task, _results, lib, lib.broadcast_members(operands, batch), values)
+    whole = Operands.from_arrays(task, lib.broadcast_members(operands, batch))
+    return expansion(task, _results, lib, whole, values)
 
 
 def _pull_back(
@@ -185,15 +170,11 @@ def _pull_back(
     fixed, of_changes = operands[:FIRST_CHANGE], wanted[FIRST_CHANGE:]
     with backend_of(operands[0]).computing():
         found = pull_back(_formula(task, operands, results), fixed, pulls)
-    # TANGENT and ADJOINT are linear in their last operands, and each other's adjoint.
     if not any(of_changes):
         return found + [None] * len(of_changes)
-    if task.kind == TANGENT:
-        return found + _adjoint(task, fixed, pulls, of_changes)
-    items = iter(pulls)
-    changes = [next(items) if is_wanted else None for is_wanted in task.wanted]
-    pairs = zip([*_tangent(task, fixed, changes), None], of_changes, strict=False)
-    return found + [m if is_wanted else None for m, is_wanted in pairs]
+    return found + transposed(
+        _results, task, Operands.from_arrays(task, operands), pulls, of_changes
+    )
 
 
 def _push_forward(
@@ -207,6 +188,6 @@ def _push_forward(
             formula = _formula(task, operands, results)
             found = push_forward(formula, fixed, changes[:FIRST_CHANGE], values)
     if any(change is not None for change in of_changes):
-        linear = _results(task, [*fixed, *of_changes])
+        linear = _results(task, Operands.from_arrays(task, [*fixed, *of_changes]))
         found = [first + second for first, second in zip(found, linear, strict=False)]
     return found

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, result_dtype_name
-from .._equation import Array, Task
+from .._equation import Array
 from .._numerics.matrix import epsilon, hermitian_part, largest
 from .._result.solving import solve_task
 from .._result.wording import Wording
+from .._task import Task
 
 # Forming R Q R' leaves an asymmetry of about this many eps, which is not worth a second equation.
 ROUNDING_ASYMMETRY = 8

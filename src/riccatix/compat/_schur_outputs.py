@@ -9,12 +9,13 @@ import numpy as np
 
 from .. import _routes
 from .._backends import HOST
-from .._equation import SOLVE, Array, Equation, Options, Output, Task
+from .._equation import Array, Equation, Options, Output
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.scaling import nearest_power
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
 from .._qz.subspace import is_wanted, ordered_schur
+from .._task import SOLVE, Operands, Task
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
 # singular R into stable and unstable ones. It changes the pencil only at rounding level.
@@ -129,7 +130,7 @@ def _limit(equation: Equation, nudge: Array, rough: Array, modes: Modes) -> tupl
     """X for a singular R, and where it is doubtful. X moves with the root of the nudge."""
     task = Task(SOLVE, equation.discrete, Options(modes.stabilizing, workers=1))
     near, far = (
-        _routes.run(HOST, task, "float64", _nudged(equation, amount).matrices)[0][0]
+        _routes.run(HOST, task, Operands(_nudged(equation, amount)))[0][0]
         for amount in (nudge, 4 * nudge)
     )
     settled = norm(HOST, far - near) <= 1e-4 * np.maximum(norm(HOST, near), 1)

@@ -10,6 +10,7 @@ from .._input.memory import RESIDUAL_MATRICES
 from .._numerics.given_terms import Request, evaluate_request
 from .._routes.chunks import BLAS_THREADS_FROM
 from .._routes.mapping import map_members
+from .._task import with_gaps
 from ._arguments import read_matrices, read_mode, require
 
 
@@ -130,5 +131,5 @@ def sg02cw(
     matrices = list(map(arrays.get, candidates))
     # This little arithmetic is bound by memory, and threads of our own would only slow it.
     workers = 1 if square.shape[0] < BLAS_THREADS_FROM else None
-    found = iter(map_members(lib, partial(evaluate_request, request), matrices, outputs, workers))
-    return Sg02cwResult(*(next(found) if wanted else None for wanted in asked))
+    found = map_members(lib, partial(evaluate_request, request), matrices, outputs, workers)
+    return Sg02cwResult(*with_gaps(asked, found))

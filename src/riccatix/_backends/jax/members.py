@@ -18,6 +18,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from ..._equation import Array, Output
+from ..._task import with_gaps
 from ..dtypes import result_dtype_name
 
 
@@ -40,8 +41,7 @@ class Operation(NamedTuple):
 
     def spread(self, given: Sequence[Any]) -> list[Any]:
         """The primitive's operands, with None for those that are absent."""
-        items = iter(given)
-        return [next(items) if present else None for present in self.present]
+        return with_gaps(self.present, given)
 
 
 class MemberPrimitive:

@@ -1,0 +1,103 @@
+"""What the routes and the kernel are asked to do with an equation, and on which operands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from ._equation import MATRIX_NAMES, Array, Equation, Matrices, Options
+
+Item = TypeVar("Item")
+
+#: The kinds of task, in the order of the kernel's job.hpp.
+SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT = range(5)
+
+
+class Task(NamedTuple):
+    """What to compute for each member, from `Operands` whose batch axes broadcast."""
+
+    kind: int
+    discrete: bool
+    options: Options
+    #: For ADJOINT, in which of the equation's matrices a gradient is wanted.
+    wanted: tuple[bool, ...] = ()
+
+    @staticmethod
+    def from_lists(fields: Sequence[Any]) -> Task:
+        """A task that has been through JSON, as it stands in a compiled program."""
+        kind, discrete, options, wanted = fields
+        return Task(kind, discrete, Options(*options), tuple(wanted))
+
+    @property
+    def has_error_last(self) -> bool:
+        """Whether the last result only tells the route how far to trust the others."""
+        return self.kind in (POLES, TANGENT, ADJOINT)
+
+
+class Point(NamedTuple):
+    """A solution, as the start for a residual, poles or a derivative."""
+
+    x: Array
+    #: None if the equation has no `b`.
+    gain: Array = None
+    #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
+    #: lie on the boundary, and NaN where there is no X.
+    error: Array = None
+
+
+class Cotangents(NamedTuple):
+    """The gradients of a loss in X and in K. An absent one is zero."""
+
+    x: Array = None
+    gain: Array = None
+
+
+#: Where the changes start in `Operands.arrays`.
+FIRST_CHANGE = len(MATRIX_NAMES) + len(Point._fields)
+
+
+@dataclass(slots=True)
+class Operands:
+    equation: Equation
+    solution: Point | None = None
+    #: The changes: those of the matrices for TANGENT, and the gradients in X and K for ADJOINT.
+    tangents: Matrices | None = None
+    cotangents: Cotangents | None = None
+
+    @property
+    def changes(self) -> tuple[Array, ...]:
+        return self.tangents or self.cotangents or ()
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """In the order of the kernel's slots. JAX, PyTorch and Dask carry them so too."""
+        return self.equation.matrices + (self.solution or ()) + self.changes
+
+    def map(self, function: Callable[[Array], Array]) -> Operands:
+        def each(record: Any) -> Any:
+            return record and record._make(m if m is None else function(m) for m in record)
+
+        records = self.solution, self.tangents, self.cotangents
+        return Operands(self.equation.map(function), *map(each, records))
+
+    @staticmethod
+    def from_arrays(task: Task, arrays: Sequence[Array]) -> Operands:
+        operands = Operands(Equation(task.discrete, *arrays[: len(MATRIX_NAMES)]))
+        if task.kind != SOLVE:
+            operands.solution = Point(*arrays[len(MATRIX_NAMES) : FIRST_CHANGE])
+        if task.kind == TANGENT:
+            operands.tangents = Matrices(*arrays[FIRST_CHANGE:])
+        if task.kind == ADJOINT:
+            operands.cotangents = Cotangents(*arrays[FIRST_CHANGE:])
+        return operands
+
+
+#: Runs a task in a way that can be differentiated.
+Run = Callable[[Task, Operands], Sequence[Array]]
+
+
+def with_gaps(present: Iterable[bool], given: Iterable[Item]) -> list[Item | None]:
+    """The given items in the places that are present, and None in the others."""
+    items = iter(given)
+    return [next(items) if is_present else None for is_present in present]
