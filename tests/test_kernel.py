@@ -49,7 +49,7 @@ def test_jobs_are_numbered_alike():
             r"\bk(\w+)(?: = (\w+))?[,\s]", re.search(rf"enum {name} {{(.*?)}}", text, re.S)[1]
         )
 
-    assert [getattr(_task, name.upper()) for name, _ in members("Kind")] == list(range(5))
+    assert [getattr(_task, name.upper()) for name, _ in members("Kind")] == list(range(6))
     assert [name for name, _ in members("Status")] == [
         s.name.title().replace("_", "") for s in rx.Status
     ]

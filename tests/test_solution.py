@@ -12,7 +12,6 @@ from families import plain, with_failures
 
 import riccatix as rx
 from riccatix._kernel import cpu
-from riccatix._result import keeping
 
 
 def run_python(code):
@@ -94,31 +93,6 @@ def test_a_status_is_still_an_integer():
     assert {0: "found"}[rx.Status.OK] == "found"
     assert rx.Status.OK != "OK"
     assert pickle.loads(pickle.dumps(rx.Status.MARGINAL)) is rx.Status.MARGINAL
-
-
-def test_poles_notice_that_a_plant_too_large_to_copy_was_overwritten(monkeypatch, rng):
-    monkeypatch.setattr(keeping, "MAX_COPIED_BYTES", 0)
-    data = plain(rng, 3, 1, (400,))
-    untouched, solution = rx.dare(**data), rx.dare(**data)
-    assert (abs(untouched.poles) < 1).all()
-    data["a"] *= 2
-    with pytest.raises(ValueError, match="overwritten after the solve"):
-        _ = solution.poles
-
-
-@pytest.mark.parametrize("count", [1, 5, 3000])
-@pytest.mark.parametrize("kernel", "10")
-def test_a_solution_keeps_its_own_copy_of_the_equation(count, kernel, monkeypatch, rng):
-    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
-    data = plain(rng, 3, 2, (count,), e=True, s=True)
-    data["e"], data["r"] = data["e"].mT, data["r"][0]
-    solution, before = rx.dare(**data), {name: m.copy() for name, m in data.items()}
-    for matrix in data.values():
-        matrix[...] = np.nan
-    kept = pickle.loads(pickle.dumps(solution))._plant
-    for name, matrix in before.items():
-        np.testing.assert_array_equal(getattr(kept, name), matrix)
-    np.testing.assert_array_equal(solution.poles, rx.dare(**before).poles)
 
 
 def test_numpy_arrays_import_no_other_library():

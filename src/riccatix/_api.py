@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from ._result.afterwards import find_residual, is_compiling
-from ._result.solution import Residual, Solution, register_if_jax_is_loaded
-from ._result.solving import solve
+from ._backends import is_compiling
+from ._calls.residual import residual
+from ._calls.solve import solve
+from ._equation import Equation, Options
+from ._result.solution import Residual, Solution
 
 Method = Literal["auto", "doubling", "qz"]
 
@@ -94,8 +96,9 @@ def care(
     >>> solution.gain.round(4)
     array([[1.    , 1.7321]])
     """
-    settings = False, stabilizing, method, refine, scale, throw, workers, progress
-    return solve((a, b, q, r, e, s, g), settings, throw)
+    equation = Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False)
+    options = Options(stabilizing, method, refine, scale, workers, progress)
+    return _solve(equation, options, throw)
 
 
 def dare(
@@ -132,8 +135,9 @@ def dare(
     >>> rx.dare([[1, 0.1], [0, 1]], [0, 0.1], q=1, r=weights)
     Solution(batch=(3,), n=2, float64, 3 OK)
     """
-    settings = True, stabilizing, method, refine, scale, throw, workers, progress
-    return solve((a, b, q, r, e, s, g), settings, throw)
+    equation = Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True)
+    options = Options(stabilizing, method, refine, scale, workers, progress)
+    return _solve(equation, options, throw)
 
 
 def lyap(
@@ -173,8 +177,8 @@ def lyap(
     array([[0.75, 0.25],
            [0.25, 0.5 ]])
     """
-    settings = False, True, method, refine, scale, throw, workers, progress
-    return solve((a, None, q, None, e, None, None), settings, throw, linear=True)
+    options = Options(method=method, refine=refine, scale=scale, workers=workers, progress=progress)
+    return _solve(Equation(a=a, q=q, e=e, discrete=False), options, throw, lyapunov=True)
 
 
 def dlyap(
@@ -203,8 +207,8 @@ def dlyap(
     >>> rx.dlyap(2, 3).x
     array([[-1.]])
     """
-    settings = True, True, method, refine, scale, throw, workers, progress
-    return solve((a, None, q, None, e, None, None), settings, throw, linear=True)
+    options = Options(method=method, refine=refine, scale=scale, workers=workers, progress=progress)
+    return _solve(Equation(a=a, q=q, e=e, discrete=True), options, throw, lyapunov=True)
 
 
 def care_residual(
@@ -228,7 +232,7 @@ def care_residual(
     >>> rx.care_residual(x=2, a=0, b=1, q=1).matrix
     array([[-3.]])
     """
-    return _residual(False, (a, b, q, r, e, s, g, x))
+    return _residual(Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False), x)
 
 
 def dare_residual(
@@ -252,13 +256,20 @@ def dare_residual(
     >>> rx.dare_residual(x=1, a=1, b=1, q=1).closed_loop
     array([[0.5]])
     """
-    return _residual(True, (a, b, q, r, e, s, g, x))
+    return _residual(Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True), x)
 
 
-def _residual(discrete: bool, values: tuple[Any, ...]) -> Residual:
+def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:
     if is_compiling():
-        from ._result.compiled import opaque_residual
+        from ._calls.compiled import compiled_solve
 
-        return Residual(*opaque_residual(discrete, values))
-    register_if_jax_is_loaded()
-    return Residual(*find_residual(discrete, values))
+        return compiled_solve(given, options, lyapunov)
+    return solve(given, options, throw=throw, lyapunov=lyapunov)
+
+
+def _residual(given: Equation, x: Any) -> Residual:
+    if is_compiling():
+        from ._calls.compiled import compiled_residual
+
+        return compiled_residual(given, x)
+    return residual(given, x)

@@ -54,6 +54,11 @@ class Equation:
         return self.b is None and self.g is None
 
     @property
+    def has_weights(self) -> bool:
+        """A solution that was stored in format 1 has none."""
+        return self.q is not None
+
+    @property
     def states(self) -> int:
         return int(self.a.shape[-1])
 

@@ -11,7 +11,7 @@ from ._equation import MATRIX_NAMES, Array, Equation, Matrices, Options
 Item = TypeVar("Item")
 
 #: The kinds of task, in the order of the kernel's job.hpp.
-SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT = range(5)
+SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT, RECHECK = range(6)
 
 
 class Task(NamedTuple):
@@ -72,7 +72,9 @@ class Operands:
     @property
     def arrays(self) -> tuple[Array, ...]:
         """In the order of the kernel's slots. JAX, PyTorch and Dask carry them so too."""
-        return self.equation.matrices + (self.solution or ()) + self.changes
+        if self.solution is None:
+            return self.equation.matrices
+        return self.equation.matrices + self.solution + self.changes
 
     def map(self, function: Callable[[Array], Array]) -> Operands:
         def each(record: Any) -> Any:

@@ -12,7 +12,7 @@ from .._equation import Array
 from .base import Backend
 from .numpy import HOST
 
-__all__ = ["HOST", "Backend", "backend_of"]
+__all__ = ["HOST", "Backend", "backend_of", "is_compiling"]
 
 #: Each has a file here of its own name, with a `backend_of`.
 _ARRAY_TYPES = {"jax": "Array", "cupy": "ndarray", "torch": "Tensor"}
@@ -37,6 +37,11 @@ def backend_of(value: Array) -> Backend:
     if hasattr(value, "__array_namespace__"):
         return Backend(value.__array_namespace__(), value.device)
     return HOST
+
+
+def is_compiling() -> bool:
+    """Whether torch.compile is reading the caller's code. It cannot follow ours."""
+    return "torch" in sys.modules and bool(sys.modules["torch"].compiler.is_dynamo_compiling())
 
 
 def _is_instance(value: object, module: str, array_type: str) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._equation import Array, DType, Namespace, Output, Shape
-from .dtypes import is_complex, result_dtype_name
+from .dtypes import ResultTypes, is_complex, result_dtype_name
 from .loop import State, iterate_shrinking
 from .packing import pack, unpack
 
@@ -48,6 +48,10 @@ class Backend:
 
     def is_concrete(self, array: Array) -> bool:
         return True
+
+    def is_writable(self, array: Array) -> bool:
+        """Whether its owner can have changed its values in place."""
+        return self.is_concrete(array)
 
     def forbids_nan(self) -> bool:
         """Whether a debugging mode is on, in which any NaN is an error."""
@@ -110,17 +114,20 @@ class Backend:
     def arange(self, start: int, stop: int) -> Array:
         return self.xp.arange(start, stop, device=self.device)
 
-    def allocate(self, types: Sequence[tuple[Shape, str]], zeroed: bool = False) -> list[Array]:
+    def allocate(self, types: ResultTypes, zeroed: bool = False) -> list[Array]:
         create = self.zeros if zeroed else self.empty
-        return [create(shape, self.dtype(name)) for shape, name in types]
+        return [create(shape, self.dtype(dtype.name)) for shape, dtype in types]
 
     def memory_limit(self) -> float:
         """The most bytes that results could take."""
         return math.inf
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        """Inputs as a result should hold them: safe from later writes."""
-        return [m if m is None else self.xp.asarray(m, copy=True) for m in matrices]
+    def copy(self, matrix: Array) -> Array:
+        return self.xp.asarray(matrix, copy=True)
+
+    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
+        """Copies for a result to hold, and whether any was too large and is still the caller's."""
+        return [m if m is None else self.copy(m) for m in matrices], False
 
     def select_members(self, array: Array, batch: Shape, index: Any) -> Array:
         """`array[index]`, where the index addresses only the leading axes, of shape `batch`."""

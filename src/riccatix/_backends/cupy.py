@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,12 +49,9 @@ class CuPyBackend(IndexingBackend):
         with cupy.cuda.Device(self.device.id):
             return super().arange(start, stop)
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+    def copy(self, matrix: Array) -> Array:
         with self.computing():
-            return [
-                m if m is None else xp.broadcast_to(self.without_repeats(m).copy(), m.shape)
-                for m in matrices
-            ]
+            return xp.broadcast_to(self.without_repeats(matrix).copy(), matrix.shape)
 
     def to_host(self, array: Array) -> Array:
         return array.get()

@@ -61,8 +61,8 @@ class DaskBackend(Backend):
         (whole,) = self.broadcast_members([matrix], batch)
         return self.to_host(whole[(*np.unravel_index(member, batch), None)])
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        return [m if m is None else m.copy() for m in matrices]
+    def copy(self, matrix: Array) -> Array:
+        return matrix.copy()
 
     def map_blocks(
         self,

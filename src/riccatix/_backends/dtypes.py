@@ -4,7 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._equation import Output, Shape
+
+#: The whole shape and the dtype of each result.
+ResultTypes = Sequence[tuple[Shape, np.dtype]]
 
 _REAL_NAME = {"complex64": "float32", "complex128": "float64"}
 _COMPLEX_NAME = {real: name for name, real in _REAL_NAME.items()}
@@ -36,8 +41,8 @@ def result_dtype_name(kind: str, data: str) -> str:
     return {"data": data, "int": "int32", "bool": "bool"}[kind]
 
 
-def result_types(outputs: Sequence[Output], batch: Shape, data: str) -> list[tuple[Shape, str]]:
-    return [(batch + shape, result_dtype_name(kind, data)) for shape, kind in outputs]
+def result_types(outputs: Sequence[Output], batch: Shape, data: str) -> ResultTypes:
+    return [(batch + shape, np.dtype(result_dtype_name(kind, data))) for shape, kind in outputs]
 
 
 def exponent_mask(dtype: str) -> tuple[str, int]:

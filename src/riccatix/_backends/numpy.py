@@ -10,8 +10,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._equation import Array, Output, Shape
+from .._equation import Array, Output
+from .dtypes import ResultTypes
 from .indexing import IndexingBackend
+
+# A result keeps no copy of a larger matrix, since a sweep must not double its memory.
+MAX_COPIED_BYTES = 1 << 26
+# Up to this size, looking for the repeats of a broadcast view takes longer than copying them.
+MAX_PLAINLY_COPIED_BYTES = 1 << 15
 
 
 class NumPyBackend(IndexingBackend):
@@ -34,12 +40,21 @@ class NumPyBackend(IndexingBackend):
             return array
         return _copy_without_repeats(array, dtype)
 
-    def allocate(self, types: Sequence[tuple[Shape, str]], zeroed: bool = False) -> list[Array]:
+    def allocate(self, types: ResultTypes, zeroed: bool = False) -> list[Array]:
         create = np.zeros if zeroed else np.empty
         return [create(shape, dtype) for shape, dtype in types]
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        return [m if m is None else _copy_without_repeats(m, m.dtype) for m in matrices]
+    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
+        kept, is_borrowed = [], False
+        for matrix in matrices:
+            if matrix is None or matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
+                kept.append(matrix if matrix is None else matrix.copy())
+            elif self.without_repeats(matrix).nbytes <= MAX_COPIED_BYTES:
+                kept.append(_copy_without_repeats(matrix, matrix.dtype))
+            else:
+                kept.append(matrix)
+                is_borrowed = True
+        return kept, is_borrowed
 
     def memory_limit(self) -> float:
         limits = [math.inf]
@@ -94,7 +109,7 @@ def _mirror_sources(order: int, upper: bool) -> Array:
 
 
 def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
-    if array.flags.forc or 0 not in array.strides:
+    if 0 not in array.strides:
         return array.astype(dtype)
     return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
 

@@ -67,11 +67,11 @@ class TorchBackend(IndexingBackend):
     def memory_limit(self) -> float:
         return HOST.memory_limit() if self.on_cpu else math.inf
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
-        return [
-            m if m is None else m.clone() if m.requires_grad else _clone_without_repeats(m)
-            for m in matrices
-        ]
+    def copy(self, matrix: Array) -> Array:
+        if matrix.requires_grad or matrix.ndim == 2 or 0 not in matrix.stride():
+            return matrix.clone()
+        held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
+        return held.clone().expand(matrix.shape)
 
     def at_full_precision(
         self, function: partial[Sequence[Array]], matrices: Sequence[Array]
@@ -108,13 +108,6 @@ def backend_of(array: Array) -> TorchBackend:
 def is_traced(tensor: Array) -> bool:
     """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
     return type(tensor) not in TorchBackend.plain_types
-
-
-def _clone_without_repeats(matrix: Array) -> Array:
-    if matrix.ndim == 2 or 0 not in matrix.stride():
-        return matrix.clone()
-    held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
-    return held.clone().expand(matrix.shape)
 
 
 @contextmanager

@@ -11,25 +11,20 @@ from .._equation import Options, remembered
 from .._task import SOLVE, Task
 
 METHODS = ("auto", "doubling", "qz")
+_SWITCHES = ("stabilizing", "refine", "scale", "progress")
 # More than any machine has, and few enough for a C int.
 MAX_WORKERS = 1 << 16
 
 
 @remembered
-def read_task(
-    discrete: bool,
-    stabilizing: Any = True,
-    method: Any = "auto",
-    refine: Any = True,
-    scale: Any = True,
-    throw: Any = True,
-    workers: Any = None,
-    progress: Any = False,
-) -> Task:
+def read_task(discrete: bool, throw: Any, *given: Any) -> Task:
+    """`given` are the fields of `Options`, one by one, so that the cache tells 1 from True."""
+    options = Options(*given)
+    method, workers = options.method, options.workers
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-    names = "stabilizing", "refine", "scale", "throw", "progress"
-    for name, value in zip(names, (stabilizing, refine, scale, throw, progress), strict=True):
+    switches = {name: getattr(options, name) for name in _SWITCHES}
+    for name, value in (switches | {"throw": throw}).items():
         if not (isinstance(value, np.bool_ | Integral) and value in (0, 1)):
             raise TypeError(f"{name} must be True or False, not {value!r}")
     if workers is not None:
@@ -38,7 +33,5 @@ def read_task(
         if (workers := int(workers)) < 1:
             raise ValueError(f"workers must be at least 1, or None for all cores, not {workers}")
         workers = min(workers, MAX_WORKERS)
-    options = Options(
-        bool(stabilizing), str(method), bool(refine), bool(scale), workers, bool(progress)
-    )
-    return Task(SOLVE, discrete, options)
+    plain: dict[str, Any] = {name: bool(value) for name, value in switches.items()}
+    return Task(SOLVE, discrete, Options(method=str(method), workers=workers, **plain))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, SCALABLE, TALL, Array, Shape, common_batch, remembered
+from .._equation import MATRIX_NAMES, SCALABLE, TALL, Array, Shape, common_batch
 from .conversion import as_array, common_arrays
 from .memory import RESIDUAL_MATRICES, SOLVE_MATRICES
 
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 
 
 def read_problem(
-    values: Sequence[Any], linear: bool = False
+    values: Sequence[Any], lyapunov: bool
 ) -> tuple[Backend, str, list[Array], int | None]:
     """Check a, b, q, r, e, s, g and, for a residual, x. The last result is `Layout.gain_rows`.
 
@@ -39,13 +39,12 @@ def read_problem(
     for position, shape in layout.reshaped:
         with lib.computing():
             arrays[position] = lib.xp.reshape(arrays[position], shape)
-    if not layout.gain_rows and given["g"] is None and not linear:
+    if not layout.gain_rows and given["g"] is None and not lyapunov:
         arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
         arrays[_R] = arrays[_S] = None
     return lib, dtype, arrays, layout.gain_rows
 
 
-@remembered
 def _layout(*given: Shape | None) -> Layout:
     shapes, reshaped = {}, []
     for position, (name, shape) in enumerate(zip(_NAMES, given, strict=False)):

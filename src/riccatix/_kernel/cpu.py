@@ -30,6 +30,13 @@ def takes(job: Job) -> bool:
     return fits and native is not None and job.code is not None
 
 
+def run_small(job: Job, operands: Operands, results: Sequence[Array]) -> int:
+    """`run` in one call."""
+    placed = job.in_places(results)
+    summary: int = native.run(job.code, len(job.batch), 0, job.size, 1, operands.arrays, placed)
+    return summary
+
+
 def run(
     job: Job, operands: Operands, results: Sequence[Array], workers: int, advance: Advance
 ) -> int:

@@ -10,7 +10,18 @@ from .._backends import HOST, Backend
 from .._equation import MATRIX_NAMES, Array, Equation, Matrices, Options, Outcome
 from .._numerics.tasks import by_array_code
 from .._status import NOT_CONVERGED
-from .._task import ADJOINT, POLES, RESIDUAL, SOLVE, TANGENT, Cotangents, Operands, Point, Task
+from .._task import (
+    ADJOINT,
+    POLES,
+    RECHECK,
+    RESIDUAL,
+    SOLVE,
+    TANGENT,
+    Cotangents,
+    Operands,
+    Point,
+    Task,
+)
 from .jobs import Job, job_of
 
 # More than a warp, and not a whole number of them.
@@ -38,16 +49,17 @@ def check(
         job = job_of(task, "float64", operands)
         results = lib.allocate(job.result_types, zeroed=True)
         # The extended module replaces only what is worse than its own result.
-        results[2 if task.kind == SOLVE else -1].fill(NOT_CONVERGED)
+        if extended:
+            results[2 if task.kind == SOLVE else -1].fill(NOT_CONVERGED)
         launch(job, operands.map(lib.from_host), results)
         with HOST.computing():
             wanted = by_array_code(HOST, task, operands)
-        count = {SOLVE: 3, RESIDUAL: len(wanted)}.get(task.kind, -1)
+        count = 3 if task.kind == SOLVE else len(wanted) - task.has_error_last
         for mine, theirs in zip(map(lib.to_host, results[:count]), wanted, strict=False):
             if task.kind == POLES:
                 mine, theirs = np.sort(abs(mine)), np.sort(abs(theirs))
-            distance = np.linalg.norm(mine - theirs) / (np.linalg.norm(theirs) or 1)
-            if not distance <= TOLERANCES[task.kind]:
+            distance = np.linalg.norm(1.0 * mine - theirs) / (np.linalg.norm(theirs) or 1)
+            if not distance <= TOLERANCES.get(task.kind, 0):
                 raise WrongResult(f"it differs from the array code by {distance:.1e}")
         return wanted
 
@@ -64,4 +76,5 @@ def check(
         adjoint = task._replace(kind=ADJOINT, wanted=tuple(name != "g" for name in MATRIX_NAMES))
         compare(adjoint, Operands(equation, point, cotangents=Cotangents(found.x, found.gain)))
         if not extended:
+            compare(task._replace(kind=RECHECK), Operands(equation, point))
             compare(task._replace(kind=RESIDUAL), Operands(equation, Point(q)))

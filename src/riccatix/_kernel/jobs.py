@@ -9,9 +9,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._backends.dtypes import is_complex, is_single, result_types
+from .._backends.dtypes import ResultTypes, is_complex, is_single, result_types
 from .._equation import MATRIX_NAMES, Array, Outcome, Output, Shape, common_batch, remembered
-from .._task import POLES, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
+from .._task import POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
 
 MAX_RANK = 16
 SLOT_COUNT = 17
@@ -24,6 +24,8 @@ SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bi
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary of a route that does not keep one.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
+# About a tenth of a millisecond, which is not worth a second thread. It counts (n + m + 4)^3.
+MAX_SMALL_WORK = 100_000
 
 
 @dataclass(slots=True)
@@ -41,11 +43,14 @@ class Job:
     places: tuple[bool, ...]
     #: The kind and the flags as one number. None if the kernel has no such job.
     code: int | None
-    #: The whole shape and the dtype of each output.
-    result_types: list[tuple[Shape, str]]
+    result_types: ResultTypes
+    #: Whether the kernel does it in one short call, on one thread and with no progress bar.
+    is_small: bool
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
-        return tuple(results if all(self.places) else with_gaps(self.places, results))
+        return tuple(
+            results if len(results) == len(self.places) else with_gaps(self.places, results)
+        )
 
 
 def job_of(task: Task, dtype: str, operands: Operands) -> Job:
@@ -65,6 +70,8 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     elif task.kind == RESIDUAL:
         terms = 3 if task.discrete and shape_of["e"] else 2
         results = [square, square, number, Output((terms,), "real")]
+    elif task.kind == RECHECK:
+        results = [Output((), "bool")]
     elif task.kind == POLES:
         results = [Output((n,), "complex"), number]
     elif task.kind == TANGENT:
@@ -80,7 +87,11 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     sizes = parts * n, parts * (n if shape_of["g"] else m)
     code = _code(task, dtype) if len(batch) <= MAX_RANK else None
     types = result_types(outputs, batch, dtype)
-    return Job(task, dtype, batch, math.prod(batch), *sizes, outputs, places, code, types)
+    size = math.prod(batch)
+    work = size * (sum(sizes) + 4) ** 3
+    is_small = isinstance(work, int) and work <= MAX_SMALL_WORK and not task.options.progress
+    is_small = is_small and code is not None
+    return Job(task, dtype, batch, size, *sizes, outputs, places, code, types, is_small)
 
 
 def _code(task: Task, dtype: str) -> int | None:

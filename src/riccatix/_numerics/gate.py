@@ -8,10 +8,11 @@ from .._backends import Backend
 from .._backends.dtypes import in_single
 from .._equation import Array, Equation, Options, Outcome
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
+from .._task import Point
 from .compensated import Twofold, normalized
-from .matrix import choose, epsilon, hermitian_part, inverse, is_singular, norm, ratio
+from .matrix import choose, epsilon, expand, hermitian_part, inverse, is_singular, norm, ratio
 from .newton import Magnitudes, Method, Refined
-from .residual import closed_loop, evaluate, loop_entry_terms, measure
+from .residual import closed_loop, evaluate, gain, loop_entry_terms, measure, residual_terms
 from .rules import PROVED_DRIFT
 from .scaling import Scaled, balancing_scales, descriptor_inverse
 from .smith import solve_in_twofold
@@ -90,6 +91,24 @@ def conclude(
     )
     outcome: Outcome = choose(lib, usable, result, nothing)
     return outcome
+
+
+def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
+    """Whether X and K, which the caller may have written to, solve the equation. True without X.
+
+    It goes entry by entry, so that the units do not matter. A false alarm costs only time.
+    """
+    xp, equation, x = lib.xp, expand(lib, given), point.x
+    k = gain(lib, equation, x) if point.gain is None else point.gain
+    found, error = evaluate(lib, equation, x, k), xp.abs(point.error)
+    allowed = RESIDUAL_SLACK * xp.where(error == xp.inf, epsilon(lib, x) ** 0.5, error)
+    bounds = allowed * xp.abs(xp.linalg.diagonal(residual_terms(lib, equation, x, k)))[..., None, :]
+    roots = xp.sqrt(bounds)
+    solves = xp.abs(hermitian_part(lib, found.residual)) <= roots * roots.mT
+    if point.gain is not None:
+        # The residual shows an error of K only to second order.
+        solves = solves & (xp.sum(xp.abs(k * found.defect), axis=-2, keepdims=True) <= bounds)
+    return xp.all(solves | xp.isnan(error), axis=(-2, -1))
 
 
 def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Array) -> Array:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from .._backends import Backend
 from .._equation import Array, Outcome
-from .._task import POLES, RESIDUAL, SOLVE, Operands, Task
+from .._task import POLES, RECHECK, RESIDUAL, SOLVE, Operands, Task
 from .checked_derivative import derivative_goal, differentiate, plain_arithmetic
+from .gate import still_solves
 from .poles import find_poles, pole_tolerance
 from .residual import residual_at
 from .solve import is_unsettled, solve_by_doubling
@@ -19,6 +20,8 @@ def by_array_code(lib: Backend, task: Task, operands: Operands) -> Sequence[Arra
         return solve_by_doubling(lib, operands.equation, task.options)
     if task.kind == RESIDUAL:
         return residual_at(lib, operands.equation, operands.solution.x)
+    if task.kind == RECHECK:
+        return [still_solves(lib, operands.equation, operands.solution)]
     if task.kind == POLES:
         return find_poles(lib, operands.equation, operands.solution)
     return differentiate(lib, task, operands, plain_arithmetic(lib, task.options))

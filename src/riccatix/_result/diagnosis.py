@@ -48,7 +48,7 @@ def explain(status: Status, case: Case) -> str:
     """The cause and what to try."""
     if status == Status.INACCURATE:
         return _inaccurate(case)
-    if case.member.q is None:
+    if not case.member.has_weights:
         return "the weights were not kept with this solution. Solve again to learn the cause."
     if status == Status.NOT_FINITE:
         return f"there is NaN or infinity in {_not_finite(case)}. Check how it was built."

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import sys
-import threading
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._backends import backend_of
+from .._backends import backend_of, is_compiling
 from .._equation import Array, Outcome
+from .._routes.poles import find_poles
+from .._routes.recheck import as_solved
 from .._status import OK, Status
-from .afterwards import find_poles, is_compiling
+from . import pytrees
 from .plant import Plant
 from .report import count_statuses, describe
-from .wording import PLAIN
 
 _PICKLE_FORMAT = 2
 
@@ -55,6 +55,10 @@ class Solution:
     _plant: Plant
 
     @property
+    def _outcome(self) -> Outcome:
+        return Outcome(self.x, self.gain, self.status, self.residual, self.error, self.used_qz)
+
+    @property
     def ok(self) -> Array:
         """Which members have the status `Status.OK`."""
         if is_compiling():
@@ -65,23 +69,23 @@ class Solution:
     @property
     def poles(self) -> Array:
         """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
-        compiling = is_compiling()
-        if not compiling and "_poles" in self.__dict__:
-            return self.__dict__["_poles"]
-        plant, outcome = self._plant, (self.x, self.gain, self.status, self.error)
-        given = plant.discrete, plant.stabilizing, plant.matrices(), outcome
-        if compiling:
-            from .compiled import opaque_poles
+        equation, options = self._plant.equation, self._plant.options
+        if is_compiling():
+            from .._routes.compiled_poles import opaque_poles
 
-            return opaque_poles(*given)
-        poles = find_poles(*given)
+            outcome = [*self._outcome]
+            return opaque_poles(equation.discrete, equation.matrices, options.stabilizing, outcome)
+        if "_poles" in self.__dict__:
+            return self.__dict__["_poles"]
+        solved = as_solved(equation, options, self._outcome, self._plant.is_borrowed)
+        poles = find_poles(equation, options, solved)
         if backend_of(self.x).may_remember(poles, self.x):
             self.__dict__["_poles"] = poles
         return poles
 
     def explain(self) -> str:
         """The text that an error or a warning gives, also after ``throw=False``."""
-        return describe(self, self._plant.equation(), self.__dict__.get("_wording", PLAIN))
+        return describe(self._outcome, self._plant)
 
     def __getitem__(self, index: Any) -> Solution:
         lib, batch = backend_of(self.x), tuple(self.status.shape)
@@ -93,16 +97,15 @@ class Solution:
         def select(array: Array) -> Array:
             return array if array is None else lib.select_members(array, batch, index)
 
-        equation = self._plant.equation()
+        equation, wording = self._plant.equation, self._plant.wording._replace(sources=None)
         with lib.computing():
             equation = equation.with_matrices(lib.broadcast_members(equation.matrices, batch))
-        results = (select(getattr(self, name)) for name in Outcome._fields)
-        plant = replace(self._plant.with_equation(equation.map(select)), is_spread=False)
-        selected = Solution(*results, plant)  # type: ignore[call-arg]
+        plant = replace(
+            self._plant, equation=equation.map(select), wording=wording, is_spread=False
+        )
+        selected = Solution(*map(select, self._outcome), plant)  # type: ignore[call-arg]
         if "_poles" in self.__dict__:
             selected.__dict__["_poles"] = select(self.__dict__["_poles"])
-        if "_wording" in self.__dict__:
-            selected.__dict__["_wording"] = self.__dict__["_wording"]._replace(sources=None)
         return selected
 
     def __iter__(self) -> Iterator[Solution]:
@@ -127,15 +130,15 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain values only, so that stored solutions outlive any change of private names.
-        results = {name: getattr(self, name) for name in Outcome._fields}
-        return {"format": _PICKLE_FORMAT, **results, "plant": self._plant.as_dict()}
+        results = self._outcome._asdict()
+        return {"format": _PICKLE_FORMAT, **results, "plant": self._plant.as_stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _PICKLE_FORMAT:
             raise ValueError("this Solution was stored by a newer riccatix; upgrade to load it")
         self.__dict__.update({name: state[name] for name in Outcome._fields})
-        self.__dict__["_plant"] = Plant(**state["plant"], is_spread=False)
-        register_if_jax_is_loaded()
+        self.__dict__["_plant"] = Plant.from_stored(state["plant"])
+        register_pytrees()
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,34 +166,6 @@ class Residual:
     norms: Array
 
 
-class _ExportedPlant(Plant):
-    """The plant in a program that `jax.export` stored when solutions had format 1."""
-
-
-_REGISTERING = threading.Lock()
-_registered: list[bool] = []
-
-
-def register_if_jax_is_loaded() -> None:
-    if _registered or "jax" not in sys.modules:
-        return
-    from .._backends.jax import register_pytree
-
-    def with_spread_plant(solution: Solution) -> Solution:
-        if getattr(solution._plant, "is_spread", True):
-            return solution
-        return replace(solution, _plant=solution._plant.spread(tuple(solution.status.shape)))
-
-    with _REGISTERING:
-        if _registered:
-            return
-        register_pytree(
-            Solution, "Solution", [f.name for f in fields(Solution)], (), with_spread_plant
-        )
-        register_pytree(Residual, "Residual", [f.name for f in fields(Residual)], ())
-        register_pytree(Plant, "Plant2", [*"abegqrs"], ("discrete", "stabilizing"))
-        register_pytree(_ExportedPlant, "Plant", [*"abeg"], ("discrete", "fingerprint"))
-        _registered.append(True)
-
-
-register_if_jax_is_loaded()
+#: A library may be imported after this one, so every call looks again.
+register_pytrees = partial(pytrees.register_where_loaded, Solution, Residual)
+register_pytrees()

@@ -9,8 +9,6 @@ from typing import Any
 
 from .._backends import HOST, Backend
 from .._equation import Array
-from .._input.problem import read_problem
-from .._input.repeats import Reading
 from .._kernel.jobs import UNKNOWN, Job, job_of
 from .._task import Operands, Task
 from . import eager
@@ -47,9 +45,3 @@ def _differentiable_route(library: str) -> Any:
 
 def _run_block(task: Task, lib: Backend, *arrays: Array) -> Sequence[Array]:
     return run(lib, task, Operands.from_arrays(task, arrays))[0]
-
-
-def read_job(values: Sequence[Any], task: Task, linear: bool) -> Reading[tuple[Job, int | None]]:
-    """From a caller's arguments: the operands, the job, and the rows of the gain."""
-    lib, dtype, arrays, gain_rows = read_problem(values, linear)
-    return lib, arrays, (job_of(task, dtype, Operands.from_arrays(task, arrays)), gain_rows)

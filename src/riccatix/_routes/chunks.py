@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
+from .._backends.dtypes import ResultTypes
 from .._equation import Advance, Array, Shape
 from .threads import BLAS, in_threads, usable_cores
 
@@ -21,10 +22,10 @@ MAX_SLOW_MEMBERS = 2048
 BLAS_THREADS_FROM = 64
 
 
-def allocate(lib: Backend, types: Sequence[tuple[Shape, str]], batch: Shape) -> list[Array]:
+def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
     """The results' arrays, or a MemoryError before any work is done."""
     if (count := math.prod(batch)) > 100:
-        needed = sum(math.prod(shape) * np.dtype(name).itemsize for shape, name in types)
+        needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
         if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
             raise MemoryError(
                 f"the results of {count:,} equations (batch shape {batch}) need "

@@ -18,6 +18,10 @@ from .threads import usable_cores
 
 
 def run(lib: Backend, job: Job, operands: Operands) -> tuple[list[Array], int]:
+    if job.is_small and lib is HOST and cpu.native and switched_on():
+        # Counting cores and memory would take longer than the work.
+        results = HOST.allocate(job.result_types)
+        return results, _rescue(lib, job, operands, results, cpu.run_small(job, operands, results))
     results = allocate(lib, job.result_types, job.batch)
     return results, fill(lib, job, operands, results)
 
@@ -32,6 +36,12 @@ def fill(
     """Do the job into results that exist already. `scratch` gives memory on a GPU."""
     with progress_bar(job.task.options.progress, job.size, "riccatix") as advance:
         summary = _on_device(lib, job, operands, results, scratch, advance)
+    return _rescue(lib, job, operands, results, summary)
+
+
+def _rescue(
+    lib: Backend, job: Job, operands: Operands, results: Sequence[Array], summary: int
+) -> int:
     if summary & SOME_UNSETTLED:
         from . import array_code
 

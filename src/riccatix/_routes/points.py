@@ -14,7 +14,7 @@ def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
     """`all_ok` promises that every member is OK and has an error estimate."""
     xp, status, error = lib.xp, outcome.status, lib.constant(outcome.error)
     if lib is HOST:
-        all_ok = not (np.count_nonzero(status) or np.count_nonzero(np.isnan(error)))
+        all_ok = not (np.count_nonzero(status) or np.count_nonzero(error != error))
     if not all_ok:
         with lib.computing():
             # A result whose estimate was blanked, as with refine=False, is at least this good.

@@ -6,36 +6,34 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, result_dtype_name
-from .._equation import Array
+from .._calls.solve import solve
+from .._equation import Array, Equation, Options
 from .._numerics.matrix import epsilon, hermitian_part, largest
-from .._result.solving import solve_task
-from .._result.wording import Wording
-from .._task import Task
 
 # Forming R Q R' leaves an asymmetry of about this many eps, which is not worth a second equation.
 ROUNDING_ASYMMETRY = 8
 
 
-def solve_for_any_q(lib: Backend, task: Task, a: Array, q: Array, wording: Wording) -> Array:
+def solve_for_any_q(lib: Backend, discrete: bool, a: Array, q: Array) -> Array:
     """Q is H + iK, with H and K Hermitian, and each has a Hermitian solution."""
 
-    def solve(hermitian: Array) -> Array:
-        return solve_task(task, (a, None, hermitian, None, None, None, None), True, True, wording).x
+    def x_of(hermitian: Array) -> Array:
+        return solve(Equation(a=a, q=hermitian, discrete=discrete), Options(), lyapunov=True).x
 
     if lib is HOST and _is_hermitian(q):
-        return solve(q)
+        return x_of(q)
     dtype = lib.dtype_name(q)
     with lib.computing():
         turned = lib.convert(q, result_dtype_name("complex", dtype)) * -1j
         h, k = hermitian_part(lib, q), hermitian_part(lib, turned)
     if is_complex(dtype):
-        first, second = solve(h), solve(k)
+        first, second = x_of(h), x_of(k)
         with lib.computing():
             return first + 1j * second
     # For real data H is real and K imaginary, and so are their solutions. One equation holds both.
     with lib.computing():
         both = lib.convert(h, lib.dtype_name(k)) + k
-    x = solve(both)
+    x = x_of(both)
     with lib.computing():
         return lib.xp.real(x) - lib.xp.imag(x)
 

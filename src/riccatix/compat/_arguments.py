@@ -8,8 +8,8 @@ from operator import matmul
 from typing import Any
 
 from .._backends import HOST, Backend, dtypes
-from .._equation import Array, Shape, remembered
-from .._input import repeats
+from .._equation import Array, Shape
+from .._input import cache
 from .._input.conversion import common_arrays
 from .._input.memory import SOLVE_MATRICES
 from .._input.problem import batch_shape
@@ -42,7 +42,7 @@ def read_in_order(
 
     Scalars and vectors become rows, and NumPy arrays double, as in those libraries.
     """
-    return repeats.read(_read, values, names, axes, error, sizes, in_double, matrices)[:2]
+    return cache.read(_read, values, names, axes, error, sizes, in_double, matrices)[:2]
 
 
 def _read(
@@ -53,7 +53,7 @@ def _read(
     sizes: tuple[tuple[str, int], ...],
     in_double: bool,
     matrices: int,
-) -> repeats.Reading[None]:
+) -> cache.Reading[None]:
     lib, dtype, arrays = common_arrays(names, values, matrices)
     shapes = [array if array is None else array.shape for array in arrays]
     for position, shape in _rows(names, axes, sizes, error, *shapes):
@@ -64,7 +64,6 @@ def _read(
     return lib, arrays, None
 
 
-@remembered
 def _rows(
     names: tuple[str, ...],
     all_axes: tuple[str, ...],

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._equation import Array, Equation
-from .._input.options import read_task
+from .._calls.solve import solve
+from .._equation import Array, Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._result.report import describe_indices
-from .._result.solving import solve_task
 from .._routes.mapping import map_members
 from .._status import MARGINAL, OK, warn
 from ._arguments import product, read_matrices, read_mode, require
@@ -216,8 +215,7 @@ def _combine(lib: Backend, equation: Equation, modes: Modes) -> Sg02adResult:
     function = partial(_schur, equation.discrete, modes)
     constants = equation.map(lib.constant).matrices
     schur = Schur(*map_members(lib, function, constants, schur_layout(equation.states)))
-    task = read_task(equation.discrete, modes.stabilizing)
-    verified = solve_task(task, equation.matrices, throw=False)
+    verified = solve(equation, Options(modes.stabilizing), throw=False)
     with lib.computing():
         if equation.states == 0:
             ones = schur.scale + 1

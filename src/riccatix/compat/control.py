@@ -9,19 +9,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from .._backends import Backend
 from .._backends.dtypes import is_complex
-from .._equation import Array
+from .._calls.solve import solve
+from .._equation import Array, Equation, Options
 from .._input.conversion import as_array
-from .._input.options import read_task
 from .._input.problem import batch_shape
 from .._input.symmetry import is_asymmetric
 from .._numerics.matrix import adjoint, block, hermitian_part
 from .._result.solution import Solution
-from .._result.solving import solve_task
 from .._result.wording import Wording
+from .._routes.poles import find_poles
 from ._arguments import product, read_in_order, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
@@ -114,11 +115,9 @@ def _riccati(
     require({"A": A, "B": B, "Q": Q}, _error("Argument"))
     axes = "nn", "nm", "nn", "mm", "nn", "nm"
     _, arrays = _read(("A", "B", "Q", "R", "E", "S"), axes, (A, B, Q, R, E, S), method)
-    wording = Wording(_OF_RICCATI, False, 0, _asymmetry_error, {"Q": Q, "R": R})
-    solution = solve_task(
-        read_task(discrete, bool(stabilizing)), (*arrays, None), True, False, wording
-    )
-    return solution.x, solution.poles, solution.gain
+    wording = _wording(_OF_RICCATI, sources={"Q": Q, "R": R})
+    solution = solve(Equation(discrete, *arrays), Options(bool(stabilizing)), wording=wording)
+    return solution.x, _poles(solution), solution.gain
 
 
 def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Array:
@@ -133,8 +132,9 @@ def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Ar
         )
     require({"A": A, "Q": Q}, _error("Argument"))
     _, (a, q, e) = _read(("A", "Q", "E"), ("nn", "nn", "nn"), (A, Q, E), method)
-    wording = Wording(_OF_RICCATI, False, 0, _asymmetry_error, {"Q": Q})
-    return solve_task(read_task(discrete), (a, None, q, None, e, None, None), True, True, wording).x
+    equation = Equation(a=a, q=q, e=e, discrete=discrete)
+    wording = _wording(_OF_RICCATI, sources={"Q": Q})
+    return solve(equation, Options(), lyapunov=True, wording=wording).x
 
 
 def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_action: Any) -> Triple:
@@ -152,9 +152,11 @@ def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_acti
         lib, (a, b, q, r, s, c) = _read(tuple(sources), axes, tuple(sources.values()), method)
         (a, b), count = _with_integrators(lib, discrete, a, b, c), c.shape[-2]
         _read(("A with its integrators", "Q"), ("nn", "nn"), (a, q), method)
-    wording = Wording(_OF_REGULATOR, False, count, _asymmetry_error, sources)
-    solution = _solve(discrete, a, b, q, r, s, wording)
-    return solution.gain, solution.x, solution.poles
+    wording = _wording(_OF_REGULATOR, integrators=count, sources=sources)
+    solution = solve(
+        Equation(a=a, b=b, q=q, r=r, s=s, discrete=discrete), Options(), wording=wording
+    )
+    return solution.gain, solution.x, _poles(solution)
 
 
 def _as_outputs(integral_action: Any) -> Array:
@@ -202,11 +204,10 @@ def _estimator(discrete: bool, args: tuple[Any, ...], method: Any) -> Triple:
     with lib.computing():
         q = hermitian_part(lib, product(lib, g, qn, adjoint(lib, g)))
         a, c, s = adjoint(lib, a), adjoint(lib, c), None if nn is None else product(lib, g, nn)
-    dual = _solve(
-        discrete, a, c, q, rn, s, Wording(_OF_ESTIMATOR, True, 0, _asymmetry_error, sources)
-    )
+    wording = _wording(_OF_ESTIMATOR, is_filter=True, sources=sources)
+    dual = solve(Equation(a=a, b=c, q=q, r=rn, s=s, discrete=discrete), Options(), wording=wording)
     with lib.computing():
-        poles = lib.xp.conj(dual.poles) if is_complex(lib.dtype_name(a)) else dual.poles
+        poles = lib.xp.conj(_poles(dual)) if is_complex(lib.dtype_name(a)) else _poles(dual)
         return adjoint(lib, dual.gain), dual.x, poles
 
 
@@ -234,9 +235,7 @@ def _unpack(
             f"{'not enough' if len(args) < len(names) else 'too many'} input arguments: give a "
             f"system or {plant}, then {weights} and maybe {names[-1]}"
         )
-    for position in range(len(names) - 1):
-        if args[position] is None:
-            require({names[position]: None}, _error("Argument"))
+    require(dict(zip(names[:-1], args, strict=False)), _error("Argument"))
     return discrete, (*args, None)[: len(names)], system is not None
 
 
@@ -254,14 +253,16 @@ def _read(
     return read_in_order(names, axes, values, _error("Dimension"))
 
 
-def _solve(
-    discrete: bool, a: Array, b: Array, q: Array, r: Array, s: Array, wording: Wording
-) -> Solution:
-    return solve_task(read_task(discrete), (a, b, q, r, None, s, None), True, False, wording)
+def _poles(solution: Solution) -> Array:
+    """Nobody can have written to it yet, so this skips the look for that."""
+    return find_poles(solution._plant.equation, solution._plant.options, solution._outcome)
 
 
 def _asymmetry_error(name: str) -> Exception:
     return _error("Argument")(f"{name} must be a symmetric matrix")
+
+
+_wording = partial(Wording, asymmetry_error=_asymmetry_error)
 
 
 def _error(kind: str) -> type[Exception]:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._equation import Array
-from .._input.options import read_task
-from .._result.solving import solve_task
-from .._result.wording import PLAIN, Wording
+from .._calls.solve import solve
+from .._equation import Array, Equation, Options
+from .._result.wording import Wording
 from ._any_right_side import solve_for_any_q
 from ._arguments import read_in_order, require
 
@@ -81,12 +80,10 @@ def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Array:
 
 def _riccati(discrete: bool, values: tuple[Any, ...], balanced: Any) -> Array:
     a, b, q, r, _, _ = values
-    if a is None or b is None or q is None or r is None:
-        require({"a": a, "b": b, "q": q, "r": r})
+    require(required := {"a": a, "b": b, "q": q, "r": r})
     _, arrays = read_in_order(_NAMES, _AXES, values)
-    wording = Wording(PLAIN.arguments, False, 0, _asymmetry_error, {"q": q, "r": r})
-    task = read_task(discrete, True, "auto", True, bool(balanced))
-    return solve_task(task, (*arrays, None), True, False, wording).x
+    wording = Wording(asymmetry_error=_asymmetry_error, sources=required)
+    return solve(Equation(discrete, *arrays), Options(scale=bool(balanced)), wording=wording).x
 
 
 def _asymmetry_error(name: str) -> Exception:
@@ -98,4 +95,4 @@ def _lyapunov(discrete: bool, a: Any, q: Any) -> Array:
     lib, (a, q) = read_in_order(("a", "q"), ("nn", "nn"), (a, q), in_double=False)
     with lib.computing():
         q = q if discrete else -q
-    return solve_for_any_q(lib, read_task(discrete), a, q, PLAIN)
+    return solve_for_any_q(lib, discrete, a, q)

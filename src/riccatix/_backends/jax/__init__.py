@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -55,6 +55,9 @@ class JaxBackend(Backend):
     def is_concrete(self, array: Array) -> bool:
         return not isinstance(array, jax.core.Tracer)
 
+    def is_writable(self, array: Array) -> bool:
+        return False
+
     def forbids_nan(self) -> bool:
         return bool(jax.config.jax_debug_nans)
 
@@ -75,9 +78,9 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
-    def keep(self, matrices: Sequence[Array]) -> list[Array]:
+    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
         # The caller may donate them.
-        return list(_copies(matrices))
+        return list(_copies(matrices)), False
 
     def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
         given = [m for m in matrices if m is not None]
@@ -148,21 +151,21 @@ def register_pytree(
     name: str,
     arrays: Sequence[str],
     static: Sequence[str],
-    prepare: Callable[[Any], Any] = lambda value: value,
+    as_dict: Callable[[Any], Mapping[str, Any]],
+    from_keywords: Callable[..., Any],
 ) -> None:
-    """For a dataclass. `prepare` gives the value that is flattened in its place."""
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
 
     def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        value = prepare(value)
-        return [getattr(value, name) for name in arrays], (*(getattr(value, n) for n in static),)
+        entries = as_dict(value)
+        return [entries[name] for name in arrays], tuple(entries[name] for name in static)
 
     def flatten_with_keys(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, settings = flatten(value)
         return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: Sequence[Any], children: Sequence[Any]) -> Any:
-        return kind(**dict(zip((*arrays, *static), (*children, *settings), strict=True)))
+        return from_keywords(**dict(zip((*arrays, *static), (*children, *settings), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
     jax.export.register_pytree_node_serialization(

@@ -23,7 +23,7 @@ constexpr int kMaxRank = 16;
 // The values of riccatix.Status.
 enum Status { kOk, kInaccurate, kMarginal, kNoSolution, kSingular, kNotFinite, kNotConverged };
 
-enum Kind { kSolve, kResidual, kPoles, kTangent, kAdjoint };
+enum Kind { kSolve, kResidual, kPoles, kTangent, kAdjoint, kRecheck };
 
 enum Flag {
   kDiscrete = 1,

@@ -58,7 +58,8 @@ Drain* extended_variant() {
 Index cost_of(const Job& job) {
   const Index order = job.states() + 4;
   const Index m = job.inputs();
-  return (2 * order * order * order + m * m * order / 2) / (job.kind == kResidual ? 8 : 1);
+  const bool iterates = job.kind != kResidual && job.kind != kRecheck;
+  return (2 * order * order * order + m * m * order / 2) / (iterates ? 1 : 8);
 }
 
 int thread_count(Index members, Index cost, int workers) {

@@ -3,6 +3,7 @@
 
 #include "derivative.hpp"
 #include "poles.hpp"
+#include "recheck.hpp"
 #include "residual.hpp"
 #include "solve.hpp"
 
@@ -35,6 +36,7 @@ class Worker {
   RX_INLINE Report attempt(const Members& members, Pass pass) {
     if constexpr (!kIsExtended) {
       if (job_.kind == kResidual) return residual(job_, members, arena_);
+      if (job_.kind == kRecheck) return recheck(job_, members, arena_);
       if (pass == kManyInputs) return solve_with_many_inputs(job_, members, weight_, arena_);
     }
     if (job_.kind == kSolve) return solve(job_, members, pass, arena_);

@@ -1,0 +1,35 @@
+"""A caller's matrices as a job for the routes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._equation import WEIGHTS, Equation
+from .._input.cache import Reading
+from .._input.problem import read_problem
+from .._input.symmetry import asymmetric_weights
+from .._kernel.jobs import Job, job_of
+from .._result.wording import Wording
+from .._status import warn
+from .._task import Operands, Task
+
+
+def read_job(values: Sequence[Any], task: Task, lyapunov: bool) -> Reading[tuple[Job, int | None]]:
+    """The checked arrays, the job, and the rows of the gain, if the caller gets one."""
+    lib, dtype, arrays, gain_rows = read_problem(values, lyapunov)
+    return lib, arrays, (job_of(task, dtype, Operands.from_arrays(task, arrays)), gain_rows)
+
+
+def report_asymmetry(given: Equation, wording: Wording, may_wait: bool) -> None:
+    """For the weights as they were passed. `may_wait` allows a look at a GPU's arrays."""
+    weights = {name: getattr(given, name) for name in WEIGHTS}
+    if wording.sources:
+        weights = {name: wording.sources.get(wording.arguments[name]) for name in WEIGHTS}
+    for name in asymmetric_weights(weights, may_wait):
+        if wording.asymmetry_error:
+            raise wording.asymmetry_error(wording.arguments[name])
+        warn(
+            f"{name} is not symmetric (Hermitian), so its symmetric part ({name} + {name}') / 2 "
+            "is used. If only one triangle is filled, mirror it first."
+        )

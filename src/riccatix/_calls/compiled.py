@@ -1,0 +1,41 @@
+"""The calls as torch.compile sees them. It records the opaque ones without reading them.
+
+Only tensors, numbers and sequences of them can pass in and out of those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch.compiler import allow_in_graph
+
+from .._equation import Array, Equation, Options
+from .._result.plant import Plant
+from .._result.solution import Residual, Solution
+from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
+from .residual import residual
+from .solve import solve
+
+
+def compiled_solve(given: Equation, options: Options, lyapunov: bool) -> Solution:
+    results, matrices = _opaque_solve(given.discrete, given.matrices, [*options], lyapunov)
+    return Solution(*results, Plant(given.with_matrices(matrices), options))  # type: ignore[call-arg]
+
+
+def compiled_residual(given: Equation, x: Any) -> Residual:
+    return Residual(*_opaque_residual(given.discrete, given.matrices, x))
+
+
+@allow_in_graph
+def _opaque_solve(
+    discrete: bool, values: Sequence[Any], options: Sequence[Any], lyapunov: bool
+) -> tuple[list[Array], list[Array]]:
+    found = solve(Equation(discrete, *values), Options(*options), throw=False, lyapunov=lyapunov)
+    return [*found._outcome], [*found._plant.equation.matrices]
+
+
+@allow_in_graph
+def _opaque_residual(discrete: bool, values: Sequence[Any], x: Any) -> list[Array]:
+    found = residual(Equation(discrete, *values), x)
+    return [found.matrix, found.closed_loop, found.relative, found.norms]

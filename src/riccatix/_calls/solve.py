@@ -1,0 +1,66 @@
+"""From a solver's arguments to its `Solution`. Every solve comes this way, small or large."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from .. import _routes
+from .._backends import Backend
+from .._equation import Equation, Options
+from .._input import cache
+from .._input.options import read_task
+from .._kernel.jobs import SOME_ASYMMETRIC, SOME_NOT_OK
+from .._result.plant import Plant
+from .._result.solution import Solution, register_pytrees
+from .._result.wording import PLAIN, Wording
+from .._status import MARGINAL, OK, RiccatiError, warn
+from .._task import Operands
+from .arguments import read_job, report_asymmetry
+
+
+def solve(
+    given: Equation,
+    options: Options,
+    *,
+    throw: bool = True,
+    lyapunov: bool = False,
+    wording: Wording = PLAIN,
+) -> Solution:
+    """`given` and `options` hold whatever the caller passed."""
+    register_pytrees()
+    task = read_task(given.discrete, throw, *options)
+    lib, matrices, (job, gain_rows) = cache.read(read_job, given.matrices, task, lyapunov)
+    equation = Equation(given.discrete, *matrices)
+    if lyapunov:
+        # Inside, it is the Riccati equation without inputs: A'XE + E'XA + Q = 0.
+        with lib.computing():
+            e = None if equation.e is None else lib.adjoint(equation.e)
+            equation = replace(equation, a=lib.adjoint(equation.a), e=e)
+    kept, is_borrowed = lib.keep(equation.matrices)
+    plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
+    results, summary = _routes.run_job(lib, job, Operands(equation))
+
+    x, gain, status, residual, error, used_qz = results
+    if not gain_rows:
+        gain = None if gain_rows is None else gain[..., :0, :]
+    if not options.refine and not lib.forbids_nan():
+        with lib.computing():
+            error = lib.xp.full_like(error, math.nan)
+    solution = Solution(x, gain, status, residual, error, used_qz, plant)
+    if summary & SOME_ASYMMETRIC:
+        report_asymmetry(given, wording, may_wait=True)
+    if throw and summary & SOME_NOT_OK and lib.is_concrete(x):
+        _raise_or_warn(lib, solution)
+    return solution
+
+
+def _raise_or_warn(lib: Backend, solution: Solution) -> None:
+    with lib.computing():
+        if not lib.on_cpu and not bool(lib.xp.any(solution.status != OK)):
+            return
+    status = lib.to_host(solution.status)
+    if (status > MARGINAL).any():
+        raise RiccatiError(solution.explain(), solution)
+    if status.any():
+        warn(solution.explain())

@@ -1,0 +1,41 @@
+// The recheck job: whether X and K, which the caller may have written to, still solve the equation.
+// Twin of `still_solves` in _numerics/gate.py.
+#pragma once
+
+#include "../method/gate.hpp"
+#include "transfer.hpp"
+
+namespace riccatix {
+namespace {
+
+[[maybe_unused]] RX_FUNCTION Report recheck(const Job& job, const Members& members, Arena arena) {
+  int unreported = 0;
+  const Equation eq = read_equation(job, members, unreported, arena);
+  const Matrix x = loaded(eq.n, eq.n, job, kX, members, arena);
+  const Matrix k = loaded(eq.m, eq.n, job, kGain, members, arena);
+  const GainSystem system = gain_system(eq, x, false, arena);
+  if (!job.given(kGain)) find_gain(k, system, arena);
+  const Evaluation found = evaluate(eq, x, k, system, arena);
+
+  const Lane error = loaded_number(job, kError, members, arena);
+  const Lane allowed = kResidualSlack * select(is_finite(error), error, root(job.eps()));
+  const Matrix terms = residual_terms(eq, x, k, arena);
+  const Matrix roots = arena.vector(eq.n);
+  Mask solves = everywhere();
+  for (int j = 0; j < eq.n; ++j) {
+    roots[j] = root(allowed * terms(j, j));
+    for (int i = 0; i <= j; ++i) solves &= magnitude(found.residual(j, i)) <= roots[i] * roots[j];
+    if (!job.given(kGain)) continue;
+    Lane missed = 0;
+    for (int i = 0; i < eq.m; ++i) missed += magnitude(k(i, j) * found.defect(i, j));
+    solves &= missed <= allowed * terms(j, j);
+  }
+  solves |= !(error == error);
+  for (int member = 0; member < members.count; ++member) {
+    job.results[0][members.index[member]] = holds(solves, member) ? 1 : 0;
+  }
+  return {};
+}
+
+}  // namespace
+}  // namespace riccatix

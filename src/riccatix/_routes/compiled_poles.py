@@ -1,0 +1,18 @@
+"""`find_poles` as torch.compile sees it: a call that it records without reading it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch.compiler import allow_in_graph
+
+from .._equation import Array, Equation, Options, Outcome
+from . import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
+from .poles import find_poles
+
+
+@allow_in_graph
+def opaque_poles(
+    discrete: bool, matrices: Sequence[Array], stabilizing: bool, outcome: Sequence[Array]
+) -> Array:
+    return find_poles(Equation(discrete, *matrices), Options(stabilizing), Outcome(*outcome))
