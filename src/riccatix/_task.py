@@ -20,14 +20,14 @@ class Task(NamedTuple):
     kind: int
     discrete: bool
     options: Options
-    #: For ADJOINT, in which of the equation's matrices a gradient is wanted.
-    wanted: tuple[bool, ...] = ()
+    #: For ADJOINT, in which of the equation's matrices a gradient is needed.
+    needs_gradient: tuple[bool, ...] = ()
 
     @staticmethod
     def from_lists(fields: Sequence[Any]) -> Task:
         """A task that has been through JSON, as it stands in a compiled program."""
-        kind, discrete, options, wanted = fields
-        return Task(kind, discrete, Options(*options), tuple(wanted))
+        kind, discrete, options, needs_gradient = fields
+        return Task(kind, discrete, Options(*options), tuple(needs_gradient))
 
     @property
     def has_error_last(self) -> bool:

@@ -134,22 +134,26 @@ def alive(tensors: Sequence[Array]) -> list[Array]:
     return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
 
 
-def pull_back(
-    function: Callable[..., Sequence[Array]], at: Sequence[Array], pulls: Sequence[Array]
+def vjp(
+    function: Callable[..., Sequence[Array]], at: Sequence[Array], cotangents: Sequence[Array]
 ) -> list[Array]:
-    """The vector-Jacobian product. An argument or a pull may be None."""
+    """The vector-Jacobian product. An argument or a cotangent may be None."""
     given = {i: argument for i, argument in enumerate(alive(at)) if argument is not None}
 
-    def pulled(given: dict[int, Array]) -> list[Array]:
+    def with_cotangents(given: dict[int, Array]) -> list[Array]:
         results = function(*map(given.get, range(len(at))))
-        return [result for result, pull in zip(results, pulls, strict=True) if pull is not None]
+        return [
+            result
+            for result, cotangent in zip(results, cotangents, strict=True)
+            if cotangent is not None
+        ]
 
-    _, product = torch.func.vjp(pulled, given)
-    (gradients,) = product([pull for pull in pulls if pull is not None])
+    _, product = torch.func.vjp(with_cotangents, given)
+    (gradients,) = product([cotangent for cotangent in cotangents if cotangent is not None])
     return list(map(gradients.get, range(len(at))))
 
 
-def push_forward(
+def jvp(
     function: Callable[..., Sequence[Array]],
     at: Sequence[Array],
     changes: Sequence[Array],
@@ -157,7 +161,7 @@ def push_forward(
 ) -> list[Array]:
     """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
     zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
-    return pull_back(lambda *pulls: pull_back(function, at, pulls), zeros, changes)
+    return vjp(lambda *cotangents: vjp(function, at, cotangents), zeros, changes)
 
 
 def _is_inexact(tensor: Array) -> bool:
@@ -184,15 +188,17 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
         context.save_for_forward(*given, *results)
 
     @staticmethod
-    def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
+    def backward(context: Any, *cotangents: Array) -> tuple[Array, ...]:
         function, count = context.function, context.count
-        if all(pull is None for pull in pulls):
+        if all(cotangent is None for cotangent in cotangents):
             return (None,) * (1 + len(context.saved_tensors))
 
-        def pulled(*both: Array) -> list[Array]:
-            return pull_back(function, both[:count], both[count:])
+        def with_cotangents(*both: Array) -> list[Array]:
+            return vjp(function, both[:count], both[count:])
 
-        gradients: Sequence[Array] = _FullPrecision.apply(pulled, *context.saved_tensors, *pulls)
+        gradients: Sequence[Array] = _FullPrecision.apply(
+            with_cotangents, *context.saved_tensors, *cotangents
+        )
         return (None, *gradients)
 
     @staticmethod
@@ -202,4 +208,4 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
             context.saved_tensors[context.count :],
         )
         with backend_of(next(m for m in given if m is not None)).computing():
-            return tuple(push_forward(context.function, given, changes, results))
+            return tuple(jvp(context.function, given, changes, results))

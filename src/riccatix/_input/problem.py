@@ -91,9 +91,9 @@ def _as_matrix(name: str, shape: Shape) -> Shape:
 def _check_sizes(shapes: dict[str, Shape]) -> None:
     n, m = shapes["a"][-1], shapes["b"][-1] if "b" in shapes else 0
     for name, shape in shapes.items():
-        wanted = (n, m) if name in TALL else (m, m) if name == "r" else (n, n)
+        expected = (n, m) if name in TALL else (m, m) if name == "r" else (n, n)
         found = shape[-2:]
-        if found == wanted or (found == (1, 1) and name in SCALABLE):
+        if found == expected or (found == (1, 1) and name in SCALABLE):
             continue
         if any(isinstance(size, float) for size in shape):
             raise ValueError(f"{name} has the unknown shape {shape}; call compute_chunk_sizes()")
@@ -101,9 +101,9 @@ def _check_sizes(shapes: dict[str, Shape]) -> None:
             raise ValueError(f"a has shape {shape}, but must be square in its last two axes")
         origin = "b" if name in ("r", "s") else "a"
         cause = f"{origin} has shape {shapes[origin]}"
-        expected = f"(..., {wanted[0]}, {'m' if name == 'b' else wanted[1]})"
+        described = f"(..., {expected[0]}, {'m' if name == 'b' else expected[1]})"
         hint = f" Is {name} transposed?" if name in TALL and found[1] == n else ""
-        raise ValueError(f"{name} has shape {shape}, but must be {expected}, since {cause}.{hint}")
+        raise ValueError(f"{name} has shape {shape}, but must be {described}, since {cause}.{hint}")
 
 
 def batch_shape(shapes: dict[str, Shape]) -> Shape:

@@ -53,15 +53,15 @@ def check(
             results[2 if task.kind == SOLVE else -1].fill(NOT_CONVERGED)
         launch(job, operands.map(lib.from_host), results)
         with HOST.computing():
-            wanted = by_array_code(HOST, task, operands)
-        count = 3 if task.kind == SOLVE else len(wanted) - task.has_error_last
-        for mine, theirs in zip(map(lib.to_host, results[:count]), wanted, strict=False):
+            expected = by_array_code(HOST, task, operands)
+        count = 3 if task.kind == SOLVE else len(expected) - task.has_error_last
+        for mine, theirs in zip(map(lib.to_host, results[:count]), expected, strict=False):
             if task.kind == POLES:
                 mine, theirs = np.sort(abs(mine)), np.sort(abs(theirs))
             distance = np.linalg.norm(1.0 * mine - theirs) / (np.linalg.norm(theirs) or 1)
             if not distance <= TOLERANCES.get(task.kind, 0):
                 raise WrongResult(f"it differs from the array code by {distance:.1e}")
-        return wanted
+        return expected
 
     q, r = near(1, n, n), near(1, m, m)
     for discrete, pole in ((False, -0.5), (True, 0.5)):
@@ -73,7 +73,9 @@ def check(
         compare(task._replace(kind=POLES), Operands(equation, point))
         tangents = Matrices(a=near(0, n, n), b=near(0, n, m))
         compare(task._replace(kind=TANGENT), Operands(equation, point, tangents))
-        adjoint = task._replace(kind=ADJOINT, wanted=tuple(name != "g" for name in MATRIX_NAMES))
+        adjoint = task._replace(
+            kind=ADJOINT, needs_gradient=tuple(name != "g" for name in MATRIX_NAMES)
+        )
         compare(adjoint, Operands(equation, point, cotangents=Cotangents(found.x, found.gain)))
         if not extended:
             compare(task._replace(kind=RECHECK), Operands(equation, point))

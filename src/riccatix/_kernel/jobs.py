@@ -77,8 +77,8 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     elif task.kind == TANGENT:
         results = [square, Output((m, n)) if m else None, *[None] * (len(MATRIX_NAMES) - 2), number]
     else:
-        pairs = zip(task.wanted, shapes, strict=False)
-        results = [Output(tuple(s[-2:])) if wanted and s else None for wanted, s in pairs]
+        pairs = zip(task.needs_gradient, shapes, strict=False)
+        results = [Output(tuple(s[-2:])) if needed and s else None for needed, s in pairs]
         results.append(number)
 
     outputs = tuple(result for result in results if result)

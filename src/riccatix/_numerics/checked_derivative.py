@@ -18,7 +18,7 @@ from .._equation import Array, Equation, Matrices, Options
 from .._status import OK
 from .._task import ADJOINT, Cotangents, Operands, Point, Task
 from .compensated import Twofold, as_precise_as, normalized, rounded
-from .derivative import Solver, adjoint_of, harmless, tangent
+from .derivative import Solver, adjoint_of, tangent, with_placeholders
 from .matrix import (
     choose,
     congruence,
@@ -55,7 +55,7 @@ TRIAL_CHANGE = 4
 TRIAL_SLACK = 16
 # From the data's last digit, two steps of Newton's method reach that of twice as many.
 # Ill-conditioned equations take a few more.
-MAX_SHARPENING_STEPS = 6
+MAX_REFINING_STEPS = 6
 
 
 class Arithmetic(NamedTuple):
@@ -96,7 +96,9 @@ def differentiate(
     def masked_out(matrix: Array) -> Array:
         return masked(lib, wanted, matrix)
 
-    scaled = scale(lib, expand(lib, harmless(lib, given, wanted, task.options.stabilizing)))
+    scaled = scale(
+        lib, expand(lib, with_placeholders(lib, given, wanted, task.options.stabilizing))
+    )
     x = scaled.scaled_x(masked_out(point.x))
     k = None if point.gain is None else scaled.scaled_gain(masked_out(point.gain))
     changes = _scaled_changes(lib, task, given, scaled.scales, tree_map(masked_out, changes))
@@ -107,11 +109,9 @@ def differentiate(
     equation, x, k, changes_in = tree_map(arithmetic.lift, (scaled.equation, x, k, changes))
     k = gain(lib, equation, x) if k is None else k
     error = xp.where(wanted, error, 0.0)
-    sharpens = arithmetic.is_wide or is_single(dtype) or not task.options.refine
+    refines = arithmetic.is_wide or is_single(dtype) or not task.options.refine
     point = Point(x, k, error)
-    results, trials = _with_trial(
-        lib, task, equation, point, changes_in, arithmetic.solve, sharpens
-    )
+    results, trials = _with_trial(lib, task, equation, point, changes_in, arithmetic.solve, refines)
     error = _relative_error(lib, task, results, trials, changes, sizes, eps / goal)
     error = xp.where(wanted, xp.where(error < 1, error, 1.0), 0.0)
 
@@ -140,13 +140,13 @@ def hermitian_cotangents(lib: Backend, given: Cotangents) -> Cotangents:
     return given if given.x is None else given._replace(x=hermitian_part(lib, given.x))
 
 
-def wanted_gradients(lib: Backend, task: Task, given: Equation, gradients: Matrices) -> list[Array]:
+def needed_gradients(lib: Backend, task: Task, given: Equation, gradients: Matrices) -> list[Array]:
     """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
-    triples = zip(task.wanted, given.matrices, gradients, strict=True)
+    triples = zip(task.needs_gradient, given.matrices, gradients, strict=True)
     return [
         whole if matrix.shape[-2:] == whole.shape[-2:] else _trace(lib, whole)
-        for wanted, matrix, whole in triples
-        if wanted
+        for needed, matrix, whole in triples
+        if needed
     ]
 
 
@@ -182,7 +182,7 @@ def _in_user_units(
     lib: Backend, task: Task, given: Equation, scales: Scales, results: Sequence[Array]
 ) -> list[Array]:
     if task.kind == ADJOINT:
-        return wanted_gradients(lib, task, given, in_units(results, scales))
+        return needed_gradients(lib, task, given, in_units(results, scales))
     return [*_like_solution(scales, *results)][: 1 if given.b is None else 2]
 
 
@@ -192,7 +192,7 @@ def _sizes(lib: Backend, matrices: Sequence[Array]) -> list[Array]:
     return [size if size is None else lib.xp.where(size > 0, size, 1.0) for size in norms]
 
 
-def _sharpened(
+def _refined_point(
     lib: Backend, equation: Equation, x: Array, k: Array, solve: Solver
 ) -> tuple[Array, Array]:
     """X and K after Newton's steps in this arithmetic. They stay as they are where that fails."""
@@ -208,7 +208,7 @@ def _sharpened(
         return (x, gain(lib, equation, x), size), ~((size > 256 * eps) & (size < before / 8))
 
     start = x, k, lib.xp.full_like(norm(lib, rounded(x)), lib.xp.inf)
-    *found, size = lib.iterate(step, equation, start, MAX_SHARPENING_STEPS)
+    *found, size = lib.iterate(step, equation, start, MAX_REFINING_STEPS)
     chosen: tuple[Array, Array] = choose(lib, size < SMALL_STEP, tuple(found), (x, k))
     return chosen
 
@@ -230,7 +230,7 @@ def _with_trial(
     point: Point,
     changes: Sequence[Array],
     solve: Solver,
-    sharpens: bool,
+    refines: bool,
 ) -> tuple[Any, Any]:
     """The results at the point, and at one whose entries are moved by a few times their error."""
     xp = lib.xp
@@ -239,8 +239,8 @@ def _with_trial(
         (equation, x, k, changes), (before, _, amount) = fixed, state
 
         x, k = _scattered(lib, x, k, amount)
-        if sharpens:
-            x, k = _sharpened(lib, equation, x, k, solve)
+        if refines:
+            x, k = _refined_point(lib, equation, x, k, solve)
             x, k = _scattered(
                 lib, x, k, xp.astype(amount > 0, amount.dtype) * TRIAL_CHANGE * working_eps(lib, x)
             )
@@ -254,8 +254,8 @@ def _with_trial(
 
     # A loop of two turns, the trial first, has JAX compile the formulas only once.
     if task.kind == ADJOINT:
-        pairs = zip(equation.matrices, task.wanted, strict=True)
-        shapes = [matrix if wanted else None for matrix, wanted in pairs]
+        pairs = zip(equation.matrices, task.needs_gradient, strict=True)
+        shapes = [matrix if needed else None for matrix, needed in pairs]
     else:
         shapes = [point.x, None if equation.b is None else point.gain]
     zeros = tuple(m if m is None else xp.zeros_like(rounded(m)) for m in shapes)

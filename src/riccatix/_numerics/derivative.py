@@ -83,7 +83,9 @@ def adjoint_of(
     return Matrices(a=to_loop, b=to_b, q=y, r=to_weight, e=to_e, s=to_s, g=-to_weight)
 
 
-def harmless(lib: Backend, equation: Equation, solved: Array, stabilizing: bool) -> Equation:
+def with_placeholders(
+    lib: Backend, equation: Equation, solved: Array, stabilizing: bool
+) -> Equation:
     """The equation, with one that X = 0 solves in place of each member that has no derivative.
 
     NaN there would reach the gradient of any parameter that the batch shares.

@@ -35,9 +35,9 @@ def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
     weight on every input cures a singular R in discrete time. The units must be balanced.
     """
     xp = lib.xp
-    reach = largest(lib, equation.g) if equation.b is None else largest(lib, equation.b) ** 2
+    g_size = largest(lib, equation.g) if equation.b is None else largest(lib, equation.b) ** 2
     speed = largest(lib, equation.a)
-    size = largest(lib, equation.q) + xp.where(reach > 0, speed * (speed / reach), 0.0)
+    size = largest(lib, equation.q) + xp.where(g_size > 0, speed * (speed / g_size), 0.0)
     extra = xp.where(amount > 0, amount * xp.where(size > 0, size, 1.0), 0.0)
     q = equation.q + per_member(extra) * identity_like(lib, equation.q)
     if not equation.discrete or equation.b is None:

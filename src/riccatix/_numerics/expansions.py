@@ -13,8 +13,8 @@ from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
 from .._equation import Array, Equation
 from .._task import POLES, RESIDUAL, SOLVE, TANGENT, Operands, Run, Task
-from .checked_derivative import expand_changes, hermitian_cotangents, wanted_gradients
-from .derivative import adjoint_of, harmless, tangent
+from .checked_derivative import expand_changes, hermitian_cotangents, needed_gradients
+from .derivative import adjoint_of, tangent, with_placeholders
 from .matrix import expand, masked, per_member
 from .poles import pole_expansion
 from .residual import gain, residual_at
@@ -40,7 +40,7 @@ def expansion(
         return run(Task(SOLVE, task.discrete, options), Operands(lyapunov))[0]
 
     solved = lib.xp.isfinite(point.error[..., 0, 0])
-    equation = expand(lib, harmless(lib, given, solved, task.options.stabilizing))
+    equation = expand(lib, with_placeholders(lib, given, solved, task.options.stabilizing))
     x = masked(lib, solved, point.x)
     k = gain(lib, equation, x) if point.gain is None else masked(lib, solved, point.gain)
     changes = tree_map(partial(masked, lib, solved), operands.changes)
@@ -48,7 +48,7 @@ def expansion(
         found = [*tangent(lib, equation, x, k, expand_changes(lib, given, changes), solve)]
     else:
         gradients = adjoint_of(lib, equation, x, k, hermitian_cotangents(lib, changes), solve)
-        found = wanted_gradients(lib, task, given, gradients)
+        found = needed_gradients(lib, task, given, gradients)
     found = found[: len(results)]
 
     pairs = zip(found, results, strict=True)

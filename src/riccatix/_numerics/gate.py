@@ -14,7 +14,7 @@ from .matrix import choose, epsilon, expand, hermitian_part, inverse, is_singula
 from .newton import Magnitudes, Method, Refined
 from .residual import closed_loop, evaluate, gain, loop_entry_terms, measure, residual_terms
 from .rules import PROVED_DRIFT
-from .scaling import Scaled, balancing_scales, descriptor_inverse
+from .scaling import Scaled, balancing_scales, descriptor_inverse, in_states
 from .smith import solve_in_twofold
 
 # A right X leaves a residual of at most this many times its error, beside the equation's terms.
@@ -134,7 +134,7 @@ def _shown_stable(
             loop = normalized(inverse(lib, equation.e) @ loop)
         terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop.high)
         scales = balancing_scales(lib, terms)
-        loop, terms = loop * (scales.mT / scales), terms * (scales.mT / scales)
+        loop, terms = in_states(loop, scales), in_states(terms, scales)
 
         smith, shift = solve_in_twofold(lib, loop, None, equation.discrete, stabilizing)
         # The sum of the powers' norms bounds the resolvent on the boundary.

@@ -29,7 +29,7 @@ from .matrix import (
 )
 from .residual import Evaluation, closed_loop, evaluate, residual_terms, seen_by_inputs, terms_size
 from .rules import History, Step
-from .scaling import Scaled, balancing_scales
+from .scaling import Scaled, balancing_scales, in_states
 from .smith import Smith, cayley_shift, solve_by_smith
 
 
@@ -74,9 +74,9 @@ class Magnitudes(NamedTuple):
         if equation.e is None:
             ones = lib.xp.ones_like(a)
             return Magnitudes(a, b, q, s, ones, ones, a, b)
-        e, reach = norm(lib, equation.e), norm(lib, reduced.actuation)
-        reach = reach if equation.g is None else reach * e
-        return Magnitudes(a, b, q, s, e, norm(lib, scaled.e_inverse), norm(lib, reduced.a), reach)
+        e, e_inverse, reduced_a = (norm(lib, m) for m in (equation.e, scaled.e_inverse, reduced.a))
+        reduced_b = norm(lib, reduced.actuation) * (1.0 if equation.g is None else e)
+        return Magnitudes(a, b, q, s, e, e_inverse, reduced_a, reduced_b)
 
     def loop_terms(self, gain_size: Array) -> Array:
         """Of A and BK, before they cancel."""
@@ -93,7 +93,7 @@ class _Fixed(NamedTuple):
     sizes: Magnitudes
     shift: Array
     factors: Any
-    from_afar: Array
+    regularized_start: Array
 
 
 class _State(NamedTuple):
@@ -113,11 +113,11 @@ def refine(
     options: Options,
     method: Method,
     factors: Any = None,
-    from_afar: Array = False,
+    regularized_start: Array = False,
 ) -> Refined:
     """Verify and improve a first X and its gain.
 
-    `from_afar` tells where they solve a regularized equation, and so are well off the boundary.
+    `regularized_start` tells where they solve a regularized equation, well off the boundary.
     """
     xp, (x, k) = lib.xp, start
     eps = epsilon(lib, x)
@@ -132,14 +132,14 @@ def refine(
         old = state.before
         stalled, predicted = rules.is_stalled(step, old), rules.is_predicted(step, goal)
         is_zero = rules.vanishes(step, old)
-        slides = (old.growth > 0) & ~rules.is_steady(step, old)
+        approached = (old.growth > 0) & ~rules.is_steady(step, old)
         before = old._replace(
             stalls=old.stalls + xp.astype(stalled, xp.int32),
-            slides=old.slides + xp.astype(slides, xp.int32),
+            approaches=old.approaches + xp.astype(approached, xp.int32),
         )
         ends = predicted | is_zero | rules.is_settled(step, before, goal, eps)
         ends = ends | (before.stalls >= rules.MAX_STALLS)
-        finished = ends & ~rules.may_be_double_root(step, before, fixed.from_afar)
+        finished = ends & ~rules.may_be_double_root(step, before, fixed.regularized_start)
         error = xp.where(stalled, xp.maximum(step.size, old.error), step.size)
         error = xp.where(predicted, step.next_size, error)
 
@@ -159,7 +159,9 @@ def refine(
     nothing = Refined(x, k, zero + xp.inf, zero, zero, count + NOT_CONVERGED)
     history = History(zero + xp.inf, zero, count, count)
     state = _State(x, Twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
-    fixed = _Fixed(scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & from_afar)
+    fixed = _Fixed(
+        scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & regularized_start
+    )
     lost = ~xp.isfinite(norm(lib, k) + norm(lib, x))
     state = lib.iterate(advance, fixed, state, rules.MAX_STEPS, lost)
     with_noise = partial(_with_noise, lib, options, method)
@@ -182,7 +184,7 @@ def _with_noise(
     scales = (
         xp.ones_like(xp.abs(loop[..., :1])) if method.solve else balancing_scales(lib, xp.abs(loop))
     )
-    loop, outer = loop * (scales.mT / scales), scales * scales.mT
+    loop, outer = in_states(loop, scales), scales * scales.mT
     endless = xp.full_like(found.error, xp.inf)
     smith = _correction(lib, options, method, fixed, loop, noise * outer, endless)
     change, units = congruence(lib, smith.x / outer, scaled.e_inverse), scaled.relative_units(lib)
@@ -223,15 +225,17 @@ def _newton_step(
     found, loop = _evaluate(lib, scaled, old, options.refine)
     reduced_loop = scaled.divided_by_e(loop)
 
-    # Errors are reported in the user's units. `reach` bounds how they grow on the way there.
+    # Errors are reported in the user's units. This bounds how they grow on the way there.
     units = scaled.relative_units(lib)
-    reach = 1.0 if equation.e is None else squared_stretch(lib, scaled.e_inverse * units.mT)
+    unscaling_bound = (
+        1.0 if equation.e is None else squared_stretch(lib, scaled.e_inverse * units.mT)
+    )
 
     def user_norm(matrix: Array) -> Array:
         return norm(lib, matrix * units * units.mT)
 
     # The correction solves the closed loop's Lyapunov equation, with the residual on the right.
-    tolerance = goal / 8 * user_norm(old.x) / reach
+    tolerance = goal / 8 * user_norm(old.x) / unscaling_bound
     smith = _correction(lib, options, method, fixed, reduced_loop, found.residual, tolerance)
     change = hermitian_part(lib, congruence(lib, smith.x, scaled.e_inverse))
     x = old.x + change
@@ -280,11 +284,13 @@ def _newton_step(
         length=smith.length,
         size=size,
         next_size=ratio(
-            lib, (smith.amplification * next_residual + solve_error) * reach, user_size
+            lib, (smith.amplification * next_residual + solve_error) * unscaling_bound, user_size
         ),
-        rounding_bound=ratio(lib, loop_rounding * reduced_size * reach, user_size),
+        rounding_bound=ratio(lib, loop_rounding * reduced_size * unscaling_bound, user_size),
         noise_bound=ratio(
-            lib, smith.amplification * noise * _noise_factor(smith, options) * reach, user_size
+            lib,
+            smith.amplification * noise * _noise_factor(smith, options) * unscaling_bound,
+            user_size,
         ),
         drift=drift_rate * loop_change,
         drift_rate=drift_rate,
@@ -294,9 +300,9 @@ def _newton_step(
 
 def _speed(lib: Backend, equation: Equation, sizes: Magnitudes, inverse_size: Array) -> Array:
     """The size of the balanced Hamiltonian."""
-    reach = sizes.reduced_b * inverse_size
-    g_size = sizes.reduced_b if equation.b is None else sizes.reduced_b * reach
-    return sizes.reduced_a + lib.xp.sqrt(g_size * sizes.q) + reach * sizes.s
+    b_over_r = sizes.reduced_b * inverse_size
+    g_size = sizes.reduced_b if equation.b is None else sizes.reduced_b * b_over_r
+    return sizes.reduced_a + lib.xp.sqrt(g_size * sizes.q) + b_over_r * sizes.s
 
 
 def _evaluate(lib: Backend, scaled: Scaled, old: _State, precise: bool) -> tuple[Evaluation, Array]:

@@ -7,7 +7,7 @@ from .._backends.dtypes import is_single, result_dtype_name
 from .._equation import Array, Equation
 from .._task import Point
 from .checked_derivative import TRIAL_CHANGE
-from .derivative import harmless
+from .derivative import with_placeholders
 from .matrix import (
     epsilon,
     expand,
@@ -104,9 +104,9 @@ def pole_expansion(lib: Backend, given: Equation, point: Point, poles: Array) ->
 
 
 def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, Array, Array]:
-    """The expanded equation and its gain, harmless where there is no X, and where there is."""
+    """The expanded equation and its gain, or placeholders, and which members have an X."""
     solved = ~lib.xp.isnan(point.error[..., 0, 0])
-    equation = expand(lib, harmless(lib, given, solved, stabilizing=True))
+    equation = expand(lib, with_placeholders(lib, given, solved, stabilizing=True))
     if point.gain is None:
         return equation, gain(lib, equation, masked(lib, solved, point.x)), solved
     return equation, masked(lib, solved, point.gain), solved

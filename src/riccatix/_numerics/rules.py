@@ -26,12 +26,12 @@ PROVED_DRIFT = 0.1
 # Rounding errors grow with about the square of `growth`. Below this times 1/sqrt(eps) they are
 # too small to make a step small by chance.
 QUIET_GROWTH = 0.1
-# Rounding X alone leaves a step of about one goal.
-SETTLED_GOALS = 2
+# In units of the goal. Rounding X alone leaves a step of about 1.
+SETTLED_STEP = 2
 # Among larger rounding errors, the step before must have been about as small.
-CONFIRMING_GOALS = 4
+CONFIRMING_STEP = 4
 # Noise makes `growth` jump now and then, but only a pole nearing the boundary does so this often.
-MIN_SLIDES = 6
+MIN_APPROACHES = 6
 # Rounding the data moves a double root by sqrt(eps). A pole that near the boundary takes more
 # than this times 1/sqrt(eps) terms of Smith's series.
 MARGINAL_LENGTH = 0.125
@@ -80,11 +80,12 @@ class History(NamedTuple):
     error: Array
     growth: Array
     stalls: Array
-    slides: Array
+    #: How many were not steady, and so moved a pole towards the boundary.
+    approaches: Array
 
 
 def is_steady(step: Step, before: History) -> Array:
-    """Near a boundary solution the poles keep sliding, however small the steps are."""
+    """Near a boundary solution the poles keep moving, however small the steps are."""
     return step.growth < STEADY_GROWTH * before.growth
 
 
@@ -99,8 +100,8 @@ def is_predicted(step: Step, goal: float) -> Array:
 
 def is_settled(step: Step, before: History, goal: float, eps: float) -> Array:
     quiet = step.growth * eps**0.5 < QUIET_GROWTH
-    confirmed = quiet | (before.error <= CONFIRMING_GOALS * goal)
-    return is_steady(step, before) & confirmed & (step.size <= SETTLED_GOALS * goal)
+    confirmed = quiet | (before.error <= CONFIRMING_STEP * goal)
+    return is_steady(step, before) & confirmed & (step.size <= SETTLED_STEP * goal)
 
 
 def vanishes(step: Step, before: History) -> Array:
@@ -108,15 +109,15 @@ def vanishes(step: Step, before: History) -> Array:
     return is_steady(step, before) & step.is_noise & ~(step.size < SMALL_STEP)
 
 
-def has_slid(before: History) -> Array:
-    return before.slides >= MIN_SLIDES
+def nears_boundary(before: History) -> Array:
+    return before.approaches >= MIN_APPROACHES
 
 
-def may_be_double_root(step: Step, before: History, from_afar: Array) -> Array:
-    """Only a start well off the boundary shows whether the poles slide onto it."""
-    return step.is_critical & (has_slid(before) | ~from_afar)
+def may_be_double_root(step: Step, before: History, regularized_start: Array) -> Array:
+    """Only a start well off the boundary shows whether the poles tend to it."""
+    return step.is_critical & (nears_boundary(before) | ~regularized_start)
 
 
 def is_marginal(step: Step, before: History, eps: float) -> Array:
     at_boundary = step.is_critical | (step.length * eps**0.5 >= MARGINAL_LENGTH)
-    return has_slid(before) & at_boundary & (step.solves | (before.error <= eps**0.5))
+    return nears_boundary(before) & at_boundary & (step.solves | (before.error <= eps**0.5))

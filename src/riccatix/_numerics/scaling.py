@@ -91,6 +91,11 @@ def in_units(matrices: Sequence[Array], scales: Scales) -> Matrices:
     )
 
 
+def in_states(loop: Array, states: Array) -> Array:
+    """D^-1 C D, for the diagonal D with these scales."""
+    return loop * (states.mT / states)
+
+
 def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
     scaled = equation.with_matrices(in_units(equation.matrices, scales))
     if equation.b is None:

@@ -166,7 +166,7 @@ def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcom
         outcome, amount = state
         guessed = regularize(lib, scaled.reduced, amount)
         start = lifted(lib, scaled, guessed, doubling(lib, guessed, options.stabilizing))
-        found = verify(lib, scaled, start, options, Method(), from_afar=amount > 0)
+        found = verify(lib, scaled, start, options, Method(), regularized_start=amount > 0)
         outcome = better(lib, outcome, found)
         amount = xp.full_like(amount, regularization(epsilon(lib, amount)))
         return (outcome, amount), ~needs_more(lib, outcome, options)

@@ -27,13 +27,13 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
         left, right, _ = build_pencil(HOST, equation)
     changed = [m * (1 + TRIAL_CHANGE * EPS * scattered_signs(HOST, m)) for m in (left, right)]
     poles, trial = (
-        _wanted_eigenvalues(first, second, given, stabilizing)
+        _poles_of_pencil(first, second, given, stabilizing)
         for first, second in ((left, right), changed)
     )
     return poles, mismatch(HOST, poles, trial, given.discrete)
 
 
-def _wanted_eigenvalues(left: Array, right: Array, equation: Equation, stabilizing: bool) -> Array:
+def _poles_of_pencil(left: Array, right: Array, equation: Equation, stabilizing: bool) -> Array:
     from scipy.linalg import eigvals
 
     found = np.full((len(left), equation.states), np.nan, complex)

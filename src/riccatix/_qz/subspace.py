@@ -36,7 +36,7 @@ def stability_margin(alpha: Array, beta: Array, discrete: bool) -> Array:
     return np.abs(beta) - np.abs(alpha) if discrete else -np.real(alpha * np.conj(beta))
 
 
-def is_wanted(alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> Array:
+def is_pole(alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> Array:
     """Which eigenvalues belong to the closed loop."""
     margin = stability_margin(alpha, beta, discrete)
     return margin > 0 if stabilizing else margin < 0
@@ -44,7 +44,7 @@ def is_wanted(alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> A
 
 def ordered_schur(left: Array, right: Array, discrete: bool, stabilizing: bool) -> OrderedSchur:
     """The Schur form with the wanted eigenvalues first."""
-    return ordered_qz(left, right, partial(is_wanted, discrete=discrete, stabilizing=stabilizing))
+    return ordered_qz(left, right, partial(is_pole, discrete=discrete, stabilizing=stabilizing))
 
 
 def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
@@ -81,4 +81,4 @@ def verify_basis(
 ) -> Outcome:
     """Check and refine the X of a deflating subspace, which may be a `nearby` equation's."""
     start = lifted(HOST, scaled, nearby or scaled.reduced, x_from_basis(scaled.equation, basis))
-    return verify(HOST, scaled, start, options, Method(), from_afar=nearby is not None)
+    return verify(HOST, scaled, start, options, Method(), regularized_start=nearby is not None)

@@ -23,7 +23,7 @@ from .._numerics.scaling import Scaled
 from .._status import NOT_CONVERGED, OK
 from .modes import EPS
 from .pencil import extended_pencil
-from .subspace import Subspace, is_wanted
+from .subspace import Subspace, is_pole
 
 # A step costs n linear systems of order 3n.
 MAX_ORDER = 100
@@ -77,7 +77,7 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Twof
             converged.append(u)
         if len(converged) == 2:
             return (
-                (*converged,) if is_wanted(poles, 1.0, member.discrete, stabilizing).all() else None
+                (*converged,) if is_pole(poles, 1.0, member.discrete, stabilizing).all() else None
             )
     return None
 

@@ -104,8 +104,8 @@ def _transpose(cotangents: Any, *given: Any, operation: Operation) -> list[Array
     cotangents = [None if isinstance(m, ad.Zero) else jnp.conj(m) for m in cotangents[:-1]]
     if all(m is None for m in cotangents):
         return [None] * len(given)
-    wanted = [ad.is_undefined_primal(m) for m in operands.changes]
-    gradients = transposed(run, task, operands, cotangents, wanted)
+    needs_gradient = [ad.is_undefined_primal(m) for m in operands.changes]
+    gradients = transposed(run, task, operands, cotangents, needs_gradient)
     everything = [None] * FIRST_CHANGE + [m if m is None else jnp.conj(m) for m in gradients]
     return list(compress(everything, operation.present))
 

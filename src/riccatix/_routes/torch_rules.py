@@ -10,7 +10,7 @@ import torch
 from torch.autograd import forward_ad
 
 from .._backends import Backend
-from .._backends.torch import alive, backend_of, pull_back, push_forward
+from .._backends.torch import alive, backend_of, jvp, vjp
 from .._equation import Array, Matrices, Outcome, common_batch
 from .._kernel.jobs import SOME_NOT_OK, UNKNOWN
 from .._numerics.expansions import expansion
@@ -82,19 +82,19 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         return tuple(_results(call.task, moved)), 0
 
     @staticmethod
-    def backward(context: Any, *pulls: Array) -> tuple[Array, ...]:
+    def backward(context: Any, *cotangents: Array) -> tuple[Array, ...]:
         task, operands, results = _saved(context)
-        pulls = pulls[: _differentiable_count(task, results)]
-        wanted = tuple(context.needs_input_grad[1:])
+        cotangents = cotangents[: _differentiable_count(task, results)]
+        needs_gradient = tuple(context.needs_input_grad[1:])
         if task.kind == SOLVE and operands[1] is None:
-            pulls = pulls[0], None
-        if all(pull is None for pull in pulls):
+            cotangents = cotangents[0], None
+        if all(cotangent is None for cotangent in cotangents):
             return (None,) * (1 + len(operands))
         if task.kind == SOLVE:
             at = _at_solution(context, operands, results)
-            found = adjoint(_results, task, at, Cotangents(*pulls), wanted)
+            found = adjoint(_results, task, at, Cotangents(*cotangents), needs_gradient)
         else:
-            found = _pull_back(task, operands, results, pulls, wanted)
+            found = _vjp(task, operands, results, cotangents, needs_gradient)
         pairs = zip(found, operands, strict=True)
         return None, *(
             g if g is None or g.shape == m.shape else g.sum_to_size(m.shape) for g, m in pairs
@@ -109,7 +109,7 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
             if at.equation.b is None:
                 found.append(torch.zeros_like(results[1]))
         else:
-            found = _push_forward(task, operands, results, changes)
+            found = _jvp(task, operands, results, changes)
         return *found, *[None] * (len(results) - len(found))
 
 
@@ -160,24 +160,24 @@ def _expansion(
     return expansion(task, _results, lib, whole, values)
 
 
-def _pull_back(
+def _vjp(
     task: Task,
     operands: Sequence[Array],
     results: Sequence[Array],
-    pulls: Sequence[Array],
-    wanted: Sequence[bool],
+    cotangents: Sequence[Array],
+    needs_gradient: Sequence[bool],
 ) -> list[Array]:
-    fixed, of_changes = operands[:FIRST_CHANGE], wanted[FIRST_CHANGE:]
+    fixed, of_changes = operands[:FIRST_CHANGE], needs_gradient[FIRST_CHANGE:]
     with backend_of(operands[0]).computing():
-        found = pull_back(_formula(task, operands, results), fixed, pulls)
+        found = vjp(_formula(task, operands, results), fixed, cotangents)
     if not any(of_changes):
         return found + [None] * len(of_changes)
     return found + transposed(
-        _results, task, Operands.from_arrays(task, operands), pulls, of_changes
+        _results, task, Operands.from_arrays(task, operands), cotangents, of_changes
     )
 
 
-def _push_forward(
+def _jvp(
     task: Task, operands: Sequence[Array], results: Sequence[Array], changes: Sequence[Array]
 ) -> list[Array]:
     fixed, of_changes = operands[:FIRST_CHANGE], changes[FIRST_CHANGE:]
@@ -186,7 +186,7 @@ def _push_forward(
     if any(change is not None for change in changes[:FIRST_CHANGE]):
         with backend_of(operands[0]).computing():
             formula = _formula(task, operands, results)
-            found = push_forward(formula, fixed, changes[:FIRST_CHANGE], values)
+            found = jvp(formula, fixed, changes[:FIRST_CHANGE], values)
     if any(change is not None for change in of_changes):
         linear = _results(task, Operands.from_arrays(task, [*fixed, *of_changes]))
         found = [first + second for first, second in zip(found, linear, strict=False)]

@@ -15,18 +15,23 @@ def tangent(run: Run, task: Task, at: Operands, tangents: Matrices) -> Sequence[
 
 
 def adjoint(
-    run: Run, task: Task, at: Operands, cotangents: Cotangents, wanted: Sequence[bool]
+    run: Run, task: Task, at: Operands, cotangents: Cotangents, needs_gradient: Sequence[bool]
 ) -> list[Array]:
-    """The gradient in each wanted matrix, and None for the others."""
+    """The gradient in each matrix that needs one, and None for the others."""
     operands = Operands(at.equation, at.solution, cotangents=cotangents)
-    return with_gaps(wanted, run(Task(ADJOINT, task.discrete, task.options, (*wanted,)), operands))
+    return with_gaps(
+        needs_gradient,
+        run(Task(ADJOINT, task.discrete, task.options, (*needs_gradient,)), operands),
+    )
 
 
 def transposed(
-    run: Run, task: Task, at: Operands, cotangents: Sequence[Array], wanted: Sequence[bool]
+    run: Run, task: Task, at: Operands, cotangents: Sequence[Array], needs_gradient: Sequence[bool]
 ) -> list[Array]:
-    """The gradient in each wanted change of such a task, from the gradients in its results."""
+    """The gradient in each change that needs one, from the gradients in the task's results."""
     if task.kind == TANGENT:
-        return adjoint(run, task, at, Cotangents(*cotangents), wanted)
-    found = Cotangents(*tangent(run, task, at, Matrices(*with_gaps(task.wanted, cotangents))))
-    return [m if is_wanted else None for m, is_wanted in zip(found, wanted, strict=True)]
+        return adjoint(run, task, at, Cotangents(*cotangents), needs_gradient)
+    found = Cotangents(
+        *tangent(run, task, at, Matrices(*with_gaps(task.needs_gradient, cotangents)))
+    )
+    return [m if needed else None for m, needed in zip(found, needs_gradient, strict=True)]

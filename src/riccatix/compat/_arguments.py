@@ -82,15 +82,15 @@ def _rows(
             shapes[name] = 1, given[0] if given else 1
             rows.append((position, shapes[name]))
         for axis, size in zip(axes, shapes[name][-2:], strict=True):
-            wanted, origin = known.setdefault(axis, (size, name))
-            if size == wanted:
+            expected, origin = known.setdefault(axis, (size, name))
+            if size == expected:
                 continue
             if origin == name:
                 raise error(f"{name} has shape {given}, but must be square")
             cause = f", as in {origin}" if origin else ""
             raise error(
                 f"{name} has shape {given}, but must be (..., {axes[0]}, {axes[1]}) "
-                f"with {axis} = {wanted}{cause}"
+                f"with {axis} = {expected}{cause}"
             )
     try:
         batch_shape(shapes)

@@ -14,7 +14,7 @@ from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm,
 from .._numerics.scaling import nearest_power
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
-from .._qz.subspace import is_wanted, ordered_schur
+from .._qz.subspace import is_pole, ordered_schur
 from .._task import SOLVE, Operands, Task
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
@@ -78,7 +78,7 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     solved = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
     x, rcondu, growth = map(np.array, zip(*solved, strict=True))
 
-    chosen = is_wanted(form.alpha, form.beta, equation.discrete, modes.stabilizing)
+    chosen = is_pole(form.alpha, form.beta, equation.discrete, modes.stabilizing)
     failures = (
         rcond_compression <= (modes.tolerance if modes.tolerance > 0 else EPS),
         form.qz_failed,

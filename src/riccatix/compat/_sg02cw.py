@@ -126,7 +126,7 @@ def sg02cw(
     norms = Output((3 if request.discrete and descriptor else 2,), "real")
     asked = request.residual, request.loop, request.norms
     outputs = [
-        output for output, wanted in zip((square, square, norms), asked, strict=True) if wanted
+        output for output, is_asked in zip((square, square, norms), asked, strict=True) if is_asked
     ]
     matrices = list(map(arrays.get, candidates))
     # This little arithmetic is bound by memory, and threads of our own would only slow it.

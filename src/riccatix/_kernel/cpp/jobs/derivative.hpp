@@ -99,12 +99,12 @@ RX_FUNCTION void scatter_entries(const Point& point, Lane amount) {
 }
 
 // A point with errors of its own. Its entries are moved by a few times their likely error, and
-// where the point was sharpened, so is this one.
-RX_FUNCTION Point trial_point(const Equation& eq, const Point& point, double eps, Mask sharpened,
+// where the point was refined, so is this one.
+RX_FUNCTION Point trial_point(const Equation& eq, const Point& point, double eps, Mask is_refined,
                               Arena& arena) {
   Point moved{copy_of(point.x, arena), copy_of(point.k, arena), point.error};
   scatter_entries(moved, kTrialChange * point.error);
-  sharpen(eq, moved, eps, sharpened, arena);
+  refine_point(eq, moved, eps, is_refined, arena);
   scatter_entries(moved, kTrialChange * kEps);
   return moved;
 }
@@ -163,7 +163,7 @@ RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial
 // that it is a trial too, if a rough one.
 RX_FUNCTION Lane differentiate_and_check(const Derivative& found, const Side& from, const Side& to,
                                          const Matrices& changes, const Job& job, Mask wanted,
-                                         Mask sharpened, Arena arena) {
+                                         Mask is_refined, Arena arena) {
   const Equation& eq = from.eq;
   const Point& point = from.point;
   const Derivative trial = room_for_results(to, job, arena);
@@ -184,7 +184,7 @@ RX_FUNCTION Lane differentiate_and_check(const Derivative& found, const Side& fr
 
   const Mask doubted = wanted & (found_error > goal);
   if (!any(doubted)) return found_error;
-  const Point moved = trial_point(eq, point, job.eps(), doubted & sharpened, arena);
+  const Point moved = trial_point(eq, point, job.eps(), doubted & is_refined, arena);
   const Guess other(eq, moved, changes, to.is_data, doubted, arena);
   differentiate(trial, moved, other, changes, to.is_data, arena);
   bound_by_trial(found, trial, doubted);
@@ -217,9 +217,9 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena aren
   const Mask wanted = has_derivative & direction.is_finite & direction.moves;
 
   const Derivative found = room_for_results(to, job, arena);
-  const Mask sharpened = is_coarse(eq, x_error) & everywhere_if(job.eps() > kEps);
+  const Mask is_refined = is_coarse(eq, x_error) & everywhere_if(job.eps() > kEps);
   Lane error =
-      differentiate_and_check(found, from, to, direction.changes, job, wanted, sharpened, arena);
+      differentiate_and_check(found, from, to, direction.changes, job, wanted, is_refined, arena);
 
   // A member that a loss masks out gets a zero, or NaN from zero times its own NaN.
   const Mask is_zero = (!direction.moves) & (direction.is_finite | (!has_derivative));

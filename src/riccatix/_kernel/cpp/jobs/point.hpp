@@ -12,7 +12,7 @@ RX_INLINE Mask is_coarse(const Equation& eq, Lane error) {
   return is_finite(error) & (everywhere_if(eq.given_g) | (error > kLastDigits * kEps));
 }
 
-// X and K in the units of a scaled equation, sharpened where they are wanted and coarse.
+// X and K in the units of a scaled equation, refined where they are wanted and coarse.
 RX_FUNCTION Point read_point(const Equation& eq, const Job& job, const Members& members, Lane error,
                              Mask wanted, Arena& arena) {
   Point point{loaded(eq.n, eq.n, job, kX, members, arena), arena.matrix(eq.m, eq.n), error};
@@ -26,7 +26,7 @@ RX_FUNCTION Point read_point(const Equation& eq, const Job& job, const Members& 
     // Such a gain may have lost half its digits.
     point.error = larger(root(job.eps()), error);
   }
-  sharpen(eq, point, job.eps(), wanted & is_coarse(eq, error), arena);
+  refine_point(eq, point, job.eps(), wanted & is_coarse(eq, error), arena);
   return point;
 }
 

@@ -34,11 +34,11 @@ RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
 
 RX_INLINE Goal goal_of(const Job& job, Pass pass) {
   const double eps = job.eps();
-  const bool from_afar = pass == kRegularized || pass == kExtendedRegularized;
+  const bool regularized_start = pass == kRegularized || pass == kExtendedRegularized;
   // In arithmetic that is wider than the data, a plain residual is precise enough, except to tell
   // a slow pole from one on the boundary.
-  if (eps > kEps) return {eps / 16, eps, pass == kRegularized, from_afar};
-  return {job.has(kRefine) ? eps : root(eps) / 8, eps, job.has(kRefine), from_afar};
+  if (eps > kEps) return {eps / 16, eps, pass == kRegularized, regularized_start};
+  return {job.has(kRefine) ? eps : root(eps) / 8, eps, job.has(kRefine), regularized_start};
 }
 
 struct Outcome {
@@ -171,7 +171,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   } else {
     wanted &= !unseen.on_boundary;
     Arena scratch = arena;
-    const Equation nearby = goal.from_afar ? regularized(eq, kRegularization, scratch) : eq;
+    const Equation nearby = goal.regularized_start ? regularized(eq, kRegularization, scratch) : eq;
     if (any(wanted)) guessed = first_guess(nearby, guess, tolerance, wanted, limit, scratch);
   }
 

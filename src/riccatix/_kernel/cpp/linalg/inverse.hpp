@@ -79,19 +79,19 @@ RX_INLINE int panel_width(int order) {
   return order < 256 ? 16 : kMaxPanel;
 }
 
-enum class Wanted { kInverse, kMeanOnly };
+enum class Inversion { kInverse, kMeanOnly };
 
 // Inverts in place, a panel of columns at a time. A singular member ends up not finite.
 // Returns the geometric mean of the eigenvalues' moduli, from the pivots. That alone takes a
 // third of the work.
-RX_FUNCTION Lane invert(Matrix matrix, Arena arena, Wanted wanted = Wanted::kInverse) {
+RX_FUNCTION Lane invert(Matrix matrix, Arena arena, Inversion result = Inversion::kInverse) {
   const int n = matrix.rows;
   const int panel = panel_width(n) < kPackWidth ? kPackWidth : panel_width(n);
   const Matrix pivots = arena.vector(n);
   GeometricMean mean;
   for (int first = 0; first < n; first += panel) {
     const int last = first + panel < n ? first + panel : n;
-    const int top = wanted == Wanted::kMeanOnly ? first : 0;
+    const int top = result == Inversion::kMeanOnly ? first : 0;
     for (int k = first; k < last; ++k) {
       pivots[k] = choose_pivot(matrix, k, k, kPivotPreference);
       swap_rows_if_needed(matrix, k, pivots[k]);
@@ -112,7 +112,7 @@ RX_FUNCTION Lane invert(Matrix matrix, Arena arena, Wanted wanted = Wanted::kInv
     update(top, first);
     update(last, n);
   }
-  if (wanted == Wanted::kInverse) {
+  if (result == Inversion::kInverse) {
     for (int k = n - 1; k >= 0; --k) swap_rows_if_needed(matrix.transposed(), k, pivots[k]);
   }
   return n > 0 ? mean.of(n) : 1;

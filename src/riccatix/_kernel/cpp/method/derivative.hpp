@@ -198,17 +198,17 @@ RX_FUNCTION void tangent_results(const Derivative& found, const Linearization& a
 }
 
 // right = X̄ + the symmetric part of BZP', with Z = W⁻¹K̄. Returns its error.
-RX_FUNCTION Lane adjoint_right_side(Matrix right, const Linearization& at, Matrix x_pull, Bounded z,
-                                    Arena arena) {
+RX_FUNCTION Lane adjoint_right_side(Matrix right, const Linearization& at, Matrix x_cotangent,
+                                    Bounded z, Arena arena) {
   clear(right);
-  Lane error = kEps * norm(x_pull);
+  Lane error = kEps * norm(x_cotangent);
   if (z.value) {
     product(right, at.eq.b, at.p ? product_of(z.value, at.p.transposed(), arena) : z.value);
     symmetrize(right);
     const Norms size(at);
     error += size.b * z.error * size.p;
   }
-  if (x_pull) add(right, x_pull);
+  if (x_cotangent) add(right, x_cotangent);
   return error;
 }
 
@@ -277,8 +277,8 @@ RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& changes
     unknowns.solution.error = tangent_right_side(right, at, changes, arena);
     return unknowns;
   }
-  if (const Matrix k_pull = changes.of[kOfGain]) {
-    unknowns.z = divided_by_weight(at, {k_pull, at.point.error * norm(k_pull)}, arena);
+  if (const Matrix k_cotangent = changes.of[kOfGain]) {
+    unknowns.z = divided_by_weight(at, {k_cotangent, at.point.error * norm(k_cotangent)}, arena);
   }
   unknowns.solution.error = adjoint_right_side(right, at, changes.of[kOfX], unknowns.z, arena);
   return unknowns;

@@ -31,7 +31,7 @@ RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
   const auto [a, g, q] = blocks;
   Arena scratch = arena;
   const Matrix whole = as_matrix(blocks, scratch);
-  const Lane shift = kShiftFactor * invert(whole, scratch, Wanted::kMeanOnly);
+  const Lane shift = kShiftFactor * invert(whole, scratch, Inversion::kMeanOnly);
 
   // M = (A - sI)⁻¹ and W = 2s ((A - sI)' + QMG)⁻¹
   add_to_diagonal(a, -shift);

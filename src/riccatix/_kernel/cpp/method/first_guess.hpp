@@ -30,9 +30,9 @@ struct Iterate {
 // every input cures a singular R in discrete time. The units must be balanced.
 RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
   const Lane b_size = largest(eq.reduced_b);
-  const Lane reach = eq.given_g ? b_size : b_size * b_size;
+  const Lane g_size = eq.given_g ? b_size : b_size * b_size;
   const Lane speed = largest(eq.reduced_a);
-  const Lane size = largest(eq.q) + select(reach > 0, speed * (speed / reach), 0);
+  const Lane size = largest(eq.q) + select(g_size > 0, speed * (speed / g_size), 0);
   eq.q = copy_of(eq.q, arena);
   add_to_diagonal(eq.q, amount * select(size > 0, size, 1));
   if (eq.discrete && !eq.given_g) {

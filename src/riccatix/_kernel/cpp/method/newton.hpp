@@ -18,7 +18,7 @@ struct Goal {
   // Whether residuals are computed in twice the working precision.
   bool precise;
   // Whether the first guess solves a regularized equation, and so is well off the boundary.
-  bool from_afar;
+  bool regularized_start;
 };
 
 struct Refined {
@@ -59,13 +59,13 @@ class Newton {
         k_(start.k),
         k_low_(arena.like(start.k)),
         units_(as_weights(eq.rows, arena)),
-        reach_(1) {
+        unscaling_bound_(1) {
     clear(k_low_);
     if (!eq.e) return;
     Arena scratch = arena;
     const Matrix to_user = copy_of(eq.e_inverse, scratch);
     RX_EACH(i, j, to_user) to_user(i, j) *= units_[j];
-    reach_ = squared_stretch(to_user);
+    unscaling_bound_ = squared_stretch(to_user);
   }
 
   // The result lives in `arena`. Members that are not running are NOT_CONVERGED.
@@ -88,10 +88,11 @@ class Newton {
       const Mask predicted = is_predicted(step, goal_.error);
       const Mask is_zero = vanishes(step, before);
       before.stalls += select(stalled, 1, 0);
-      if (count > 0) before.slides += select(is_steady(step, before), 0, 1);
+      if (count > 0) before.approaches += select(is_steady(step, before), 0, 1);
       const Mask ends = predicted | is_zero | is_settled(step, before, goal_.error) |
                         (before.stalls >= kMaxStalls);
-      const Mask finished = running & ends & !may_be_double_root(step, before, goal_.from_afar);
+      const Mask finished =
+          running & ends & !may_be_double_root(step, before, goal_.regularized_start);
       Lane error = select(stalled, larger(step.size, before.error), step.size);
       error = select(predicted, step.next_size, error);
       fill_where(is_zero, x_, 0);
@@ -171,9 +172,9 @@ class Newton {
   RX_INLINE Mask is_critical(const Smith& smith, Lane inverse_size, double residual_eps) const {
     if (eq_.m == 0) return nowhere();
     if (eq_.discrete) return smith.length * root(residual_eps) >= 1;
-    const Lane reach = sizes_.reduced_b * inverse_size;
-    const Lane g_size = eq_.given_g ? sizes_.reduced_b : sizes_.reduced_b * reach;
-    const Lane speed = sizes_.reduced_a + root(g_size * sizes_.q) + reach * sizes_.s;
+    const Lane b_over_r = sizes_.reduced_b * inverse_size;
+    const Lane g_size = eq_.given_g ? sizes_.reduced_b : sizes_.reduced_b * b_over_r;
+    const Lane speed = sizes_.reduced_a + root(g_size * sizes_.q) + b_over_r * sizes_.s;
     return smith.length * root(residual_eps) * speed >= shift_;
   }
 
@@ -193,7 +194,7 @@ class Newton {
     const Matrix reduced_loop = reduced_copy(eq_, loop, arena);
     const Lane loop_size = norm(reduced_loop);
     const Lane loop_terms = sizes_.loop_terms(norm(k_));
-    const Lane tolerance = goal_.error / 8 * weighted_norm(x_, units_) / reach_;
+    const Lane tolerance = goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_;
     const Smith smith =
         solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance, running, arena);
     const Lane reduced_size = norm(change);
@@ -205,7 +206,7 @@ class Newton {
     const Lane x_size = norm(x_);
     const Lane user_size = weighted_norm(x_, units_);
     const Lane change_size = norm(change);
-    const Lane to_relative = reach_ / user_size;
+    const Lane to_relative = unscaling_bound_ / user_size;
     step.stable = smith.stable & is_finite(moved.size + x_size);
     step.growth = smith.growth;
     step.length = smith.length;
@@ -258,9 +259,9 @@ class Newton {
   const Goal goal_;
   const Lane shift_;
   const Matrix x_, k_, k_low_;
-  // Errors are reported in the user's units. `reach` bounds how they grow on the way there.
+  // Errors are reported in the user's units. The second bounds how they grow on the way there.
   const Matrix units_;
-  Lane reach_;
+  Lane unscaling_bound_;
 };
 
 // A solution that is already known, as accurate as this arithmetic allows.
@@ -270,10 +271,11 @@ struct Point {
 };
 
 // Newton's method is asked for all but this many eps, which spares it steps that only confirm.
-constexpr double kSharpEnough = 1 << 12;
+constexpr double kPointGoal = 1 << 12;
 
 // Refines the wanted members in place. Those that Newton's method cannot improve stay as they are.
-RX_FUNCTION void sharpen(const Equation& eq, Point& point, double eps, Mask wanted, Arena arena) {
+RX_FUNCTION void refine_point(const Equation& eq, Point& point, double eps, Mask wanted,
+                              Arena arena) {
   if (!any(wanted)) return;
   Iterate start(eq, arena);
   copy(start.x, point.x);
@@ -284,7 +286,7 @@ RX_FUNCTION void sharpen(const Equation& eq, Point& point, double eps, Mask want
     start.shift = cayley_shift(loop, scratch);
   }
   const bool is_wide = eps > kEps;
-  const Goal goal{is_wide ? kSharpEnough * kEps : kEps, eps, !is_wide, true};
+  const Goal goal{is_wide ? kPointGoal * kEps : kEps, eps, !is_wide, true};
   const Refined found = Newton(eq, start, goal, arena).refine(wanted, arena);
   // With more digits the result solves a nearer equation, even where its error is no smaller.
   const Mask improved =

@@ -15,9 +15,9 @@ constexpr int kMaxStalls = 2;
 constexpr double kSafeDrift = 0.01;
 constexpr double kProvedDrift = 0.1;
 constexpr double kQuietGrowth = 0.1;
-constexpr double kSettledGoals = 2;
-constexpr double kConfirmingGoals = 4;
-constexpr int kMinSlides = 6;
+constexpr double kSettledStep = 2;
+constexpr double kConfirmingStep = 4;
+constexpr int kMinApproaches = 6;
 constexpr double kMarginalLength = 0.125;
 constexpr double kSolvingResidual = 1e3;
 constexpr double kResidualRounding = 4;
@@ -57,7 +57,7 @@ struct History {
   Lane error = kLargest;
   Lane growth = 0;
   Lane stalls = 0;
-  Lane slides = 0;
+  Lane approaches = 0;
 };
 
 RX_INLINE Mask is_steady(const Step& step, const History& before) {
@@ -75,23 +75,23 @@ RX_INLINE Mask is_predicted(const Step& step, double goal) {
 
 RX_INLINE Mask is_settled(const Step& step, const History& before, double goal) {
   const Mask quiet = step.growth * root(kEps) < kQuietGrowth;
-  const Mask confirmed = quiet | (before.error <= kConfirmingGoals * goal);
-  return is_steady(step, before) & confirmed & (step.size <= kSettledGoals * goal);
+  const Mask confirmed = quiet | (before.error <= kConfirmingStep * goal);
+  return is_steady(step, before) & confirmed & (step.size <= kSettledStep * goal);
 }
 
 RX_INLINE Mask vanishes(const Step& step, const History& before) {
   return is_steady(step, before) & step.is_noise & !(step.size < kSmallStep);
 }
 
-RX_INLINE Mask has_slid(const History& before) { return before.slides >= kMinSlides; }
+RX_INLINE Mask nears_boundary(const History& before) { return before.approaches >= kMinApproaches; }
 
-RX_INLINE Mask may_be_double_root(const Step& step, const History& before, bool from_afar) {
-  return step.is_critical & (has_slid(before) | everywhere_if(!from_afar));
+RX_INLINE Mask may_be_double_root(const Step& step, const History& before, bool regularized_start) {
+  return step.is_critical & (nears_boundary(before) | everywhere_if(!regularized_start));
 }
 
 RX_INLINE Mask is_marginal(const Step& step, const History& before, double eps) {
   const Mask at_boundary = step.is_critical | (step.length * root(eps) >= kMarginalLength);
-  return has_slid(before) & at_boundary & (step.solves | (before.error <= root(eps)));
+  return nears_boundary(before) & at_boundary & (step.solves | (before.error <= root(eps)));
 }
 
 }  // namespace

@@ -36,7 +36,7 @@ struct Smith {
 // The geometric mean of the eigenvalues' moduli.
 RX_INLINE Lane cayley_shift(const Matrix& matrix, Arena arena) {
   const Matrix factors = copy_of(matrix, arena);
-  return invert(factors, arena, Wanted::kMeanOnly);
+  return invert(factors, arena, Inversion::kMeanOnly);
 }
 
 // Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
