@@ -39,6 +39,12 @@ def test_each_cause(solve, route, change, status, cause):
     assert np.isnan(caught.value.solution.x).all()
 
 
+@pytest.mark.parametrize("inputs", [{}, {"b": np.zeros((2, 0))}, {"b": [0, 0]}, {"g": 0}], ids=str)
+def test_a_failed_member_has_no_poles(solve, inputs, route):
+    poles = solve([np.eye(2) * -0.5, np.eye(2) * 2], q=1, **inputs, **route, throw=False).poles
+    np.testing.assert_array_equal(poles, [[-0.5, -0.5], [np.nan, np.nan]])
+
+
 def test_the_error_of_a_batch_counts_and_locates_its_failures(route, rng):
     data = plain(rng, 3, 1, (4, 5))
     data["a"][1:, 2:, 0, 0] = np.nan

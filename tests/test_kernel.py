@@ -1,6 +1,7 @@
 """The kernel's own parts: eigenvalues, evidence, and agreement with its Python twins."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from promises import design_or_none, pole_error
 import riccatix as rx
 from riccatix import _equation, _task
 from riccatix._kernel import jobs
-from riccatix._numerics import checked_derivative, doubling, gate, matrix, poles, rules, smith
+from riccatix._numerics import rules
 
 SOURCE = Path(__file__).resolve().parents[1] / "src/riccatix/_kernel/cpp"
 
@@ -35,10 +36,12 @@ def test_the_rules_are_the_same_in_both_languages():
 
 def test_other_constants_of_one_name_agree():
     in_kernel = constants_of(*SOURCE.rglob("*.hpp"))
-    modules = checked_derivative, doubling, gate, jobs, matrix, poles, smith
-    shared = {name: value for m in modules for name, value in vars(m).items() if name in in_kernel}
-    assert len(shared) > 12
-    assert {name: in_kernel[name] for name in shared} == shared
+    folders = (SOURCE.parents[1] / folder for folder in ("_numerics", "_qz"))
+    names = [f"riccatix.{p.parent.name}.{p.stem}" for f in folders for p in f.glob("[a-z]*.py")]
+    modules = [jobs, *map(import_module, names)]
+    shared = {(name, vars(m)[name]) for m in modules for name in vars(m) if name in in_kernel}
+    assert len(shared) > 30
+    assert shared <= in_kernel.items()
 
 
 def test_jobs_are_numbered_alike():

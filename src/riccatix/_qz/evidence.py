@@ -13,13 +13,14 @@ from .pencil import build_pencil
 from .subspace import Subspace, stability_margin
 
 # Eigenvalues off the boundary come in mirrored pairs, so one that is this near to it, and this
-# far from all others, is its own mirror image.
-ON_BOUNDARY = 1e-10
-ISOLATION = 1e-2
+# far from all others, is its own mirror image. Both are chords on the Riemann sphere.
+BOUNDARY_CHORD = 1e-10
+LONE_CHORD = 1e-2
 # Rounding scatters an eigenvalue of multiplicity up to eight by no more than this.
 MAX_SCATTER = 0.02
 # A matrix loses rank to within rounding if a change of this many eps makes it so.
 RANK_LOSS = 16
+# The eigenvalue at which the inputs miss a mode has rounding errors of its own.
 MISSED_MODE = 256
 
 
@@ -28,8 +29,8 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
     alpha, beta = subspace.alpha, subspace.beta
     margins = abs(stability_margin(alpha, beta, discrete))
     cross = alpha[..., :, None] * beta[..., None, :]
-    neighbours = np.count_nonzero(abs(cross - cross.mT) < ISOLATION, axis=-1)
-    on_boundary = ((margins < ON_BOUNDARY) & (neighbours == 1)).any(axis=-1)
+    neighbours = np.count_nonzero(abs(cross - cross.mT) < LONE_CHORD, axis=-1)
+    on_boundary = ((margins < BOUNDARY_CHORD) & (neighbours == 1)).any(axis=-1)
     # An anti-stabilizing solution can ask for an infinite pole, which makes R + B'XB singular.
     of_poles = beta[..., : subspace.basis.shape[-1]]
     infinite = (abs(of_poles) <= RANK_LOSS * EPS).any(axis=-1)

@@ -27,7 +27,7 @@ from .subspace import Subspace, is_pole
 
 # A step costs n linear systems of order 3n.
 MAX_ORDER = 100
-MAX_STEPS = 8
+MAX_CORRECTIONS = 8
 # Only quadratic convergence takes a step below this within so few. That rules out a double root.
 CONVERGED = EPS**1.25
 # The part of X that is not Hermitian is an error too, and so at most this many times the estimate.
@@ -67,7 +67,7 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Twof
     rest = np.linalg.lstsq(np.hstack([inputs, -right @ start]), -left @ start)[0]
     left, right = np.hstack([left, inputs]), np.hstack([right, 0 * inputs])
     u, t, converged = Twofold(np.vstack([start, rest[:m]])), Twofold(rest[m:]), []
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_CORRECTIONS):
         residual = rounded(Twofold(left) @ u - (Twofold(right) @ u).normalized() @ t)
         if not is_finite(HOST, residual):
             return None

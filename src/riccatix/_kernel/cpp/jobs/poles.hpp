@@ -33,7 +33,7 @@ RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Aren
   }
 
   Spectrum spectrum(eq.n, arena);
-  const Mask solved = eq.m > 0 ? is_finite(point.k) : x_error == x_error;
+  const Mask solved = (x_error == x_error) & is_finite(point.k);
   const Mask promised = solved & is_finite(x_error);
   const Lane gain_error = select(promised, point.error, 0);
   Lane error = find_poles(spectrum, eq, point.k, gain_error, wanted & solved, arena);

@@ -9,15 +9,17 @@
 namespace riccatix {
 namespace {
 
-// Relative to the matrix: an eigenvalue this near the boundary, and this far from all others.
-constexpr double kOnBoundary = 1e-11;
-constexpr double kIsolation = 1e-4;
+// Relative to the matrix's norm: an eigenvalue this near the axis, and this far from all others.
+// The host measures chords on the Riemann sphere instead, since its pencil may be singular.
+constexpr double kAxisDistance = 1e-11;
+constexpr double kLoneGap = 1e-4;
 
 // Relative to A: a mode this far outside the boundary must be moved, whatever the rounding.
 constexpr double kPlainlyUnstable = 1e-6;
 
-// A mode is missed if a change of this many eps in A and B would cut it off.
-constexpr double kMissedMode = 32;
+// A mode is plainly missed if a change of this many eps of A's norm, in A and B, would cut it off.
+// The host allows more, but only once every method has failed.
+constexpr double kPlainlyMissed = 32;
 
 // Positive where a point is stable, and negative where it is unstable.
 RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
@@ -64,11 +66,11 @@ RX_FUNCTION Mask has_boundary_eigenvalue(const Equation& eq, double eps, Mask wa
 
   Mask found = nowhere();
   for (int i = 0; i < whole.rows; ++i) {
-    Mask lone = magnitude(spectrum.real[i]) <= kOnBoundary * spectrum.size;
+    Mask lone = magnitude(spectrum.real[i]) <= kAxisDistance * spectrum.size;
     lone &= spectrum.imaginary[i] > 0;
     for (int j = 0; j < whole.rows && any(lone); ++j) {
       const Lane gap = spectrum.squared_gap(j, spectrum.real[i], spectrum.imaginary[i]);
-      if (j != i) lone &= gap > square(kIsolation * spectrum.size);
+      if (j != i) lone &= gap > square(kLoneGap * spectrum.size);
     }
     found |= lone;
   }
@@ -178,9 +180,9 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
       imaginary = select(suspect, open.imaginary[i], imaginary);
     }
   }
-  wanted &= least_move <= square(kIsolation * size);
+  wanted &= least_move <= square(kLoneGap * size);
   if (!any(wanted)) return wanted;
-  const Lane enough = kMissedMode * kDoubleEps * size;
+  const Lane enough = kPlainlyMissed * kDoubleEps * size;
   const Lane found = distance_from_missed(a, b, real, imaginary, enough, wanted, arena);
   return wanted & (found <= enough) & is_unstable(real, imaginary);
 }
