@@ -35,9 +35,16 @@ struct Mask {
   MaskBits bits;
 };
 
+#if RX_ACROSS && RX_VECTOR_BYTES == 16 && defined(__SSE2__)
+// With SSE2 alone, GCC 12 can crash on masks that it knows to be comparisons.
+RX_INLINE Mask is_less(Word a, Word b) { return {MaskBits(_mm_cmplt_pd(a, b))}; }
+RX_INLINE Mask is_at_most(Word a, Word b) { return {MaskBits(_mm_cmple_pd(a, b))}; }
+RX_INLINE Mask is_equal(Word a, Word b) { return {MaskBits(_mm_cmpeq_pd(a, b))}; }
+#else
 RX_INLINE Mask is_less(Word a, Word b) { return {MaskBits(a < b)}; }
 RX_INLINE Mask is_at_most(Word a, Word b) { return {MaskBits(a <= b)}; }
 RX_INLINE Mask is_equal(Word a, Word b) { return {MaskBits(a == b)}; }
+#endif
 
 #if !RX_ACROSS
 RX_INLINE Mask operator!(Mask a) { return {!a.bits}; }
@@ -54,7 +61,7 @@ RX_INLINE unsigned as_bits(Mask mask) { return _mm256_movemask_pd(reinterpret<Wo
 #else
 RX_INLINE Mask operator!(Mask a) { return {~a.bits}; }
 RX_INLINE Word blend(Mask mask, Word chosen, Word otherwise) {
-  return mask.bits ? chosen : otherwise;
+  return Word((MaskBits(chosen) & mask.bits) | (MaskBits(otherwise) & ~mask.bits));
 }
 RX_INLINE unsigned as_bits(Mask mask) { return (mask.bits[0] & 1) | (mask.bits[1] & 2); }
 #endif

@@ -17,7 +17,7 @@
 #define RX_HAS_FMA 0
 #endif
 
-#if RX_VECTOR_BYTES && defined(__FMA__)
+#if RX_VECTOR_BYTES && defined(__SSE2__)
 #include <immintrin.h>
 #elif RX_VECTOR_BYTES && defined(__aarch64__)
 #include <arm_neon.h>
