@@ -22,6 +22,8 @@ MAX_SCATTER = 0.02
 RANK_LOSS = 16
 # The eigenvalue at which the inputs miss a mode has rounding errors of its own.
 MISSED_MODE = 256
+# Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
+MAX_RANGE = 1e100
 
 
 def is_excluded(subspace: Subspace, discrete: bool) -> Array:
@@ -35,6 +37,15 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
     of_poles = beta[..., : subspace.basis.shape[-1]]
     infinite = (abs(of_poles) <= RANK_LOSS * EPS).any(axis=-1)
     return on_boundary | (discrete & (subspace.gap > 0) & infinite)
+
+
+def is_in_range(given: Equation, scaled: Scaled) -> Array:
+    """Whether scaling brought each matrix that is not zero near enough to 1 to trust evidence."""
+    pairs = zip(given.matrices, scaled.equation.matrices, strict=True)
+    sizes = [(largest(HOST, old), largest(HOST, new)) for old, new in pairs if old is not None]
+    return np.all(
+        [(old == 0) | ((new < MAX_RANGE) & (new * MAX_RANGE > 1)) for old, new in sizes], 0
+    )
 
 
 def misses_a_mode(scaled: Scaled, stabilizing: bool, suspects: int) -> Array:

@@ -56,15 +56,17 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
-    solvable = (outcome.status == NOT_CONVERGED) & ~evidence.is_excluded(
-        subspace, equation.discrete
-    )
+    screened = outcome.status == NOT_CONVERGED
+    solvable = screened & ~evidence.is_excluded(subspace, equation.discrete)
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
 
     further = partial(_by_last_resorts, options=options)
     case = Case(scaled, subspace, outcome)
-    return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case)
+    found = improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case)
+    if (refused := screened & (found.status > MARGINAL)).any():
+        found.status[refused & ~evidence.is_in_range(equation, scaled)] = NOT_CONVERGED
+    return found
 
 
 def _by_last_resorts(case: Case, options: Options) -> Outcome:

@@ -151,8 +151,9 @@ RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, Mask has
 RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
-  Lane status = screen(eq, job, pass, arena);
   const bool seeks_evidence = !kIsExtended && eq.m > 0 && pass >= kSlow;
+  const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
+  Lane status = screen(eq, job, pass, arena);
   if (seeks_evidence) {
     const Mask excluded = has_boundary_eigenvalue(eq, job.eps(), status == kNotConverged, arena);
     status = select(excluded, kNoSolution, status);
@@ -185,7 +186,9 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
     verdict.status = select(is_slow, kNotConverged, kMarginal);
   }
   if (seeks_evidence && pass == kRegularized && any(verdict.status == kNotConverged)) {
-    const Mask missed = misses_unstable_mode(eq, verdict.status == kNotConverged, arena);
+    const Mask in_range = (given_b_size == 0) | (largest(eq.b) * kMaxRange > 1);
+    const Mask missed =
+        misses_unstable_mode(eq, in_range & (verdict.status == kNotConverged), arena);
     verdict.status = select(missed, kNoSolution, verdict.status);
   }
   keep_better(outcome, job, members, pass, everywhere());

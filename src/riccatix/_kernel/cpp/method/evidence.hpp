@@ -21,6 +21,9 @@ constexpr double kPlainlyUnstable = 1e-6;
 // The host allows more, but only once every method has failed.
 constexpr double kPlainlyMissed = 32;
 
+// A scaled B that is smaller than 1 by this factor may have vanished by underflow alone.
+constexpr double kMaxRange = 1e100;
+
 // Positive where a point is stable, and negative where it is unstable.
 RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
   return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
