@@ -1,5 +1,7 @@
 """Solutions to hundreds of digits, by the matrix sign function, which the library does not use."""
 
+from typing import NamedTuple
+
 import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
@@ -129,6 +131,25 @@ def stability_margin(kind, data, gain, bits=BITS):
         poles = _poles(_operands(data), _matrix(gain))
         margin = min((-pole.real if kind == "care" else 1 - abs(pole)).mid() for pole in poles)
         return 0.0 if abs(margin) < _tiny(1 / 3) else float(margin) or float(margin.sgn())
+
+
+class Residual(NamedTuple):
+    absolute: float
+    #: Over the sum of the terms.
+    relative: float
+
+
+def exact_residual(kind, data, x, gain, bits=BITS):
+    """By how much exactly this X and this gain miss the equation, and the gain's own."""
+    with ctx.workprec(bits):
+        a, b, q, r, e, s = map(_operands(data).get, "abqres")
+        x, k = _matrix(x), _matrix(gain)
+        y = x * (a if kind == "dare" else e)
+        weight, target = r + _adjoint(b) * x * b * (kind == "dare"), _adjoint(b) * y + _adjoint(s)
+        other = -_adjoint(e) * x * e if kind == "dare" else _adjoint(y) * a
+        terms = [_adjoint(a) * y, other, q, -_adjoint(target) * k]
+        missed = _size(sum(terms[1:], terms[0])) + _size(_adjoint(k) * (target - weight * k))
+        return Residual(float(missed), float(missed / sum(map(_size, terms))) if missed else 0.0)
 
 
 def exact_change(kind, data, changes):

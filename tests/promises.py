@@ -2,7 +2,7 @@
 
 import numpy as np
 from cases import error_of
-from exact import BITS, exact_design, stability_margin
+from exact import BITS, exact_design, exact_residual, stability_margin
 
 import riccatix as rx
 
@@ -24,23 +24,36 @@ def design_or_none(kind, data, bits=BITS):
     return None if is_artefact else (x, gain, poles)
 
 
+def is_near_the_boundary(kind, poles, eps):
+    """Rounding the data moves a double root by the square root of eps."""
+    margin = -poles.real.max() / abs(poles).max() if kind == "care" else 1 - abs(poles).max()
+    return margin < 10 * eps**0.5
+
+
 def broken_promise(kind, data, solution, exact, is_clear_cut=False, bits=BITS):
     """None if the status keeps its promise. `exact` is X, K and the poles, or None.
 
     The data are `is_clear_cut` if no equation within rounding of them has another verdict.
+    Others must have no mode that the inputs miss to within rounding.
     """
     status, eps = rx.Status(solution.status), np.finfo(solution.x.dtype).eps
+    if status == rx.Status.NOT_CONVERGED:
+        return None
+    if exact and status >= rx.Status.MARGINAL:
+        speaks_of_the_boundary = status in (rx.Status.MARGINAL, rx.Status.NO_SOLUTION)
+        if is_clear_cut or not (
+            speaks_of_the_boundary and is_near_the_boundary(kind, exact[2], eps)
+        ):
+            return f"{status.name}, but there is a stabilizing solution"
     if status > rx.Status.MARGINAL:
-        is_wrong = exact and is_clear_cut and status != rx.Status.NOT_CONVERGED
-        return f"{status.name}, but there is a solution" if is_wrong else None
+        return None
     if status == rx.Status.MARGINAL:
-        if exact and is_clear_cut:
-            return "MARGINAL, but the poles are off the boundary"
+        residual = exact_residual(kind, data, solution.x, solution.gain, bits)
         # Where every term is zero, their rounding errors are all of the relative residual.
-        left_side = getattr(rx, f"{kind}_residual")(solution.x, **data).matrix
-        vanishes = is_clear_cut and abs(left_side).max() < 100 * eps
-        solves = solution.residual < 100 * eps**0.5 or vanishes or not solution.x.any()
-        return None if solves else "MARGINAL, but no solution"
+        vanishes = is_clear_cut and residual.absolute < 100 * eps
+        return (
+            None if residual.relative < 100 * eps**0.5 or vanishes else "MARGINAL, but no solution"
+        )
     if exact is None:
         return f"{status.name}, but there is no stabilizing solution"
     if not (error := error_of(solution.x, exact[0])) <= 100 * max(solution.error, eps):

@@ -1,5 +1,7 @@
 """Derivatives against high precision, on the kernel and in the array code."""
 
+from functools import partial
+
 import families
 import numpy as np
 import pytest
@@ -67,22 +69,39 @@ def derivative_errors(family, kind, rng):
     return [*map(error_of, forward, exact), missed / (sum(map(abs, terms)) or 1)]
 
 
+#: The part of a family in which every derivative can be had.
+WITHIN_REACH = {
+    families.hidden_weak_mode: partial(families.hidden_weak_mode, digits=(2, 4)),
+    families.one_input: lambda rng, kind: families.plain(rng, 10, 1),
+}
+
+
 @pytest.mark.parametrize("family", families.SOLVABLE, ids=lambda family: family.__name__)
 @pytest.mark.parametrize("kernel", "10")
 def test_the_hard_families(family, kind, kernel, monkeypatch, rng):
     monkeypatch.setenv("RICCATIX_KERNEL", kernel)
-    errors = np.array([derivative_errors(family, kind, rng) for _ in range(2)])
+    family = WITHIN_REACH.get(family, family)
+    assert np.max([derivative_errors(family, kind, rng) for _ in range(2)]) <= 1e-5
+
+
+@pytest.mark.parametrize("family", WITHIN_REACH, ids=lambda family: family.__name__)
+@pytest.mark.parametrize("kernel", "10")
+def test_the_hardest_families_are_right_or_nan(family, kind, kernel, monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
+    errors = np.array([derivative_errors(family, kind, rng) for _ in range(6)])
     assert not (errors > 1e-5).any()
-    assert np.isfinite(errors).all() or family.__name__ in ("hidden_weak_mode", "one_input")
+    assert np.isfinite(errors).all(axis=1).sum() >= 2
 
 
 @pytest.mark.usefixtures("strict_jax")
 def test_a_derivative_that_cannot_be_had_is_nan(rng):
-    data = families.plain(rng, 12, 1)
-    data["a"] += 4 * np.eye(12)
-    gradient, ok = trace_gradient(rx.care, data)
-    found, wanted = np.asarray(gradient["b"]), exact_trace_gradient("care", data)["b"]
-    assert np.isnan(found).all() or (ok and error_of(found, wanted) < 1e-5)
+    data = families.plain(rng, 12, 1, (2,))
+    data["a"][1] += 4 * np.eye(12)
+    found = np.asarray(trace_gradient(rx.care, data)[0]["b"])
+    assert error_of(found[0], exact_trace_gradient("care", member(data, 0))["b"]) < 1e-5
+    # Its X is right, but twice the digits do not suffice for its closed loop.
+    assert np.isfinite(rx.care(**member(data, 1), throw=False).x).all()
+    assert np.isnan(found[1]).all()
 
 
 @pytest.mark.usefixtures("strict_jax")

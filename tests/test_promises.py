@@ -5,6 +5,7 @@ RICCATIX_TEST_DRAWS multiplies the number of equations, for a longer search.
 
 import os
 import warnings
+from dataclasses import replace
 
 import cases
 import families
@@ -92,13 +93,48 @@ def test_no_status_breaks_its_promise(family, kind, solve, monkeypatch, rng):
                     solution = solve(**data, method=method)
             except rx.RiccatiError as error:
                 solution = error.solution
-            if why := broken_promise(kind, data, solution, exact, family is small_integers, bits):
+            why = broken_promise(kind, data, solution, exact, family is small_integers, bits)
+            must_solve = (
+                exact and method != "doubling" and family is not near_overflow_and_underflow
+            )
+            if must_solve and solution.status == rx.Status.NOT_CONVERGED:
+                why = "NOT_CONVERGED, but the solution is within reach"
+            if why:
                 broken.append(
                     f"{why}, by {method} with kernel {kernel}: "
                     f"{ {k: m.tolist() for k, m in data.items()} }"
                 )
         monkeypatch.delenv("RICCATIX_KERNEL")
     assert not broken, "\n".join(broken)
+
+
+@pytest.mark.parametrize(
+    ("status", "x", "why"),
+    [
+        ("NO_SOLUTION", np.nan, "there is a stabilizing solution"),
+        ("SINGULAR", np.nan, "there is a stabilizing solution"),
+        ("MARGINAL", 8, "there is a stabilizing solution"),
+        ("OK", 8.001, "with an error of"),
+    ],
+)
+def test_the_judge_finds_a_wrong_verdict(status, x, why):
+    data = {"a": [[3]], "b": [[1]], "q": [[16]], "r": [[1]]}
+    forged = replace(rx.care(**data), status=rx.Status[status], x=np.full((1, 1), float(x)))
+    assert why in broken_promise("care", data, forged, design_or_none("care", data))
+
+
+def test_the_judge_does_not_take_any_zero_for_marginal():
+    data = {"a": [[1]], "b": [[1]], "q": [[-1]], "r": [[1]]}
+    solution = rx.care(**data, throw=False)
+    assert broken_promise("care", data, solution, None) is None
+    assert broken_promise("care", data, replace(solution, x=0 * solution.x), None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "data"), [("dare", (0.02, 4e291, 2, 1)), ("care", (0.5, 1e-304, 1e-150, 1))]
+)
+def test_overflow_and_underflow_are_no_evidence(solve, data, route):
+    assert solve(*data, **route, throw=False).status == rx.Status.NOT_CONVERGED
 
 
 def test_the_edge_of_double_precision(route):
