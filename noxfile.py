@@ -32,7 +32,7 @@ def lint(session):
 
 @nox.session
 def types(session):
-    session.install("mypy", "numpy")
+    session.install("mypy")
     session.run("mypy")
 
 

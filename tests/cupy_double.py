@@ -161,7 +161,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
         setattr(ndarray, _method, _operator(_method))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
-for _name in ("__neg__", "__invert__", *METHODS):
+for _name in ("__abs__", "__neg__", "__invert__", *METHODS):
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))

@@ -5,15 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-# The array libraries share a standard but no type.
-Array: TypeAlias = Any
-Namespace: TypeAlias = Any
-DType: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
-#: Tells a progress bar, if there is one, that so many more members are done.
-Advance: TypeAlias = Callable[[int], object] | None
+from ._typing import Array, Shape, present
 
 #: One number in the place of these stands for that multiple of the identity.
 SCALABLE = frozenset("qreg")
@@ -33,21 +27,32 @@ class Equation:
 
     discrete: bool
     a: Array
-    b: Array = None
-    q: Array = None
-    r: Array = None
-    e: Array = None
-    s: Array = None
-    g: Array = None
+    b: Array | None = None
+    # Only a result that was stored in format 1 lacks it.
+    q: Array = None  # type: ignore[assignment]
+    r: Array | None = None
+    e: Array | None = None
+    s: Array | None = None
+    g: Array | None = None
 
     @property
-    def matrices(self) -> tuple[Array, ...]:
+    def matrices(self) -> tuple[Array | None, ...]:
         return self.a, self.b, self.q, self.r, self.e, self.s, self.g
 
     @property
     def actuation(self) -> Array:
         """The matrix that multiplies the gain in the closed loop."""
-        return self.g if self.b is None else self.b
+        return present(self.g if self.b is None else self.b)
+
+    @property
+    def input_weight(self) -> Array:
+        """R of an expanded equation, which always has one."""
+        return present(self.r)
+
+    @property
+    def given_weight(self) -> Array:
+        """G, or else R of an expanded equation."""
+        return self.input_weight if self.g is None else self.g
 
     @property
     def is_linear(self) -> bool:
@@ -55,7 +60,6 @@ class Equation:
 
     @property
     def has_weights(self) -> bool:
-        """A solution that was stored in format 1 has none."""
         return self.q is not None
 
     @property
@@ -67,7 +71,7 @@ class Equation:
         """The rows of the gain that is returned: none without `b`."""
         return 0 if self.b is None else int(self.b.shape[-1])
 
-    def with_matrices(self, matrices: Sequence[Array]) -> Equation:
+    def with_matrices(self, matrices: Sequence[Any]) -> Equation:
         return Equation(self.discrete, *matrices)
 
     def map(self, function: Callable[[Array], Array]) -> Equation:
@@ -77,13 +81,13 @@ class Equation:
 class Matrices(NamedTuple):
     """A change of each of an equation's matrices, or a gradient in each. An absent one is zero."""
 
-    a: Array = None
-    b: Array = None
-    q: Array = None
-    r: Array = None
-    e: Array = None
-    s: Array = None
-    g: Array = None
+    a: Array | None = None
+    b: Array | None = None
+    q: Array | None = None
+    r: Array | None = None
+    e: Array | None = None
+    s: Array | None = None
+    g: Array | None = None
 
 
 MATRIX_NAMES = Matrices._fields

@@ -68,7 +68,7 @@ def warn(message: str) -> None:
     warnings.warn(message, RiccatiWarning, stacklevel=level)
 
 
-class RiccatiError(LinAlgError):
+class RiccatiError(LinAlgError):  # type: ignore[misc]
     """Some members of a batch have no result.
 
     Attributes

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from ._equation import MATRIX_NAMES, Array, Equation, Matrices, Options
-
-Item = TypeVar("Item")
+from ._equation import MATRIX_NAMES, Equation, Matrices, Options
+from ._typing import Array, Item, present
 
 #: The kinds of task, in the order of the kernel's job.hpp.
 SOLVE, RESIDUAL, POLES, TANGENT, ADJOINT, RECHECK = range(6)
@@ -40,17 +39,21 @@ class Point(NamedTuple):
 
     x: Array
     #: None if the equation has no `b`.
-    gain: Array = None
+    gain: Array | None = None
     #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
     #: lie on the boundary, and NaN where there is no X.
-    error: Array = None
+    error: Array | None = None
+
+    def member_error(self) -> Array:
+        """As one real number for each member."""
+        return abs(present(self.error)[..., 0, 0])
 
 
 class Cotangents(NamedTuple):
     """The gradients of a loss in X and in K. An absent one is zero."""
 
-    x: Array = None
-    gain: Array = None
+    x: Array | None = None
+    gain: Array | None = None
 
 
 #: Where the changes start in `Operands.arrays`.
@@ -66,11 +69,16 @@ class Operands:
     cotangents: Cotangents | None = None
 
     @property
-    def changes(self) -> tuple[Array, ...]:
+    def point(self) -> Point:
+        """The solution, which every task but a solve has."""
+        return present(self.solution)
+
+    @property
+    def changes(self) -> tuple[Array | None, ...]:
         return self.tangents or self.cotangents or ()
 
     @property
-    def arrays(self) -> tuple[Array, ...]:
+    def arrays(self) -> tuple[Array | None, ...]:
         """In the order of the kernel's slots. JAX, PyTorch and Dask carry them so too."""
         if self.solution is None:
             return self.equation.matrices
@@ -84,7 +92,7 @@ class Operands:
         return Operands(self.equation.map(function), *map(each, records))
 
     @staticmethod
-    def from_arrays(task: Task, arrays: Sequence[Array]) -> Operands:
+    def from_arrays(task: Task, arrays: Sequence[Any]) -> Operands:
         operands = Operands(Equation(task.discrete, *arrays[: len(MATRIX_NAMES)]))
         if task.kind != SOLVE:
             operands.solution = Point(*arrays[len(MATRIX_NAMES) : FIRST_CHANGE])
@@ -99,7 +107,7 @@ class Operands:
 Run = Callable[[Task, Operands], Sequence[Array]]
 
 
-def with_gaps(present: Iterable[bool], given: Iterable[Item]) -> list[Item | None]:
-    """The given items in the places that are present, and None in the others."""
+def with_gaps(places: Iterable[bool], given: Iterable[Item]) -> list[Item | None]:
+    """The given items in the places that are true, and None in the others."""
     items = iter(given)
-    return [next(items) if is_present else None for is_present in present]
+    return [next(items) if is_present else None for is_present in places]

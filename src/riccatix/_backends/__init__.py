@@ -8,7 +8,7 @@ from importlib import import_module
 
 import numpy as np
 
-from .._equation import Array
+from .._typing import Array
 from .base import Backend
 from .numpy import HOST
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._equation import Array, DType, Namespace, Output, Shape
+from .._equation import Output
+from .._typing import Array, Arrays, DType, Namespace, Shape
 from .dtypes import ResultTypes, is_complex, result_dtype_name
 from .loop import State, iterate_shrinking
 from .packing import pack, unpack
@@ -125,7 +126,7 @@ class Backend:
     def copy(self, matrix: Array) -> Array:
         return self.xp.asarray(matrix, copy=True)
 
-    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
+    def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
         """Copies for a result to hold, and whether any was too large and is still the caller's."""
         return [m if m is None else self.copy(m) for m in matrices], False
 
@@ -148,7 +149,7 @@ class Backend:
         return self.from_host(np.asarray(part)) if isinstance(part, list | np.ndarray) else part
 
     def at_full_precision(
-        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
+        self, function: partial[Sequence[Array]], matrices: Arrays
     ) -> list[Array]:
         """`function(self, *matrices)` in one piece. Its derivatives keep all their digits too."""
         with self.computing():
@@ -157,13 +158,13 @@ class Backend:
     def map_blocks(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Sequence[Array],
+        matrices: Arrays,
         outputs: Sequence[Output],
     ) -> list[Array]:
         """For a lazy library: `function(backend, *blocks)` on each block, once it is asked for."""
         raise NotImplementedError
 
-    def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
+    def broadcast_members(self, matrices: Arrays, batch: Shape) -> list[Any]:
         spread = self.xp.broadcast_to
         return [m if m is None else spread(m, (*batch, *m.shape[-2:])) for m in matrices]
 
@@ -241,7 +242,7 @@ class Backend:
         fixed: Any,
         state: State,
         cap: int,
-        done: Array = None,
+        done: Array | None = None,
     ) -> State:
         """Apply `state, done = step(fixed, state)` to each member, at most `cap` times.
 
@@ -252,7 +253,7 @@ class Backend:
     def on_host(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Sequence[Array],
+        matrices: Arrays,
         outputs: Sequence[Output],
     ) -> list[Array]:
         """Call a NumPy function on matrices of one batch shape, with one transfer each way."""

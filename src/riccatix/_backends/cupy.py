@@ -10,7 +10,7 @@ import cupy
 import cupyx
 from array_api_compat import cupy as xp
 
-from .._equation import Array, DType, Shape
+from .._typing import Array, DType, Shape
 from .base import LIVE_MATRICES
 from .indexing import IndexingBackend
 

@@ -12,8 +12,9 @@ import dask.array as da
 import numpy as np
 from array_api_compat.dask import array as xp
 
-from .._equation import Array, Output, Shape
+from .._equation import Output
 from .._task import with_gaps
+from .._typing import Array, Arrays, Shape
 from .base import Backend
 from .dtypes import result_dtype_name
 from .numpy import HOST
@@ -67,7 +68,7 @@ class DaskBackend(Backend):
     def map_blocks(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Sequence[Array],
+        matrices: Arrays,
         outputs: Sequence[Output],
     ) -> list[Array]:
         given = [m.rechunk({m.ndim - 2: -1, m.ndim - 1: -1}) for m in matrices if m is not None]
@@ -99,7 +100,7 @@ def _riccatix(
     function: Callable[..., Sequence[Array]],
     present: Sequence[bool],
     *blocks: Array,
-) -> Array:
+) -> Any:
     """One task. Dask's dashboard shows it under this function's name."""
     lib = next((lib for lib in map(backend_of, blocks) if lib is not HOST), HOST)
     dtype = backend_of(blocks[0]).dtype_name(blocks[0])

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._equation import Output, Shape
+from .._equation import Output
+from .._typing import Shape
 
 #: The whole shape and the dtype of each result.
 ResultTypes = Sequence[tuple[Shape, np.dtype]]

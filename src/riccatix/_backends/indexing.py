@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._equation import Array, Shape
+from .._typing import Array, Shape
 from .base import Backend, unravel
 from .dtypes import exponent_mask
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast
 
-from .._equation import Array, Namespace
+from .._typing import Array, Namespace
 from .trees import tree_map
 
 State = TypeVar("State")
@@ -19,10 +19,11 @@ def iterate_shrinking(
     fixed: Any,
     state: State,
     cap: int,
-    done: Array,
+    done: Array | None,
 ) -> State:
     """A member neither slows the others nor depends on them, for one look at the device a step."""
-    everyone = members = None
+    everyone: Any = None
+    members: Any = None
 
     def write_back() -> None:
         tree_map(lambda whole, part: put_members(whole, members, part), everyone, state)

@@ -7,10 +7,12 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from .._equation import Array, Output
+from .._equation import Output
+from .._typing import Array, Arrays
 from .dtypes import ResultTypes
 from .indexing import IndexingBackend
 
@@ -44,7 +46,7 @@ class NumPyBackend(IndexingBackend):
         create = np.zeros if zeroed else np.empty
         return [create(shape, dtype) for shape, dtype in types]
 
-    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
+    def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
         kept, is_borrowed = [], False
         for matrix in matrices:
             if matrix is None or matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
@@ -90,7 +92,7 @@ class NumPyBackend(IndexingBackend):
     def on_host(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Sequence[Array],
+        matrices: Arrays,
         outputs: Sequence[Output],
     ) -> list[Array]:
         return list(function(*matrices))

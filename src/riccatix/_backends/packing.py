@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._equation import Array, Namespace, Shape
+from .._typing import Array, Namespace, Shape
 
 
 def pack(xp: Namespace, arrays: Sequence[Array], batch: Shape) -> Array:

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 from array_api_compat import torch as xp
+from torch import Tensor
 
-from .._equation import Array
 from .indexing import IndexingBackend
 from .numpy import HOST
 
@@ -22,7 +22,7 @@ _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
 class TorchBackend(IndexingBackend):
     name = "PyTorch"
     records_derivatives = True
-    plain_types = (torch.Tensor, torch.nn.Parameter)
+    plain_types = (Tensor, torch.nn.Parameter)
 
     def __init__(self, device: Any) -> None:
         super().__init__(xp, device)
@@ -41,59 +41,59 @@ class TorchBackend(IndexingBackend):
             stack.enter_context(super().computing())
             yield
 
-    def is_concrete(self, array: Array) -> bool:
+    def is_concrete(self, array: Tensor) -> bool:
         # Inside a transform of torch.func, even a constant tensor has no values to read.
         transformed = torch._C._are_functorch_transforms_active()
         return not (transformed or array.is_meta or is_traced(array))
 
-    def may_remember(self, result: Array, source: Array) -> bool:
+    def may_remember(self, result: Tensor, source: Tensor) -> bool:
         # Under no_grad it comes out detached.
         return self.is_concrete(result) and result.requires_grad == source.requires_grad
 
-    def constant(self, array: Array) -> Array:
+    def constant(self, array: Tensor) -> Tensor:
         return array.detach()
 
-    def dtype_name(self, array: Array) -> str:
+    def dtype_name(self, array: Tensor) -> str:
         return str(array.dtype).removeprefix("torch.")
 
-    def convert(self, array: Array, dtype: str) -> Array:
-        if isinstance(array, torch.Tensor) and array.dtype is getattr(torch, dtype):
+    def convert(self, array: Tensor, dtype: str) -> Tensor:
+        if isinstance(array, Tensor) and array.dtype is getattr(torch, dtype):
             return array
         return super().convert(array, dtype)
 
-    def to_host(self, array: Array) -> Array:
+    def to_host(self, array: Tensor) -> Tensor:
         return array.numpy(force=True)
 
     def memory_limit(self) -> float:
         return HOST.memory_limit() if self.on_cpu else math.inf
 
-    def copy(self, matrix: Array) -> Array:
+    def copy(self, matrix: Tensor) -> Tensor:
         if matrix.requires_grad or matrix.ndim == 2 or 0 not in matrix.stride():
             return matrix.clone()
         held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
         return held.clone().expand(matrix.shape)
 
     def at_full_precision(
-        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
-    ) -> list[Array]:
+        self, function: partial[Sequence[Tensor]], matrices: Sequence[Tensor]
+    ) -> list[Tensor]:
         if self.kind == "mps":
             moved = [m if m is None else m.cpu() for m in matrices]
             results = backend_of(moved[0]).at_full_precision(function, moved)
             return [result.to(self.device) for result in results]
         return list(_FullPrecision.apply(partial(function, self), *matrices))
 
-    def power_of_two(self, positive: Array) -> Array:
+    def power_of_two(self, positive: Tensor) -> Tensor:
         positive = positive.detach()
         return positive / (2 * torch.frexp(positive).mantissa)
 
-    def inverse(self, matrix: Array) -> Array:
+    def inverse(self, matrix: Tensor) -> Tensor:
         found, info = torch.linalg.inv_ex(matrix)
         return torch.where((info == 0)[..., None, None], found, torch.nan)
 
-    def eigenvalues(self, matrix: Array) -> Array:
+    def eigenvalues(self, matrix: Tensor) -> Tensor:
         return torch.linalg.eigvals(matrix)
 
-    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+    def eigenpairs(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = torch.linalg.eig(matrix)
         return values, vectors
 
@@ -101,11 +101,11 @@ class TorchBackend(IndexingBackend):
 _backend_on = lru_cache(TorchBackend)
 
 
-def backend_of(array: Array) -> TorchBackend:
+def backend_of(array: Tensor) -> TorchBackend:
     return _backend_on(array.device)
 
 
-def is_traced(tensor: Array) -> bool:
+def is_traced(tensor: Tensor) -> bool:
     """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
     return type(tensor) not in TorchBackend.plain_types
 
@@ -129,18 +129,18 @@ def _full_precision_matmul(device_type: str) -> Iterator[None]:
         setattr(setting, name, before)
 
 
-def alive(tensors: Sequence[Array]) -> list[Array]:
+def alive(tensors: Sequence[Tensor]) -> list[Tensor]:
     """What a finished torch.func.vjp saved is still wrapped for it, and would upset the next."""
     return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
 
 
 def vjp(
-    function: Callable[..., Sequence[Array]], at: Sequence[Array], cotangents: Sequence[Array]
-) -> list[Array]:
+    function: Callable[..., Sequence[Tensor]], at: Sequence[Tensor], cotangents: Sequence[Tensor]
+) -> list[Tensor]:
     """The vector-Jacobian product. An argument or a cotangent may be None."""
     given = {i: argument for i, argument in enumerate(alive(at)) if argument is not None}
 
-    def with_cotangents(given: dict[int, Array]) -> list[Array]:
+    def with_cotangents(given: dict[int, Tensor]) -> list[Tensor]:
         results = function(*map(given.get, range(len(at))))
         return [
             result
@@ -154,17 +154,17 @@ def vjp(
 
 
 def jvp(
-    function: Callable[..., Sequence[Array]],
-    at: Sequence[Array],
-    changes: Sequence[Array],
-    results: Sequence[Array],
-) -> list[Array]:
+    function: Callable[..., Sequence[Tensor]],
+    at: Sequence[Tensor],
+    changes: Sequence[Tensor],
+    results: Sequence[Tensor],
+) -> list[Tensor]:
     """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
     zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
     return vjp(lambda *cotangents: vjp(function, at, cotangents), zeros, changes)
 
 
-def _is_inexact(tensor: Array) -> bool:
+def _is_inexact(tensor: Tensor) -> bool:
     return tensor is not None and bool(tensor.is_floating_point() or tensor.is_complex())
 
 
@@ -174,13 +174,13 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(function: Callable[..., Sequence[Array]], *given: Array) -> tuple[Array, ...]:
+    def forward(function: Callable[..., Sequence[Tensor]], *given: Tensor) -> tuple[Tensor, ...]:
         with backend_of(next(m for m in given if m is not None)).computing():
             # A result that is a view of an argument could not be saved.
             return tuple(m if m is None else m.clone() for m in function(*given))
 
     @staticmethod
-    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Array]) -> None:
+    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Tensor]) -> None:
         context.function, *given = inputs
         context.count = len(given)
         context.set_materialize_grads(False)
@@ -188,21 +188,21 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
         context.save_for_forward(*given, *results)
 
     @staticmethod
-    def backward(context: Any, *cotangents: Array) -> tuple[Array, ...]:
+    def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor, ...]:
         function, count = context.function, context.count
         if all(cotangent is None for cotangent in cotangents):
             return (None,) * (1 + len(context.saved_tensors))
 
-        def with_cotangents(*both: Array) -> list[Array]:
+        def with_cotangents(*both: Tensor) -> list[Tensor]:
             return vjp(function, both[:count], both[count:])
 
-        gradients: Sequence[Array] = _FullPrecision.apply(
+        gradients: Sequence[Tensor] = _FullPrecision.apply(
             with_cotangents, *context.saved_tensors, *cotangents
         )
         return (None, *gradients)
 
     @staticmethod
-    def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
+    def jvp(context: Any, _: None, *changes: Tensor) -> tuple[Tensor, ...]:
         given, results = (
             context.saved_tensors[: context.count],
             context.saved_tensors[context.count :],

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._equation import Array, Equation
+from .._equation import Equation
 
 
-def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
+def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` to the arrays in nested tuples and equations."""
     if tree is None:
         return None

@@ -10,10 +10,11 @@ from typing import Any
 
 from torch.compiler import allow_in_graph
 
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._result.plant import Plant
 from .._result.solution import Residual, Solution
 from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
+from .._typing import Array, Arrays
 from .residual import residual
 from .solve import solve
 
@@ -30,7 +31,7 @@ def compiled_residual(given: Equation, x: Any) -> Residual:
 @allow_in_graph
 def _opaque_solve(
     discrete: bool, values: Sequence[Any], options: Sequence[Any], lyapunov: bool
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], Arrays]:
     found = solve(Equation(discrete, *values), Options(*options), throw=False, lyapunov=lyapunov)
     return [*found._outcome], [*found._plant.equation.matrices]
 

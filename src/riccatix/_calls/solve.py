@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from .. import _routes
 from .._backends import Backend
@@ -41,6 +42,7 @@ def solve(
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
     results, summary = _routes.run_job(lib, job, Operands(equation))
 
+    gain: Any
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._backends import HOST, Backend
-from .._equation import Array, Shape
+from .._typing import Array, Shape
 
 Found = TypeVar("Found")
 Reading = tuple[Backend, Sequence[Array], Found]
@@ -56,7 +56,7 @@ def read(
 
 
 def _remember(
-    key: Any, values: Sequence[Any], lib: Backend, arrays: Sequence[Array], found: Any
+    key: Any, values: Sequence[Any], lib: Backend, arrays: Sequence[Any], found: Any
 ) -> None:
     if any(kind in key for kind in lib.plain_types):
         # This key has only the type of such an array. The next will describe it.

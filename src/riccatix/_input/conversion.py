@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends import HOST, Backend, backend_of
 from .._backends.dtypes import is_single
-from .._equation import Array
+from .._typing import Array
 from .memory import SOLVE_MATRICES, check_memory
 
 _SUPPORTED = ("float32", "float64", "complex64", "complex128")
@@ -17,7 +17,7 @@ _SUPPORTED = ("float32", "float64", "complex64", "complex128")
 
 def common_arrays(
     names: Sequence[str], values: Sequence[Any], matrices: int = SOLVE_MATRICES
-) -> tuple[Backend, str, list[Array]]:
+) -> tuple[Backend, str, list[Any]]:
     """The backend, the promoted dtype and the converted arrays. An absent value stays None.
 
     So many `matrices` of the equation's order must fit in memory.

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, SCALABLE, TALL, Array, Shape, common_batch
+from .._equation import MATRIX_NAMES, SCALABLE, TALL, common_batch
+from .._typing import Shape
 from .conversion import as_array, common_arrays
 from .memory import RESIDUAL_MATRICES, SOLVE_MATRICES
 
@@ -26,7 +27,7 @@ class Layout(NamedTuple):
 
 def read_problem(
     values: Sequence[Any], lyapunov: bool
-) -> tuple[Backend, str, list[Array], int | None]:
+) -> tuple[Backend, str, list[Any], int | None]:
     """Check a, b, q, r, e, s, g and, for a residual, x. The last result is `Layout.gain_rows`.
 
     A Riccati equation always gets `b` or `g`. Without inputs, `b` is one column of zeros.

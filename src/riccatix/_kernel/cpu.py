@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .._equation import Advance, Array
 from .._task import Operands
+from .._typing import Advance, Array
 from .jobs import Job
 
 # Above this order the array code is as fast: BLAS then uses the cache and the cores better.

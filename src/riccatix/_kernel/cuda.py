@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._backends import Backend
-from .._equation import Advance, Array
 from .._status import warn
 from .._task import Operands
+from .._typing import Advance, Array
 from . import cuda_source, switched_on
 from .cuda_check import WrongResult, check
 from .jobs import OUT_OF_MEMORY, SOME_EXTENDED, Job

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._equation import MATRIX_NAMES, Array, Equation, Matrices, Options, Outcome
+from .._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome
 from .._numerics.tasks import by_array_code
 from .._status import NOT_CONVERGED
 from .._task import (
@@ -22,6 +22,7 @@ from .._task import (
     Point,
     Task,
 )
+from .._typing import Array
 from .jobs import Job, job_of
 
 # More than a warp, and not a whole number of them.

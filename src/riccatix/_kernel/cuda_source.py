@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._equation import Array
 from .._task import Operands
+from .._typing import Array
 from .jobs import KIND_BITS, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Job
 
 ENTRY = "riccatix_run"

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._backends.dtypes import ResultTypes, is_complex, is_single, result_types
-from .._equation import MATRIX_NAMES, Array, Outcome, Output, Shape, common_batch, remembered
+from .._equation import MATRIX_NAMES, Outcome, Output, common_batch, remembered
 from .._task import POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
+from .._typing import Array, Shape
 
 MAX_RANK = 16
 SLOT_COUNT = 17
@@ -47,7 +48,7 @@ class Job:
     #: Whether the kernel does it in one short call, on one thread and with no progress bar.
     is_small: bool
 
-    def in_places(self, results: Sequence[Array]) -> tuple[Array, ...]:
+    def in_places(self, results: Sequence[Array]) -> tuple[Array | None, ...]:
         return tuple(
             results if len(results) == len(self.places) else with_gaps(self.places, results)
         )

@@ -15,8 +15,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._equation import Array
 from .._task import Operands, Task, with_gaps
+from .._typing import Array
 from . import cpu
 from .jobs import Job
 

@@ -8,16 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from itertools import compress
+from operator import add
 from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
-from .._equation import Array, Equation, Matrices, Options
+from .._equation import Equation, Matrices, Options
 from .._status import OK
 from .._task import ADJOINT, Cotangents, Operands, Point, Task
-from .compensated import Twofold, as_precise_as, normalized, rounded
+from .._typing import Array, Arrays, present
+from .compensated import as_precise_as, normalized, rounded, twofold
 from .derivative import Solver, adjoint_of, tangent, with_placeholders
 from .matrix import (
     choose,
@@ -75,8 +78,8 @@ def plain_arithmetic(lib: Backend, options: Options) -> Arithmetic:
 
 
 def twofold_arithmetic(lib: Backend, options: Options) -> Arithmetic:
-    def lift(matrix: Array) -> Twofold:
-        return Twofold(matrix, lib.xp.zeros_like(matrix))
+    def lift(matrix: Array) -> Array:
+        return twofold(matrix, lib.xp.zeros_like(matrix))
 
     return Arithmetic(lift, partial(_solve_twofold, lib, options.stabilizing), is_wide=True)
 
@@ -87,8 +90,8 @@ def differentiate(
     """The results of a TANGENT or ADJOINT task on one batch shape, and last their error."""
     xp, dtype = lib.xp, lib.dtype_name(operands.equation.a)
     eps, goal = epsilon(lib, operands.equation.a), derivative_goal(dtype)
-    given, point, changes = widened(lib, (operands.equation, operands.solution, operands.changes))
-    error = xp.abs(point.error[..., 0, 0])
+    given, point, changes = widened(lib, (operands.equation, operands.point, operands.changes))
+    error = point.member_error()
     has_derivative = xp.isfinite(error)
     finite, moves = is_finite(lib, *changes), _moves(lib, changes)
     wanted = has_derivative & finite & moves
@@ -102,7 +105,7 @@ def differentiate(
     x = scaled.scaled_x(masked_out(point.x))
     k = None if point.gain is None else scaled.scaled_gain(masked_out(point.gain))
     changes = _scaled_changes(lib, task, given, scaled.scales, tree_map(masked_out, changes))
-    unit = nearest_power(lib, sum(largest(lib, m) for m in changes if m is not None))
+    unit = nearest_power(lib, reduce(add, (largest(lib, m) for m in changes if m is not None)))
     changes = tree_map(lambda matrix: matrix / per_member(unit), changes)
 
     sizes = _sizes(lib, (*scaled.equation.matrices, x, k))
@@ -126,7 +129,7 @@ def differentiate(
     return [*(lib.convert(matrix, dtype) for matrix in results), lib.convert(error, real)]
 
 
-def expand_changes(lib: Backend, equation: Equation, changes: Sequence[Array]) -> Matrices:
+def expand_changes(lib: Backend, equation: Equation, changes: Arrays) -> Matrices:
     """Changes of the matrices as whole matrices, Hermitian where those are."""
     found = equation.with_matrices(changes)
     whole = expand(lib, replace(found, a=equation.a, b=equation.b, g=equation.g))
@@ -142,11 +145,11 @@ def hermitian_cotangents(lib: Backend, given: Cotangents) -> Cotangents:
 
 def needed_gradients(lib: Backend, task: Task, given: Equation, gradients: Matrices) -> list[Array]:
     """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
-    triples = zip(task.needs_gradient, given.matrices, gradients, strict=True)
+    pairs = compress(zip(given.matrices, gradients, strict=True), task.needs_gradient)
+    given_and_found = [(present(matrix), present(whole)) for matrix, whole in pairs]
     return [
         whole if matrix.shape[-2:] == whole.shape[-2:] else _trace(lib, whole)
-        for needed, matrix, whole in triples
-        if needed
+        for matrix, whole in given_and_found
     ]
 
 
@@ -165,8 +168,8 @@ def _moves(lib: Backend, changes: Sequence[Array]) -> Array:
 
 
 def _scaled_changes(
-    lib: Backend, task: Task, equation: Equation, scales: Scales, changes: Sequence[Array]
-) -> tuple[Array, ...]:
+    lib: Backend, task: Task, equation: Equation, scales: Scales, changes: Sequence[Any]
+) -> Arrays:
     if task.kind == ADJOINT:
         return hermitian_cotangents(lib, Cotangents(*_like_solution(scales, *changes)))
     return in_units(expand_changes(lib, equation, changes), scales)
@@ -186,7 +189,7 @@ def _in_user_units(
     return [*_like_solution(scales, *results)][: 1 if given.b is None else 2]
 
 
-def _sizes(lib: Backend, matrices: Sequence[Array]) -> list[Array]:
+def _sizes(lib: Backend, matrices: Arrays) -> list[Any]:
     """Their norms, and 1 for those that are zero."""
     norms = (None if m is None else norm(lib, m) for m in matrices)
     return [size if size is None else lib.xp.where(size > 0, size, 1.0) for size in norms]
@@ -228,7 +231,7 @@ def _with_trial(
     task: Task,
     equation: Equation,
     point: Point,
-    changes: Sequence[Array],
+    changes: Any,
     solve: Solver,
     refines: bool,
 ) -> tuple[Any, Any]:
@@ -244,15 +247,17 @@ def _with_trial(
             x, k = _scattered(
                 lib, x, k, xp.astype(amount > 0, amount.dtype) * TRIAL_CHANGE * working_eps(lib, x)
             )
+        found: Sequence[Any]
         if task.kind == ADJOINT:
             found = adjoint_of(lib, equation, x, k, changes, solve)
         else:
             found = tangent(lib, equation, x, k, changes, solve)
         pairs = zip(found, before, strict=True)
-        found = tuple(None if old is None else rounded(new) for new, old in pairs)
+        found = tuple(None if old is None else rounded(present(new)) for new, old in pairs)
         return (found, before, xp.zeros_like(amount)), xp.zeros_like(amount, dtype=xp.bool)
 
     # A loop of two turns, the trial first, has JAX compile the formulas only once.
+    shapes: list[Any]
     if task.kind == ADJOINT:
         pairs = zip(equation.matrices, task.needs_gradient, strict=True)
         shapes = [matrix if needed else None for matrix, needed in pairs]
@@ -260,7 +265,9 @@ def _with_trial(
         shapes = [point.x, None if equation.b is None else point.gain]
     zeros = tuple(m if m is None else xp.zeros_like(rounded(m)) for m in shapes)
     fixed = equation, point.x, point.gain, changes
-    results, trials, _ = lib.iterate(attempt, fixed, (zeros, zeros, TRIAL_CHANGE * point.error), 2)
+    results, trials, _ = lib.iterate(
+        attempt, fixed, (zeros, zeros, TRIAL_CHANGE * present(point.error)), 2
+    )
     return results, trials
 
 
@@ -281,7 +288,7 @@ def _relative_error(
     of_data, of_solution = [None if s is None else 1 / s for s in sizes[:-2]], sizes[-2:]
     inward, outward = (of_solution, of_data) if task.kind == ADJOINT else (of_data, of_solution)
     pairs = zip(changes, inward, strict=True)
-    effect = sum(norm(lib, change) * size for change, size in pairs if change is not None)
+    effect = reduce(add, (norm(lib, m) * size for m, size in pairs if m is not None))
     worst = 0 * effect
     for result, trial, size in zip(results, trials, outward, strict=True):
         if result is not None and size is not None:
@@ -299,9 +306,9 @@ def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array
     return masked(lib, found.status == OK, found.x, lib.xp.nan)
 
 
-def _solve_twofold(lib: Backend, stabilizing: bool, equation: Equation) -> Twofold:
+def _solve_twofold(lib: Backend, stabilizing: bool, equation: Equation) -> Array:
     e_inverse = None if equation.e is None else inverse(lib, equation.e)
     loop = equation.a if e_inverse is None else normalized(e_inverse @ equation.a)
     smith, _ = solve_in_twofold(lib, loop, normalized(equation.q), equation.discrete, stabilizing)
     x = normalized(hermitian_part(lib, congruence(lib, smith.x, e_inverse)))
-    return Twofold(masked(lib, smith.stable, x.high, lib.xp.nan), x.low)
+    return twofold(masked(lib, smith.stable, x.high, lib.xp.nan), x.low)

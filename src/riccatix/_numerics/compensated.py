@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._backends import Backend, backend_of
-from .._equation import Array, Shape
+from .._typing import Array, Shape
 
 
 def two_sum(lib: Backend, left: Array, right: Array) -> tuple[Array, ...]:
@@ -45,7 +45,7 @@ class Twofold(NamedTuple):
     """The unevaluated sum high + low. After cancellation, `low` may be the larger."""
 
     high: Array
-    low: Array = None
+    low: Array | None = None
 
     @property
     def lib(self) -> Backend:
@@ -68,7 +68,7 @@ class Twofold(NamedTuple):
     def __sub__(self, other: Twofold) -> Twofold:
         return self + -other
 
-    def __mul__(self, power: Array) -> Twofold:
+    def __mul__(self, power: Array) -> Twofold:  # type: ignore[override]
         """The factor must be a power of two, or an array of them."""
         return Twofold(self.high * power, None if self.low is None else self.low * power)
 
@@ -119,6 +119,11 @@ class Twofold(NamedTuple):
         return first, second, tail, rest
 
 
+def twofold(high: Array, low: Array | None = None) -> Array:
+    """A `Twofold` stands for an array in the formulas, which use only the operators that it has."""
+    return cast(Array, Twofold(high, low))
+
+
 def _rounded_beside(value: Array, anchor: Array) -> Array:
     """Adding a large number and taking it off again rounds to that number's last place."""
     result = value + anchor
@@ -135,16 +140,16 @@ def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
     )
 
 
-def rounded(value: Array | Twofold) -> Array:
+def rounded(value: Array) -> Array:
     if not isinstance(value, Twofold):
         return value
     return value.high if value.low is None else value.high + value.low
 
 
-def normalized(value: Array | Twofold) -> Array:
-    return value.normalized() if isinstance(value, Twofold) else value
+def normalized(value: Array) -> Array:
+    return cast(Array, value.normalized()) if isinstance(value, Twofold) else value
 
 
-def as_precise_as(model: Array | Twofold, value: Array) -> Array:
+def as_precise_as(model: Array, value: Array) -> Array:
     """A plain array as an operand beside `model`."""
-    return Twofold(value) if isinstance(model, Twofold) else value
+    return twofold(value) if isinstance(model, Twofold) else value

@@ -10,10 +10,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import reduce
 from operator import add
+from typing import Any
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, Array, Equation, Matrices
+from .._equation import MATRIX_NAMES, Equation, Matrices
 from .._task import Cotangents
+from .._typing import Array, present
 from .compensated import normalized
 from .matrix import adjoint, hermitian_part, identity_like, inverse, masked
 from .residual import carried, closed_loop, gain_system
@@ -24,7 +26,7 @@ Solver = Callable[[Equation], Array]
 
 def tangent(
     lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: Solver
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array | None]:
     """The changes of X and K. That of K is None for an equation in G."""
     da, db, dq, dr, de, ds, dg = tangents
     loop = normalized(closed_loop(equation, k))
@@ -34,7 +36,7 @@ def tangent(
     # dC = dA - dB K,  right = dQ + K'(dR - dG)K + H + H'
     # H = dC'XP - dS K + (C'X dE in continuous time, and -E'X dE in discrete time)
     loop_change = _sum(da, _product(db, -k))
-    beside_e = -equation.e if equation.discrete and de is not None else loop
+    beside_e = -present(equation.e) if equation.discrete and de is not None else loop
     half = _sum(
         _product(_adjoint(lib, loop_change), xp),
         _product(ds, -k),
@@ -108,18 +110,18 @@ def _weight_inverse(lib: Backend, equation: Equation, x: Array) -> Array:
 # In these four an absent matrix is zero, except for the identity on the right of `_times`.
 
 
-def _sum(*terms: Array) -> Array:
+def _sum(*terms: Array | None) -> Any:
     given = [term for term in terms if term is not None]
     return normalized(reduce(add, given)) if given else None
 
 
-def _product(left: Array, right: Array) -> Array:
+def _product(left: Array | None, right: Array | None) -> Array | None:
     return None if left is None or right is None else left @ right
 
 
-def _adjoint(lib: Backend, matrix: Array) -> Array:
+def _adjoint(lib: Backend, matrix: Array | None) -> Array | None:
     return None if matrix is None else adjoint(lib, matrix)
 
 
-def _times(left: Array, right: Array) -> Array:
+def _times(left: Array, right: Array | None) -> Array:
     return left if right is None else normalized(left @ right)

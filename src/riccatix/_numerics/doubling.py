@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._equation import Equation
+from .._typing import Array
 from .matrix import (
     adjoint,
     block,
@@ -35,25 +36,27 @@ def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
     weight on every input cures a singular R in discrete time. The units must be balanced.
     """
     xp = lib.xp
-    g_size = largest(lib, equation.g) if equation.b is None else largest(lib, equation.b) ** 2
+    g_size = largest(lib, equation.actuation) ** (1 if equation.b is None else 2)
     speed = largest(lib, equation.a)
     size = largest(lib, equation.q) + xp.where(g_size > 0, speed * (speed / g_size), 0.0)
     extra = xp.where(amount > 0, amount * xp.where(size > 0, size, 1.0), 0.0)
     q = equation.q + per_member(extra) * identity_like(lib, equation.q)
     if not equation.discrete or equation.b is None:
         return replace(equation, q=q)
-    r = equation.r + per_member(amount) * identity_like(lib, equation.r)
+    r = equation.input_weight + per_member(amount) * identity_like(lib, equation.input_weight)
     return replace(equation, q=q, r=r)
 
 
-def without_inputs(lib: Backend, equation: Equation, r_inverse: Array) -> tuple[Array, ...]:
+def without_inputs(lib: Backend, equation: Equation) -> tuple[Array, ...]:
     """A, G and Q of the same equation with R and S folded in."""
-    a, g, q = equation.a, equation.g, equation.q
-    if equation.b is not None:
-        g = congruence(lib, r_inverse, adjoint(lib, equation.b))
+    a, b, q = equation.a, equation.actuation, equation.q
+    if equation.b is None:
+        return a, hermitian_part(lib, b), hermitian_part(lib, q)
+    r_inverse = lib.inverse(equation.input_weight)
+    g = congruence(lib, r_inverse, adjoint(lib, b))
     if equation.s is not None:
         cross = r_inverse @ adjoint(lib, equation.s)
-        a, q = a - equation.b @ cross, q - equation.s @ cross
+        a, q = a - b @ cross, q - equation.s @ cross
     return a, hermitian_part(lib, g), hermitian_part(lib, q)
 
 
@@ -61,8 +64,7 @@ def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
     """A first X, good to about ten digits. NaN where the iteration does not settle."""
     xp = lib.xp
     eps = epsilon(lib, equation.a)
-    r_inverse = None if equation.b is None else lib.inverse(equation.r)
-    a, g, h = without_inputs(lib, equation, r_inverse)
+    a, g, h = without_inputs(lib, equation)
     if not equation.discrete:
         a, g, h = _cayley(lib, a, g, h, stabilizing)
     identity = identity_like(lib, a)
@@ -80,7 +82,7 @@ def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
         settled = size <= eps**0.625
         return (a, g, h, settled), settled | ~xp.isfinite(size)
 
-    start = (a, g, h, xp.zeros_like(a[..., 0, 0], dtype=xp.bool))
+    start: tuple[Array, ...] = (a, g, h, xp.zeros_like(a[..., 0, 0], dtype=xp.bool))
     _, g, h, settled = lib.iterate(double, None, start, max_squarings(eps))
     if equation.discrete and not stabilizing:
         # G tends to the solution of the dual equation.

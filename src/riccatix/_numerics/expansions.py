@@ -7,12 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._task import POLES, RESIDUAL, SOLVE, TANGENT, Operands, Run, Task
+from .._typing import Array
 from .checked_derivative import expand_changes, hermitian_cotangents, needed_gradients
 from .derivative import adjoint_of, tangent, with_placeholders
 from .matrix import expand, masked, per_member
@@ -28,7 +30,7 @@ def expansion(
     task: Task, run: Run, lib: Backend, operands: Operands, results: Sequence[Array]
 ) -> Sequence[Array]:
     """For operands of one batch shape. `results` are the task's own, without the error."""
-    given, point = operands.equation, operands.solution
+    given, point = operands.equation, operands.point
     if task.kind == RESIDUAL:
         return residual_at(lib, given, point.x)
     if task.kind == POLES:
@@ -39,11 +41,12 @@ def expansion(
         options = task.options._replace(method=method, refine=True)
         return run(Task(SOLVE, task.discrete, options), Operands(lyapunov))[0]
 
-    solved = lib.xp.isfinite(point.error[..., 0, 0])
+    solved = lib.xp.isfinite(point.member_error())
     equation = expand(lib, with_placeholders(lib, given, solved, task.options.stabilizing))
     x = masked(lib, solved, point.x)
     k = gain(lib, equation, x) if point.gain is None else masked(lib, solved, point.gain)
     changes = tree_map(partial(masked, lib, solved), operands.changes)
+    found: list[Any]
     if task.kind == TANGENT:
         found = [*tangent(lib, equation, x, k, expand_changes(lib, given, changes), solve)]
     else:

@@ -6,11 +6,22 @@ from typing import Any
 
 from .._backends import Backend
 from .._backends.dtypes import in_single
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
 from .._task import Point
-from .compensated import Twofold, normalized
-from .matrix import choose, epsilon, expand, hermitian_part, inverse, is_singular, norm, ratio
+from .._typing import Array
+from .compensated import normalized, twofold
+from .matrix import (
+    choose,
+    epsilon,
+    expand,
+    hermitian_part,
+    inverse,
+    is_singular,
+    norm,
+    per_member,
+    ratio,
+)
 from .newton import Magnitudes, Method, Refined
 from .residual import closed_loop, evaluate, gain, loop_entry_terms, measure, residual_terms
 from .rules import PROVED_DRIFT
@@ -59,7 +70,7 @@ def conclude(
 
     # This holds for any X that is near a solution, however ill-conditioned the equation.
     at, sizes, gain_size = evaluate(lib, equation, x, k), Magnitudes.of(lib, scaled), norm(lib, k)
-    weight_size = norm(lib, equation.r if equation.g is None else equation.g)
+    weight_size = norm(lib, equation.given_weight)
     terms = sizes.q + norm(lib, x) * sizes.linear_terms(gain_size, equation.discrete)
     terms = terms + gain_size * (gain_size * weight_size + sizes.s)
     allowed = RESIDUAL_SLACK * xp.where(error > eps, error, eps) * terms
@@ -100,7 +111,7 @@ def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
     """
     xp, equation, x = lib.xp, expand(lib, given), point.x
     k = gain(lib, equation, x) if point.gain is None else point.gain
-    found, error = evaluate(lib, equation, x, k), xp.abs(point.error)
+    found, error = evaluate(lib, equation, x, k), per_member(point.member_error())
     allowed = RESIDUAL_SLACK * xp.where(error == xp.inf, epsilon(lib, x) ** 0.5, error)
     bounds = allowed * xp.abs(xp.linalg.diagonal(residual_terms(lib, equation, x, k)))[..., None, :]
     roots = xp.sqrt(bounds)
@@ -114,10 +125,10 @@ def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
 def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Array) -> Array:
     """Whether R + B'XB cancels to a singular matrix, to within rounding. The gain is then 0 / 0."""
     xp = lib.xp
-    given = equation.r if equation.g is None else equation.g
+    given = equation.given_weight
     in_weight, in_x = (xp.any(xp.real(xp.linalg.diagonal(m)) < 0, axis=-1) for m in (given, x))
     inverted = descriptor_inverse(lib, weight)
-    return (in_weight | in_x) & is_singular(lib, equation.r, inverted, epsilon(lib, x))
+    return (in_weight | in_x) & is_singular(lib, equation.input_weight, inverted, epsilon(lib, x))
 
 
 def _shown_stable(
@@ -129,7 +140,7 @@ def _shown_stable(
     def test(fixed: tuple[Scaled, Array], _: Array) -> tuple[Array, Any]:
         scaled, k = fixed
         equation = scaled.in_twofold()
-        loop = normalized(closed_loop(equation, Twofold(k)))
+        loop = normalized(closed_loop(equation, twofold(k)))
         if equation.e is not None:
             loop = normalized(inverse(lib, equation.e) @ loop)
         terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop.high)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._equation import Equation
+from .._typing import Array
 from .matrix import adjoint, norm
 from .residual import carried, closed_loop, linear_part, linear_terms, reported_terms
 

@@ -8,8 +8,9 @@ from typing import Any
 from .._backends import HOST, Backend
 from .._backends.dtypes import in_double
 from .._backends.trees import tree_map
-from .._equation import Array, Equation
-from .compensated import Twofold, normalized, rounded
+from .._equation import Equation
+from .._typing import Array
+from .compensated import Twofold, normalized, rounded, twofold
 
 # Each gains as many digits as a plain number has.
 MAX_INVERSE_CORRECTIONS = 3
@@ -49,19 +50,19 @@ def inverse(lib: Backend, matrix: Array) -> Array:
     eps = epsilon(lib, matrix.high)
     # Rounding can make it exactly singular, and a change at rounding level undoes that.
     first = lib.inverse(matrix.high * (1 + eps * scattered_signs(lib, matrix.high)))
-    identity = Twofold(identity_like(lib, first))
+    identity = twofold(identity_like(lib, first))
 
-    def correct(matrix: Twofold, state: tuple[Twofold, Array]) -> tuple[Any, Array]:
+    def correct(matrix: Array, state: tuple[Array, Array]) -> tuple[Any, Array]:
         # Z <- (ZM)^-1 Z. Even a Z with no right digit makes ZM better conditioned than M (Rump).
         found, product = state[0], state[0] @ matrix
         defect = normalized(identity - product)
-        step = normalized(Twofold(lib.inverse(rounded(product))) @ defect)
+        step = normalized(twofold(lib.inverse(rounded(product))) @ defect)
         size = lib.squared_norm(defect.high)
         return (normalized(found + step @ found), size), ~(size > eps**2)
 
-    start = Twofold(first, xp.zeros_like(first)), lib.squared_norm(first)
+    start = twofold(first, xp.zeros_like(first)), lib.squared_norm(first)
     found, size = lib.iterate(correct, matrix, start, MAX_INVERSE_CORRECTIONS)
-    return Twofold(masked(lib, size <= MAX_INVERSE_DEFECT**2, found.high, xp.nan), found.low)
+    return twofold(masked(lib, size <= MAX_INVERSE_DEFECT**2, found.high, xp.nan), found.low)
 
 
 def widened(lib: Backend, tree: Any) -> Any:
@@ -76,7 +77,7 @@ def scattered_signs(lib: Backend, like: Array, seed: int = 0) -> Array:
     return lib.xp.astype(positions * positions % 4093 * 31 % 4093 % 2 * 2 - 1, like.dtype)
 
 
-def congruence(lib: Backend, matrix: Array, by: Array) -> Array:
+def congruence(lib: Backend, matrix: Array, by: Array | None) -> Array:
     """by' matrix by, where an absent `by` is the identity."""
     return matrix if by is None else adjoint(lib, by) @ (matrix @ by)
 
@@ -125,7 +126,7 @@ def ratio(lib: Backend, top: Array, bottom: Array) -> Array:
     return top / lib.xp.where((top == 0) & (bottom == 0), 1.0, bottom)
 
 
-def is_finite(lib: Backend, *matrices: Array) -> Array:
+def is_finite(lib: Backend, *matrices: Array | None) -> Array:
     """Which members hold only finite numbers, in all the matrices that are present."""
     xp = lib.xp
     finite, *others = (xp.all(xp.isfinite(m), axis=(-2, -1)) for m in matrices if m is not None)
@@ -144,7 +145,7 @@ def is_singular(lib: Backend, matrix: Array, inverted: Array, eps: float) -> Arr
     return ~(sensitivity * (SINGULARITY_MARGIN * eps) < 1)
 
 
-def masked(lib: Backend, usable: Array, matrix: Array, otherwise: Array = 0.0) -> Array:
+def masked(lib: Backend, usable: Array, matrix: Array, otherwise: Array | float = 0.0) -> Array:
     return lib.xp.where(per_member(usable), matrix, otherwise)
 
 
@@ -165,7 +166,7 @@ def expand(lib: Backend, equation: Equation, hermitian: bool = True) -> Equation
     equation gets one input that does nothing.
     """
 
-    def square(matrix: Array, order: int, hermitian: bool = hermitian) -> Array:
+    def square(matrix: Array | None, order: int, hermitian: bool = hermitian) -> Any:
         if matrix is None:
             return None
         matrix = hermitian_part(lib, matrix) if hermitian else matrix

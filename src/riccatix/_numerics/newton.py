@@ -12,10 +12,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._status import MARGINAL, NOT_CONVERGED, OK
+from .._typing import Array
 from . import rules
-from .compensated import Twofold, rounded, two_sum
+from .compensated import rounded, two_sum, twofold
 from .matrix import (
     adjoint,
     choose,
@@ -71,7 +72,7 @@ class Magnitudes(NamedTuple):
         equation, reduced = scaled.equation, scaled.reduced
         a, b, q = (norm(lib, m) for m in (equation.a, equation.actuation, equation.q))
         s = 0 * q if equation.s is None else norm(lib, equation.s)
-        if equation.e is None:
+        if equation.e is None or scaled.e_inverse is None:
             ones = lib.xp.ones_like(a)
             return Magnitudes(a, b, q, s, ones, ones, a, b)
         e, e_inverse, reduced_a = (norm(lib, m) for m in (equation.e, scaled.e_inverse, reduced.a))
@@ -91,14 +92,14 @@ class Magnitudes(NamedTuple):
 class _Fixed(NamedTuple):
     scaled: Scaled
     sizes: Magnitudes
-    shift: Array
+    shift: Array | None
     factors: Any
     regularized_start: Array
 
 
 class _State(NamedTuple):
     x: Array
-    gain: Twofold
+    gain: Array
     before: History
     #: What to return if the iteration stops now.
     kept: Refined
@@ -113,7 +114,7 @@ def refine(
     options: Options,
     method: Method,
     factors: Any = None,
-    regularized_start: Array = False,
+    regularized_start: Array | bool = False,
 ) -> Refined:
     """Verify and improve a first X and its gain.
 
@@ -158,7 +159,7 @@ def refine(
     count = xp.zeros_like(zero, dtype=xp.int32)
     nothing = Refined(x, k, zero + xp.inf, zero, zero, count + NOT_CONVERGED)
     history = History(zero + xp.inf, zero, count, count)
-    state = _State(x, Twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
+    state = _State(x, twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
     fixed = _Fixed(
         scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & regularized_start
     )
@@ -193,7 +194,7 @@ def _with_noise(
     return found._replace(error=error), xp.ones_like(smith.stable)
 
 
-def _noise_factor(smith: Smith, options: Options) -> Array:
+def _noise_factor(smith: Smith, options: Options) -> Array | float:
     """Rounding X leaves a residual of eps times its terms, on which the powers' errors act.
 
     Only a precise residual has errors of its own that are as small.
@@ -213,13 +214,14 @@ def _correction(
     """The solution of the closed loop's Lyapunov equation, with E divided out."""
     if method.solve:
         return method.solve(fixed.factors, right)
-    settings = {"shift": fixed.shift, "stabilizing": options.stabilizing, "tolerance": tolerance}
-    return solve_by_smith(lib, loop, right, **settings)
+    return solve_by_smith(
+        lib, loop, right, shift=fixed.shift, stabilizing=options.stabilizing, tolerance=tolerance
+    )
 
 
 def _newton_step(
     lib: Backend, fixed: _Fixed, old: _State, options: Options, method: Method, goal: float
-) -> tuple[Step, Array, Twofold]:
+) -> tuple[Step, Array, Array]:
     xp, (scaled, sizes, shift, _, _) = lib.xp, fixed
     equation, eps = scaled.equation, epsilon(lib, old.x)
     found, loop = _evaluate(lib, scaled, old, options.refine)
@@ -227,9 +229,8 @@ def _newton_step(
 
     # Errors are reported in the user's units. This bounds how they grow on the way there.
     units = scaled.relative_units(lib)
-    unscaling_bound = (
-        1.0 if equation.e is None else squared_stretch(lib, scaled.e_inverse * units.mT)
-    )
+    e_inverse = scaled.e_inverse
+    unscaling_bound = 1.0 if e_inverse is None else squared_stretch(lib, e_inverse * units.mT)
 
     def user_norm(matrix: Array) -> Array:
         return norm(lib, matrix * units * units.mT)
@@ -248,7 +249,7 @@ def _newton_step(
         seen = seen @ equation.e
     defect, inverted = found.defect + seen, lib.inverse(weight)
     gain_change = inverted @ defect
-    k = Twofold(*two_sum(lib, old.gain.high, old.gain.low + gain_change))
+    k = twofold(*two_sum(lib, old.gain.high, old.gain.low + gain_change))
 
     x_size, user_size, change_size = norm(lib, x), user_norm(x), norm(lib, change)
     moved, gain_size, loop_size = (norm(lib, m) for m in (gain_change, old.gain.high, reduced_loop))
@@ -308,7 +309,7 @@ def _speed(lib: Backend, equation: Equation, sizes: Magnitudes, inverse_size: Ar
 def _evaluate(lib: Backend, scaled: Scaled, old: _State, precise: bool) -> tuple[Evaluation, Array]:
     equation, x, k = scaled.equation, old.x, old.gain.high
     if precise:
-        equation, x, k = scaled.in_twofold(), Twofold(x), old.gain
+        equation, x, k = scaled.in_twofold(), twofold(x), old.gain
     found = evaluate(lib, equation, x, k)
     # The part that is not Hermitian can be far larger, so it must go before rounding.
     residual = rounded(found.residual + adjoint(lib, found.residual)) * 0.5

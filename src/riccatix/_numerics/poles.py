@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from .._backends import Backend
 from .._backends.dtypes import is_single, result_dtype_name
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._task import Point
+from .._typing import Array
 from .checked_derivative import TRIAL_CHANGE
 from .derivative import with_placeholders
 from .matrix import (
@@ -43,7 +44,7 @@ def find_poles(lib: Backend, given: Equation, point: Point) -> tuple[Array, Arra
     terms = loop_entry_terms(lib, equation, k, e_inverse, loop)
 
     # On the boundary no more is promised than the eigenvalues of the closed loop.
-    error = xp.abs(point.error[..., 0, 0])
+    error = point.member_error()
     promised = solved & xp.isfinite(error)
     gain_error = epsilon(lib, loop) + xp.where(promised & (not given.is_linear), error, 0.0)
     change = scattered_signs(lib, loop) * (terms * per_member(TRIAL_CHANGE * gain_error))
@@ -105,14 +106,14 @@ def pole_expansion(lib: Backend, given: Equation, point: Point, poles: Array) ->
 
 def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, Array, Array]:
     """The expanded equation and its gain, or placeholders, and which members have an X."""
-    solved = ~lib.xp.isnan(point.error[..., 0, 0])
+    solved = ~lib.xp.isnan(point.member_error())
     equation = expand(lib, with_placeholders(lib, given, solved, stabilizing=True))
     if point.gain is None:
         return equation, gain(lib, equation, masked(lib, solved, point.x)), solved
     return equation, masked(lib, solved, point.gain), solved
 
 
-def _reduced_loop(lib: Backend, equation: Equation, k: Array) -> tuple[Array, Array]:
+def _reduced_loop(lib: Backend, equation: Equation, k: Array) -> tuple[Array, Array | None]:
     """E^-1 (A - BK), and E^-1."""
     if equation.e is None:
         return closed_loop(equation, k), None

@@ -11,7 +11,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._equation import Equation
+from .._typing import Array, present
 from .compensated import normalized
 from .matrix import (
     adjoint,
@@ -56,7 +57,7 @@ def seen_by_inputs(lib: Backend, equation: Equation, matrix: Array) -> Array:
 
 def gain_system(lib: Backend, equation: Equation, x: Array, y: Array) -> tuple[Array, Array]:
     """W and H."""
-    weight, target = equation.r, seen_by_inputs(lib, equation, y)
+    weight, target = equation.input_weight, seen_by_inputs(lib, equation, y)
     if equation.discrete:
         weight = weight + seen_by_inputs(lib, equation, x) @ equation.actuation
     if equation.s is not None:
@@ -74,19 +75,19 @@ def gain(lib: Backend, equation: Equation, x: Array) -> Array:
 
 
 def closed_loop(equation: Equation, k: Array, plus: bool = False) -> Array:
-    feedback = k if equation.actuation is None else equation.actuation @ k
+    feedback = k if equation.is_linear else equation.actuation @ k
     return equation.a + feedback if plus else equation.a - feedback
 
 
 def loop_entry_terms(
-    lib: Backend, equation: Equation, k: Array, e_inverse: Array, reduced_loop: Array
+    lib: Backend, equation: Equation, k: Array, e_inverse: Array | None, reduced_loop: Array
 ) -> Array:
     """What the rounding error of each entry of E^-1 (A - BK) is relative to."""
     size = lib.xp.abs
     terms = size(equation.a) + size(equation.actuation) @ size(k)
     if e_inverse is None:
         return terms
-    return size(e_inverse) @ (terms + size(equation.e) @ size(reduced_loop))
+    return size(e_inverse) @ (terms + size(present(equation.e)) @ size(reduced_loop))
 
 
 def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation:
@@ -118,7 +119,7 @@ def residual_terms(lib: Backend, equation: Equation, x: Array, k: Array) -> Arra
     roots = xp.sqrt(diagonal(x))
     by_loop = roots @ xp.abs(equation.a) + roots @ xp.abs(equation.actuation) @ xp.abs(k)
     by_e = roots if equation.e is None else roots @ xp.abs(equation.e)
-    by_weight = xp.sqrt(diagonal(equation.r if equation.g is None else equation.g)) @ xp.abs(k)
+    by_weight = xp.sqrt(diagonal(equation.given_weight)) @ xp.abs(k)
     linear = by_loop * by_loop + by_e * by_e if equation.discrete else 2 * by_loop * by_e
     return identity_like(lib, x) * (diagonal(equation.q) + linear + by_weight * by_weight)
 
@@ -144,7 +145,7 @@ def residual_at(lib: Backend, equation: Equation, x: Array) -> tuple[Array, ...]
 
 
 def measure(
-    lib: Backend, equation: Equation, found: Evaluation, weights: Array = None
+    lib: Backend, equation: Equation, found: Evaluation, weights: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The residual matrix, the relative residual and the norms that SG02CW returns.
 

@@ -5,9 +5,10 @@ The kernel's rules.hpp has the same predicates and constants, and a test holds t
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from .._equation import Array
+from .._typing import Array
 
 # On the stability boundary a step gains one binary digit, or less.
 MAX_STEPS = 100
@@ -99,7 +100,7 @@ def is_predicted(step: Step, goal: float) -> Array:
 
 
 def is_settled(step: Step, before: History, goal: float, eps: float) -> Array:
-    quiet = step.growth * eps**0.5 < QUIET_GROWTH
+    quiet = step.growth * math.sqrt(eps) < QUIET_GROWTH
     confirmed = quiet | (before.error <= CONFIRMING_STEP * goal)
     return is_steady(step, before) & confirmed & (step.size <= SETTLED_STEP * goal)
 
@@ -119,5 +120,5 @@ def may_be_double_root(step: Step, before: History, regularized_start: Array) ->
 
 
 def is_marginal(step: Step, before: History, eps: float) -> Array:
-    at_boundary = step.is_critical | (step.length * eps**0.5 >= MARGINAL_LENGTH)
-    return nears_boundary(before) & at_boundary & (step.solves | (before.error <= eps**0.5))
+    at_boundary = step.is_critical | (step.length * math.sqrt(eps) >= MARGINAL_LENGTH)
+    return nears_boundary(before) & at_boundary & (step.solves | (before.error <= math.sqrt(eps)))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation, Matrices
-from .compensated import Twofold
+from .._equation import Equation, Matrices
+from .._typing import Array, Arrays
+from .compensated import twofold
 from .matrix import adjoint, congruence, identity_like, per_member
 
 MAX_SWEEPS = 32
@@ -27,7 +27,7 @@ class Scaled(NamedTuple):
 
     equation: Equation
     reduced: Equation
-    e_inverse: Array
+    e_inverse: Array | None
     scales: Scales
     #: What rounding took off each matrix, if the equation is the result of a computation.
     low: Equation | None = None
@@ -55,14 +55,14 @@ class Scaled(NamedTuple):
         lows = self.low.matrices if self.low else Matrices()
         pairs = zip(self.equation.matrices, lows, strict=True)
         return self.equation.with_matrices(
-            [m if m is None else Twofold(m, low) for m, low in pairs]
+            [m if m is None else twofold(m, low) for m, low in pairs]
         )
 
 
 def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     if not enabled:
         ones = lib.xp.ones_like(lib.xp.abs(equation.a[..., :1]))
-        inputs = lib.xp.ones_like(lib.xp.abs(equation.r[..., :1]))
+        inputs = lib.xp.ones_like(lib.xp.abs(equation.input_weight[..., :1]))
         return _rescale(lib, equation, Scales(ones, ones, inputs))
     reduced = equation
     if equation.e is not None:
@@ -73,11 +73,11 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
     return _rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
 
 
-def in_units(matrices: Sequence[Array], scales: Scales) -> Matrices:
+def in_units(matrices: Arrays, scales: Scales) -> Matrices:
     """The matrices of an equation, or their changes, or gradients the other way round."""
     given, (rows, states, inputs) = Matrices(*matrices), scales
 
-    def between(left: Array, matrix: Array, right: Array) -> Array:
+    def between(left: Array, matrix: Array | None, right: Array) -> Array | None:
         return None if matrix is None else matrix * left * right.mT
 
     return Matrices(
@@ -178,7 +178,9 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     return states * per_member(nearest_power(lib, common))
 
 
-def balancing_scales(lib: Backend, a: Array, g: Array = None, q: Array = None) -> Array:
+def balancing_scales(
+    lib: Backend, a: Array, g: Array | None = None, q: Array | None = None
+) -> Array:
     """Scales that even out the rows and columns of [A G; Q A'], or of A. No entry is negative."""
     xp = lib.xp
 

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._equation import Array
+from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded
 from .matrix import (
     congruence,
@@ -60,11 +60,11 @@ def cayley_shift(lib: Backend, matrix: Array, stabilizing: bool) -> Array:
 def solve_by_smith(
     lib: Backend,
     loop: Array,
-    right: Array,
+    right: Array | None,
     *,
-    shift: Array,
+    shift: Array | None,
     stabilizing: bool,
-    tolerance: Array = None,
+    tolerance: Array | None = None,
 ) -> Smith:
     """Solve C'X + XC + right = 0, or C'XC - X + right = 0 where `shift` is None.
 
@@ -77,8 +77,9 @@ def solve_by_smith(
     ones = xp.ones_like(xp.abs(rounded(loop)[..., 0, 0]))
 
     def moved(x: Array, by: Array) -> Array:
-        return None if x is None else normalized(congruence(lib, x, by))
+        return normalized(congruence(lib, x, by))
 
+    x: Any
     if shift is not None:
         # With M = (C - sI)^-1:  X0 = 2s M' right M,  P = I + 2sM
         identity = as_precise_as(loop, identity_like(lib, rounded(loop)))
@@ -114,8 +115,8 @@ def solve_by_smith(
 
 
 def solve_in_twofold(
-    lib: Backend, loop: Twofold, right: Twofold | None, discrete: bool, stabilizing: bool
-) -> tuple[Smith, Array]:
+    lib: Backend, loop: Array, right: Array | None, discrete: bool, stabilizing: bool
+) -> tuple[Smith, Array | None]:
     """`solve_by_smith` with a shift of its own, and that shift."""
     shift = None
     if not discrete:

@@ -8,8 +8,9 @@ from typing import Any
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
+from .._typing import Array
 from .doubling import doubling, regularization, regularize
 from .gate import conclude, data_eps, failed
 from .matrix import (

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._backends import Backend
-from .._equation import Array, Outcome
+from .._equation import Outcome
 from .._task import POLES, RECHECK, RESIDUAL, SOLVE, Operands, Task
+from .._typing import Array
 from .checked_derivative import derivative_goal, differentiate, plain_arithmetic
 from .gate import still_solves
 from .poles import find_poles, pole_tolerance
@@ -19,11 +20,11 @@ def by_array_code(lib: Backend, task: Task, operands: Operands) -> Sequence[Arra
     if task.kind == SOLVE:
         return solve_by_doubling(lib, operands.equation, task.options)
     if task.kind == RESIDUAL:
-        return residual_at(lib, operands.equation, operands.solution.x)
+        return residual_at(lib, operands.equation, operands.point.x)
     if task.kind == RECHECK:
-        return [still_solves(lib, operands.equation, operands.solution)]
+        return [still_solves(lib, operands.equation, operands.point)]
     if task.kind == POLES:
-        return find_poles(lib, operands.equation, operands.solution)
+        return find_poles(lib, operands.equation, operands.point)
     return differentiate(lib, task, operands, plain_arithmetic(lib, task.options))
 
 

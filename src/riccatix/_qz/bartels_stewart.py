@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._numerics.gate import failed
 from .._numerics.matrix import (
     choose,
@@ -33,6 +33,7 @@ from .._numerics.scaling import Scaled, scale
 from .._numerics.smith import Smith
 from .._numerics.solve import lifted, screen, verify
 from .._status import INACCURATE, NOT_CONVERGED, SINGULAR
+from .._typing import Array
 from .modes import EPS
 
 # Two eigenvalues cancel to within rounding if they do so to this many eps of the matrix.

@@ -10,8 +10,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation
-from .._numerics.compensated import Twofold, rounded
+from .._equation import Equation
+from .._numerics.compensated import normalized, rounded, twofold
 from .._numerics.matrix import (
     adjoint,
     congruence,
@@ -24,6 +24,7 @@ from .._numerics.matrix import (
 )
 from .._numerics.newton import Refined
 from .._numerics.scaling import Scaled, scale
+from .._typing import Array, present
 
 
 class Coordinates(NamedTuple):
@@ -44,18 +45,19 @@ def whitening(lib: Backend, reduced_x: Array) -> Array:
 
 def transform(lib: Backend, equation: Equation, states: Array) -> tuple[Scaled, Coordinates]:
     rows = lib.inverse(states if equation.e is None else equation.e @ states)
-    left, right = Twofold(rows), Twofold(states)
-    a, b, q, r, e, s, g = equation.map(Twofold).matrices
+    left, right = twofold(rows), twofold(states)
+    given = equation.map(twofold)
+    a, b, q, e, s, g = given.a, given.b, given.q, given.e, given.s, given.g
     moved = Equation(
         equation.discrete,
         a=left @ (a @ right),
         b=b and left @ b,
         q=congruence(lib, q, right),
-        r=r,
+        r=given.r,
         e=left @ (e @ right if e else right),
         s=s and adjoint(lib, right) @ s,
         g=g and congruence(lib, g, adjoint(lib, left)),
-    ).map(Twofold.normalized)
+    ).map(normalized)
     scaled = scale(lib, moved.map(lambda matrix: matrix.high), enabled=False)
     return scaled._replace(low=moved.map(lambda matrix: matrix.low)), Coordinates(rows, states)
 
@@ -65,13 +67,13 @@ def transform_back(
 ) -> Refined:
     """A result for the equation `moved` as one for `base`, from which it came."""
     rows = coordinates.rows
-    x = hermitian_part(lib, rounded(congruence(lib, Twofold(found.x), Twofold(rows))))
+    x = hermitian_part(lib, rounded(congruence(lib, twofold(found.x), twofold(rows))))
     # The inverse of `states` is that of the new E, times `rows`, times the old E.
-    k = Twofold(found.gain) @ inverse(lib, moved.in_twofold().e) @ Twofold(rows)
+    k = twofold(found.gain) @ inverse(lib, present(moved.in_twofold().e)) @ twofold(rows)
     if base.equation.e is not None:
-        k = k.normalized() @ Twofold(base.equation.e)
+        k = k.normalized() @ twofold(base.equation.e)
     if base.equation.b is None:
-        k = Twofold(adjoint(lib, rows)) @ k.normalized()
+        k = twofold(adjoint(lib, rows)) @ k.normalized()
     stretch = lib.squared_norm(rows * base.scales.rows.mT) / norm(lib, base.original_x(x))
     average = norm(lib, found.x) / found.x.shape[-1] ** 0.5
     # What proved the gain stabilizing there says nothing about its rounding here.

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._backends import HOST
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._numerics.matrix import is_finite, largest, masked, per_member
 from .._numerics.scaling import Scaled, nearest_power
+from .._typing import Array, present
 from .modes import EPS, least_reached
 from .pencil import build_pencil
 from .subspace import Subspace, stability_margin
@@ -42,7 +43,9 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
 def is_in_range(given: Equation, scaled: Scaled) -> Array:
     """Whether scaling brought each matrix that is not zero near enough to 1 to trust evidence."""
     pairs = zip(given.matrices, scaled.equation.matrices, strict=True)
-    sizes = [(largest(HOST, old), largest(HOST, new)) for old, new in pairs if old is not None]
+    sizes = [
+        (largest(HOST, old), largest(HOST, present(new))) for old, new in pairs if old is not None
+    ]
     return np.all(
         [(old == 0) | ((new < MAX_RANGE) & (new * MAX_RANGE > 1)) for old, new in sizes], 0
     )

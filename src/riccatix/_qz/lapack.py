@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation import Array
+from .._typing import Array
 
 
 class OrderedSchur(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize
 from .._numerics.gate import conclude, data_eps
 from .._numerics.matrix import expand, norm, ratio
@@ -28,6 +28,7 @@ from .._numerics.solve import (
     solve_by_doubling,
 )
 from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, SINGULAR
+from .._typing import Array
 from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening
 from .modes import EPS, may_have_unseen_modes, unseen_modes, without_cross_term
@@ -196,7 +197,7 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
         found, found_error = np.zeros((0, 0)), 0.0
         if rest.size:
             smaller = _solve_regular(_projected(member, rest), inner)
-            found, found_error = smaller.x[0], smaller.error[0]
+            found, found_error = smaller.x[0], float(smaller.error[0])
         x[i], error[i] = rest @ found @ rest.conj().T, found_error + BOUNDARY_ERROR
     x, k = lifted(HOST, scaled, scaled.reduced, x)
     status, unknown = np.full(count, MARGINAL, np.int32), np.full(count, np.inf)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends import HOST
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._numerics.matrix import choose, is_finite, largest, masked, per_member
 from .._numerics.scaling import nearest_power
+from .._typing import Array
 from .subspace import stability_margin
 
 EPS = float(np.finfo(float).eps)
@@ -158,5 +159,5 @@ def _null_space(matrix: Array, tolerance: float) -> Array:
     return np.hstack([basis[:, ~used], basis[:, used] @ right[levels <= tolerance].conj().T])
 
 
-def _onto_boundary(value: Array, discrete: bool) -> Array:
+def _onto_boundary(value: Any, discrete: bool) -> Array:
     return np.exp(1j * np.angle(value)) if discrete else 1j * value.imag

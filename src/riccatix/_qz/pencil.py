@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backends import Backend
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._numerics.matrix import adjoint, block, identity_like
+from .._typing import Array
 
 
 class Pencil(NamedTuple):
@@ -15,7 +16,7 @@ class Pencil(NamedTuple):
     left: Array
     right: Array
     #: The m x m triangular factor that the compression splits off, if there was one.
-    factor: Array
+    factor: Array | None
 
 
 class ExtendedPencil(NamedTuple):
@@ -24,16 +25,17 @@ class ExtendedPencil(NamedTuple):
     left: Array
     right: Array
     #: None for an equation in G.
-    inputs: Array
+    inputs: Array | None
 
 
 def extended_pencil(lib: Backend, equation: Equation) -> ExtendedPencil:
     xp = lib.xp
-    a, b, q, r, e, s, g = equation.matrices
+    a, b, q, e, s = equation.a, equation.b, equation.q, equation.e, equation.s
     zero = xp.zeros_like(a)
     e = zero + identity_like(lib, a) if e is None else e
     a_t, e_t = adjoint(lib, a), adjoint(lib, e)
     if b is None:
+        g = equation.actuation
         left = [[a, zero], [q, -e_t]] if equation.discrete else [[a, -g], [q, a_t]]
         right = [[e, g], [zero, -a_t]] if equation.discrete else [[e, zero], [zero, -e_t]]
         return ExtendedPencil(block(lib, left), block(lib, right), None)
@@ -46,7 +48,9 @@ def extended_pencil(lib: Backend, equation: Equation) -> ExtendedPencil:
     else:
         left = [[s_t, b_t], [a, zero], [q, a_t]]
         right = [[flat, flat], [e, zero], [zero, -e_t]]
-    return ExtendedPencil(block(lib, left), block(lib, right), xp.concat([r, b, s], axis=-2))
+    return ExtendedPencil(
+        block(lib, left), block(lib, right), xp.concat([equation.input_weight, b, s], axis=-2)
+    )
 
 
 def build_pencil(lib: Backend, equation: Equation) -> Pencil:

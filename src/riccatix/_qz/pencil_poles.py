@@ -7,11 +7,12 @@ from contextlib import suppress
 import numpy as np
 
 from .._backends import HOST
-from .._equation import Array, Equation
+from .._equation import Equation
 from .._numerics.checked_derivative import TRIAL_CHANGE
 from .._numerics.matrix import expand, is_finite, scattered_signs, widened
 from .._numerics.poles import mismatch
 from .._numerics.scaling import scale
+from .._typing import Array
 from .modes import EPS
 from .pencil import build_pencil
 from .subspace import stability_margin

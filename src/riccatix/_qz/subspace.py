@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import HOST
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._numerics.matrix import adjoint, epsilon, hermitian_part, largest, masked
 from .._numerics.newton import Method
 from .._numerics.scaling import Scaled
 from .._numerics.solve import lifted, verify
+from .._typing import Array
 from .lapack import OrderedSchur, ordered_qz
 from .pencil import build_pencil
 
@@ -31,12 +32,12 @@ class Subspace(NamedTuple):
     gap: Array
 
 
-def stability_margin(alpha: Array, beta: Array, discrete: bool) -> Array:
+def stability_margin(alpha: Array | complex, beta: Array | float, discrete: bool) -> Array:
     """Positive where alpha / beta is stable, negative where it is unstable."""
     return np.abs(beta) - np.abs(alpha) if discrete else -np.real(alpha * np.conj(beta))
 
 
-def is_pole(alpha: Array, beta: Array, discrete: bool, stabilizing: bool) -> Array:
+def is_pole(alpha: Array, beta: Array | float, discrete: bool, stabilizing: bool) -> Array:
     """Which eigenvalues belong to the closed loop."""
     margin = stability_margin(alpha, beta, discrete)
     return margin > 0 if stabilizing else margin < 0

@@ -13,14 +13,15 @@ import numpy as np
 
 from .._backends import HOST
 from .._backends.trees import tree_map
-from .._equation import Array, Equation, Options, Outcome
-from .._numerics.compensated import Twofold, rounded
+from .._equation import Equation, Options, Outcome
+from .._numerics.compensated import rounded, twofold
 from .._numerics.gate import conclude
 from .._numerics.matrix import hermitian_part, inverse, is_finite, norm, ratio
 from .._numerics.newton import Method, Refined
 from .._numerics.residual import gain
 from .._numerics.scaling import Scaled
 from .._status import NOT_CONVERGED, OK
+from .._typing import Array
 from .modes import EPS
 from .pencil import extended_pencil
 from .subspace import Subspace, is_pole
@@ -53,11 +54,11 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
     error, unknown = np.maximum(ratio(HOST, difference, size), floor), np.full(count, np.inf)
     # Eigenvalues on the boundary can pass for stable ones, but their X is not Hermitian.
     status = np.where(skew <= MAX_SKEW * np.maximum(error, EPS), OK, NOT_CONVERGED)
-    found = Refined(x, k, error, unknown, unknown, status.astype(np.int32))
-    return conclude(HOST, scaled, found, options, Method())
+    refined = Refined(x, k, error, unknown, unknown, status.astype(np.int32))
+    return conclude(HOST, scaled, refined, options, Method())
 
 
-def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Twofold, ...] | None:
+def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Array, ...] | None:
     """Two successive converged U of L U = M U T, with rows for the state, costate and inputs."""
     left, right, inputs = tree_map(itemgetter(0), extended_pencil(HOST, member))
     inputs = left[:, :0] if inputs is None else inputs
@@ -66,13 +67,13 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Twof
     m = inputs.shape[-1]
     rest = np.linalg.lstsq(np.hstack([inputs, -right @ start]), -left @ start)[0]
     left, right = np.hstack([left, inputs]), np.hstack([right, 0 * inputs])
-    u, t, converged = Twofold(np.vstack([start, rest[:m]])), Twofold(rest[m:]), []
+    u, t, converged = twofold(np.vstack([start, rest[:m]])), twofold(rest[m:]), []
     for _ in range(MAX_CORRECTIONS):
-        residual = rounded(Twofold(left) @ u - (Twofold(right) @ u).normalized() @ t)
+        residual = rounded(twofold(left) @ u - (twofold(right) @ u).normalized() @ t)
         if not is_finite(HOST, residual):
             return None
         u_change, t_change, poles = _correction(left, right, u.high, t.high, residual)
-        u, t = (u + Twofold(u_change)).normalized(), (t + Twofold(t_change)).normalized()
+        u, t = (u + twofold(u_change)).normalized(), (t + twofold(t_change)).normalized()
         if norm(HOST, u_change) <= CONVERGED * norm(HOST, u.high):
             converged.append(u)
         if len(converged) == 2:
@@ -99,9 +100,9 @@ def _correction(
     return changes[:order], changes[order:], triangle.diagonal()
 
 
-def _solution(member: Equation, basis: Twofold) -> tuple[Array, Array, Array]:
+def _solution(member: Equation, basis: Array) -> tuple[Array, Array, Array]:
     """X = U2 (E U1)^-1, K = -U3 U1^-1, and the share of X that was not Hermitian."""
-    n, equation = member.states, member.map(Twofold)
+    n, equation = member.states, member.map(twofold)
     parts = slice(n), slice(n, 2 * n), slice(2 * n, None)
     states, costates, inputs = (tree_map(itemgetter((None, part)), basis) for part in parts)
     inverted = inverse(HOST, states)

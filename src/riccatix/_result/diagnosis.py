@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import HOST, backend_of
-from .._equation import MATRIX_NAMES, Array, Equation
+from .._equation import MATRIX_NAMES, Equation
 from .._input.conversion import as_array
 from .._numerics.matrix import epsilon, expand, is_singular, norm, widened
 from .._numerics.scaling import Scaled, descriptor_inverse, scale
@@ -18,6 +18,7 @@ from .._qz.last_resorts import MAX_SUSPECTS
 from .._qz.modes import EPS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
 from .._qz.subspace import deflating_subspace, stability_margin, x_from_basis
 from .._status import Status
+from .._typing import Array
 from .wording import Wording
 
 # A weight counts as indefinite if, in units of its diagonal, an eigenvalue is below minus this.
@@ -102,7 +103,7 @@ def _inaccurate(case: Case) -> str:
     )
 
 
-def _is_singular(e: Array, eps: float) -> bool:
+def _is_singular(e: Array | None, eps: float) -> bool:
     return e is not None and bool(is_singular(HOST, e, descriptor_inverse(HOST, e), eps).item())
 
 
@@ -222,7 +223,9 @@ def _no_solution(equation: Equation, case: Case) -> str:
             "design raise gamma."
         )
     if equation.s is not None and _is_indefinite(
-        np.block([[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.r[0]]])
+        np.block(
+            [[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.input_weight[0]]]
+        )
     ):
         return (
             f"{head}. The cross term {s} is too large beside {q} and {r}: "
@@ -261,7 +264,7 @@ def _unverified(case: Case) -> str:
 
 
 def _is_game(equation: Equation) -> bool:
-    return _is_indefinite((equation.r if equation.g is None else equation.g)[0])
+    return _is_indefinite(equation.given_weight[0])
 
 
 def _is_indefinite(weight: Array) -> bool:
@@ -271,7 +274,7 @@ def _is_indefinite(weight: Array) -> bool:
     return bool(np.isfinite(weight).all() and np.linalg.eigvalsh(weight)[0] < -INDEFINITE)
 
 
-def _number(value: complex, beside: Array = None) -> str:
+def _number(value: complex, beside: Array | None = None) -> str:
     """Without the parts that are rounding errors, of the value or of those beside it."""
     noise = max(NEAR_BOUNDARY * abs(value), 0 if beside is None else 1e3 * EPS * abs(beside).max())
     real, imaginary = (0.0 if abs(p) < noise else p for p in (value.real, value.imag))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import backend_of
-from .._equation import MATRIX_NAMES, Equation, Options, Shape
+from .._equation import MATRIX_NAMES, Equation, Options
 from .._numerics.matrix import expand
+from .._typing import Shape
 from .wording import PLAIN, Wording
 
 

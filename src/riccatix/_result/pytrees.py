@@ -40,7 +40,7 @@ def register_where_loaded(solution_type: type, residual_type: type) -> None:
 def _fields_of(result: Any) -> dict[str, Any]:
     plant = getattr(result, "_plant", None)
     if isinstance(plant, Plant) and not plant.is_spread:
-        return vars(result) | {"_plant": plant.spread(tuple(result.status.shape))}
+        return dict(vars(result)) | {"_plant": plant.spread(tuple(result.status.shape))}
     return dict(vars(result))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import backend_of, is_compiling
-from .._equation import Array, Outcome
+from .._equation import Outcome
 from .._routes.poles import find_poles
 from .._routes.recheck import as_solved
 from .._status import OK, Status
@@ -46,12 +46,12 @@ class Solution:
 
     __module__ = "riccatix"
 
-    x: Array
-    gain: Array
-    status: Array
-    residual: Array
-    error: Array
-    used_qz: Array
+    x: Any
+    gain: Any
+    status: Any
+    residual: Any
+    error: Any
+    used_qz: Any
     _plant: Plant
 
     @property
@@ -59,7 +59,7 @@ class Solution:
         return Outcome(self.x, self.gain, self.status, self.residual, self.error, self.used_qz)
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Any:
         """Which members have the status `Status.OK`."""
         if is_compiling():
             return self.status == OK
@@ -67,7 +67,7 @@ class Solution:
             return self.status == OK
 
     @property
-    def poles(self) -> Array:
+    def poles(self) -> Any:
         """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
         equation, options = self._plant.equation, self._plant.options
         if is_compiling():
@@ -94,7 +94,7 @@ class Solution:
             # JAX would clamp an index that is out of range.
             np.broadcast_to(0, batch)[parts]
 
-        def select(array: Array) -> Array:
+        def select(array: Any) -> Any:
             return array if array is None else lib.select_members(array, batch, index)
 
         equation, wording = self._plant.equation, self._plant.wording._replace(sources=None)
@@ -160,10 +160,10 @@ class Residual:
 
     __module__ = "riccatix"
 
-    matrix: Array
-    closed_loop: Array
-    relative: Array
-    norms: Array
+    matrix: Any
+    closed_loop: Any
+    relative: Any
+    norms: Any
 
 
 #: A library may be imported after this one, so every call looks again.

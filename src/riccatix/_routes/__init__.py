@@ -8,9 +8,9 @@ from importlib import import_module
 from typing import Any
 
 from .._backends import HOST, Backend
-from .._equation import Array
 from .._kernel.jobs import UNKNOWN, Job, job_of
 from .._task import Operands, Task
+from .._typing import Array
 from . import eager
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax_rules", "PyTorch": "torch_rules"}

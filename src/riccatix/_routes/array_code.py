@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._backends import Backend
-from .._equation import Advance, Array
 from .._kernel.jobs import Job
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
 from .._qz.rescue import rescued, solve_on_host
 from .._task import SOLVE, Operands
+from .._typing import Advance, Array
 from .chunks import flattened, for_each_chunk, gather
 from .progress import progress_bar
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import ResultTypes
-from .._equation import Advance, Array, Shape
+from .._typing import Advance, Array, Arrays, Shape
 from .threads import BLAS, in_threads, usable_cores
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
@@ -42,7 +42,7 @@ def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array
         return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
 
 
-def gather(lib: Backend, matrices: Sequence[Array], batch: Shape, members: Any) -> list[Array]:
+def gather(lib: Backend, matrices: Arrays, batch: Shape, members: Any) -> Arrays:
     """The matrices of some members, given as a slice or an index array of the flat batch."""
     if isinstance(members, slice):
         if all(m is None or (m.shape[:-2] == batch and len(batch) == 1) for m in matrices):
@@ -55,7 +55,7 @@ def for_each_chunk(
     lib: Backend,
     work: Callable[[slice], None],
     count: int,
-    matrices: Sequence[Array],
+    matrices: Arrays,
     workers: int | None,
     advance: Advance = None,
     slow: bool = False,

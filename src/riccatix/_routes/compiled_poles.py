@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch.compiler import allow_in_graph
 
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
+from .._typing import Array
 from . import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .poles import find_poles
 
 
 @allow_in_graph
 def opaque_poles(
-    discrete: bool, matrices: Sequence[Array], stabilizing: bool, outcome: Sequence[Array]
+    discrete: bool, matrices: Sequence[Any], stabilizing: bool, outcome: Sequence[Array]
 ) -> Array:
     return find_poles(Equation(discrete, *matrices), Options(stabilizing), Outcome(*outcome))

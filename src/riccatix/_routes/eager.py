@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from .._backends import HOST, Backend
-from .._equation import Advance, Array
 from .._kernel import cpu, switched_on
 from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
 from .._task import Operands
+from .._typing import Advance, Array
 from .chunks import allocate
 from .progress import progress_bar
 from .threads import usable_cores

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from .._backends import HOST
@@ -25,7 +25,6 @@ from .._backends.jax.members import (
     lower_traced,
     split_by_members,
 )
-from .._equation import Array
 from .._kernel import cpu, cuda, xla
 from .._kernel.jobs import Job, job_of
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members

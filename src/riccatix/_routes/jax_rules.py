@@ -8,11 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.interpreters import ad
 
 from .._backends.jax import JAX
 from .._backends.jax.members import MemberPrimitive, Operation, batch_of_zeros, broadcast_members
-from .._equation import Array, Matrices, Outcome
+from .._equation import Matrices, Outcome
 from .._kernel import switched_on
 from .._kernel.jobs import UNKNOWN, job_of
 from .._numerics.expansions import expansion

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import result_dtype_name, result_types
-from .._equation import Array, Output, common_batch
+from .._equation import Output, common_batch
+from .._typing import Array, Arrays
 from .chunks import BLAS_THREADS_FROM, allocate, flattened, for_each_chunk, gather
 
 #: Its bound arguments are positional and hashable, so that JAX compiles it only once.
@@ -21,7 +22,7 @@ MemberFunction = partial[Any]
 def map_members(
     lib: Backend,
     function: MemberFunction,
-    matrices: Sequence[Array],
+    matrices: Arrays,
     outputs: Sequence[Output],
     workers: int | None = None,
 ) -> list[Array]:

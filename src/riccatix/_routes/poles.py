@@ -7,8 +7,9 @@ from dataclasses import replace
 
 from .._backends import backend_of
 from .._backends.dtypes import is_complex
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._task import POLES, Operands, Task
+from .._typing import Array
 from . import run
 from .points import point_of
 

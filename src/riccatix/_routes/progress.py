@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from .._equation import Advance
+from .._typing import Advance
 
 
 def progress_bar(shown: bool, total: int, title: str) -> AbstractContextManager[Advance]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._backends import Backend, backend_of
-from .._equation import Array, Equation, Options, Outcome
+from .._equation import Equation, Options, Outcome
 from .._task import RECHECK, SOLVE, Operands, Task
+from .._typing import Array
 from . import run
 from .points import point_of
 

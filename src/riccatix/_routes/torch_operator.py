@@ -9,10 +9,10 @@ import torch
 
 from .._backends import HOST
 from .._backends.torch import backend_of, is_traced
-from .._equation import Array
 from .._kernel import cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
 from .._task import Operands, Task, with_gaps
+from .._typing import Array, Arrays
 from . import eager
 from .chunks import allocate
 
@@ -20,7 +20,7 @@ from .chunks import allocate
 CUDA_DEVICES = ("cuda",)
 
 
-def compute(task: Task, arrays: Sequence[Array]) -> tuple[Sequence[Array], int]:
+def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
     """The results and their summary, from `Operands.arrays`."""
     given = [m for m in arrays if m is not None]
     if given[0].is_meta or any(map(is_traced, given)):

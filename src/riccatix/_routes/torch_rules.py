@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._backends import Backend
 from .._backends.torch import alive, backend_of, jvp, vjp
-from .._equation import Array, Matrices, Outcome, common_batch
+from .._equation import Matrices, Outcome, common_batch
 from .._kernel.jobs import SOME_NOT_OK, UNKNOWN
 from .._numerics.expansions import expansion
 from .._task import FIRST_CHANGE, SOLVE, Cotangents, Operands, Task
@@ -27,12 +28,12 @@ class _Call:
         self.task, self.summary = task, UNKNOWN
 
 
-def run(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
+def run(task: Task, operands: Operands) -> tuple[Sequence[Tensor], int]:
     arrays = operands.arrays
-    if arrays[0].is_mps:
+    if operands.equation.a.is_mps:
         # It has no double precision.
-        results, summary = run(task, operands.map(torch.Tensor.cpu))
-        return [result.to(arrays[0].device) for result in results], summary
+        results, summary = run(task, operands.map(Tensor.cpu))
+        return [result.to(operands.equation.a.device) for result in results], summary
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         function: Any = _Task
     elif torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in arrays):
@@ -43,11 +44,11 @@ def run(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
     return function.apply(call, *arrays), call.summary
 
 
-def _results(task: Task, operands: Operands) -> Sequence[Array]:
+def _results(task: Task, operands: Operands) -> Sequence[Tensor]:
     return run(task, operands)[0]
 
 
-def _differentiable_count(task: Task, results: Sequence[Array]) -> int:
+def _differentiable_count(task: Task, results: Sequence[Tensor]) -> int:
     if task.kind == SOLVE:
         return 2
     return len(results) - task.has_error_last
@@ -55,24 +56,24 @@ def _differentiable_count(task: Task, results: Sequence[Array]) -> int:
 
 class _Task(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
-    def forward(call: _Call, *operands: Array) -> tuple[Array, ...]:
+    def forward(call: _Call, *operands: Tensor) -> tuple[Tensor, ...]:
         results, call.summary = compute(call.task, operands)
         return tuple(results)
 
     @staticmethod
-    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Array]) -> None:
+    def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Tensor]) -> None:
         call, *operands = inputs
         _remember(context, call, operands, results)
         context.save_for_forward(*operands, *results)
 
     @staticmethod
     def vmap(
-        info: Any, axes: Sequence[int | None], call: _Call, *operands: Array
+        info: Any, axes: Sequence[int | None], call: _Call, *operands: Tensor
     ) -> tuple[Any, int]:
         pairs = [(m, axis) for m, axis in zip(operands, axes[1:], strict=True)]
         rank = max(m.ndim - (axis is not None) for m, axis in pairs if m is not None)
 
-        def in_front(matrix: Array, axis: int | None) -> Array:
+        def in_front(matrix: Tensor, axis: int | None) -> Tensor:
             if axis is None:
                 return matrix
             matrix = matrix.movedim(axis, 0)
@@ -82,7 +83,7 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         return tuple(_results(call.task, moved)), 0
 
     @staticmethod
-    def backward(context: Any, *cotangents: Array) -> tuple[Array, ...]:
+    def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor, ...]:
         task, operands, results = _saved(context)
         cotangents = cotangents[: _differentiable_count(task, results)]
         needs_gradient = tuple(context.needs_input_grad[1:])
@@ -101,7 +102,7 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         )
 
     @staticmethod
-    def jvp(context: Any, _: None, *changes: Array) -> tuple[Array, ...]:
+    def jvp(context: Any, _: None, *changes: Tensor) -> tuple[Tensor, ...]:
         task, operands, results = _saved(context)
         if task.kind == SOLVE:
             at = _at_solution(context, operands, results)
@@ -117,7 +118,7 @@ class _BackwardOnlyTask(torch.autograd.Function):  # type: ignore[misc]
     """The same, in the older form that torch.func refuses. It takes far less time to call."""
 
     @staticmethod
-    def forward(context: Any, call: _Call, *operands: Array) -> tuple[Array, ...]:
+    def forward(context: Any, call: _Call, *operands: Tensor) -> tuple[Tensor, ...]:
         results, call.summary = compute(call.task, operands)
         _remember(context, call, operands, results)
         return tuple(results)
@@ -126,7 +127,7 @@ class _BackwardOnlyTask(torch.autograd.Function):  # type: ignore[misc]
 
 
 def _remember(
-    context: Any, call: _Call, operands: Sequence[Array], results: Sequence[Array]
+    context: Any, call: _Call, operands: Sequence[Tensor], results: Sequence[Tensor]
 ) -> None:
     context.task, context.count = call.task, len(operands)
     context.all_ok = not call.summary & SOME_NOT_OK
@@ -135,25 +136,27 @@ def _remember(
     context.save_for_backward(*operands, *results)
 
 
-def _saved(context: Any) -> tuple[Task, list[Array], list[Array]]:
+def _saved(context: Any) -> tuple[Task, list[Tensor], list[Tensor]]:
     saved = alive(context.saved_tensors)
     return context.task, saved[: context.count], saved[context.count :]
 
 
-def _at_solution(context: Any, arrays: Sequence[Array], results: Sequence[Array]) -> Operands:
+def _at_solution(context: Any, arrays: Sequence[Tensor], results: Sequence[Tensor]) -> Operands:
     equation = Operands.from_arrays(context.task, arrays).equation
     return Operands(equation, point_of(backend_of(results[0]), Outcome(*results), context.all_ok))
 
 
-def _formula(task: Task, operands: Sequence[Array], results: Sequence[Array]) -> Callable[..., Any]:
+def _formula(
+    task: Task, operands: Sequence[Tensor], results: Sequence[Tensor]
+) -> Callable[..., Any]:
     """The expansion as a function of the operands that are not changes."""
     changes, values = operands[FIRST_CHANGE:], results[: _differentiable_count(task, results)]
     return partial(_expansion, task, backend_of(operands[0]), changes, values)
 
 
 def _expansion(
-    task: Task, lib: Backend, changes: Sequence[Array], values: Sequence[Array], *fixed: Array
-) -> Sequence[Array]:
+    task: Task, lib: Backend, changes: Sequence[Tensor], values: Sequence[Tensor], *fixed: Tensor
+) -> Sequence[Tensor]:
     operands = [*fixed, *changes]
     batch = common_batch(m.shape for m in operands if m is not None)
     whole = Operands.from_arrays(task, lib.broadcast_members(operands, batch))
@@ -162,11 +165,11 @@ def _expansion(
 
 def _vjp(
     task: Task,
-    operands: Sequence[Array],
-    results: Sequence[Array],
-    cotangents: Sequence[Array],
+    operands: Sequence[Tensor],
+    results: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
     needs_gradient: Sequence[bool],
-) -> list[Array]:
+) -> list[Tensor]:
     fixed, of_changes = operands[:FIRST_CHANGE], needs_gradient[FIRST_CHANGE:]
     with backend_of(operands[0]).computing():
         found = vjp(_formula(task, operands, results), fixed, cotangents)
@@ -178,8 +181,8 @@ def _vjp(
 
 
 def _jvp(
-    task: Task, operands: Sequence[Array], results: Sequence[Array], changes: Sequence[Array]
-) -> list[Array]:
+    task: Task, operands: Sequence[Tensor], results: Sequence[Tensor], changes: Sequence[Tensor]
+) -> list[Tensor]:
     fixed, of_changes = operands[:FIRST_CHANGE], changes[FIRST_CHANGE:]
     values = results[: _differentiable_count(task, results)]
     found = [torch.zeros_like(value) for value in values]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._equation import Array, Matrices
+from .._equation import Matrices
 from .._task import ADJOINT, TANGENT, Cotangents, Operands, Run, Task, with_gaps
+from .._typing import Array, Arrays
 
 
 def tangent(run: Run, task: Task, at: Operands, tangents: Matrices) -> Sequence[Array]:
@@ -16,7 +17,7 @@ def tangent(run: Run, task: Task, at: Operands, tangents: Matrices) -> Sequence[
 
 def adjoint(
     run: Run, task: Task, at: Operands, cotangents: Cotangents, needs_gradient: Sequence[bool]
-) -> list[Array]:
+) -> list[Array | None]:
     """The gradient in each matrix that needs one, and None for the others."""
     operands = Operands(at.equation, at.solution, cotangents=cotangents)
     return with_gaps(
@@ -26,8 +27,8 @@ def adjoint(
 
 
 def transposed(
-    run: Run, task: Task, at: Operands, cotangents: Sequence[Array], needs_gradient: Sequence[bool]
-) -> list[Array]:
+    run: Run, task: Task, at: Operands, cotangents: Arrays, needs_gradient: Sequence[bool]
+) -> list[Array | None]:
     """The gradient in each change that needs one, from the gradients in the task's results."""
     if task.kind == TANGENT:
         return adjoint(run, task, at, Cotangents(*cotangents), needs_gradient)

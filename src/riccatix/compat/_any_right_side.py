@@ -7,8 +7,9 @@ import numpy as np
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, result_dtype_name
 from .._calls.solve import solve
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._numerics.matrix import epsilon, hermitian_part, largest
+from .._typing import Array
 
 # Forming R Q R' leaves an asymmetry of about this many eps, which is not worth a second equation.
 ROUNDING_ASYMMETRY = 8

@@ -8,11 +8,11 @@ from operator import matmul
 from typing import Any
 
 from .._backends import HOST, Backend, dtypes
-from .._equation import Array, Shape
 from .._input import cache
 from .._input.conversion import common_arrays
 from .._input.memory import SOLVE_MATRICES
 from .._input.problem import batch_shape
+from .._typing import Array, Shape
 
 
 def read_matrices(

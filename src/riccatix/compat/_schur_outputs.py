@@ -9,13 +9,14 @@ import numpy as np
 
 from .. import _routes
 from .._backends import HOST
-from .._equation import Array, Equation, Options, Output
+from .._equation import Equation, Options, Output
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.scaling import nearest_power
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
 from .._qz.subspace import is_pole, ordered_schur
 from .._task import SOLVE, Operands, Task
+from .._typing import Array, present
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
 # singular R into stable and unstable ones. It changes the pencil only at rounding level.
@@ -66,12 +67,14 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     pencil = build_pencil(HOST, equation)
     rcond_compression, nudge = _compression_rcond(pencil.factor, count), np.zeros(count)
     if not equation.discrete and equation.inputs:
-        nudge = NUDGE * largest(HOST, pencil.factor) * (_rcond(equation.r) <= EPS)
+        nudge = (
+            NUDGE * largest(HOST, present(pencil.factor)) * (_rcond(equation.input_weight) <= EPS)
+        )
         pencil = build_pencil(HOST, _nudged(equation, nudge)) if nudge.any() else pencil
     form = ordered_schur(pencil.left, pencil.right, equation.discrete, modes.stabilizing)
 
     # An orthonormal basis of the graph of X, which is symmetric if the subspace is sound.
-    graph = np.concatenate([equation.e @ form.z[:, :n, :n], form.z[:, n:, :n]], axis=-2)
+    graph = np.concatenate([present(equation.e) @ form.z[:, :n, :n], form.z[:, n:, :n]], axis=-2)
     top, bottom = np.split(np.linalg.qr(masked(HOST, is_finite(HOST, graph), graph))[0], 2, axis=-2)
     pairing = top.mT @ bottom
     asymmetry = largest(HOST, pairing - pairing.mT) - EPS**0.5
@@ -104,12 +107,14 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
 
 def _weight_scale(equation: Equation) -> Array:
     """The power of two that makes Q and B R^-1 B' about equally large."""
-    q, b, r = (norm(HOST, matrix) for matrix in (equation.q, equation.b, equation.r))
+    q, b, r = (
+        norm(HOST, matrix) for matrix in (equation.q, equation.actuation, equation.input_weight)
+    )
     cost = r / b**2 + equation.discrete * q
     return nearest_power(HOST, np.where((cost > 0) & (cost < np.inf), np.sqrt(q * cost), q))
 
 
-def _compression_rcond(factor: Array, count: int) -> Array:
+def _compression_rcond(factor: Array | None, count: int) -> Array:
     """SG02AD's factor is the lower triangular one, which reversing the columns gives."""
     if factor is None or factor.size == 0:
         return np.ones(count)

@@ -11,11 +11,12 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._calls.solve import solve
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._result.report import describe_indices
 from .._routes.mapping import map_members
 from .._status import MARGINAL, OK, warn
+from .._typing import Array
 from ._arguments import product, read_matrices, read_mode, require
 from ._schur_outputs import Modes, Schur, schur_layout, solve_by_schur
 
@@ -31,15 +32,15 @@ _CAUSES = {
 
 
 class _Tuple(NamedTuple):
-    rcondu: Array
-    X: Array
-    alfar: Array
-    alfai: Array
-    beta: Array
-    S: Array
-    T: Array
-    U: Array
-    iwarn: Array
+    rcondu: Any
+    X: Any
+    alfar: Any
+    alfai: Any
+    beta: Any
+    S: Any
+    T: Any
+    U: Any
+    iwarn: Any
 
 
 class Sg02adResult(_Tuple):
@@ -61,10 +62,10 @@ class Sg02adResult(_Tuple):
 
     __module__ = "riccatix.compat.slicot"
 
-    info: Array
-    rcond_compression: Array
-    pivot_growth: Array
-    scale: Array
+    info: Any
+    rcond_compression: Any
+    pivot_growth: Any
+    scale: Any
 
 
 class Sg02adError(ArithmeticError, RuntimeError):

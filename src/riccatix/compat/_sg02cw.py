@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._equation import Array, Output
+from .._equation import Output
 from .._input.memory import RESIDUAL_MATRICES
 from .._numerics.given_terms import Request, evaluate_request
 from .._routes.chunks import BLAS_THREADS_FROM
@@ -17,9 +17,9 @@ from ._arguments import read_matrices, read_mode, require
 class Sg02cwResult(NamedTuple):
     """What `sg02cw` returns, with None for what `job` does not ask."""
 
-    r: Array
-    c: Array
-    norms: Array
+    r: Any
+    c: Any
+    norms: Any
 
 
 Sg02cwResult.__module__ = "riccatix.compat.slicot"

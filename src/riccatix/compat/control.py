@@ -15,7 +15,7 @@ from typing import Any
 from .._backends import Backend
 from .._backends.dtypes import is_complex
 from .._calls.solve import solve
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._input.conversion import as_array
 from .._input.problem import batch_shape
 from .._input.symmetry import is_asymmetric
@@ -23,6 +23,7 @@ from .._numerics.matrix import adjoint, block, hermitian_part
 from .._result.solution import Solution
 from .._result.wording import Wording
 from .._routes.poles import find_poles
+from .._typing import Array
 from ._arguments import product, read_in_order, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
@@ -32,7 +33,7 @@ _OF_RICCATI = dict(zip("abqresg", "ABQRESG", strict=True))
 _OF_REGULATOR = _OF_RICCATI | {"s": "N"}
 _OF_ESTIMATOR = _OF_RICCATI | {"b": "C", "q": "QN", "r": "RN", "s": "NN", "g": "g"}
 
-Triple = tuple[Array, Array, Array]
+Triple = tuple[Any, Any, Any]
 
 
 def care(
@@ -63,12 +64,12 @@ def dare(
     return _riccati(True, A, B, Q, R, S, E, stabilizing, method)
 
 
-def lyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Array:
+def lyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Any:
     """X of `riccatix.lyap`: AXE' + EXA' + Q = 0. The Sylvester form, with `C`, is not offered."""
     return _lyapunov(False, A, Q, C, E, method)
 
 
-def dlyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Array:
+def dlyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = None) -> Any:
     """X of `riccatix.dlyap`: AXA' - EXE' + Q = 0. The Sylvester form, with `C`, is not offered."""
     return _lyapunov(True, A, Q, C, E, method)
 

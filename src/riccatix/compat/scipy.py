@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._calls.solve import solve
-from .._equation import Array, Equation, Options
+from .._equation import Equation, Options
 from .._result.wording import Wording
 from ._any_right_side import solve_for_any_q
 from ._arguments import read_in_order, require
@@ -23,7 +23,7 @@ _AXES = ("nn", "nm", "nn", "mm", "nn", "nm")
 
 def solve_continuous_are(
     a: Any, b: Any, q: Any, r: Any, e: Any = None, s: Any = None, balanced: bool = True
-) -> Array:
+) -> Any:
     """X of `riccatix.care`, with the arguments of `scipy.linalg.solve_continuous_are`.
 
     NumPy results are in double precision, and a scalar is a 1 x 1 matrix.
@@ -46,7 +46,7 @@ def solve_continuous_are(
 
 def solve_discrete_are(
     a: Any, b: Any, q: Any, r: Any, e: Any = None, s: Any = None, balanced: bool = True
-) -> Array:
+) -> Any:
     """X of `riccatix.dare`, with the arguments of `scipy.linalg.solve_discrete_are`.
 
     The rules are those of `solve_continuous_are`.
@@ -54,7 +54,7 @@ def solve_discrete_are(
     return _riccati(True, (a, b, q, r, e, s), balanced)
 
 
-def solve_continuous_lyapunov(a: Any, q: Any) -> Array:
+def solve_continuous_lyapunov(a: Any, q: Any) -> Any:
     """X of AX + XA' = Q, for any square `q`. That is `riccatix.lyap` with -Q.
 
     Where the solution is not unique it raises `riccatix.RiccatiError`. Single precision is kept.
@@ -68,7 +68,7 @@ def solve_continuous_lyapunov(a: Any, q: Any) -> Array:
     return _lyapunov(False, a, q)
 
 
-def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Array:
+def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
     """X of AXA' - X + Q = 0, for any square `q`, as in `riccatix.dlyap`.
 
     `method` may be None, "direct" or "bilinear", and makes no difference.
@@ -78,7 +78,7 @@ def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Array:
     return _lyapunov(True, a, q)
 
 
-def _riccati(discrete: bool, values: tuple[Any, ...], balanced: Any) -> Array:
+def _riccati(discrete: bool, values: tuple[Any, ...], balanced: Any) -> Any:
     a, b, q, r, _, _ = values
     require(required := {"a": a, "b": b, "q": q, "r": r})
     _, arrays = read_in_order(_NAMES, _AXES, values)
@@ -90,7 +90,7 @@ def _asymmetry_error(name: str) -> Exception:
     return ValueError(f"Matrix {name} should be symmetric/hermitian.")
 
 
-def _lyapunov(discrete: bool, a: Any, q: Any) -> Array:
+def _lyapunov(discrete: bool, a: Any, q: Any) -> Any:
     require({"a": a, "q": q})
     lib, (a, q) = read_in_order(("a", "q"), ("nn", "nn"), (a, q), in_double=False)
     with lib.computing():

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._equation import Array, Shape, common_batch
+from ..._equation import common_batch
+from ..._typing import Array, Arrays, Shape
 from ..base import Backend
 from ..dtypes import exponent_mask
 from ..loop import State
@@ -78,18 +79,18 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
-    def keep(self, matrices: Sequence[Array]) -> tuple[list[Array], bool]:
+    def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
         # The caller may donate them.
         return list(_copies(matrices)), False
 
-    def broadcast_members(self, matrices: Sequence[Array], batch: Shape) -> list[Array]:
+    def broadcast_members(self, matrices: Arrays, batch: Shape) -> list[Any]:
         given = [m for m in matrices if m is not None]
         if common_batch(m.shape for m in given) == batch:
             return broadcast_members(matrices)
         return super().broadcast_members(matrices, batch)
 
     def at_full_precision(
-        self, function: partial[Sequence[Array]], matrices: Sequence[Array]
+        self, function: partial[Sequence[Array]], matrices: Arrays
     ) -> list[Array]:
         return list(_compiled(function.func, function.args, matrices))
 
@@ -108,7 +109,7 @@ class JaxBackend(Backend):
         fixed: Any,
         state: State,
         cap: int,
-        done: Array = None,
+        done: Array | None = None,
     ) -> State:
         """Shapes cannot shrink here, so a member that is done just keeps its state."""
 
@@ -136,13 +137,13 @@ def backend_of(array: Array) -> JaxBackend:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], settings: Any, matrices: Sequence[Array]) -> Any:
+def _compiled(function: Callable[..., Any], settings: Any, matrices: Arrays) -> Any:
     with JAX.computing():
         return function(*settings, JAX, *matrices)
 
 
 @jax.jit
-def _copies(matrices: Sequence[Array]) -> Any:
+def _copies(matrices: Arrays) -> Any:
     return jax.tree.map(jnp.copy, matrices)
 
 

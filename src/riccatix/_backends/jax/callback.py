@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.interpreters import mlir
 
-from ..._equation import Array, Output
+from ..._equation import Output
+from ..._typing import Array, Arrays, present
 from ..dtypes import result_dtype_name
 from .members import MemberPrimitive, Operation, Target, broadcast_members
 
@@ -17,11 +18,13 @@ _WORD = np.dtype("uint32")
 
 
 def on_host(
-    function: Callable[..., Sequence[Array]], matrices: Sequence[Array], outputs: Sequence[Output]
+    function: Callable[..., Sequence[Array]], matrices: Arrays, outputs: Sequence[Output]
 ) -> list[Array]:
     """Everything crosses as 32-bit words: the callback's thread may not have x64 on."""
     dtypes = [m if m is None else m.dtype for m in matrices]
-    kinds = [np.dtype(result_dtype_name(kind, matrices[0].dtype.name)) for _, kind in outputs]
+    kinds = [
+        np.dtype(result_dtype_name(kind, present(matrices[0]).dtype.name)) for _, kind in outputs
+    ]
     carriers = [kind if kind.itemsize >= _WORD.itemsize else _WORD for kind in kinds]
 
     def callback(*words: Array) -> list[Array]:

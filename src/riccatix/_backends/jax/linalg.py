@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._equation import Array, Output
+from ..._equation import Output
+from ..._typing import Array
 from .members import Target, on_members
 
 MAX_ELIMINATED_ORDER = 32

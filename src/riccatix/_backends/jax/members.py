@@ -17,8 +17,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from ..._equation import Array, Output
+from ..._equation import Output
 from ..._task import with_gaps
+from ..._typing import Array, Arrays
 from ..dtypes import result_dtype_name
 
 
@@ -70,7 +71,7 @@ class MemberPrimitive:
             mlir.register_lowering(primitive, partial(_lower, lower, platform), platform=platform)
 
     def __call__(
-        self, settings: Hashable, operands: Sequence[Array], outputs: Sequence[Output]
+        self, settings: Hashable, operands: Arrays, outputs: Sequence[Output]
     ) -> list[Array]:
         operation = Operation(settings, tuple(m is not None for m in operands), (*outputs,))
         given = [m for m in operands if m is not None]
@@ -95,14 +96,17 @@ class MemberPrimitive:
         return self._bind(moved, operation), [0] * len(operation.outputs)
 
 
-def batch_of_zeros(matrices: Sequence[Array]) -> Array:
+def batch_of_zeros(matrices: Arrays) -> Array:
     """Of shape (..., 1, 1). Unlike broadcast_to, adding it also hands on the batch's sharding."""
     with jax.numpy_rank_promotion("allow"):
         corners = (jnp.zeros_like(m)[..., :1, :1] for m in matrices if m is not None)
-        return sum(jnp.sum(corner, (-2, -1), corner.dtype, keepdims=True) for corner in corners)
+        zero: Any = sum(
+            jnp.sum(corner, (-2, -1), corner.dtype, keepdims=True) for corner in corners
+        )
+        return zero
 
 
-def broadcast_members(matrices: Sequence[Array]) -> list[Array]:
+def broadcast_members(matrices: Arrays) -> list[Any]:
     zero = batch_of_zeros(matrices)
     with jax.numpy_rank_promotion("allow"):
         return [m if m is None else m + zero for m in matrices]
@@ -212,7 +216,7 @@ _register_as_splittable = cache(jax.ffi.register_ffi_target_as_batch_partitionab
 def on_members(
     function: Callable[..., Sequence[Array]],
     settings: Hashable,
-    matrices: Sequence[Array],
+    matrices: Arrays,
     outputs: Sequence[Output],
 ) -> list[Array]:
     """`function(target, settings, *matrices)`, which sees one batch shape. It has no derivative."""
