@@ -15,6 +15,18 @@ def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="fail if CuPy, JAX or PyTorch finds no GPU")
 
 
+QUICK_FILES = ("failures", "gate", "inputs", "kernel", "layout", "overwriting", "solution")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        in_quick_file = item.path.stem.removeprefix("test_") in QUICK_FILES
+        needs_only_numpy = "backend" not in item.fixturenames and not item.get_closest_marker("jax")
+        if (in_quick_file and needs_only_numpy) or item.originalname == "test_reference_cases":
+            item.add_marker("quick")
+
+
 @pytest.fixture
 def rng(request):
     return np.random.default_rng(zlib.crc32(request.node.originalname.encode()))
