@@ -1,7 +1,7 @@
 """Matrix arithmetic in about twice the working precision, from plain matmuls.
 
 Each factor is cut into slices so short that their products have no rounding error
-(the scheme of Ozaki, Ogita, Oishi and Rump).
+(Ozaki, Ogita, Oishi and Rump, 2012, doi:10.1007/s11075-011-9478-1).
 """
 
 from __future__ import annotations

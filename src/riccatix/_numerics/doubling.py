@@ -1,4 +1,8 @@
-"""The structure-preserving doubling algorithm of Chu, Fan and Lin, for E = I."""
+"""The structure-preserving doubling algorithm, for E = I.
+
+Discrete time: Chu, Fan, Lin and Wang (2004), doi:10.1080/00207170410001714988.
+Continuous time: Chu, Fan and Lin (2005), doi:10.1016/j.laa.2004.10.010.
+"""
 
 from __future__ import annotations
 

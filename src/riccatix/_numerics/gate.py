@@ -1,4 +1,7 @@
-"""The last look at a result, as it is returned. Every route ends here, and only here is it OK."""
+"""The last look at a result, as it is returned. Every route ends here, and only here is it OK.
+
+The numbered bounds are derived in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -68,7 +71,7 @@ def conclude(
     lost = ratio(lib, *(norm(lib, m * units * units.mT) for m in (x - found.x, found.x)))
     error = found.error + xp.where(lost > eps / 2, lost, eps / 2)
 
-    # This holds for any X that is near a solution, however ill-conditioned the equation.
+    # Bound 5 holds for any X that is near a solution, however ill-conditioned the equation.
     at, sizes, gain_size = evaluate(lib, equation, x, k), Magnitudes.of(lib, scaled), norm(lib, k)
     weight_size = norm(lib, equation.given_weight)
     terms = sizes.q + norm(lib, x) * sizes.linear_terms(gain_size, equation.discrete)
@@ -83,6 +86,7 @@ def conclude(
     converged = usable & (found.status == OK)
     stabilizes = converged
     if method.solve is None:
+        # Bound 3, for the gain as it is rounded.
         loop_terms = sizes.e_inverse * sizes.loop_terms(gain_size)
         loop_change = epsilon(lib, x) * loop_terms + sizes.reduced_b * norm(lib, k - found.gain)
         stabilizes = found.drift + found.drift_rate * loop_change <= PROVED_DRIFT
@@ -148,7 +152,7 @@ def _shown_stable(
         loop, terms = in_states(loop, scales), in_states(terms, scales)
 
         smith, shift = solve_in_twofold(lib, loop, None, equation.discrete, stabilizing)
-        # The sum of the powers' norms bounds the resolvent on the boundary.
+        # Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
         resolvent = xp.sqrt(
             smith.length * smith.amplification * (1 if shift is None else 2 / xp.abs(shift))
         )

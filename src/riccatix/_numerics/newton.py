@@ -3,6 +3,9 @@
 The gain is an iterate of its own. Each step finds the cost X of the present gain, which
 proves that gain stabilizing, and then the gain of that X before X is rounded.
 For a Lyapunov equation this is iterative refinement.
+
+Kleinman (1968), doi:10.1109/TAC.1968.1098829; Hewer (1971), doi:10.1109/TAC.1971.1099755.
+The numbered bounds are derived in docs/method.md.
 """
 
 from __future__ import annotations
@@ -257,8 +260,7 @@ def _newton_step(
     terms = terms_size(lib, equation.q, found.linear, found.quadratic)
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
 
-    # The next residual is (change of gain)' W (change of gain), plus the rounding errors of this
-    # one, and of the powers that it went through.
+    # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     residual_eps = rules.RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
     next_residual = (moved if equation.g is None else moved * sizes.b) * norm(lib, defect) + noise
@@ -267,6 +269,7 @@ def _newton_step(
     loop_rounding, reduced_size = eps * cancellation, norm(lib, smith.x)
     solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size
 
+    # Bound 3.
     loop_change = moved * sizes.reduced_b
     drift_rate = smith.amplification * (loop_size + loop_change if equation.discrete else 1.0)
     growth_cap = eps**-0.25

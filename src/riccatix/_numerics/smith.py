@@ -1,4 +1,7 @@
-"""Lyapunov and Stein equations by the squared Smith iteration, on plain or `Twofold` arrays."""
+"""Lyapunov and Stein equations by the squared Smith iteration, on plain or `Twofold` arrays.
+
+Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """Lyapunov equations whose A need not be stable, by the Schur method of Bartels and Stewart.
 
 It stands in for Smith's iteration, under the same refinement and the same gate.
+Bartels and Stewart (1972), doi:10.1145/361573.361582.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The extended matrix pencil of Van Dooren, and its compression to order 2n."""
+"""The extended pencil and its compression to order 2n: Van Dooren (1981), doi:10.1137/0902010."""
 
 from __future__ import annotations
 

@@ -1,5 +1,5 @@
-// A tighter bound than Smith's on a continuous loop's Lyapunov equation. It only saves steps, and
-// has no twin in the array code.
+// A tighter bound than Smith's on a continuous loop's Lyapunov equation: bound 4 of docs/method.md.
+// It only saves steps, and has no twin in the array code.
 #pragma once
 
 #include "../linalg/cholesky.hpp"

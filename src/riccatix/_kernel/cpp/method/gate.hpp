@@ -1,5 +1,5 @@
 // The last look at a result, as it is returned. Only here does it become OK.
-// Twin of _numerics/gate.py.
+// Twin of _numerics/gate.py. The numbered bounds are derived in docs/method.md.
 #pragma once
 
 #include "../linalg/balancing.hpp"
@@ -30,7 +30,7 @@ RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, A
 
   const Lane shift = eq.discrete ? 0 : cayley_shift(loop, arena);
   const Smith smith = solve_by_smith({}, loop, eq.discrete, shift, 0, wanted, arena);
-  // The sum of the powers' norms bounds the resolvent on the boundary.
+  // Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
   const Lane resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
   return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);
 }
@@ -59,6 +59,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Lane lost = ratio(norm_of(x, loss), weighted_norm(found.x, units));
   const Lane error = found.error + larger(lost, eps / 2);
 
+  // Bound 3, for the gain as it is rounded.
   const Magnitudes sizes(eq);
   const Lane gain_size = norm(k);
   const Lane loop_terms = sizes.loop_terms(gain_size);
@@ -74,7 +75,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const auto size = [&](const Matrix& term) { return weighted_norm(term, weights); };
   const Lane residual = ratio(size(at.residual), at.terms(eq.q, size));
 
-  // This holds for any X that is near a solution, however ill-conditioned the equation.
+  // Bound 5 holds for any X that is near a solution, however ill-conditioned the equation.
   const Lane linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
   const Lane weight_size = norm(eq.given_g ? eq.b : eq.r);
   const Lane terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);

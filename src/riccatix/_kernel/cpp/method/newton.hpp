@@ -2,6 +2,8 @@
 // The gain is an iterate of its own. Each step finds the cost X of the present gain, which proves
 // that gain stabilizing, and then the gain of that X before X is rounded.
 // For a Lyapunov equation this is iterative refinement.
+// Kleinman (1968), doi:10.1109/TAC.1968.1098829; Hewer (1971), doi:10.1109/TAC.1971.1099755.
+// The numbered bounds are derived in docs/method.md.
 #pragma once
 
 #include "certificate.hpp"
@@ -213,8 +215,7 @@ class Newton {
     step.amplification = smith.amplification();
     step.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units_), user_size));
 
-    // The next residual is (change of gain)' W (change of gain), plus the rounding errors of this
-    // one, and of the powers that it went through.
+    // Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     const double residual_eps = kResidualRounding * (goal_.precise ? kEps * kEps : kEps);
     const Lane linear =
         eq_.discrete ? square(loop_terms) + square(sizes_.e) : loop_terms * sizes_.e;
@@ -228,6 +229,7 @@ class Newton {
     step.noise_bound = relative(step.amplification * noise * noise_factor(smith));
     step.next_size = relative(step.amplification * next_residual + solve_error);
 
+    // Bound 3.
     const Lane loop_change = moved.size * sizes_.reduced_b;
     step.drift_rate = step.amplification * (eq_.discrete ? loop_size + loop_change : 1);
     step.drift = step.drift_rate * loop_change;
@@ -239,7 +241,7 @@ class Newton {
     step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
-    // A tighter one costs a tenth of the step that it saves.
+    // Bound 4 costs a tenth of the step that it saves.
     if (eq_.discrete || eq_.n <= kMaxFrobeniusOrder) return step;
     const Mask doubted =
         running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);

@@ -1,4 +1,5 @@
 // Lyapunov and Stein equations by the squared Smith iteration. Twin of _numerics/smith.py.
+// Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
 // A member that is done has its power set to zero, which freezes it while the others go on.
 #pragma once
 
