@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backends import Backend
 from .._equation import MATRIX_NAMES, SCALABLE, TALL, common_batch
@@ -16,19 +16,10 @@ _NAMES = (*MATRIX_NAMES, "x")
 _B, _R, _S = map(MATRIX_NAMES.index, "brs")
 
 
-class Layout(NamedTuple):
-    """What follows from the shapes alone."""
-
-    #: The rows of the gain that the caller gets, or None if there is no gain.
-    gain_rows: int | None
-    #: The scalars and vectors among the arguments, by position, and their shapes as matrices.
-    reshaped: tuple[tuple[int, Shape], ...]
-
-
 def read_problem(
     values: Sequence[Any], lyapunov: bool
 ) -> tuple[Backend, str, list[Any], int | None]:
-    """Check a, b, q, r, e, s, g and, for a residual, x. The last result is `Layout.gain_rows`.
+    """Check a, b, q, r, e, s, g and, for a residual, x. Last come the rows of the gain, if any.
 
     A Riccati equation always gets `b` or `g`. Without inputs, `b` is one column of zeros.
     """
@@ -36,29 +27,21 @@ def read_problem(
     _check_combination(given)
     matrices = SOLVE_MATRICES if len(values) == len(MATRIX_NAMES) else RESIDUAL_MATRICES
     lib, dtype, arrays = common_arrays(_NAMES[: len(values)], values, matrices)
-    layout = _layout(*[array if array is None else array.shape for array in arrays])
-    for position, shape in layout.reshaped:
-        with lib.computing():
-            arrays[position] = lib.xp.reshape(arrays[position], shape)
-    if not layout.gain_rows and given["g"] is None and not lyapunov:
-        arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
-        arrays[_R] = arrays[_S] = None
-    return lib, dtype, arrays, layout.gain_rows
-
-
-def _layout(*given: Shape | None) -> Layout:
-    shapes, reshaped = {}, []
-    for position, (name, shape) in enumerate(zip(_NAMES, given, strict=False)):
-        if shape is None:
+    shapes = {}
+    for position, (name, array) in enumerate(zip(_NAMES, arrays, strict=False)):
+        if array is None:
             continue
-        shapes[name] = tuple(shape)
-        if len(shape) < 2:
-            shapes[name] = _as_matrix(name, tuple(shape))
-            reshaped.append((position, shapes[name]))
+        if array.ndim < 2:
+            with lib.computing():
+                arrays[position] = lib.xp.reshape(array, _as_matrix(name, tuple(array.shape)))
+        shapes[name] = tuple(arrays[position].shape)
     _check_sizes(shapes)
     batch_shape(shapes)
     gain_rows = shapes["b"][-1] if "b" in shapes else None
-    return Layout(gain_rows, tuple(reshaped))
+    if not gain_rows and given["g"] is None and not lyapunov:
+        arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
+        arrays[_R] = arrays[_S] = None
+    return lib, dtype, arrays, gain_rows
 
 
 def _check_combination(values: dict[str, Any]) -> None:

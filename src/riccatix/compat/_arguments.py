@@ -2,85 +2,57 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from operator import matmul
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backends import HOST, Backend, dtypes
 from .._input import cache
 from .._input.conversion import common_arrays
 from .._input.memory import SOLVE_MATRICES
 from .._input.problem import batch_shape
-from .._typing import Array, Shape
+from .._typing import Array
 
 
-def read_matrices(
-    values: Mapping[str, tuple[Any, str]],
-    sizes: Mapping[str, int] | None = None,
-    error: type[Exception] = ValueError,
-    in_double: bool = True,
-    matrices: int = SOLVE_MATRICES,
+class Rules(NamedTuple):
+    names: tuple[str, ...]
+    #: For each matrix, a letter for the size of each axis, such as "nm".
+    axes: tuple[str, ...]
+    error: type[Exception] = ValueError
+    #: The letters whose sizes the caller states.
+    sizes: tuple[tuple[str, int], ...] = ()
+    in_double: bool = True
+    #: How many matrices of the equation's order must fit in memory.
+    matrices: int = SOLVE_MATRICES
+
+
+def read_named(
+    values: Mapping[str, tuple[Any, str]], **rules: Any
 ) -> tuple[Backend, dict[str, Array]]:
-    """Named pairs of a matrix and its axes, such as "nm". The result has those that were given."""
+    """For pairs of a matrix and its axes."""
     given, axes = zip(*values.values(), strict=True)
-    known = tuple((sizes or {}).items())
-    lib, arrays = read_in_order(tuple(values), axes, given, error, known, in_double, matrices)
-    return lib, {name: m for name, m in zip(values, arrays, strict=True) if m is not None}
+    lib, arrays = read(given, Rules(tuple(values), axes, **rules))
+    return lib, dict(zip(values, arrays, strict=True))
 
 
-def read_in_order(
-    names: tuple[str, ...],
-    axes: tuple[str, ...],
-    values: Sequence[Any],
-    error: type[Exception] = ValueError,
-    sizes: tuple[tuple[str, int], ...] = (),
-    in_double: bool = True,
-    matrices: int = SOLVE_MATRICES,
-) -> tuple[Backend, Sequence[Array]]:
-    """Checked arrays of one backend.
-
-    Scalars and vectors become rows, and NumPy arrays double, as in those libraries.
-    """
-    return cache.read(_read, values, names, axes, error, sizes, in_double, matrices)[:2]
+def read(values: Sequence[Any], rules: Rules) -> tuple[Backend, Sequence[Array]]:
+    """Scalars and vectors become rows, and NumPy arrays double, as in those libraries."""
+    return cache.read(_read, values, rules)[:2]
 
 
-def _read(
-    values: Sequence[Any],
-    names: tuple[str, ...],
-    axes: tuple[str, ...],
-    error: type[Exception],
-    sizes: tuple[tuple[str, int], ...],
-    in_double: bool,
-    matrices: int,
-) -> cache.Reading[None]:
-    lib, dtype, arrays = common_arrays(names, values, matrices)
-    shapes = [array if array is None else array.shape for array in arrays]
-    for position, shape in _rows(names, axes, sizes, error, *shapes):
-        with lib.computing():
-            arrays[position] = lib.xp.reshape(arrays[position], shape)
-    if in_double and lib is HOST and dtypes.is_single(dtype):
-        arrays = [m if m is None else lib.convert(m, dtypes.in_double(dtype)) for m in arrays]
-    return lib, arrays, None
-
-
-def _rows(
-    names: tuple[str, ...],
-    all_axes: tuple[str, ...],
-    sizes: tuple[tuple[str, int], ...],
-    error: type[Exception],
-    *all_shapes: Shape | None,
-) -> list[tuple[int, Shape]]:
-    """Checks the shapes. Returns the positions of scalars and vectors, and their shapes as rows."""
-    known = {axis: (size, "") for axis, size in sizes}
-    shapes, rows = {}, []
-    for position, (name, axes, shape) in enumerate(zip(names, all_axes, all_shapes, strict=True)):
-        if shape is None:
+def _read(values: Sequence[Any], rules: Rules) -> cache.Reading[None]:
+    lib, dtype, arrays = common_arrays(rules.names, values, rules.matrices)
+    known, shapes, error = {axis: (size, "") for axis, size in rules.sizes}, {}, rules.error
+    for position, (name, axes) in enumerate(zip(rules.names, rules.axes, strict=True)):
+        if arrays[position] is None:
             continue
-        shapes[name] = given = tuple(shape)
+        given = tuple(arrays[position].shape)
         if len(given) < 2:
-            shapes[name] = 1, given[0] if given else 1
-            rows.append((position, shapes[name]))
+            with lib.computing():
+                arrays[position] = lib.xp.reshape(arrays[position], (1, math.prod(given)))
+        shapes[name] = tuple(arrays[position].shape)
         for axis, size in zip(axes, shapes[name][-2:], strict=True):
             expected, origin = known.setdefault(axis, (size, name))
             if size == expected:
@@ -96,7 +68,9 @@ def _rows(
         batch_shape(shapes)
     except ValueError as mismatch:
         raise error(str(mismatch)) from None
-    return rows
+    if rules.in_double and lib is HOST and dtypes.is_single(dtype):
+        arrays = [m if m is None else lib.convert(m, dtypes.in_double(dtype)) for m in arrays]
+    return lib, arrays, None
 
 
 def product(lib: Backend, *factors: Array) -> Array:

@@ -17,7 +17,7 @@ from .._result.report import describe_indices
 from .._routes.mapping import map_members
 from .._status import MARGINAL, OK, warn
 from .._typing import Array
-from ._arguments import product, read_matrices, read_mode, require
+from ._arguments import product, read_mode, read_named, require
 from ._schur_outputs import Modes, Schur, schur_layout, solve_by_schur
 
 _CAUSES = {
@@ -204,7 +204,7 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
         if matters and (not isinstance(size, Integral) or int(size) < 0):
             raise ValueError(f"{name} must be an integer that is not negative, not {size!r}")
     require({name: value for name, (value, _) in used.items()}, ValueError, " in this mode")
-    lib, arrays = read_matrices(used, sizes)
+    lib, arrays = read_named(used, sizes=tuple(sizes.items()))
     if lib.dtype_name(arrays["A"]).startswith("complex"):
         raise ValueError(
             f"{', '.join(used)} must be real; riccatix.care and dare take complex data"

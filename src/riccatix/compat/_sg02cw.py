@@ -11,7 +11,7 @@ from .._numerics.given_terms import Request, evaluate_request
 from .._routes.chunks import BLAS_THREADS_FROM
 from .._routes.mapping import map_members
 from .._task import with_gaps
-from ._arguments import read_matrices, read_mode, require
+from ._arguments import read_mode, read_named, require
 
 
 class Sg02cwResult(NamedTuple):
@@ -120,7 +120,7 @@ def sg02cw(
     used = {name: (value, axes) for name, (needed, value, axes) in candidates.items() if needed}
     mode = f" with dico={dico!r}, job={job!r}, jobe={jobe!r} and jobg={form!r}"
     require({name: value for name, (value, _) in used.items()}, ValueError, mode)
-    lib, arrays = read_matrices(used, in_double=False, matrices=RESIDUAL_MATRICES)
+    lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
     square = Output(tuple(arrays["a"].shape[-2:]))
     norms = Output((3 if request.discrete and descriptor else 2,), "real")

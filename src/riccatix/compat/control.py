@@ -24,7 +24,7 @@ from .._result.solution import Solution
 from .._result.wording import Wording
 from .._routes.poles import find_poles
 from .._typing import Array
-from ._arguments import product, read_in_order, require
+from ._arguments import Rules, product, read, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
 
@@ -251,7 +251,7 @@ def _read(
 ) -> tuple[Backend, Sequence[Array]]:
     if method not in (None, "scipy", "slycot"):
         raise _error("Argument")(f"method must be None, 'scipy' or 'slycot', not {method!r}")
-    return read_in_order(names, axes, values, _error("Dimension"))
+    return read(values, Rules(names, axes, _error("Dimension")))
 
 
 def _poles(solution: Solution) -> Array:

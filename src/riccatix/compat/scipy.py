@@ -8,7 +8,7 @@ from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._result.wording import Wording
 from ._any_right_side import solve_for_any_q
-from ._arguments import read_in_order, require
+from ._arguments import Rules, read, require
 
 __all__ = [
     "solve_continuous_are",
@@ -17,8 +17,8 @@ __all__ = [
     "solve_discrete_lyapunov",
 ]
 
-_NAMES = ("a", "b", "q", "r", "e", "s")
-_AXES = ("nn", "nm", "nn", "mm", "nn", "nm")
+_OF_RICCATI = Rules(("a", "b", "q", "r", "e", "s"), ("nn", "nm", "nn", "mm", "nn", "nm"))
+_OF_LYAPUNOV = Rules(("a", "q"), ("nn", "nn"), in_double=False)
 
 
 def solve_continuous_are(
@@ -81,7 +81,7 @@ def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
 def _riccati(discrete: bool, values: tuple[Any, ...], balanced: Any) -> Any:
     a, b, q, r, _, _ = values
     require(required := {"a": a, "b": b, "q": q, "r": r})
-    _, arrays = read_in_order(_NAMES, _AXES, values)
+    _, arrays = read(values, _OF_RICCATI)
     wording = Wording(asymmetry_error=_asymmetry_error, sources=required)
     return solve(Equation(discrete, *arrays), Options(scale=bool(balanced)), wording=wording).x
 
@@ -92,7 +92,7 @@ def _asymmetry_error(name: str) -> Exception:
 
 def _lyapunov(discrete: bool, a: Any, q: Any) -> Any:
     require({"a": a, "q": q})
-    lib, (a, q) = read_in_order(("a", "q"), ("nn", "nn"), (a, q), in_double=False)
+    lib, (a, q) = read((a, q), _OF_LYAPUNOV)
     with lib.computing():
         q = q if discrete else -q
     return solve_for_any_q(lib, discrete, a, q)
