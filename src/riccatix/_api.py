@@ -1,7 +1,5 @@
 """The public functions."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from ._backends import is_compiling

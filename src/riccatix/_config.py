@@ -1,7 +1,5 @@
 """What this installation can do."""
 
-from __future__ import annotations
-
 import platform
 
 from ._kernel import cpu, switched_on

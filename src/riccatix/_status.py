@@ -1,7 +1,5 @@
 """What can become of an equation, and how that is raised."""
 
-from __future__ import annotations
-
 import operator
 import sys
 import warnings

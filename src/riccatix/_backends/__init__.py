@@ -1,7 +1,5 @@
 """One small file per array library. A library is imported only when its arrays arrive."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from importlib import import_module

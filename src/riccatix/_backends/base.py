@@ -1,7 +1,5 @@
 """What the array API standard lacks, for any library that computes eagerly."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager

@@ -1,7 +1,5 @@
 """CuPy. All work is queued on the current stream of the arrays' own device."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Dask arrays, whose blocks belong to another backend."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Sequence

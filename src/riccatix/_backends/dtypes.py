@@ -1,7 +1,5 @@
 """Dtypes by their names, which all the libraries share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What NumPy, CuPy and PyTorch share beyond the standard."""
 
-from __future__ import annotations
-
 from .._typing import Array, Shape
 from .base import Backend, unravel
 from .dtypes import exponent_mask

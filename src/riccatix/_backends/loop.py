@@ -1,7 +1,5 @@
 """A loop for libraries that compute at once, from which each member leaves when it is done."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast

@@ -1,7 +1,5 @@
 """NumPy. It is also the host of every other backend."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Sequence

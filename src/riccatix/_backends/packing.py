@@ -1,7 +1,5 @@
 """Several arrays of one batch as one, so that they take one transfer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Nested tuples and equations of arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A caller's matrices as a job for the routes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

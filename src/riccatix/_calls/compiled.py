@@ -3,8 +3,6 @@
 Only tensors, numbers and sequences of them can pass in and out of those.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From the arguments of a residual to its fields."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .. import _routes

@@ -1,7 +1,5 @@
 """From a solver's arguments to its `Solution`. Every solve comes this way, small or large."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

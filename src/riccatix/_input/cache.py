@@ -1,7 +1,5 @@
 """A controller passes the same shapes at every tick, and need not have them checked each time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """Whatever users pass as a matrix, as arrays of one library, device and dtype."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

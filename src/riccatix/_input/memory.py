@@ -1,7 +1,5 @@
 """Refuses an equation that cannot fit in memory, before anything is done with it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The solvers' keyword arguments."""
 
-from __future__ import annotations
-
 from numbers import Integral
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What users pass, as the checked matrices of an equation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Whether a weight is symmetric, as the user passed it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

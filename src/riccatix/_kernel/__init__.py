@@ -1,7 +1,5 @@
 """The launchers of the fused C++ kernel in cpp/. Everything also works without it."""
 
-from __future__ import annotations
-
 import os
 
 

@@ -1,7 +1,5 @@
 """The kernel on the CPU, for NumPy arrays."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from importlib import import_module

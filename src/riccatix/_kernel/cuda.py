@@ -1,7 +1,5 @@
 """The kernel on a GPU, through CuPy. A module is trusted only after it has passed a check."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """The check of a CUDA module at its first use: each job against the array code on the host."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

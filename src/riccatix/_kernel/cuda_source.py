@@ -1,7 +1,5 @@
 """What the CUDA launcher compiles, and the argument that it passes. It needs no CuPy."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import cache

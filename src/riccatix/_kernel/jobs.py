@@ -3,8 +3,6 @@
 A launcher passes `Operands.arrays` as they are. The kernel reads the sizes from their shapes.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The CPU kernel as a custom call inside a JAX computation."""
 
-from __future__ import annotations
-
 import ctypes
 import json
 import math

@@ -4,8 +4,6 @@ Its accuracy is bounded by that of X and K, which ill-conditioned equations magn
 arithmetic that is wider than the data, they are first refined to that arithmetic's digits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce

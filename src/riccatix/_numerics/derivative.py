@@ -5,8 +5,6 @@ changes X by the solution of C's Lyapunov equation, and K by W^-1 times the chan
 The residual is stationary in K, so the change of K does not come back into that of X.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 from operator import add

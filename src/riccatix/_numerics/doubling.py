@@ -4,8 +4,6 @@ Discrete time: Chu, Fan, Lin and Wang (2004), doi:10.1080/00207170410001714988.
 Continuous time: Chu, Fan and Lin (2005), doi:10.1016/j.laa.2004.10.010.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from .._backends import Backend

@@ -3,8 +3,6 @@
 JAX and PyTorch differentiate these, and take the values from the task itself.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

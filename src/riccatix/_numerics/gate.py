@@ -3,8 +3,6 @@
 The numbered bounds are derived in docs/method.md.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._backends import Backend

@@ -1,7 +1,5 @@
 """The residual when the caller supplies the quadratic term, whole or in factors, as in SG02CW."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backends import Backend

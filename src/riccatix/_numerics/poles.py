@@ -1,7 +1,5 @@
 """The eigenvalues of the closed loop, with an estimate of their error, and their derivatives."""
 
-from __future__ import annotations
-
 from .._backends import Backend
 from .._backends.dtypes import is_single, result_dtype_name
 from .._equation import Equation

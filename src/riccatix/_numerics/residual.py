@@ -6,8 +6,6 @@ With Y = XE in continuous time and Y = XA in discrete time, the gain solves W K 
     given G    H = Y           W = I (+ XG in discrete time)      closed loop A - GK
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backends import Backend

@@ -3,8 +3,6 @@
 The kernel's rules.hpp has the same predicates and constants, and a test holds them equal.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

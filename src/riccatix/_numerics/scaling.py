@@ -1,7 +1,5 @@
 """Scaling by powers of two, which rounds nothing, and the reduction to E = I."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

@@ -3,8 +3,6 @@
 Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

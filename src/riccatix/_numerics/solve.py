@@ -1,7 +1,5 @@
 """From a first X to a verdict, and the route that does it all by doubling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

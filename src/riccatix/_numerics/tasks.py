@@ -1,7 +1,5 @@
 """Each task in array code, and which of its members that leaves unsettled."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from .._backends import Backend

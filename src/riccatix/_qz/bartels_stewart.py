@@ -4,8 +4,6 @@ It stands in for Smith's iteration, under the same refinement and the same gate.
 Bartels and Stewart (1972), doi:10.1145/361573.361582.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter

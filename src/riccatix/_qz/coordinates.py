@@ -5,8 +5,6 @@ that neither QZ nor Newton's method can work with it. Where X is the identity, t
 is a contraction. The new data are kept in twice the precision, so it is still the same equation.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backends import Backend

@@ -1,7 +1,5 @@
 """Evidence, to within rounding, that an equation has no solution. A huge X is none."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._backends import HOST

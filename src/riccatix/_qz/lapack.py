@@ -1,7 +1,5 @@
 """The ordered generalized Schur form, from SciPy's LAPACK."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

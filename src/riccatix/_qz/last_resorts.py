@@ -1,7 +1,5 @@
 """All that the host can try with QZ, and then the verdict on what is left."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter

@@ -1,7 +1,5 @@
 """The modes of balanced NumPy equations, with E = I, that Q or the inputs miss."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The extended pencil and its compression to order 2n: Van Dooren (1981), doi:10.1137/0902010."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backends import Backend

@@ -1,7 +1,5 @@
 """The poles as the pencil's own eigenvalues, which are right where forming A - BK cancels."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the host does for the members that a task left unsettled."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The deflating-subspace method: an ordered Schur form of the pencil, then X."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

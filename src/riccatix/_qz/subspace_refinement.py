@@ -4,8 +4,6 @@ As X tends to infinity, its closed loop gets too far from normal for a Lyapunov 
 subspace stays well conditioned, and X = U2 (E U1)^-1 loses digits only to the condition of U1.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from operator import itemgetter
 

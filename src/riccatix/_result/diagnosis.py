@@ -1,7 +1,5 @@
 """Why one equation got its status, in the user's terms."""
 
-from __future__ import annotations
-
 from operator import itemgetter
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The results as JAX's pytrees. Their names and fields stand in exported programs."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from dataclasses import fields

@@ -1,7 +1,5 @@
 """The text of an error or a warning: which members it concerns, and why."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

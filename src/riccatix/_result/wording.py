@@ -1,7 +1,5 @@
 """How messages speak to a caller: of inputs and weights, or of sensors and noise."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 

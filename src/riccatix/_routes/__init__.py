@@ -1,7 +1,5 @@
 """How each library's arrays travel through a task."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache, partial
 from importlib import import_module

@@ -1,7 +1,5 @@
 """The array code and the host's methods on an eager batch, chunk by chunk."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from .._backends import Backend

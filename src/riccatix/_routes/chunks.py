@@ -1,7 +1,5 @@
 """A batch in pieces that fit the cache or the device's memory."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

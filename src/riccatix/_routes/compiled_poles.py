@@ -1,7 +1,5 @@
 """`find_poles` as torch.compile sees it: a call that it records without reading it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

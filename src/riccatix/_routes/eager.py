@@ -3,8 +3,6 @@
 A clean batch on the kernel never needs the array code, so that is imported late.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from .._backends import HOST, Backend

@@ -1,7 +1,5 @@
 """What a task becomes in a compiled JAX program, once the platform is known."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

@@ -1,7 +1,5 @@
 """The route of JAX arrays: one primitive for every task, and its derivatives."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import compress
 from typing import Any

@@ -1,7 +1,5 @@
 """Any function of each member, for the drop-ins that have no job in the kernel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """A solve's outcome as the operands of the tasks that start from it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._backends import HOST, Backend

@@ -1,7 +1,5 @@
 """The poles of a solution."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

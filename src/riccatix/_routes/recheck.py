@@ -1,7 +1,5 @@
 """Notices when the caller has written to a solution, or to an equation that was not copied."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._backends import Backend, backend_of

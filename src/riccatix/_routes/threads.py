@@ -1,7 +1,5 @@
 """Threads for the array code on NumPy, and those that BLAS starts itself."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """A task on PyTorch tensors, without derivatives: at once, or as an operator for the tracers."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The route of PyTorch tensors: one function for every task, and its derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any

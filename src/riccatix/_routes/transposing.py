@@ -1,7 +1,5 @@
 """TANGENT and ADJOINT are linear in their changes, and each is the other's adjoint."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from .._equation import Matrices

@@ -1,7 +1,5 @@
 """Lyapunov equations whose Q is not Hermitian, as the other libraries allow."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._backends import HOST, Backend

@@ -1,7 +1,5 @@
 """Arguments by the stricter rules of the libraries that are imitated."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce

@@ -1,7 +1,5 @@
 """The plain QZ method with all its intermediate results, as SG02AD reports them. On the host."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The arguments, results and errors of Slycot's sg02ad."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from numbers import Integral, Real

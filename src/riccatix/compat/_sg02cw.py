@@ -1,7 +1,5 @@
 """The arguments of SG02CW."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, NamedTuple
 

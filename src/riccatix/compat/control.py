@@ -5,8 +5,6 @@ That package is not required. If it has been imported, its own `ControlDimension
 `method` may be None, "scipy" or "slycot", and makes no difference.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 from functools import partial

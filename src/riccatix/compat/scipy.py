@@ -1,7 +1,5 @@
 """The Riccati and Lyapunov solvers of `scipy.linalg`, batched and on any backend."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._calls.solve import solve

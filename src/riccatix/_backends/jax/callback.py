@@ -1,7 +1,5 @@
 """Calls from a JAX computation to NumPy on the host."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

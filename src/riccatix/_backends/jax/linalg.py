@@ -4,8 +4,6 @@ On a CPU, JAX 0.10 and 0.11 can deadlock when two batched LAPACK calls run side 
 So small matrices are eliminated by array code there, and large ones go to LAPACK one by one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

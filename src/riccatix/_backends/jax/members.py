@@ -4,8 +4,6 @@
 The function is traced when the platform is known, and a sharded batch stays sharded.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
