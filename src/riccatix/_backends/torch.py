@@ -66,7 +66,7 @@ class TorchBackend(IndexingBackend):
         return HOST.memory_limit() if self.on_cpu else math.inf
 
     def copy(self, matrix: Tensor) -> Tensor:
-        if matrix.requires_grad or matrix.ndim == 2 or 0 not in matrix.stride():
+        if matrix.requires_grad or 0 not in matrix.stride():
             return matrix.clone()
         held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
         return held.clone().expand(matrix.shape)

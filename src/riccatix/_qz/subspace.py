@@ -42,7 +42,7 @@ def is_pole(alpha: Array, beta: Array | float, discrete: bool, stabilizing: bool
 
 
 def ordered_schur(left: Array, right: Array, discrete: bool, stabilizing: bool) -> OrderedSchur:
-    """The Schur form with the wanted eigenvalues first."""
+    """The Schur form with the closed loop's poles first."""
     return ordered_qz(left, right, partial(is_pole, discrete=discrete, stabilizing=stabilizing))
 
 

@@ -32,14 +32,12 @@ def run(task: Task, operands: Operands) -> tuple[Sequence[Tensor], int]:
         # It has no double precision.
         results, summary = run(task, operands.map(Tensor.cpu))
         return [result.to(operands.equation.a.device) for result in results], summary
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        function: Any = _Task
-    elif torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in arrays):
-        function = _BackwardOnlyTask
-    else:
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    recorded = torch.is_grad_enabled() and any(m is not None and m.requires_grad for m in arrays)
+    if not (transformed or recorded):
         return compute(task, arrays)
     call = _Call(task)
-    return function.apply(call, *arrays), call.summary
+    return _Task.apply(call, *arrays), call.summary
 
 
 def _results(task: Task, operands: Operands) -> Sequence[Tensor]:
@@ -61,7 +59,11 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Tensor]) -> None:
         call, *operands = inputs
-        _remember(context, call, operands, results)
+        context.task, context.count = call.task, len(operands)
+        context.all_ok = not call.summary & SOME_NOT_OK
+        context.set_materialize_grads(False)
+        context.mark_non_differentiable(*results[_differentiable_count(call.task, results) :])
+        context.save_for_backward(*operands, *results)
         context.save_for_forward(*operands, *results)
 
     @staticmethod
@@ -110,28 +112,6 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
         else:
             found = _jvp(task, operands, results, changes)
         return *found, *[None] * (len(results) - len(found))
-
-
-class _BackwardOnlyTask(torch.autograd.Function):  # type: ignore[misc]
-    """The same, in the older form that torch.func refuses. It takes far less time to call."""
-
-    @staticmethod
-    def forward(context: Any, call: _Call, *operands: Tensor) -> tuple[Tensor, ...]:
-        results, call.summary = compute(call.task, operands)
-        _remember(context, call, operands, results)
-        return tuple(results)
-
-    backward = staticmethod(_Task.backward)
-
-
-def _remember(
-    context: Any, call: _Call, operands: Sequence[Tensor], results: Sequence[Tensor]
-) -> None:
-    context.task, context.count = call.task, len(operands)
-    context.all_ok = not call.summary & SOME_NOT_OK
-    context.set_materialize_grads(False)
-    context.mark_non_differentiable(*results[_differentiable_count(call.task, results) :])
-    context.save_for_backward(*operands, *results)
 
 
 def _saved(context: Any) -> tuple[Task, list[Tensor], list[Tensor]]:
