@@ -9,7 +9,7 @@ from families import SOLVABLE, plain, with_failures, with_g
 import riccatix as rx
 from riccatix._backends import backend_of
 from riccatix._backends import numpy as numpy_backend
-from riccatix._routes import recheck
+from riccatix._routes import poles
 
 
 @pytest.fixture
@@ -90,13 +90,13 @@ def test_poles_that_were_read_outlive_the_equation(rng):
 def test_a_false_alarm_is_no_error(monkeypatch, rng):
     data = with_failures(rng, "dare")
     wanted = rx.dare(**data, refine=False, throw=False).poles
-    monkeypatch.setattr(recheck, "_still_solves", lambda *_: False)
+    monkeypatch.setattr(poles, "_still_solves", lambda *_: False)
     np.testing.assert_array_equal(rx.dare(**data, refine=False, throw=False).poles, wanted)
 
 
 @pytest.mark.parametrize("kernel", "01")
 def test_untouched_results_are_not_solved_again(kind, solve, kernel, monkeypatch, rng):
     monkeypatch.setenv("RICCATIX_KERNEL", kernel)
-    monkeypatch.delattr(recheck, "solve_again")
+    monkeypatch.delattr(poles, "solve_again")
     for data in (*(family(rng, kind) for family in SOLVABLE), with_g(plain(rng, batch=(99,)))):
         assert np.isfinite(solve(**data).poles).all()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,12 +22,6 @@ class Task(NamedTuple):
     options: Options
     #: For ADJOINT, in which of the equation's matrices a gradient is needed.
     needs_gradient: tuple[bool, ...] = ()
-
-    @staticmethod
-    def from_lists(fields: Sequence[Any]) -> Task:
-        """A task that has been through JSON, as it stands in a compiled program."""
-        kind, discrete, options, needs_gradient = fields
-        return Task(kind, discrete, Options(*options), tuple(needs_gradient))
 
     @property
     def has_error_last(self) -> bool:
@@ -111,3 +106,14 @@ def with_gaps(places: Iterable[bool], given: Iterable[Item]) -> list[Item | None
     """The given items in the places that are true, and None in the others."""
     items = iter(given)
     return [next(items) if is_present else None for is_present in places]
+
+
+def describe(task: Task, places: Sequence[bool]) -> str:
+    """A task, and which of its operands are present, as they stand in a compiled program."""
+    return json.dumps([task, places])
+
+
+def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Operands]:
+    (kind, discrete, options, needs_gradient), places = json.loads(description)
+    task = Task(kind, discrete, Options(*options), tuple(needs_gradient))
+    return task, Operands.from_arrays(task, with_gaps(places, given))

@@ -1,11 +1,10 @@
 """The CPU kernel as a custom call inside a JAX computation."""
 
 import ctypes
-import json
 import math
 import re
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._task import Operands, Task, with_gaps
+from .._task import Operands, Task, describe, from_description
 from .._typing import Array
 from . import cpu
 from .jobs import Job
@@ -53,7 +52,7 @@ def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values:
         _as_bits(job.places),
         job.task.options.method != "doubling",
     ]
-    description = json.dumps([job.task, present])
+    description = describe(job.task, present)
     lowering = jax.ffi.ffi_lowering(_TARGET)
     return lowering(
         context, *values, description=description, settings=np.array(settings, np.int64)
@@ -65,16 +64,9 @@ def _as_bits(switches: Sequence[bool]) -> int:
 
 
 def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
-    task, present = _parsed(description)
     arrays = (_view(*span) for span in spans)
-    operands = Operands.from_arrays(task, with_gaps(present, arrays))
+    task, operands = from_description(description, arrays)
     finish(task, operands, list(arrays), None if summary == PYTHON_ONLY else summary)
-
-
-@lru_cache
-def _parsed(description: str) -> tuple[Task, list[bool]]:
-    task, present = json.loads(description)
-    return Task.from_lists(task), present
 
 
 def _view(address: int, dtype_code: int, shape: tuple[int, ...]) -> Array:

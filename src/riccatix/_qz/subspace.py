@@ -12,7 +12,7 @@ from .._numerics.newton import Method
 from .._numerics.scaling import Scaled
 from .._numerics.solve import lifted, verify
 from .._typing import Array
-from .lapack import OrderedSchur, ordered_qz
+from .lapack import ordered_qz
 from .pencil import build_pencil
 
 # An X below this many eps, in balanced units, is rounding noise.
@@ -41,15 +41,11 @@ def is_pole(alpha: Array, beta: Array | float, discrete: bool, stabilizing: bool
     return margin > 0 if stabilizing else margin < 0
 
 
-def ordered_schur(left: Array, right: Array, discrete: bool, stabilizing: bool) -> OrderedSchur:
-    """The Schur form with the closed loop's poles first."""
-    return ordered_qz(left, right, partial(is_pole, discrete=discrete, stabilizing=stabilizing))
-
-
 def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
     n = equation.states
     pencil = build_pencil(HOST, equation)
-    schur = ordered_schur(pencil.left, pencil.right, equation.discrete, stabilizing)
+    poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=stabilizing)
+    schur = ordered_qz(pencil.left, pencil.right, poles_first)
     alpha, beta = schur.alpha, schur.beta
     if not equation.discrete:
         radius = np.max(abs(alpha) / abs(beta), axis=-1, keepdims=True)

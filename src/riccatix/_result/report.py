@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends import HOST, backend_of
 from .._equation import Outcome
-from .._routes.recheck import solve_again
+from .._routes.poles import solve_again
 from .._status import MARGINAL, OK, Status
 from .._typing import Array
 from .plant import Plant

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._backends import backend_of, is_compiling
 from .._equation import Outcome
-from .._routes.poles import find_poles
-from .._routes.recheck import as_solved
+from .._routes.poles import as_solved, find_poles
 from .._status import OK, Status
 from . import pytrees
 from .plant import Plant

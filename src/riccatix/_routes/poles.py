@@ -1,12 +1,14 @@
-"""The poles of a solution."""
+"""The poles of a solution, which the caller may have written to since its solve."""
 
 import math
 from dataclasses import replace
 
-from .._backends import backend_of
+import numpy as np
+
+from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
 from .._equation import Equation, Options, Outcome
-from .._task import POLES, Operands, Task
+from .._task import POLES, RECHECK, SOLVE, Operands, Task
 from .._typing import Array
 from . import run
 from .points import point_of
@@ -25,3 +27,37 @@ def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
         with lib.computing():
             return lib.xp.conj(poles)
     return poles
+
+
+def as_solved(equation: Equation, options: Options, outcome: Outcome, is_borrowed: bool) -> Outcome:
+    """The outcome if it still solves the equation, and else that of a new solve."""
+    lib = backend_of(outcome.x)
+    can_tell = equation.has_weights and lib.is_writable(outcome.x) and 0 not in outcome.x.shape
+    if not can_tell or _still_solves(lib, equation, options, outcome):
+        return outcome
+    new = solve_again(lib, equation, options)
+    if is_borrowed and not (_is_same(new.x, outcome.x) and _is_same(new.gain, outcome.gain)):
+        raise ValueError(
+            "the equation or its solution was overwritten after the solve, and the equation "
+            "was too large to be copied. Solve again, or read `poles` before you write."
+        )
+    return new
+
+
+def _is_same(new: Array, old: Array | None) -> bool:
+    return old is None or 0 in old.shape or np.array_equal(new, old, equal_nan=True)
+
+
+def solve_again(lib: Backend, equation: Equation, options: Options) -> Outcome:
+    task = Task(SOLVE, equation.discrete, options._replace(progress=False))
+    return Outcome(*run(lib, task, Operands(equation))[0])
+
+
+def _still_solves(lib: Backend, equation: Equation, options: Options, outcome: Outcome) -> bool:
+    operands = Operands(equation, point_of(lib, outcome))
+    if lib.records_derivatives:
+        operands = operands.map(lib.constant)
+    (solves,), _ = run(
+        lib, Task(RECHECK, equation.discrete, options._replace(progress=False)), operands
+    )
+    return bool(lib.to_host(solves).all())

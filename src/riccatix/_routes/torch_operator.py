@@ -1,6 +1,5 @@
 """A task on PyTorch tensors, without derivatives: at once, or as an operator for the tracers."""
 
-import json
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +8,7 @@ from .._backends import HOST
 from .._backends.torch import backend_of, is_traced
 from .._kernel import cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
-from .._task import Operands, Task, with_gaps
+from .._task import Operands, Task, describe, from_description
 from .._typing import Array, Arrays
 from . import eager
 from .chunks import allocate
@@ -22,7 +21,7 @@ def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
     """The results and their summary, from `Operands.arrays`."""
     given = [m for m in arrays if m is not None]
     if given[0].is_meta or any(map(is_traced, given)):
-        return _operator(json.dumps([task, [m is not None for m in arrays]]), given), UNKNOWN
+        return _operator(describe(task, [m is not None for m in arrays]), given), UNKNOWN
     return _at_once(task, Operands.from_arrays(task, arrays))
 
 
@@ -60,22 +59,16 @@ def _stream_of(device: torch.device) -> int:
     return int(torch.cuda.current_stream(device).cuda_stream)
 
 
-def _parsed(description: str, given: Sequence[Array]) -> tuple[Task, Operands]:
-    fields, present = json.loads(description)
-    task = Task.from_lists(fields)
-    return task, Operands.from_arrays(task, with_gaps(present, given))
-
-
 @torch.library.custom_op(
     "riccatix::run", mutates_args=(), schema="(str description, Tensor[] given) -> Tensor[]"
 )
 def _operator(description: str, given: Sequence[Array]) -> list[Array]:
-    return list(_at_once(*_parsed(description, given))[0])
+    return list(_at_once(*from_description(description, given))[0])
 
 
 @_operator.register_fake
 def _shapes(description: str, given: Sequence[Array]) -> list[Array]:
-    task, operands = _parsed(description, given)
+    task, operands = from_description(description, given)
     lib = backend_of(given[0])
     job = job_of(task, lib.dtype_name(given[0]), operands)
     return lib.allocate(job.result_types)

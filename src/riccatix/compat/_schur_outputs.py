@@ -1,6 +1,7 @@
 """The plain QZ method with all its intermediate results, as SG02AD reports them. On the host."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._backends import HOST
 from .._equation import Equation, Options, Output
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.scaling import nearest_power
+from .._qz.lapack import ordered_qz
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
-from .._qz.subspace import is_pole, ordered_schur
+from .._qz.subspace import is_pole
 from .._task import SOLVE, Operands, Task
 from .._typing import Array, present
 
@@ -69,7 +71,8 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
             NUDGE * largest(HOST, present(pencil.factor)) * (_rcond(equation.input_weight) <= EPS)
         )
         pencil = build_pencil(HOST, _nudged(equation, nudge)) if nudge.any() else pencil
-    form = ordered_schur(pencil.left, pencil.right, equation.discrete, modes.stabilizing)
+    poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=modes.stabilizing)
+    form = ordered_qz(pencil.left, pencil.right, poles_first)
 
     # An orthonormal basis of the graph of X, which is symmetric if the subspace is sound.
     graph = np.concatenate([present(equation.e) @ form.z[:, :n, :n], form.z[:, n:, :n]], axis=-2)
@@ -79,7 +82,7 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     solved = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
     x, rcondu, growth = map(np.array, zip(*solved, strict=True))
 
-    chosen = is_pole(form.alpha, form.beta, equation.discrete, modes.stabilizing)
+    chosen = poles_first(form.alpha, form.beta)
     failures = (
         rcond_compression <= (modes.tolerance if modes.tolerance > 0 else EPS),
         form.qz_failed,
