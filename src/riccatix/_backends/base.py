@@ -30,8 +30,6 @@ class Backend:
     widest_float = "float64"
     #: Whether arithmetic is recorded for differentiation, so that it cannot go in chunks.
     records_derivatives = False
-    #: The array types that are read by their dtype, shape and device alone.
-    plain_types: tuple[type, ...] = ()
     #: Whether its arrays are recipes for blocks of another library's arrays.
     is_lazy = False
     #: Whether a loop costs only as much as its running members need, and nothing to compile.

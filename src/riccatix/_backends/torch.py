@@ -20,7 +20,6 @@ _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
 class TorchBackend(IndexingBackend):
     name = "PyTorch"
     records_derivatives = True
-    plain_types = (Tensor, torch.nn.Parameter)
 
     def __init__(self, device: Any) -> None:
         super().__init__(xp, device)
@@ -105,7 +104,7 @@ def backend_of(array: Tensor) -> TorchBackend:
 
 def is_traced(tensor: Tensor) -> bool:
     """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
-    return type(tensor) not in TorchBackend.plain_types
+    return type(tensor) not in (Tensor, torch.nn.Parameter)
 
 
 @contextmanager
