@@ -114,6 +114,12 @@ def test_every_field_on_every_backend(backend, dtype, rng):
         assert pole_error(poles[i], linalg.eigvals(data["a"][i], data["e"][i])) < 100 * eps
 
 
+@pytest.mark.parametrize("gap", [1e-9, 1e-11, 1e-13])
+def test_a_slow_mode_beside_a_fast_one(gap, route):
+    a = np.array([[-1, 1 - gap], [1 - gap, -1]])
+    assert error_of(rx.lyap(a, 1, **route).x, exact_lyapunov(False, a, np.eye(2))) <= 4 * EPS
+
+
 def test_scalars_with_known_answers(route):
     assert rx.dlyap(2, 3, **route).x == -1
     assert rx.dlyap(0.5 + 1j, 1, **route).x == -4

@@ -267,6 +267,8 @@ def _newton_step(
     next_residual = next_residual + eps * smith.peak * residual_size
     cancellation = 1 + ratio(lib, sizes.e_inverse * sizes.loop_terms(gain_size), loop_size)
     loop_rounding, reduced_size = eps * cancellation, norm(lib, smith.x)
+    if not equation.discrete:
+        next_residual = next_residual + loop_rounding * loop_size * reduced_size
     solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size
 
     # Bound 3.

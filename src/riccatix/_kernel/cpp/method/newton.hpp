@@ -220,9 +220,10 @@ class Newton {
     const Lane linear =
         eq_.discrete ? square(loop_terms) + square(sizes_.e) : loop_terms * sizes_.e;
     const Lane noise = residual_eps * (terms + x_size * linear);
-    const Lane next_residual = moved.size * (eq_.given_g ? sizes_.b : 1) * moved.defect_size +
-                               noise + kEps * smith.peak * residual_size;
     const Lane loop_rounding = kEps * (1 + ratio(sizes_.e_inverse * loop_terms, loop_size));
+    const Lane by_shifting = eq_.discrete ? 0 : loop_rounding * loop_size * reduced_size;
+    const Lane next_residual = moved.size * (eq_.given_g ? sizes_.b : 1) * moved.defect_size +
+                               noise + kEps * smith.peak * residual_size + by_shifting;
     const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
     const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
     step.rounding_bound = relative(loop_rounding * reduced_size);
@@ -247,8 +248,7 @@ class Newton {
         running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);
     if (!any(doubted)) return step;
     const Certificate bound = certify(eq_, old_x, loop, arena);
-    const Lane pushed = next_residual + kEps * loop_size * reduced_size;
-    const Lane next_size = bound.sensitivity * pushed + relative(solve_error);
+    const Lane next_size = bound.sensitivity * next_residual + relative(solve_error);
     const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
     step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
     step.drift_rate = select(doubted, rate, step.drift_rate);
