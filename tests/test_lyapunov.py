@@ -1,12 +1,13 @@
 """Lyapunov equations, against the Kronecker form in high precision."""
 
+import cases
 import numpy as np
 import pytest
 from cases import error_of
 from exact import exact_lyapunov
 from families import member, plain
 from promises import pole_error
-from scipy import linalg
+from scipy import linalg, signal
 
 import riccatix as rx
 from riccatix.compat import control, scipy
@@ -54,8 +55,8 @@ def just_beyond_the_boundary(rng, discrete):
     return nearly_on_the_boundary(rng, discrete, side=1)
 
 
-def badly_scaled(rng, discrete):
-    data, units = stable(rng, discrete), 10 ** rng.uniform(-8, 8, 5)
+def badly_scaled(rng, discrete, decades=8):
+    data, units = stable(rng, discrete), 10 ** rng.uniform(-decades, decades, 5)
     return {"a": data["a"] * units[:, None] / units, "q": data["q"] * units * units[:, None]}
 
 
@@ -118,6 +119,64 @@ def test_every_field_on_every_backend(backend, dtype, rng):
 def test_a_slow_mode_beside_a_fast_one(gap, route):
     a = np.array([[-1, 1 - gap], [1 - gap, -1]])
     assert error_of(rx.lyap(a, 1, **route).x, exact_lyapunov(False, a, np.eye(2))) <= 4 * EPS
+
+
+def test_the_reference_cases(route):
+    for case in cases.load("lyapunov"):
+        solution = getattr(rx, case.kind)(**case.data, **route)
+        error = error_of(solution.x, case.x)
+        assert error <= min(1e-14, 100 * max(solution.error, EPS)), case.name
+
+
+@pytest.mark.parametrize("slow", [-1e-16, -1e-25, -1e-60, 1e-16])
+def test_rates_that_are_decades_apart_are_not_singular(slow, route):
+    solution = rx.lyap(np.diag([-1, slow]), 1, **route)
+    np.testing.assert_allclose(solution.x, np.diag([0.5, -0.5 / slow]), rtol=4 * EPS)
+
+
+def test_the_decay_chain_of_uranium_238(route):
+    minute, day, year = 60, 86400, 3.15576e7
+    half_lives = [4.468e9 * year, 24.1 * day, 1.16 * minute, 2.455e5 * year, 7.54e4 * year]
+    half_lives += [1600 * year, 3.8235 * day, 3.098 * minute, 26.8 * minute, 19.9 * minute]
+    half_lives += [164.3e-6, 22.2 * year, 5.012 * day, 138.376 * day]
+    rates = np.log(2) / np.array(half_lives)
+    a = np.diag(rates[:-1], -1) - np.diag(rates)
+    for a_, q in ((a, np.diag(np.eye(14)[0])), (a, np.eye(14)), (a.T, np.eye(14))):
+        solution = rx.lyap(a_, q, **route)
+        assert error_of(solution.x, exact_lyapunov(False, a_, q)) <= 1e-14
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_mixed_units_behind_a_mass_matrix(discrete, lyap, side, route, rng):
+    for _ in range(4):
+        data, e = badly_scaled(rng, discrete, 4.5), descriptor(rng, discrete)["e"]
+        data = {"a": e @ data["a"] if side == "left" else data["a"] @ e, "q": np.eye(5), "e": e}
+        solution = lyap(**data, **route)
+        assert error_of(solution.x, exact_lyapunov(discrete, **data)) <= 1e-14
+
+
+def test_a_singular_pair_is_found_beside_slower_modes(route):
+    a = linalg.block_diag([[0, 0.3], [0.7, 0]], -1e-20, -3e-20)
+    with pytest.raises(rx.RiccatiError, match=r"SINGULAR: .* -?0\.4583 are mirror images"):
+        rx.lyap(a, 0, **route)
+
+
+@pytest.mark.parametrize("method", ["auto", "qz"])
+def test_a_laplacian_is_singular_however_it_was_rounded(method, rng):
+    weights = rng.random((40, 5, 5))
+    weights += weights.mT
+    a = weights - weights.sum(axis=-1, keepdims=True) * np.eye(5)
+    assert (rx.lyap(a, 1, method=method, throw=False).status == rx.Status.SINGULAR).all()
+
+
+@pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
+def test_an_ill_conditioned_realization_is_named(route):
+    a, b, *_ = signal.tf2ss(*signal.butter(10, 0.01))
+    with pytest.raises(
+        rx.RiccatiError, match=r"ill-conditioned\. Use a balanced or a modal"
+    ) as caught:
+        rx.dlyap(a, b @ b.T, **route)
+    assert "lies on" not in str(caught.value)
 
 
 def test_scalars_with_known_answers(route):

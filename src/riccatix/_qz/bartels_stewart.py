@@ -13,32 +13,29 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
-from .._equation import Equation, Options, Outcome
+from .._equation import Equation, Matrices, Options, Outcome
+from .._numerics.compensated import normalized, twofold
 from .._numerics.gate import failed
 from .._numerics.matrix import (
     choose,
     congruence,
     expand,
     hermitian_part,
+    inverse,
     is_finite,
-    is_singular,
     masked,
     norm,
     per_member,
     scattered_signs,
 )
 from .._numerics.newton import Method
-from .._numerics.scaling import Scaled, scale
+from .._numerics.scaling import Scaled, in_units, scale
 from .._numerics.smith import Smith
-from .._numerics.solve import lifted, screen, verify
+from .._numerics.solve import improve, is_unsettled, lifted, screen, verify
 from .._status import INACCURATE, NOT_CONVERGED, SINGULAR
-from .._typing import Array
+from .._typing import Array, present
+from .cancellation import nearest_cancellation
 from .modes import EPS
-
-# Two eigenvalues cancel to within rounding if they do so to this many eps of the matrix.
-CANCELLING = 16
-# Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
-NEARLY_CANCELLING = 0.02
 
 
 class Factors(NamedTuple):
@@ -53,14 +50,49 @@ class Factors(NamedTuple):
 def solve_by_schur(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
     outcome, scaled = screen(HOST, equation, options), scale(HOST, equation, options.scale)
+    solve = partial(_solve, options=options)
+    outcome = improve(
+        HOST, outcome, outcome.status == NOT_CONVERGED, solve, scaled, scaled.equation
+    )
+    if equation.e is None:
+        return outcome
+
+    def from_the_right(given: Equation, balanced: Equation) -> Outcome:
+        return solve(_divided_on_the_right(given), balanced)
+
+    unsettled = is_unsettled(HOST, outcome, options)
+    return improve(HOST, outcome, unsettled, from_the_right, equation, scaled.equation)
+
+
+def _divided_on_the_right(equation: Equation) -> Scaled:
+    """The same X solves the equation in AE^-1, whose units may be mendable where E^-1 A's are not.
+
+    Its data are kept in twice the precision, so it is still the same equation.
+    """
+    e_inverse = inverse(HOST, twofold(present(equation.e)))
+    a = normalized(twofold(equation.a) @ e_inverse)
+    q = normalized(hermitian_part(HOST, congruence(HOST, twofold(equation.q), e_inverse)))
+    scaled = scale(HOST, replace(equation, a=a.high, q=q.high, e=None))
+    low = in_units(Matrices(a=a.low, q=q.low), scaled.scales)
+    return scaled._replace(low=equation.with_matrices(low))
+
+
+def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
+    """`given` has the same eigenvalues, and the entries whose rounding counts as evidence."""
     factors = factorize(scaled.reduced)
     found = _verified(scaled, factors, options)
-    singular = _has_no_unique_solution(scaled, factors)
-    found = choose(
-        HOST, singular, failed(HOST, equation, np.full_like(found.status, SINGULAR)), found
-    )
-    chosen: Outcome = choose(HOST, outcome.status == NOT_CONVERGED, found, outcome)
-    return chosen
+    pair = nearest_cancellation(given, factors.values, norm(HOST, scaled.reduced.a))
+    unsolvable = pair.within_rounding & pair.cancels
+    # Rounding scatters a repeated eigenvalue. It then shows by a right side with no structure.
+    if (suspect := pair.is_suspect & ~unsolvable).any():
+        probed, factors = tree_map(itemgetter(suspect), (scaled, factors))
+        n = probed.equation.states
+        q = 0 * probed.equation.q + hermitian_part(HOST, scattered_signs(HOST, given.a))
+        with_q = partial(replace, q=q + np.pi * np.eye(n))
+        probed = probed._replace(equation=with_q(probed.equation), reduced=with_q(probed.reduced))
+        unsolvable[suspect] = _verified(probed, factors, Options()).status > INACCURATE
+    status = np.where(pair.within_rounding, SINGULAR, NOT_CONVERGED).astype(np.int32)
+    return choose(HOST, unsolvable, failed(HOST, scaled.equation, status), found)
 
 
 def solve_or_nan(equation: Equation) -> Array:
@@ -96,63 +128,33 @@ def factorize(reduced: Equation) -> Factors:
     return Factors(np.eye(n) + 2 * point * resolvent, basis, 2**0.5 * basis @ resolvent, values)
 
 
-def cancelling_pairs(values: Array, discrete: bool) -> tuple[Array, Array, Array]:
-    """For each member, the two eigenvalues that most nearly cancel, and by how much they miss."""
-    first, second = values[:, :, None], values[:, None, :].conj()
-    gaps = abs(first * second - 1 if discrete else first + second).reshape(len(values), -1)
-    best, members = np.nan_to_num(gaps, nan=np.inf).argmin(axis=-1), np.arange(len(values))
-    i, j = np.divmod(best, values.shape[-1])
-    return values[members, i], values[members, j], gaps[members, best]
-
-
 def _substitute(factors: Factors, right: Array) -> Smith:
     from scipy.linalg.lapack import ztrsyl
 
     y = -congruence(HOST, right, factors.moved)
     usable = is_finite(HOST, y, factors.triangle)
     for i in np.flatnonzero(usable):
-        found, factor, _ = ztrsyl(factors.triangle[i], factors.triangle[i], y[i], trana="C")
-        y[i] = found / factor
+        triangle = factors.triangle[i]
+        found, factor, has_raised_pivots = ztrsyl(triangle, triangle, y[i], trana="C")
+        y[i] = _by_columns(triangle, y[i]) if has_raised_pivots else found / factor
     x = hermitian_part(HOST, congruence(HOST, y, HOST.adjoint(factors.basis)))
     # There is no bound on the errors here, so only steps that stay small end the refinement.
     ones = np.ones(len(x))
     return Smith(x if right.dtype.kind == "c" else x.real, usable, ones / EPS, *[ones] * 4)
 
 
+def _by_columns(triangle: Array, right: Array) -> Array:
+    """T'Y + YT = right. LAPACK raises any pivot below eps |T|, although a slow mode's is exact."""
+    from scipy.linalg.blas import ztrsv
+
+    y, identity = np.zeros_like(right), np.eye(len(right))
+    for j, value in enumerate(triangle.diagonal()):
+        known = right[:, j] - y[:, :j] @ triangle[:j, j]
+        y[:, j] = ztrsv(triangle + value.conjugate() * identity, known, trans=2)
+    return y
+
+
 def _verified(scaled: Scaled, factors: Factors, options: Options) -> Outcome:
     start = lifted(HOST, scaled, scaled.reduced, _substitute(factors, scaled.reduced.q).x)
     method = Method(linear=True, solve=_substitute)
     return verify(HOST, scaled, start, options, method, factors=factors)
-
-
-def _has_no_unique_solution(scaled: Scaled, factors: Factors) -> Array:
-    a, discrete = scaled.reduced.a, scaled.reduced.discrete
-    first, second, gap = cancelling_pairs(factors.values, discrete)
-    size = norm(HOST, a) * (np.maximum(abs(first), abs(second)) if discrete else 1)
-
-    # The mean of one eigenvalue and the other's mirror image. Entry by entry, A - zI is singular
-    # only if rounding could do it, and not merely because other eigenvalues are far larger.
-    point = per_member((first + (1 / second.conj() if discrete else -second.conj())) / 2)
-    shifted = point * np.eye(a.shape[-1])
-    loses_rank = is_singular(HOST, abs(a) + abs(shifted), HOST.inverse(a - shifted), EPS)
-    singular = (gap <= CANCELLING * EPS * size) & loses_rank
-
-    # Else it is singular if it is nearly so and a right side with no structure has no solution.
-    suspect = ~singular & (gap <= NEARLY_CANCELLING * size) & _is_near_spectrum(a, point)
-    if suspect.any():
-        probed, factors = tree_map(itemgetter(suspect), (scaled, factors))
-        q = (
-            0 * probed.equation.q
-            + hermitian_part(HOST, scattered_signs(HOST, a))
-            + np.eye(a.shape[-1]) * np.pi
-        )
-        with_q = partial(replace, q=q)
-        probed = probed._replace(equation=with_q(probed.equation), reduced=with_q(probed.reduced))
-        singular[suspect] = _verified(probed, factors, Options()).status > INACCURATE
-    return singular & is_finite(HOST, factors.triangle)
-
-
-def _is_near_spectrum(a: Array, point: Array) -> Array:
-    """Whether a change of A at rounding level makes this point an eigenvalue."""
-    resolvent = HOST.inverse(a - point * np.eye(a.shape[-1]))
-    return ~(norm(HOST, resolvent) * norm(HOST, a) * (CANCELLING**2 * EPS) < 1)

@@ -29,7 +29,7 @@ from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, SINGULAR
 from .._typing import Array
 from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening
-from .modes import EPS, may_have_unseen_modes, unseen_modes, without_cross_term
+from .modes import EPS, MAX_SUSPECTS, may_have_unseen_modes, unseen_modes, without_cross_term
 from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
 
 # The first rounds find the coordinates, and a result counts once a second round confirms it.
@@ -38,8 +38,6 @@ MAX_COORDINATE_CHANGES = 4
 BOUNDARY_ERROR = EPS**0.5
 # With eigenvalues this far from the boundary, no mode lies on it.
 WIDE_GAP = 0.1
-# How many modes are tested before a member is given up without a cause.
-MAX_SUSPECTS = 8
 
 
 class Case(NamedTuple):

@@ -16,6 +16,8 @@ EPS = float(np.finfo(float).eps)
 NEAR_BOUNDARY = 1e-7
 # An ill-conditioned eigenvalue is moved to where the mode is most nearly cut off.
 MAX_RAYLEIGH_STEPS = 4
+# How many modes are tested before a member is given up without a cause.
+MAX_SUSPECTS = 8
 
 
 class Mode(NamedTuple):

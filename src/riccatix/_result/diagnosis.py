@@ -10,10 +10,10 @@ from .._equation import MATRIX_NAMES, Equation
 from .._input.conversion import as_array
 from .._numerics.matrix import epsilon, expand, is_singular, norm, widened
 from .._numerics.scaling import Scaled, descriptor_inverse, scale
-from .._qz.bartels_stewart import cancelling_pairs, factorize
+from .._qz.bartels_stewart import factorize
+from .._qz.cancellation import nearest_cancellation
 from .._qz.evidence import MISSED_MODE
-from .._qz.last_resorts import MAX_SUSPECTS
-from .._qz.modes import EPS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
+from .._qz.modes import EPS, MAX_SUSPECTS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
 from .._qz.subspace import deflating_subspace, stability_margin, x_from_basis
 from .._status import Status
 from .._typing import Array
@@ -23,6 +23,8 @@ from .wording import Wording
 INDEFINITE = 1e-10
 # A state is named if a mode's share in it is at least this much of the largest share.
 NOTABLE_SHARE = 0.1
+# Eigenvalues are printed to four digits, so a product or a sum of two is off by up to this.
+PRINTED_ERROR = 3e-4
 
 
 class Case(NamedTuple):
@@ -106,15 +108,13 @@ def _is_singular(e: Array | None, eps: float) -> bool:
 
 
 def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
-    # The equation is kept with the adjoints of the caller's A and E.
-    values, discrete = factorize(scaled.reduced).values.conj(), case.member.discrete
+    values, discrete = factorize(scaled.reduced).values, case.member.discrete
     if status == Status.SINGULAR:
-        first, second = (_number(z.item(), values) for z in cancelling_pairs(values, discrete)[:2])
-        if first == second:
-            cause = f"the eigenvalue {first} lies on {case.boundary}"
-        else:
-            cause = f"the eigenvalues {first} and {second} are mirror images in {case.boundary}"
-        return f"{cause}, so the solution is not unique. Take such modes out of the model."
+        pair = nearest_cancellation(scaled.equation, values, norm(HOST, scaled.reduced.a))
+        # The equation is kept with the adjoints of the caller's A and E.
+        first, second = (z.item().conjugate() for z in (pair.first, pair.second))
+        return _cancelling(first, second, values, case)
+    values = values.conj()
     worst = values.flat[np.argmin(stability_margin(values, 1.0, discrete))]
     if not case.used_qz and stability_margin(worst, 1.0, discrete) <= 0:
         return (
@@ -122,6 +122,24 @@ def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
             "Try method='auto', which adds the Schur method."
         )
     return _unverified(case)
+
+
+def _cancelling(first: complex, second: complex, values: Array, case: Case) -> str:
+    shown = [_number(value, values) for value in (first, second)]
+    # As they are printed.
+    left, right = complex(shown[0]), complex(shown[1]).conjugate()
+    gap = abs(left * right - 1) if case.member.discrete else abs(left + right)
+    is_one = shown[0] == shown[1]
+    if gap <= PRINTED_ERROR * (1 if case.member.discrete else abs(left)):
+        cause = f"the eigenvalues {shown[0]} and {shown[1]} are mirror images in {case.boundary}"
+        cause = f"the eigenvalue {shown[0]} lies on {case.boundary}" if is_one else cause
+        return f"{cause}, so the solution is not unique. Take such modes out of the model."
+    cause = f"make the eigenvalues near {shown[0]} and {shown[1]} mirror images in {case.boundary}"
+    cause = f"move the eigenvalue near {shown[0]} onto {case.boundary}" if is_one else cause
+    return (
+        f"rounding the entries could {cause}, because this realization is ill-conditioned. "
+        "Use a balanced or a modal one, or take that mode out if it belongs there."
+    )
 
 
 def _singular(case: Case) -> str:

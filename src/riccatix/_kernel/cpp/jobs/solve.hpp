@@ -111,15 +111,19 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   }
 }
 
+// What a pass saw on its way to a verdict.
+struct Findings {
+  Mask has_first_x, has_free_state, is_slow;
+};
+
 struct Fallback {
   Mask applies;
   Pass pass;
 };
 
 // Hands each member to the first later pass that applies to it. The host gets what is left.
-RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, Mask has_free_state,
-                                Mask is_slow, const Equation& eq, const Job& job, Pass pass,
-                                Arena arena) {
+RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Findings& findings,
+                                const Equation& eq, const Job& job, Pass pass, Arena arena) {
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
   const Mask ok = verdict.status == kOk;
   const Mask marginal = verdict.status == kMarginal;
@@ -127,14 +131,14 @@ RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, Mask has
   const Mask has_no_x = everywhere_if(eq.m > 0) & unsettled & (failed | marginal);
   // More digits do not help on the boundary, nor for a Lyapunov equation whose A is not stable.
   Mask needs_digits = everywhere_if(eq.n <= kMaxExtendedOrder) & unsettled & !marginal;
-  if (eq.m == 0 && any(needs_digits & failed)) {
-    needs_digits &= (!failed) | looks_stable(eq, needs_digits & failed, arena);
+  if (const Mask doubted = needs_digits & failed; eq.m == 0 && any(doubted)) {
+    needs_digits &= (!doubted) | looks_stable(eq, findings.has_first_x, doubted, arena);
   }
 
   const Fallback fallbacks[] = {
       {everywhere_if(!job.has(kScale)) & (unsettled | !ok), kScaled},
-      {has_free_state, kDeflated},
-      {is_slow, kSlow},
+      {findings.has_free_state, kDeflated},
+      {findings.is_slow, kSlow},
       {has_no_x, kRegularized},
       {needs_digits, kExtended},
       {everywhere_if(kIsExtended) & has_no_x, kExtendedRegularized},
@@ -192,7 +196,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
     verdict.status = select(missed, kNoSolution, verdict.status);
   }
   keep_better(outcome, job, members, pass, everywhere());
-  choose_next_pass(report, verdict, unseen.on_boundary, is_slow, eq, job, pass, arena);
+  choose_next_pass(report, verdict, {guessed, unseen.on_boundary, is_slow}, eq, job, pass, arena);
   return report;
 }
 

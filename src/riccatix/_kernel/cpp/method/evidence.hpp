@@ -190,8 +190,9 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
   return wanted & (found <= enough) & is_unstable(real, imaginary);
 }
 
-// Whether all eigenvalues of E⁻¹A lie inside the boundary by more than rounding.
-RX_FUNCTION Mask looks_stable(const Equation& eq, Mask wanted, Arena arena) {
+// Whether all eigenvalues of E⁻¹A lie inside the boundary by more than rounding. QR cannot
+// tell for a very slow mode. Then Smith's powers must have decayed, and A must not be singular.
+RX_FUNCTION Mask looks_stable(const Equation& eq, Mask has_decayed, Mask wanted, Arena arena) {
   constexpr double kInside = 256 * kDoubleEps;
   Spectrum spectrum(eq.n, arena);
   const Matrix a = copy_of(eq.reduced_a, arena);
@@ -201,7 +202,8 @@ RX_FUNCTION Mask looks_stable(const Equation& eq, Mask wanted, Arena arena) {
     const Lane margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], eq.discrete);
     stable &= margin > kInside * spectrum.size;
   }
-  return stable;
+  if (eq.discrete || !any(has_decayed & !stable)) return stable;
+  return stable | (has_decayed & !is_singular(equilibrated_inverse(a, eq.a, arena), kDoubleEps));
 }
 
 }  // namespace

@@ -1,0 +1,85 @@
+"""Evidence that a Lyapunov equation is singular: two eigenvalues of (A, E) are mirror images.
+
+It must take no more than rounding each entry, which no change of units affects. Eigenvalues that
+are merely small beside the largest are no evidence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import HOST
+from .._equation import Equation
+from .._numerics.matrix import choose, is_finite, is_singular, norm, per_member
+from .._numerics.scaling import descriptor_inverse
+from .._typing import Array
+from .modes import EPS, MAX_SUSPECTS
+
+# Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
+CANCELLING = 16
+# Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
+NEARLY_CANCELLING = 0.02
+# QR's error is relative to the largest eigenvalue. Two of Newton's steps make it a small one's own.
+CORRECTIONS = 2
+
+
+class Pair(NamedTuple):
+    """For each member, two eigenvalues, which may be the same one."""
+
+    first: Array
+    second: Array
+    #: Whether they are mirror images to within the errors of the QR iteration.
+    cancels: Array
+    #: Whether a change of eps |A| could make them so, and whether rounding each entry could.
+    is_suspect: Array
+    within_rounding: Array
+
+
+def nearest_cancellation(equation: Equation, values: Array, size: Array) -> Pair:
+    """The nearest pair that rounding could make cancel, or else the nearest. `size` is |E^-1 A|."""
+    members, discrete = np.arange(len(values)), equation.discrete
+    rows, columns = np.triu_indices(equation.states)
+    firsts, seconds = values[:, rows], values[:, columns]
+    gaps = abs(firsts * seconds.conj() - 1 if discrete else firsts + seconds.conj())
+    gaps = gaps / size[:, None] / (np.maximum(abs(firsts), abs(seconds)) if discrete else 1)
+    gaps = np.where(size[:, None] == 0, np.inf if discrete else 0, gaps)
+
+    nearest, *others = np.argsort(gaps)[:, :MAX_SUSPECTS].T
+    found = _examine(equation, *(m[members, nearest] for m in (firsts, seconds, gaps)))
+    for column in others:
+        is_open = found.is_suspect & ~found.within_rounding
+        if not (is_open := is_open & (gaps[members, column] <= NEARLY_CANCELLING)).any():
+            break
+        other = _examine(equation, *(m[members, column] for m in (firsts, seconds, gaps)))
+        found = choose(HOST, is_open & other.within_rounding, other, found)
+    return found
+
+
+def _examine(equation: Equation, first: Array, second: Array, gap: Array) -> Pair:
+    a, e = equation.a, np.eye(equation.states) if equation.e is None else equation.e
+
+    def mirrored(value: Array) -> Array:
+        return 1 / value.conj() if equation.discrete else -value.conj()
+
+    def resolvent(value: Array) -> Array:
+        return descriptor_inverse(HOST, a - per_member(value) * e)
+
+    def loses_rank(value: Array) -> Array:
+        return is_singular(HOST, abs(a) + abs(per_member(value) * e), resolvent(value), EPS)
+
+    def corrected(value: Array) -> Array:
+        step = 1 / np.sum(resolvent(value) * e.mT, axis=(-2, -1))
+        return np.where(np.isfinite(step), value + step, value)
+
+    point, near = (first + mirrored(second)) / 2, gap <= NEARLY_CANCELLING
+    condition = norm(HOST, resolvent(point)) * norm(HOST, abs(a) + abs(per_member(point) * e))
+    is_suspect = near & is_finite(HOST, a) & ~(condition * CANCELLING**2 * EPS < 1)
+    within_rounding, ends = np.zeros_like(near), (first, second)
+    for _ in range(1 + CORRECTIONS):
+        if not (is_suspect & ~within_rounding).any():
+            break
+        point = (ends[0] + mirrored(ends[1])) / 2
+        point = np.where(first == second, (point + mirrored(point)) / 2, point)
+        within_rounding |= is_suspect & loses_rank(point) & loses_rank(mirrored(point))
+        ends = corrected(ends[0]), corrected(ends[1])
+    return Pair(first, second, gap <= CANCELLING * EPS, is_suspect, within_rounding)
