@@ -100,7 +100,10 @@ def _solve(kind, a, b, q, r, e, s, stabilizing=True):
     if kind == "care":
         k = r_inverse * (_adjoint(b) * x + _adjoint(s))
     else:
-        k = _inverse(r + _adjoint(b) * x * b) * (_adjoint(b) * x * a + _adjoint(s))
+        weight_inverse = _inverse(r + _adjoint(b) * x * b)
+        if r.det().contains(0) and _size(weight_inverse) > 1 / _tiny(1 / 6):
+            raise ArithmeticError("the gain is not unique")
+        k = weight_inverse * (_adjoint(b) * x * a + _adjoint(s))
     return (_adjoint(e_inverse) * x * e_inverse).mid(), k.mid()
 
 

@@ -62,6 +62,8 @@ def broken_promise(kind, data, solution, exact, is_clear_cut=False, bits=BITS):
         return None
     if not solution.error <= eps**0.5:
         return f"OK with an estimated error of {solution.error:.0e}"
+    if not (error := error_of(solution.gain, exact[1])) <= eps**0.5:
+        return f"OK with a gain that is off by {error:.0e}"
     if not stability_margin(kind, data, solution.gain, bits) > 0:
         return "OK, but the gain does not stabilize"
     error = pole_error(solution.poles, exact[2], floor=1e-3 * (kind == "dare"))

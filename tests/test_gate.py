@@ -20,7 +20,8 @@ from riccatix._numerics.scaling import scale
 TESTS = Path(__file__).resolve().parent
 # 6x - x^2 + 16 = 0, with the pole -5. Newton's method claims to have converged.
 RIGHT = {"a": 3, "b": 1, "q": 16, "r": 1, "x": 8, "k": 8, "discrete": False, "single": False}
-RIGHT |= {"status": "OK", "error": 1e-16, "drift": 0, "rate": 0, "units": 1}
+RIGHT |= {"status": "OK", "error": 1e-16, "gain error": 0, "drift": 0, "rate": 0, "units": 1}
+NUMBERS = "error", "gain error", "drift", "rate"
 UNSTABLE = {"x": -2, "k": -2}
 LYAPUNOV = {"b": np.zeros((1, 0)), "r": np.zeros((0, 0)), "k": np.zeros((0, 1))}
 # The gain that is rounded to single precision no longer outweighs A.
@@ -53,6 +54,13 @@ FORGERIES = {
         {"a": 1, "q": 0, "x": 0, "k": 0, "discrete": True, "drift": 1},
         "INACCURATE",
     ),
+    "a doubtful gain": ({"gain error": 1e-8}, "INACCURATE"),
+    "a gain that has not converged": ({"gain error": 0.5}, "NOT_CONVERGED"),
+    "an input that has no effect and no cost": (
+        {"a": 0, "b": [[1, 3]], "q": 0.1, "r": np.zeros((2, 2)), "x": 0.1, "k": [[0], [0]]}
+        | {"discrete": True},
+        "NOT_CONVERGED",
+    ),
     "a gain of zero over zero": (
         {"a": 0, "q": 1, "r": -1, "x": 1, "k": 0, "discrete": True},
         "NOT_CONVERGED",
@@ -74,7 +82,7 @@ def in_array_code(forged):
     equation = Equation(a=a, q=q, discrete=forged["discrete"])
     if b.size:
         equation.b, equation.r = b, r
-    numbers = (np.array([forged[name]], float) for name in ("error", "drift", "rate"))
+    numbers = (np.array([forged[name]], float) for name in NUMBERS)
     status = np.array([rx.Status[forged["status"]]], "int32")
     found = Refined(x, k if k.size else 0 * x[:, :1], *numbers, status)
     with HOST.computing():
@@ -98,7 +106,7 @@ def in_kernel(tmp_path_factory):
 
     def judge(forged):
         matrices = matrices_of(forged)
-        last = [rx.Status[forged["status"]], forged["error"], forged["drift"], forged["rate"]]
+        last = [rx.Status[forged["status"]], *map(forged.get, NUMBERS)]
         numbers = np.concatenate([*map(np.ravel, matrices), last])
         flags = jobs.DISCRETE * forged["discrete"] | jobs.SINGLE * forged["single"]
         return ctypes.CDLL(path).judged_status(*matrices[1].shape, flags, numbers.ctypes)

@@ -21,9 +21,9 @@ class Status(IntEnum):
         self.__array_ufunc__ = None
 
     OK = 0
-    """The estimated error is below the square root of eps, and the gain stabilizes."""
+    """The estimated errors of X and the gain are below sqrt(eps), and the gain stabilizes."""
     INACCURATE = 1
-    """The estimated error is larger, or the rounded gain was not shown to stabilize."""
+    """One of those errors is larger, or the rounded gain was not shown to stabilize."""
     MARGINAL = 2
     """Solves the equation, with closed-loop poles on the stability boundary."""
     NO_SOLUTION = 3

@@ -3,8 +3,6 @@
 The numbered bounds are derived in docs/method.md.
 """
 
-from typing import Any
-
 from .._backends import Backend
 from .._backends.dtypes import in_single
 from .._equation import Equation, Options, Outcome
@@ -12,13 +10,17 @@ from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
 from .._task import Point
 from .._typing import Array
 from .compensated import normalized, twofold
+from .gain import gain_goal
 from .matrix import (
     choose,
+    congruence,
+    data_eps,
     epsilon,
     expand,
     hermitian_part,
     inverse,
     is_singular,
+    masked,
     norm,
     per_member,
     ratio,
@@ -32,12 +34,8 @@ from .smith import solve_in_twofold
 # A right X leaves a residual of at most this many times its error, beside the equation's terms.
 RESIDUAL_SLACK = 100
 # With a larger estimate X may have no right digit, and there may be no solution at all.
+# A gain with a larger one has not converged, and X may be the cost of some other gain.
 MAX_USEFUL_ERROR = 0.01
-SINGLE_EPS = 2.0**-23
-
-
-def data_eps(lib: Backend, array: Array, options: Options) -> float:
-    return SINGLE_EPS if options.widened else epsilon(lib, array)
 
 
 def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:
@@ -80,7 +78,8 @@ def conclude(
     if equation.discrete and not method.linear:
         usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
 
-    usable = usable & ((found.status == MARGINAL) | (found.error <= MAX_USEFUL_ERROR))
+    has_digits = (found.error <= MAX_USEFUL_ERROR) & (found.gain_error <= MAX_USEFUL_ERROR)
+    usable = usable & ((found.status == MARGINAL) | has_digits)
     converged = usable & (found.status == OK)
     stabilizes = converged
     if method.solve is None:
@@ -88,12 +87,18 @@ def conclude(
         loop_terms = sizes.e_inverse * sizes.loop_terms(gain_size)
         loop_change = epsilon(lib, x) * loop_terms + sizes.reduced_b * norm(lib, k - found.gain)
         stabilizes = found.drift + found.drift_rate * loop_change <= PROVED_DRIFT
-        stabilizes = _shown_stable(lib, scaled, k, stabilizes, converged, options.stabilizing)
+
+        def by_powers(fixed: tuple[Scaled, Array], unproved: Array) -> tuple[Array, Array]:
+            return powers_decay(lib, *fixed, options.stabilizing), ~unproved
+
+        stabilizes = lib.iterate(by_powers, (scaled, k), stabilizes, 1, stabilizes | ~converged)
     if method.linear:
         # Without that proof, a Lyapunov equation's solution may not be unique.
         usable = usable & stabilizes
 
     is_ok = stabilizes & (error <= eps**0.5)
+    if equation.b is not None:
+        is_ok = is_ok & (found.gain_error <= gain_goal(lib, x, options))
     status = xp.where(converged & ~is_ok, INACCURATE, found.status)
     weights = 1 / scaled.scales.states
     weights = weights / xp.max(weights, axis=-2, keepdims=True)
@@ -125,36 +130,34 @@ def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
 
 
 def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Array) -> Array:
-    """Whether R + B'XB cancels to a singular matrix, to within rounding. The gain is then 0 / 0."""
-    xp = lib.xp
+    """Whether R + B'XB is singular to within rounding, so that the gain is 0 / 0.
+
+    Its terms can cancel if either is indefinite, and if R is singular, so can B'XB be.
+    """
+    xp, r, eps = lib.xp, equation.input_weight, epsilon(lib, x)
     given = equation.given_weight
     in_weight, in_x = (xp.any(xp.real(xp.linalg.diagonal(m)) < 0, axis=-1) for m in (given, x))
-    inverted = descriptor_inverse(lib, weight)
-    return (in_weight | in_x) & is_singular(lib, equation.input_weight, inverted, epsilon(lib, x))
+    has_free_input = is_singular(lib, r, descriptor_inverse(lib, r), eps) & (equation.g is None)
+    terms = xp.abs(r) + masked(
+        lib, has_free_input, congruence(lib, xp.abs(x), xp.abs(equation.actuation))
+    )
+    can_cancel = in_weight | in_x | has_free_input
+    return can_cancel & is_singular(lib, terms, descriptor_inverse(lib, weight), eps)
 
 
-def _shown_stable(
-    lib: Backend, scaled: Scaled, k: Array, known: Array, wanted: Array, stabilizing: bool
-) -> Array:
-    """Where it is not `known`: whether the powers of A - BK decay, in twice the precision."""
-    xp = lib.xp
+def powers_decay(lib: Backend, scaled: Scaled, k: Array, stabilizing: bool) -> Array:
+    """Whether those of A - BK do, in twice the precision and by more than rounding could fake."""
+    xp, equation = lib.xp, scaled.in_twofold()
+    loop = normalized(closed_loop(equation, twofold(k)))
+    if equation.e is not None:
+        loop = normalized(inverse(lib, equation.e) @ loop)
+    terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop.high)
+    scales = balancing_scales(lib, terms)
+    loop, terms = in_states(loop, scales), in_states(terms, scales)
 
-    def test(fixed: tuple[Scaled, Array], _: Array) -> tuple[Array, Any]:
-        scaled, k = fixed
-        equation = scaled.in_twofold()
-        loop = normalized(closed_loop(equation, twofold(k)))
-        if equation.e is not None:
-            loop = normalized(inverse(lib, equation.e) @ loop)
-        terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop.high)
-        scales = balancing_scales(lib, terms)
-        loop, terms = in_states(loop, scales), in_states(terms, scales)
-
-        smith, shift = solve_in_twofold(lib, loop, None, equation.discrete, stabilizing)
-        # Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
-        resolvent = xp.sqrt(
-            smith.length * smith.amplification * (1 if shift is None else 2 / xp.abs(shift))
-        )
-        drift = epsilon(lib, k) ** 2 * xp.maximum(resolvent * norm(lib, terms), smith.growth)
-        return smith.stable & (drift <= PROVED_DRIFT), xp.ones_like(smith.stable)
-
-    return lib.iterate(test, (scaled, k), known, 1, known | ~wanted)
+    smith, shift = solve_in_twofold(lib, loop, None, equation.discrete, stabilizing)
+    # Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
+    by_shift = 1 if shift is None else 2 / xp.abs(shift)
+    resolvent = xp.sqrt(smith.length * smith.amplification * by_shift)
+    drift = epsilon(lib, k) ** 2 * xp.maximum(resolvent * norm(lib, terms), smith.growth)
+    return smith.stable & (drift <= PROVED_DRIFT)

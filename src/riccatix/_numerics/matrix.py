@@ -6,7 +6,7 @@ from typing import Any
 from .._backends import HOST, Backend
 from .._backends.dtypes import in_double
 from .._backends.trees import tree_map
-from .._equation import Equation
+from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import Twofold, normalized, rounded, twofold
 
@@ -14,13 +14,20 @@ from .compensated import Twofold, normalized, rounded, twofold
 MAX_INVERSE_CORRECTIONS = 3
 # An inverse that misses by more than this is of a matrix that is singular in twice the precision.
 MAX_INVERSE_DEFECT = 0.01
+# In units of eps: too many for a pivot to vanish by chance, and few enough for those corrections.
+LARGER_CHANGE = 301
 
 # Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
 SINGULARITY_MARGIN = 16
+SINGLE_EPS = 2.0**-23
 
 
 def epsilon(lib: Backend, array: Array) -> float:
     return float(lib.xp.finfo(array.dtype).eps)
+
+
+def data_eps(lib: Backend, array: Array, options: Options) -> float:
+    return SINGLE_EPS if options.widened else epsilon(lib, array)
 
 
 def working_eps(lib: Backend, matrix: Array) -> float:
@@ -46,8 +53,7 @@ def inverse(lib: Backend, matrix: Array) -> Array:
         return lib.inverse(matrix)
     xp, matrix = lib.xp, matrix.normalized()
     eps = epsilon(lib, matrix.high)
-    # Rounding can make it exactly singular, and a change at rounding level undoes that.
-    first = lib.inverse(matrix.high * (1 + eps * scattered_signs(lib, matrix.high)))
+    first = lib.inverse(rounded_nonsingular(lib, matrix))
     identity = twofold(identity_like(lib, first))
 
     def correct(matrix: Array, state: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -61,6 +67,17 @@ def inverse(lib: Backend, matrix: Array) -> Array:
     start = twofold(first, xp.zeros_like(first)), lib.squared_norm(first)
     found, size = lib.iterate(correct, matrix, start, MAX_INVERSE_CORRECTIONS)
     return twofold(masked(lib, size <= MAX_INVERSE_DEFECT**2, found.high, xp.nan), found.low)
+
+
+def rounded_nonsingular(lib: Backend, matrix: Array) -> Array:
+    """Rounding a `Twofold` can make it exactly singular, and a change at that level undoes it.
+
+    The last pivot is then a few units in the last place, or zero by chance. A larger change is not.
+    """
+    high = rounded(matrix)
+    change = high * (epsilon(lib, high) * scattered_signs(lib, high))
+    regular = lib.xp.isfinite(lib.log_abs_det(high + change))
+    return high + masked(lib, regular, change, LARGER_CHANGE * change)
 
 
 def widened(lib: Backend, tree: Any) -> Any:

@@ -20,6 +20,7 @@ from .._status import MARGINAL, NOT_CONVERGED, OK
 from .._typing import Array
 from . import rules
 from .compensated import rounded, two_sum, twofold
+from .gain import XError, follow, gain_goal, judge_gain
 from .matrix import (
     adjoint,
     choose,
@@ -31,7 +32,7 @@ from .matrix import (
     ratio,
     squared_stretch,
 )
-from .residual import Evaluation, closed_loop, evaluate, residual_terms, seen_by_inputs, terms_size
+from .residual import Evaluation, closed_loop, evaluate, residual_terms, terms_size
 from .rules import History, Step
 from .scaling import Scaled, balancing_scales, in_states
 from .smith import Smith, cayley_shift, solve_by_smith
@@ -44,6 +45,7 @@ class Refined(NamedTuple):
     gain: Array
     error: Array
     #: Those of the last step.
+    gain_error: Array
     drift: Array
     drift_rate: Array
     status: Array
@@ -144,24 +146,28 @@ def refine(
         ends = predicted | is_zero | rules.is_settled(step, before, goal, eps)
         ends = ends | (before.stalls >= rules.MAX_STALLS)
         finished = ends & ~rules.may_be_double_root(step, before, fixed.regularized_start)
+        finished = finished & (step.contraction <= rules.MAX_CONTRACTION)
+        for_gain = finished & rules.needs_better_gain(step, old, gain_goal(lib, x, options))
         error = xp.where(stalled, xp.maximum(step.size, old.error), step.size)
         error = xp.where(predicted, step.next_size, error)
 
         # An unfinished member keeps the iterate whose gain this step proved stabilizing.
-        failing, drifts = xp.full_like(before.stalls, NOT_CONVERGED), (step.drift, step.drift_rate)
+        failing = xp.full_like(before.stalls, NOT_CONVERGED)
+        of_gain = step.gain_error, step.drift, step.drift_rate
         status = xp.where(rules.is_marginal(step, before, eps), MARGINAL, failing)
-        unfinished = Refined(state.x, state.gain.high, 2 * old.error, *drifts, status)
+        unfinished = Refined(state.x, state.gain.high, 2 * old.error, *of_gain, status)
         final_error = xp.where(is_zero, 0.0, xp.maximum(error, step.rounding_bound))
-        final = Refined(masked(lib, ~is_zero, x), k.high, final_error, *drifts, 0 * status + OK)
+        final = Refined(masked(lib, ~is_zero, x), k.high, final_error, *of_gain, 0 * status + OK)
         kept = choose(lib, step.stable, choose(lib, finished, final, unfinished), state.kept)
-        before = before._replace(error=error, growth=step.growth)
+        gain_steps = old.gain_steps + xp.astype(for_gain, xp.int32)
+        before = before._replace(error=error, gain_steps=gain_steps, growth=step.growth)
         unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
-        return _State(x, k, before, kept, unpredicted), ends | ~step.stable
+        return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
     count = xp.zeros_like(zero, dtype=xp.int32)
-    nothing = Refined(x, k, zero + xp.inf, zero, zero, count + NOT_CONVERGED)
-    history = History(zero + xp.inf, zero, count, count)
+    nothing = Refined(x, k, zero + xp.inf, zero, zero, zero, count + NOT_CONVERGED)
+    history = History(zero + xp.inf, count, zero, count, count)
     state = _State(x, twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
     fixed = _Fixed(
         scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & regularized_start
@@ -239,23 +245,21 @@ def _newton_step(
         return norm(lib, matrix * units * units.mT)
 
     # The correction solves the closed loop's Lyapunov equation, with the residual on the right.
-    tolerance = goal / 8 * user_norm(old.x) / unscaling_bound
+    # A step for the gain needs digits that X has no room for.
+    tolerance = xp.where(
+        old.before.gain_steps > 0, 0.0, goal / 8 * user_norm(old.x) / unscaling_bound
+    )
     smith = _correction(lib, options, method, fixed, reduced_loop, found.residual, tolerance)
     change = hermitian_part(lib, congruence(lib, smith.x, scaled.e_inverse))
     x = old.x + change
 
-    # K <- K + W^-1 (defect + B' change P), with P = C in discrete time and E in continuous time.
-    seen, weight = seen_by_inputs(lib, equation, change), found.weight
-    if equation.discrete:
-        seen, weight = seen @ loop, weight + seen @ equation.actuation
-    elif equation.e is not None:
-        seen = seen @ equation.e
-    defect, inverted = found.defect + seen, lib.inverse(weight)
-    gain_change = inverted @ defect
-    k = twofold(*two_sum(lib, old.gain.high, old.gain.low + gain_change))
+    moved = follow(lib, equation, found, change, loop)
+    k = twofold(*two_sum(lib, old.gain.high, old.gain.low + moved.change))
 
     x_size, user_size, change_size = norm(lib, x), user_norm(x), norm(lib, change)
-    moved, gain_size, loop_size = (norm(lib, m) for m in (gain_change, old.gain.high, reduced_loop))
+    gain_step, gain_size, loop_size = (
+        norm(lib, m) for m in (moved.change, old.gain.high, reduced_loop)
+    )
     residual_size = norm(lib, found.residual)
     terms = terms_size(lib, equation.q, found.linear, found.quadratic)
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
@@ -263,7 +267,9 @@ def _newton_step(
     # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     residual_eps = rules.RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
-    next_residual = (moved if equation.g is None else moved * sizes.b) * norm(lib, defect) + noise
+    next_residual = (
+        gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect) + noise
+    )
     next_residual = next_residual + eps * smith.peak * residual_size
     cancellation = 1 + ratio(lib, sizes.e_inverse * sizes.loop_terms(gain_size), loop_size)
     loop_rounding, reduced_size = eps * cancellation, norm(lib, smith.x)
@@ -272,7 +278,7 @@ def _newton_step(
     solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size
 
     # Bound 3.
-    loop_change = moved * sizes.reduced_b
+    loop_change = gain_step * sizes.reduced_b
     drift_rate = smith.amplification * (loop_size + loop_change if equation.discrete else 1.0)
     growth_cap = eps**-0.25
     capped_growth = xp.where(smith.growth < growth_cap, smith.growth, growth_cap)
@@ -280,18 +286,26 @@ def _newton_step(
     # How many times the Hamiltonian's time scale the slowest pole takes to decay.
     horizon = smith.length
     if shift is not None:
-        horizon = horizon * _speed(lib, equation, sizes, norm(lib, inverted)) / xp.abs(shift)
+        horizon = horizon * _speed(lib, equation, sizes, norm(lib, moved.inverted)) / xp.abs(shift)
+    x_error = smith.amplification * next_residual + solve_error
+    gain_error = contraction = xp.zeros_like(size)
+    if not method.linear:
+        p = sizes.reduced_a + sizes.reduced_b * norm(lib, k.high) if equation.discrete else 1.0
+        seen = (sizes.reduced_b if equation.g is None else sizes.e_inverse) * p
+        of_x = XError(seen * x_error, seen * smith.truncation * reduced_size)
+        precision, allowed = residual_eps + eps * size, gain_goal(lib, x, options)
+        gain_error, contraction = judge_gain(
+            lib, scaled, (x, k.high), of_x, moved, precision, allowed
+        )
     step = Step(
-        stable=smith.stable & xp.isfinite(moved + x_size),
+        stable=smith.stable & xp.isfinite(gain_step + x_size),
         solves=residual_size <= rules.SOLVING_RESIDUAL * eps * terms,
         is_noise=(x_size + change_size <= zero_noise) & (equation.s is not None),
         is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
         growth=smith.growth,
         length=smith.length,
         size=size,
-        next_size=ratio(
-            lib, (smith.amplification * next_residual + solve_error) * unscaling_bound, user_size
-        ),
+        next_size=ratio(lib, x_error * unscaling_bound, user_size),
         rounding_bound=ratio(lib, loop_rounding * reduced_size * unscaling_bound, user_size),
         noise_bound=ratio(
             lib,
@@ -300,6 +314,8 @@ def _newton_step(
         ),
         drift=drift_rate * loop_change,
         drift_rate=drift_rate,
+        gain_error=gain_error,
+        contraction=contraction,
     )
     return step, x, k
 
@@ -318,6 +334,6 @@ def _evaluate(lib: Backend, scaled: Scaled, old: _State, precise: bool) -> tuple
     found = evaluate(lib, equation, x, k)
     # The part that is not Hermitian can be far larger, so it must go before rounding.
     residual = rounded(found.residual + adjoint(lib, found.residual)) * 0.5
-    defect, weight, quadratic = map(rounded, (found.defect, found.weight, found.quadratic))
-    found = Evaluation(residual, defect, weight, tuple(map(rounded, found.linear)), quadratic)
+    linear, quadratic = tuple(map(rounded, found.linear)), rounded(found.quadratic)
+    found = found._replace(residual=residual, linear=linear, quadratic=quadratic)
     return found, rounded(closed_loop(equation, k))

@@ -46,6 +46,12 @@ ZERO_NOISE = 256
 GOOD_MARGINAL_ERROR = 1e-9
 # So is any solution whose estimated error is above this many eps.
 LAST_DIGITS = 8
+# A gain is promised to sqrt(eps), and its estimated error must be below this share of that.
+GAIN_SHARE = 0.25
+# Each step must leave at most this much of the gain's error, or nothing tells that it converges.
+MAX_CONTRACTION = 0.1
+# At that contraction, so many steps reach the gain's goal if any do.
+MAX_GAIN_STEPS = 10
 
 
 class Step(NamedTuple):
@@ -71,12 +77,17 @@ class Step(NamedTuple):
     drift: Array
     #: The drift for each unit of change in the closed loop.
     drift_rate: Array
+    #: The relative error of the new gain, and the share of the old one's that inverting W left.
+    gain_error: Array
+    contraction: Array
 
 
 class History(NamedTuple):
     """What the steps before it found."""
 
     error: Array
+    #: How many were taken for the gain alone.
+    gain_steps: Array
     growth: Array
     stalls: Array
     #: How many were not steady, and so moved a pole towards the boundary.
@@ -106,6 +117,11 @@ def is_settled(step: Step, before: History, goal: float, eps: float) -> Array:
 def vanishes(step: Step, before: History) -> Array:
     """Q and S can cancel exactly. X is zero then, and no relative step ever gets small."""
     return is_steady(step, before) & step.is_noise & ~(step.size < SMALL_STEP)
+
+
+def needs_better_gain(step: Step, before: History, gain_goal: float) -> Array:
+    """Where W is ill-conditioned, X converges long before the gain does."""
+    return (step.gain_error > gain_goal) & (before.gain_steps < MAX_GAIN_STEPS)
 
 
 def nears_boundary(before: History) -> Array:

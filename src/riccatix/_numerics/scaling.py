@@ -7,7 +7,7 @@ from .._backends import Backend
 from .._equation import Equation, Matrices
 from .._typing import Array, Arrays
 from .compensated import twofold
-from .matrix import adjoint, congruence, identity_like, per_member
+from .matrix import adjoint, congruence, identity_like, norm, per_member
 
 MAX_SWEEPS = 32
 
@@ -45,6 +45,12 @@ class Scaled(NamedTuple):
     def relative_units(self, lib: Backend) -> Array:
         """The scales of X over their largest, so that a norm weighted by them cannot overflow."""
         return self.scales.rows / lib.xp.max(self.scales.rows, axis=-2, keepdims=True)
+
+    def gain_size(self, lib: Backend, k: Array) -> Array:
+        """Its norm in the user's units, over that of the entry with the largest unit."""
+        rows, columns = self.scales.inputs, 1 / self.scales.states
+        rows, columns = (m / lib.xp.max(m, axis=-2, keepdims=True) for m in (rows, columns))
+        return norm(lib, k * rows * columns.mT)
 
     def divided_by_e(self, matrix: Array) -> Array:
         return matrix if self.e_inverse is None else self.e_inverse @ matrix

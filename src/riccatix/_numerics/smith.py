@@ -17,6 +17,7 @@ from .matrix import (
     inverse,
     norm,
     per_member,
+    rounded_nonsingular,
     squared_stretch,
     working_eps,
 )
@@ -121,7 +122,6 @@ def solve_in_twofold(
     """`solve_by_smith` with a shift of its own, and that shift."""
     shift = None
     if not discrete:
-        shift = lib.power_of_two(cayley_shift(lib, rounded(loop), True)) * (
-            1 if stabilizing else -1
-        )
+        mean = cayley_shift(lib, rounded_nonsingular(lib, loop), stabilizing=True)
+        shift = lib.power_of_two(mean) * (1 if stabilizing else -1)
     return solve_by_smith(lib, loop, right, shift=shift, stabilizing=stabilizing), shift

@@ -10,11 +10,12 @@ from .._equation import Equation, Options, Outcome
 from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
 from .._typing import Array
 from .doubling import doubling, regularization, regularize
-from .gate import conclude, data_eps, failed
+from .gate import conclude, failed
 from .matrix import (
     adjoint,
     choose,
     congruence,
+    data_eps,
     epsilon,
     expand,
     hermitian_part,
@@ -64,7 +65,9 @@ def better(lib: Backend, old: Outcome, new: Outcome) -> Outcome:
     """For each member the outcome that is OK, or else has the smaller error, or else is newer."""
     old_ok, new_ok = old.status == OK, new.status == OK
     keep = lib.xp.where(old_ok == new_ok, ~(new.error < old.error), old_ok)
-    chosen: Outcome = choose(lib, keep & (old.status <= MARGINAL), old, new)
+    # Evidence that the solution is not unique explains why it could not be had accurately.
+    explained = (old.status == INACCURATE) & (new.status == SINGULAR)
+    chosen: Outcome = choose(lib, keep & (old.status <= MARGINAL) & ~explained, old, new)
     return chosen._replace(used_qz=old.used_qz | new.used_qz)
 
 

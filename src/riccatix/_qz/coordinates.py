@@ -76,4 +76,5 @@ def transform_back(
     average = norm(lib, found.x) / found.x.shape[-1] ** 0.5
     # What proved the gain stabilizing there says nothing about its rounding here.
     unknown = lib.xp.full_like(found.drift, lib.xp.inf)
-    return Refined(x, rounded(k), found.error * average * stretch, unknown, unknown, found.status)
+    error = found.error * average * stretch
+    return Refined(x, rounded(k), error, found.gain_error, unknown, unknown, found.status)

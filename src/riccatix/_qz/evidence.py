@@ -4,11 +4,12 @@ import numpy as np
 
 from .._backends import HOST
 from .._equation import Equation
-from .._numerics.matrix import is_finite, largest, masked, per_member
-from .._numerics.scaling import Scaled, nearest_power
+from .._numerics.compensated import rounded
+from .._numerics.matrix import adjoint, block, is_finite, is_singular, largest, masked
+from .._numerics.scaling import Scaled, descriptor_inverse
 from .._typing import Array, present
 from .modes import EPS, least_reached
-from .pencil import build_pencil
+from .pencil import as_square, build_pencil, extended_pencil, resolvent
 from .subspace import Subspace, stability_margin
 
 # Eigenvalues off the boundary come in mirrored pairs, so one that is this near to it, and this
@@ -23,6 +24,10 @@ RANK_LOSS = 16
 MISSED_MODE = 256
 # Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
 MAX_RANGE = 1e100
+# No eigenvalue of a pencil with simple entries.
+ARBITRARY_POINT = -0.7853 + 0.3183j
+# A weight's eigenvalue below minus this is no rounding error.
+INDEFINITE = 1e-10
 
 
 def is_excluded(subspace: Subspace, discrete: bool) -> Array:
@@ -81,15 +86,23 @@ def _loses_rank(left: Array, right: Array, point: complex) -> bool:
 
 
 def has_singular_pencil(equation: Equation) -> Array:
-    """Whether the extended pencil loses rank everywhere, and so at an arbitrary point."""
-    pencil = build_pencil(HOST, equation)
-    singular = np.zeros(len(equation.a), bool)
-    for matrix in (pencil.left + 0.7853 * pencil.right, pencil.factor):
-        if matrix is not None:
-            finite = is_finite(HOST, matrix)
-            matrix = masked(HOST, finite, matrix)
-            levels = np.linalg.svdvals(
-                matrix / per_member(nearest_power(HOST, largest(HOST, matrix)))
-            )
-            singular |= finite & (levels[..., -1] <= 4 * EPS * levels[..., 0])
-    return singular
+    """Whether rounding each entry could make the pencil lose rank everywhere, as at one point."""
+    left, right = as_square(extended_pencil(HOST, equation))
+    inverted = resolvent(left, right, np.full(len(left), ARBITRARY_POINT))
+    loses_rank = is_singular(HOST, abs(left) + abs(right), rounded(inverted), EPS)
+
+    # That inverse also fails for a tiny R, but a regular one rules it out unless weights cancel.
+    r, q, s = equation.given_weight, equation.q, equation.s
+    has_free_input = is_singular(HOST, r, descriptor_inverse(HOST, r), EPS) & (equation.g is None)
+    can_cancel = is_indefinite(q) | is_indefinite(r)
+    if s is not None:
+        can_cancel |= is_indefinite(block(HOST, [[q, s], [adjoint(HOST, s), r]]))
+    return loses_rank & (has_free_input | can_cancel)
+
+
+def is_indefinite(weight: Array) -> Array:
+    """Whether it has a negative eigenvalue, in units of its diagonal."""
+    units = np.sqrt(abs(np.linalg.diagonal(weight)))[..., None]
+    units = np.where(units > 0, units, 1)
+    weight = weight / units / units.mT
+    return np.linalg.eigvalsh(masked(HOST, is_finite(HOST, weight), weight))[..., 0] < -INDEFINITE

@@ -11,8 +11,8 @@ from .._backends import HOST, Backend
 from .._backends.trees import tree_map
 from .._equation import Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize
-from .._numerics.gate import conclude, data_eps
-from .._numerics.matrix import expand, norm, ratio
+from .._numerics.gate import conclude, failed
+from .._numerics.matrix import choose, data_eps, expand, norm, ratio
 from .._numerics.newton import Method, Refined, refine
 from .._numerics.rules import LAST_DIGITS
 from .._numerics.scaling import Scaled, scale
@@ -53,20 +53,20 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
-    screened = outcome.status == NOT_CONVERGED
-    solvable = screened & ~evidence.is_excluded(subspace, equation.discrete)
+    solvable = (outcome.status == NOT_CONVERGED) & ~evidence.is_excluded(
+        subspace, equation.discrete
+    )
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
 
-    further = partial(_by_last_resorts, options=options)
-    case = Case(scaled, subspace, outcome)
-    found = improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case)
-    if (refused := screened & (found.status > MARGINAL)).any():
-        found.status[refused & ~evidence.is_in_range(equation, scaled)] = NOT_CONVERGED
-    return found
+    further, unsettled = (
+        partial(_by_last_resorts, options=options),
+        is_unsettled(HOST, outcome, options),
+    )
+    return improve(HOST, outcome, unsettled, further, Case(scaled, subspace, outcome), equation)
 
 
-def _by_last_resorts(case: Case, options: Options) -> Outcome:
+def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     """Free modes are split off, the table is walked for the rest, and what fails gets its cause."""
     scaled, subspace, outcome = case
     has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
@@ -82,22 +82,26 @@ def _by_last_resorts(case: Case, options: Options) -> Outcome:
         case = case._replace(outcome=outcome)
         members = ~decided & is_unsettled(HOST, outcome, options) & applies(case, options)
         outcome = improve(HOST, outcome, members, partial(method, options=options), case)
-    return _with_cause(case._replace(outcome=outcome), refused, options)
+    return _with_cause(case._replace(outcome=outcome), given, refused, options)
 
 
-def _with_cause(case: Case, refused: Array, options: Options) -> Outcome:
+def _with_cause(case: Case, given: Equation, refused: Array, options: Options) -> Outcome:
     """NO_SOLUTION or SINGULAR for the unsolved members against which there is evidence."""
     scaled, subspace, outcome = case
-    unsolved = outcome.status == NOT_CONVERGED
+    in_range = evidence.is_in_range(given, scaled)
+    unsolved = in_range & (outcome.status == NOT_CONVERGED)
     if (unexplained := unsolved & ~refused).any():
         rest = tree_map(itemgetter(unexplained), scaled)
         missed = evidence.misses_a_mode(rest, options.stabilizing, MAX_SUSPECTS)
         refused[unexplained] = missed | evidence.touches_boundary(rest.equation)
     outcome.status[unsolved & refused] = NO_SOLUTION
-    if scaled.equation.discrete:
-        singular = evidence.has_singular_pencil(scaled.equation)
-        outcome.status[unsolved & singular & ~subspace.qz_failed] = SINGULAR
-    return outcome
+    suspect = (unsolved | (in_range & (outcome.status == INACCURATE))) & ~subspace.qz_failed
+    if not (given.discrete and suspect.any()):
+        return outcome
+    suspect[suspect] = evidence.has_singular_pencil(scaled.equation.map(itemgetter(suspect)))
+    return choose(
+        HOST, suspect, failed(HOST, given, np.full_like(outcome.status, SINGULAR)), outcome
+    )
 
 
 def _was_not_regularized(case: Case, options: Options) -> Array:
@@ -147,23 +151,31 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
         # A change at rounding level keeps U1 from being exactly singular.
         return x_from_basis(equation, basis + EPS * np.eye(*basis.shape[-2:]))
 
-    def attempt(scaled: Scaled, state: tuple[Outcome, Array, Array]) -> tuple[Any, Array]:
-        outcome, states, last_x = state
+    def attempt(scaled: Scaled, state: tuple[Outcome, Array, Array, Array]) -> tuple[Any, Array]:
+        outcome, states, last_x, last_k = state
         moved, coordinates = transform(HOST, scaled.equation, states)
         x = rough_x(moved.equation, deflating_subspace(moved.equation, options.stabilizing).basis)
         found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Method())
         found = transform_back(HOST, scaled, moved, coordinates, found)
         user_x = scaled.original_x(found.x)
         difference = ratio(HOST, norm(HOST, user_x - last_x), norm(HOST, user_x))
-        found = found._replace(error=np.maximum(found.error, difference))
+        of_gain = ratio(
+            HOST, *(scaled.gain_size(HOST, m) for m in (found.gain - last_k, found.gain))
+        )
+        found = found._replace(
+            error=np.maximum(found.error, difference),
+            gain_error=np.maximum(found.gain_error, of_gain),
+        )
         outcome = better(HOST, outcome, conclude(HOST, scaled, found, precise, Method()))
         # X is near the identity by now, so a shear keeps the rounds from being alike.
         shear = np.eye(x.shape[-1]) + 0.1 * np.eye(x.shape[-1], k=1)
-        state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x
+        state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x, found.gain
         return state, ~is_unsettled(HOST, outcome, options)
 
     scaled, subspace, outcome = case
-    start = outcome, whitening(HOST, rough_x(scaled.equation, subspace.basis)), outcome.x
+    k = np.zeros_like(scaled.equation.actuation.mT)
+    k = k if scaled.equation.b is None else scaled.scaled_gain(outcome.gain)
+    start = outcome, whitening(HOST, rough_x(scaled.equation, subspace.basis)), outcome.x, k
     return HOST.iterate(attempt, scaled, start, MAX_COORDINATE_CHANGES)[0]
 
 
@@ -197,7 +209,9 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
         x[i], error[i] = rest @ found @ rest.conj().T, found_error + BOUNDARY_ERROR
     x, k = lifted(HOST, scaled, scaled.reduced, x)
     status, unknown = np.full(count, MARGINAL, np.int32), np.full(count, np.inf)
-    return conclude(HOST, scaled, Refined(x, k, error, unknown, unknown, status), options, Method())
+    return conclude(
+        HOST, scaled, Refined(x, k, error, unknown, unknown, unknown, status), options, Method()
+    )
 
 
 def _projected(member: Equation, basis: Array) -> Equation:

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
-from .._backends import Backend
+import numpy as np
+
+from .._backends import HOST, Backend
 from .._equation import Equation
-from .._numerics.matrix import adjoint, block, identity_like
+from .._numerics.compensated import twofold
+from .._numerics.matrix import adjoint, block, identity_like, inverse, per_member
 from .._typing import Array
 
 
@@ -49,6 +52,20 @@ def extended_pencil(lib: Backend, equation: Equation) -> ExtendedPencil:
     return ExtendedPencil(
         block(lib, left), block(lib, right), xp.concat([equation.input_weight, b, s], axis=-2)
     )
+
+
+def as_square(pencil: ExtendedPencil) -> tuple[Array, Array]:
+    """L and M of L - zM."""
+    left, right, inputs = pencil
+    if inputs is None:
+        return left, right
+    return np.concatenate([left, inputs], axis=-1), np.concatenate([right, 0 * inputs], axis=-1)
+
+
+def resolvent(left: Array, right: Array, points: Array) -> Array:
+    """(L - zM)^-1 in twice the precision, with one z for each member."""
+    scalar = twofold(per_member(points) * np.eye(left.shape[-1], dtype=complex))
+    return inverse(HOST, twofold(left + 0j) - scalar @ twofold(right + 0j))
 
 
 def build_pencil(lib: Backend, equation: Equation) -> Pencil:

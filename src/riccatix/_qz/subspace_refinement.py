@@ -21,7 +21,7 @@ from .._numerics.scaling import Scaled
 from .._status import NOT_CONVERGED, OK
 from .._typing import Array
 from .modes import EPS
-from .pencil import extended_pencil
+from .pencil import ExtendedPencil, as_square, extended_pencil
 from .subspace import Subspace, is_pole
 
 # A step costs n linear systems of order 3n.
@@ -37,13 +37,14 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
     equation = scaled.equation
     count = len(equation.a)
     x, other_x = np.full((2, *equation.a.shape), np.nan, equation.a.dtype)
-    k, (floor, skew) = np.full_like(equation.actuation.mT, np.nan), np.zeros((2, count))
+    k, other_k = np.full((2, *equation.actuation.mT.shape), np.nan, x.dtype)
+    floor, skew = np.zeros((2, count))
     for i in range(count):
         member, found = equation.map(itemgetter(slice(i, i + 1))), None
         with suppress(np.linalg.LinAlgError):
             found = _last_bases(member, subspace.basis[i], options.stabilizing)
         if found:
-            (other_x[i], _, _), (x[i], k[i], skew[i]) = (
+            (other_x[i], other_k[i], _), (x[i], k[i], skew[i]) = (
                 _solution(member, basis) for basis in found
             )
             # The usual rounding error of the basis, which two steps can share.
@@ -52,7 +53,10 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
     error, unknown = np.maximum(ratio(HOST, difference, size), floor), np.full(count, np.inf)
     # Eigenvalues on the boundary can pass for stable ones, but their X is not Hermitian.
     status = np.where(skew <= MAX_SKEW * np.maximum(error, EPS), OK, NOT_CONVERGED)
-    refined = Refined(x, k, error, unknown, unknown, status.astype(np.int32))
+    gain_error = ratio(HOST, *(scaled.gain_size(HOST, m) for m in (k - other_k, k)))
+    refined = Refined(
+        x, k, error, np.maximum(gain_error, floor), unknown, unknown, status.astype(np.int32)
+    )
     return conclude(HOST, scaled, refined, options, Method())
 
 
@@ -64,7 +68,7 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Arra
         return None
     m = inputs.shape[-1]
     rest = np.linalg.lstsq(np.hstack([inputs, -right @ start]), -left @ start)[0]
-    left, right = np.hstack([left, inputs]), np.hstack([right, 0 * inputs])
+    left, right = as_square(ExtendedPencil(left, right, inputs))
     u, t, converged = twofold(np.vstack([start, rest[:m]])), twofold(rest[m:]), []
     for _ in range(MAX_CORRECTIONS):
         residual = rounded(twofold(left) @ u - (twofold(right) @ u).normalized() @ t)

@@ -8,19 +8,18 @@ import numpy as np
 from .._backends import HOST, backend_of
 from .._equation import MATRIX_NAMES, Equation
 from .._input.conversion import as_array
+from .._numerics.gate import powers_decay
 from .._numerics.matrix import epsilon, expand, is_singular, norm, widened
 from .._numerics.scaling import Scaled, descriptor_inverse, scale
 from .._qz.bartels_stewart import factorize
 from .._qz.cancellation import nearest_cancellation
-from .._qz.evidence import MISSED_MODE
+from .._qz.evidence import MISSED_MODE, is_indefinite
 from .._qz.modes import EPS, MAX_SUSPECTS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
 from .._qz.subspace import deflating_subspace, stability_margin, x_from_basis
 from .._status import Status
 from .._typing import Array
 from .wording import Wording
 
-# A weight counts as indefinite if, in units of its diagonal, an eigenvalue is below minus this.
-INDEFINITE = 1e-10
 # A state is named if a mode's share in it is at least this much of the largest share.
 NOTABLE_SHARE = 0.1
 # Eigenvalues are printed to four digits, so a product or a sum of two is off by up to this.
@@ -30,6 +29,7 @@ PRINTED_ERROR = 3e-4
 class Case(NamedTuple):
     #: A NumPy batch of one. It has no weights if those were not kept.
     member: Equation
+    gain: Array | None
     stabilizing: bool
     error: float
     used_qz: bool
@@ -87,6 +87,13 @@ def _inaccurate(case: Case) -> str:
     remedies = ["float64"] * (case.eps > EPS) + ["refine=True"] * (not case.refined)
     advice = f"Use {' and '.join(remedies)}, or" if remedies else "Use"
     advice += " a better conditioned realization."
+    if case.error <= case.eps**0.5 and _gain_stabilizes(case):
+        r, overlapping = case.wording.symbol("r"), "sensors" if case.wording.is_filter else "inputs"
+        return (
+            f"x is right to about {case.error:.0e} and the gain stabilizes, but the gain may have "
+            f"fewer than half its digits, as when {overlapping} overlap and {r} is tiny. "
+            f"Raise {r}, or merge those {overlapping}. Or else u{advice[1:]}"
+        )
     if case.error <= case.eps**0.5:
         return (
             f"x is right to about {case.error:.0e}, but the gain, once rounded, could not be shown "
@@ -94,13 +101,22 @@ def _inaccurate(case: Case) -> str:
         )
     if not case.refined:
         return (
-            "the relative error of x is above the square root of eps, or the rounded gain could "
-            f"not be shown to stabilize. {advice}"
+            "the relative error of x or of the gain is above the square root of eps, or the "
+            f"rounded gain could not be shown to stabilize. {advice}"
         )
     return (
         f"the relative error of x is about {case.error:.0e}, because the equation is "
         f"ill-conditioned or x is near the end of the floating-point range. {advice}"
     )
+
+
+def _gain_stabilizes(case: Case) -> bool:
+    if case.gain is None or not case.member.has_weights:
+        return False
+    with HOST.computing():
+        scaled = scale(HOST, expand(HOST, widened(HOST, case.member)))
+        k = scaled.scaled_gain(widened(HOST, case.gain))
+        return bool(powers_decay(HOST, scaled, k, case.stabilizing).item())
 
 
 def _is_singular(e: Array | None, eps: float) -> bool:
@@ -233,12 +249,12 @@ def _no_solution(equation: Equation, case: Case) -> str:
     if _is_game(equation):
         weight = r if equation.g is None else case.wording.symbol("g")
         return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
-    if _is_indefinite(equation.q[0]):
+    if is_indefinite(equation.q[0]):
         return (
             f"{head}. {q} is not positive semidefinite; make it so, or in an H-infinity "
             "design raise gamma."
         )
-    if equation.s is not None and _is_indefinite(
+    if equation.s is not None and is_indefinite(
         np.block(
             [[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.input_weight[0]]]
         )
@@ -280,14 +296,7 @@ def _unverified(case: Case) -> str:
 
 
 def _is_game(equation: Equation) -> bool:
-    return _is_indefinite(equation.given_weight[0])
-
-
-def _is_indefinite(weight: Array) -> bool:
-    units = np.sqrt(abs(np.diag(weight)))
-    units = np.where(units > 0, units, 1)
-    weight = weight / units / units[:, None]
-    return bool(np.isfinite(weight).all() and np.linalg.eigvalsh(weight)[0] < -INDEFINITE)
+    return bool(is_indefinite(equation.given_weight[0]))
 
 
 def _number(value: complex, beside: Array | None = None) -> str:

@@ -77,5 +77,9 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
         return (
             f"{where}{code.name}: its data were overwritten after the solve, so the cause is lost."
         )
-    case = Case(equation, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording)
+    has_gain = outcome.gain is not None and 0 not in outcome.gain.shape
+    gain = fetch(outcome.gain) if has_gain else None
+    case = Case(
+        equation, gain, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording
+    )
     return f"{where}{code.name}: {explain(code, case)}"

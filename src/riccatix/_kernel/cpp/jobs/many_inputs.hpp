@@ -80,7 +80,9 @@ RX_FUNCTION Mask gain_of_inputs(In<Matrix> k, const ManyInputs& inputs, const Eq
                                 Arena arena) {
   constexpr double kMaxCancellation = 64;
   product(twofold(k, true, arena), inputs.f, gain_of_g);
-  const Mask accurate = norm(inputs.f.high) * norm(gain_of_g) <= kMaxCancellation * norm(k);
+  const Lane cancellation = ratio(norm(inputs.f.high) * norm(gain_of_g), norm(k));
+  const Mask accurate = (cancellation <= kMaxCancellation) &
+                        (cancellation * found.gain_error <= kGainShare * root(eps));
 
   const Matrix b_sizes = magnitudes(inputs.b, arena);
   const Matrix terms = product_of(b_sizes, magnitudes(k, arena), arena);

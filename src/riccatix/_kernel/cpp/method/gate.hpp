@@ -12,6 +12,7 @@ namespace {
 constexpr double kResidualSlack = 100;
 
 // With a larger estimate X may have no right digit, and there may be no solution at all.
+// A gain with a larger one has not converged, and X may be the cost of some other gain.
 constexpr double kMaxUsefulError = 0.01;
 
 struct Verdict {
@@ -35,18 +36,30 @@ RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, A
   return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);
 }
 
-// Whether R + B'XB cancels to a singular matrix, to within rounding. The gain is then 0 / 0.
+// Whether R + B'XB is singular to within rounding, so that the gain is 0 / 0. Its terms can cancel
+// if either is indefinite, and if R is singular, so can B'XB be.
 RX_FUNCTION Mask has_singular_weight(const Equation& eq, In<Matrix> x, In<Matrix> weight,
                                      Arena arena) {
+  if (!eq.discrete || eq.m == 0) return nowhere();
   const Matrix given = eq.given_g ? eq.b : eq.r;
-  Mask can_cancel = nowhere();
+  const Matrix inverse = arena.like(weight);
+  Mask has_free_input = nowhere();
+  if (!eq.given_g)
+    has_free_input = is_singular(equilibrated_inverse(inverse, eq.r, arena), kDoubleEps);
+  Mask can_cancel = has_free_input;
   for (int i = 0; i < eq.m; ++i) can_cancel |= given(i, i) < 0;
   for (int i = 0; i < eq.n; ++i) can_cancel |= x(i, i) < 0;
-  if (!eq.discrete || eq.m == 0 || !any(can_cancel)) return nowhere();
-  const Matrix inverse = arena.like(weight);
+  if (!any(can_cancel)) return can_cancel;
+
   equilibrated_inverse(inverse, weight, arena);
+  const Matrix b = magnitudes(eq.b, arena);
+  const Matrix terms =
+      product_of(b.transposed(), product_of(magnitudes(x, arena), b, arena), arena);
   Lane sensitivity = 0;
-  RX_EACH(i, j, weight) sensitivity += magnitude(eq.r(i, j) * inverse(j, i));
+  RX_EACH(i, j, weight) {
+    const Lane size = magnitude(eq.r(i, j)) + select(has_free_input, terms(i, j), 0);
+    sensitivity += size * magnitude(inverse(j, i));
+  }
   return can_cancel & is_singular(sensitivity, kDoubleEps);
 }
 
@@ -77,16 +90,18 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
 
   // Bound 5 holds for any X that is near a solution, however ill-conditioned the equation.
   const Lane linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
-  const Lane weight_size = norm(eq.given_g ? eq.b : eq.r);
+  const Lane weight_size = eq.given_g ? sizes.b : sizes.r;
   const Lane terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);
   const Mask solves = norm(at.residual) <= kResidualSlack * larger(error, eps) * terms;
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
   usable &= !has_singular_weight(eq, x, system.weight.high, arena);
-  usable &= (found.status == kMarginal) | (found.error <= kMaxUsefulError);
+  usable &= (found.status == kMarginal) |
+            ((found.error <= kMaxUsefulError) & (found.gain_error <= kMaxUsefulError));
   // Without that proof, a Lyapunov equation's solution may not be unique.
   if (eq.m == 0) usable &= stabilizes;
 
-  const Mask is_ok = stabilizes & (error <= root(eps));
+  const Mask has_gain = everywhere_if(eq.given_g) | (found.gain_error <= kGainShare * root(eps));
+  const Mask is_ok = stabilizes & has_gain & (error <= root(eps));
   const Lane status = select((found.status == kOk) & !is_ok, kInaccurate, found.status);
   return {select(usable, status, kNotConverged), residual, error};
 }

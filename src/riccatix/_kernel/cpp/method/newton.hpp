@@ -8,7 +8,7 @@
 
 #include "certificate.hpp"
 #include "first_guess.hpp"
-#include "scaling.hpp"
+#include "gain.hpp"
 
 namespace riccatix {
 namespace {
@@ -21,6 +21,8 @@ struct Goal {
   bool precise;
   // Whether the first guess solves a regularized equation, and so is well off the boundary.
   bool regularized_start;
+
+  RX_INLINE double gain_error() const { return kGainShare * root(eps); }
 };
 
 struct Refined {
@@ -28,25 +30,7 @@ struct Refined {
   Lane status;
   Lane error;
   // Those of the last step.
-  Lane drift, drift_rate, amplification;
-};
-
-// The sizes that bound the rounding errors of a closed loop and of a residual.
-struct Magnitudes {
-  Lane a, b, q, s, e, e_inverse, reduced_a, reduced_b;
-
-  RX_INLINE explicit Magnitudes(const Equation& eq)
-      : a(norm(eq.a)),
-        b(norm(eq.b)),
-        q(norm(eq.q)),
-        s(norm(eq.s)),
-        e(eq.e ? norm(eq.e) : 1),
-        e_inverse(eq.e ? norm(eq.e_inverse) : 1),
-        reduced_a(eq.e ? norm(eq.reduced_a) : a),
-        reduced_b(eq.e ? norm(eq.reduced_b) * (eq.given_g ? e : 1) : b) {}
-
-  // Of A and BK, before they cancel.
-  RX_INLINE Lane loop_terms(Lane gain_size) const { return a + b * gain_size; }
+  Lane gain_error, drift, drift_rate, amplification;
 };
 
 class Newton {
@@ -61,7 +45,8 @@ class Newton {
         k_(start.k),
         k_low_(arena.like(start.k)),
         units_(as_weights(eq.rows, arena)),
-        unscaling_bound_(1) {
+        unscaling_bound_(1),
+        gain_units_(eq, arena) {
     clear(k_low_);
     if (!eq.e) return;
     Arena scratch = arena;
@@ -72,7 +57,7 @@ class Newton {
 
   // The result lives in `arena`. Members that are not running are NOT_CONVERGED.
   RX_FUNCTION Refined refine(Mask running, Arena& arena) {
-    Refined kept{arena.like(x_), arena.like(k_), kNotConverged, 0, 0, 0, 0};
+    Refined kept{arena.like(x_), arena.like(k_), kNotConverged, 0, 0, 0, 0, 0};
     clear(kept.x);
     clear(kept.k);
     Arena scratch = arena;
@@ -83,7 +68,7 @@ class Newton {
     for (int count = 0; count < kMaxSteps && any(running); ++count) {
       copy(old_x, x_);
       copy(old_k, k_);
-      const Step step = advance(old_x, running, scratch);
+      const Step step = advance(old_x, running, before.gain_steps > 0, scratch);
       running &= step.stable;
 
       const Mask stalled = is_stalled(step, before);
@@ -93,8 +78,8 @@ class Newton {
       if (count > 0) before.approaches += select(is_steady(step, before), 0, 1);
       const Mask ends = predicted | is_zero | is_settled(step, before, goal_.error) |
                         (before.stalls >= kMaxStalls);
-      const Mask finished =
-          running & ends & !may_be_double_root(step, before, goal_.regularized_start);
+      const Mask finished = running & ends & (step.contraction <= kMaxContraction) &
+                            !may_be_double_root(step, before, goal_.regularized_start);
       Lane error = select(stalled, larger(step.size, before.error), step.size);
       error = select(predicted, step.next_size, error);
       fill_where(is_zero, x_, 0);
@@ -105,6 +90,7 @@ class Newton {
           select(is_marginal(step, before, goal_.eps), kMarginal, kNotConverged);
       kept.status = select(running, select(finished, kOk, unfinished), kept.status);
       kept.error = select(running, select(finished, final_error, 2 * before.error), kept.error);
+      kept.gain_error = select(running, step.gain_error, kept.gain_error);
       kept.drift = select(running, step.drift, kept.drift);
       kept.drift_rate = select(running, step.drift_rate, kept.drift_rate);
       kept.amplification = select(running, step.amplification, kept.amplification);
@@ -113,8 +99,10 @@ class Newton {
       copy_where(running & !finished, kept.x, old_x);
       copy_where(running & !finished, kept.k, old_k);
       unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
-      running &= !ends;
+      const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error());
+      running &= (!ends) | for_gain;
       before.error = error;
+      before.gain_steps += select(for_gain, 1, 0);
       before.growth = step.growth;
     }
     if (any(unpredicted)) {
@@ -141,32 +129,12 @@ class Newton {
   // that. Only a precise residual has errors of its own that are as small.
   RX_INLINE Lane noise_factor(const Smith& smith) const { return goal_.precise ? smith.peak : 1; }
 
-  // How the gain follows a change of X.
-  struct GainChange {
-    Lane size = 0;
-    Lane defect_size = 0;
-    Lane inverse_size = 0;
-  };
-
-  // K ← K + W⁻¹(defect + B' change P), with P = C in discrete time and E in continuous time.
-  RX_FUNCTION GainChange update_gain(In<Matrix> change, In<Matrix> loop, In<Matrix> weight,
-                                     In<Matrix> defect, Arena arena) {
-    const Matrix seen = eq_.given_g ? change : product_of(eq_.b.transposed(), change, arena);
-    const Matrix inverse = copy_of(weight, arena);
-    if (eq_.discrete) product(inverse, seen, eq_.b, kAdd);
-    invert(inverse, arena);
-    if (eq_.discrete || eq_.e) {
-      product(defect, seen, eq_.discrete ? loop : eq_.e, kAdd);
-    } else {
-      add(defect, seen);
-    }
-    const Matrix gain_change = product_of(inverse, defect, arena);
+  RX_FUNCTION void add_to_gain(In<Matrix> change) {
     RX_EACH(i, j, k_) {
-      const Lane total = k_low_(i, j) + gain_change(i, j);
+      const Lane total = k_low_(i, j) + change(i, j);
       k_low_(i, j) = 0;
       accumulate(k_(i, j), k_low_(i, j), total);
     }
-    return {norm(gain_change), norm(defect), norm(inverse)};
   }
 
   // Whether the slowest pole is within the square root of the residual's precision of the
@@ -180,8 +148,8 @@ class Newton {
     return smith.length * root(residual_eps) * speed >= shift_;
   }
 
-  // Moves x and k by one step.
-  RX_FUNCTION Step advance(In<Matrix> old_x, Mask running, Arena arena) {
+  // Moves x and k by one step. One that is `for_gain` needs digits that X has no room for.
+  RX_FUNCTION Step advance(In<Matrix> old_x, Mask running, Mask for_gain, Arena arena) {
     const GainSystem system = gain_system(eq_, x_, goal_.precise, arena);
     const Twofold gain{k_, goal_.precise ? k_low_ : Matrix{}};
     const Evaluation found = evaluate(eq_, x_, gain, system, arena);
@@ -196,14 +164,18 @@ class Newton {
     const Matrix reduced_loop = reduced_copy(eq_, loop, arena);
     const Lane loop_size = norm(reduced_loop);
     const Lane loop_terms = sizes_.loop_terms(norm(k_));
-    const Lane tolerance = goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_;
+    const Lane tolerance =
+        select(for_gain, 0, goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_);
     const Smith smith =
         solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance, running, arena);
     const Lane reduced_size = norm(change);
     lift(eq_, change, arena);
     add(x_, change);
     GainChange moved;
-    if (eq_.m > 0) moved = update_gain(change, loop, system.weight.high, found.defect, arena);
+    if (eq_.m > 0) {
+      moved = follow(eq_, change, loop, system.weight.high, found.defect, arena);
+      add_to_gain(moved.change);
+    }
 
     const Lane x_size = norm(x_);
     const Lane user_size = weighted_norm(x_, units_);
@@ -243,16 +215,22 @@ class Newton {
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
     // Bound 4 costs a tenth of the step that it saves.
-    if (eq_.discrete || eq_.n <= kMaxFrobeniusOrder) return step;
+    const bool is_large = !eq_.discrete && eq_.n > kMaxFrobeniusOrder;
     const Mask doubted =
         running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);
-    if (!any(doubted)) return step;
-    const Certificate bound = certify(eq_, old_x, loop, arena);
-    const Lane next_size = bound.sensitivity * next_residual + relative(solve_error);
-    const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
-    step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
-    step.drift_rate = select(doubted, rate, step.drift_rate);
-    step.drift = step.drift_rate * loop_change;
+    if (is_large && any(doubted)) {
+      const Certificate bound = certify(eq_, old_x, loop, arena);
+      const Lane next_size = bound.sensitivity * next_residual + relative(solve_error);
+      const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
+      step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
+      step.drift_rate = select(doubted, rate, step.drift_rate);
+      step.drift = step.drift_rate * loop_change;
+    }
+
+    if (eq_.m == 0) return step;
+    const XError of_x{step.next_size * x_size / unscaling_bound_, smith.truncation * reduced_size};
+    judge_gain(step, eq_, sizes_, x_, k_, of_x, moved, gain_units_, residual_eps + kEps * step.size,
+               goal_.gain_error(), running, arena);
     return step;
   }
 
@@ -264,6 +242,7 @@ class Newton {
   // Errors are reported in the user's units. The second bounds how they grow on the way there.
   const Matrix units_;
   Lane unscaling_bound_;
+  const GainUnits gain_units_;
 };
 
 // A solution that is already known, as accurate as this arithmetic allows.

@@ -25,6 +25,9 @@ constexpr double kTypicalRounding = 0.0625;
 constexpr double kZeroNoise = 256;
 constexpr double kGoodMarginalError = 1e-9;
 constexpr double kLastDigits = 8;
+constexpr double kGainShare = 0.25;
+constexpr double kMaxContraction = 0.1;
+constexpr int kMaxGainSteps = 10;
 
 // What one step of Newton's method found.
 struct Step {
@@ -50,11 +53,15 @@ struct Step {
   Lane drift_rate;
   // How much a right side is magnified in the closed loop's Lyapunov equation.
   Lane amplification;
+  // The relative error of the new gain, and the share of the old one's that inverting W left.
+  Lane gain_error = 0;
+  Lane contraction = 0;
 };
 
 // What the steps before it found.
 struct History {
   Lane error = kLargest;
+  Lane gain_steps = 0;
   Lane growth = 0;
   Lane stalls = 0;
   Lane approaches = 0;
@@ -81,6 +88,10 @@ RX_INLINE Mask is_settled(const Step& step, const History& before, double goal) 
 
 RX_INLINE Mask vanishes(const Step& step, const History& before) {
   return is_steady(step, before) & step.is_noise & !(step.size < kSmallStep);
+}
+
+RX_INLINE Mask needs_better_gain(const Step& step, const History& before, double gain_goal) {
+  return (step.gain_error > gain_goal) & (before.gain_steps < kMaxGainSteps);
 }
 
 RX_INLINE Mask nears_boundary(const History& before) { return before.approaches >= kMinApproaches; }
