@@ -1,5 +1,7 @@
 """Seeded families of equations. Each function takes a generator and "care" or "dare"."""
 
+import math
+
 import numpy as np
 from scipy.linalg import block_diag, expm
 
@@ -238,3 +240,48 @@ def free_integrators(rng, kind, n=None, depth=None, mixed=False):
     t = t[:, rng.permutation(n + free)]
     back = np.round(np.linalg.inv(t))
     return {"a": back @ a @ t, "b": back @ b, "q": t.T @ q @ t, "r": core["r"]}, core, t[:n]
+
+
+def overlapping_inputs(rng, kind, dtype=float):
+    """Cheap inputs, more of them than Q has weighted directions: R + B'XB is ill-conditioned."""
+    n, m = rng.integers(1, 5), rng.integers(2, 5)
+    data, c = plain(rng, n, m), rng.standard_normal((rng.integers(1, min(n, m - 1) + 1), n))
+    q = c.T @ c + 10 ** -rng.uniform(8, 16) * np.eye(n)
+    data |= {"q": q, "r": data["r"] * 10 ** -rng.uniform(6, 19)}
+    return {name: ((m + m.T) / 2 if name in "qr" else m).astype(dtype) for name, m in data.items()}
+
+
+def free_inputs(rng, kind):
+    """R = 0, and small integers. The gain is unique only if Q sees enough of the inputs."""
+    n, m = rng.integers(1, 4), rng.integers(1, 4)
+    a, b, c = (
+        rng.integers(-2, 3, shape) * 1.0 for shape in ((n, n), (n, m), (rng.integers(1, 4), n))
+    )
+    return {"a": a / 2, "b": b, "q": c.T @ c, "r": np.zeros((m, m))}
+
+
+def clustered_poles(rng, kind, units=0):
+    """Integrators with the weights of a repeated pole, behind E or in complex states."""
+    n = rng.integers(2, 6)
+    q = np.diag([float(math.comb(n, k)) for k in range(n)]) * (1 + 10 ** -rng.uniform(6, 17))
+    data = sampled({"a": np.eye(n, k=1), "b": np.eye(n)[:, -1:], "q": q, "r": np.eye(1)}, kind, 0.3)
+    if rng.random() < 0.3:
+        data["r"] = data["r"] * 10 ** -rng.uniform(8, 16)
+    t = np.eye(n) + plain(rng, n, 1, dtype=complex if rng.random() < 0.5 else float)["a"] / 2
+    e = plain(rng, n, 1, e=True)["e"] @ t if rng.random() < 0.7 else None
+    left = np.linalg.inv(t) if e is None else e @ np.linalg.inv(t)
+    q = _t(t) @ data["q"] @ t
+    data |= {"a": left @ data["a"] @ t, "b": left @ data["b"], "q": (q + _t(q)) / 2}
+    data |= {} if e is None else {"e": e}
+    return in_units(data, _spread(rng, n, units), _spread(rng, 1, units))
+
+
+def descriptor_in_mixed_units(rng, kind):
+    """The states have mixed units and E does not, or the other way round."""
+    data = _random(rng, e=True, dtype=complex if rng.random() < 0.4 else float)
+    (n, m), e = data["b"].shape, data.pop("e")
+    data = in_units(data, _spread(rng, n, rng.uniform(1, 4)), _spread(rng, m, 3))
+    side = rng.integers(3)
+    if side == 0:
+        return data | {"a": e @ data["a"], "b": e @ data["b"], "e": e}
+    return data | {"a": data["a"] @ e if side == 1 else data["a"], "e": e}

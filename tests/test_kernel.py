@@ -102,9 +102,10 @@ def test_a_member_s_poles_do_not_depend_on_its_batch(solve, rng):
     np.testing.assert_array_equal(together[7], solve(**{k: m[7] for k, m in data.items()}).poles)
 
 
-def test_a_triple_pole_is_right_too():
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_triple_pole_is_right_too(dtype, route):
     # (s + 1)^3 is the stable factor of (1 - s^2)^3.
-    found = rx.care(np.eye(3, k=1), [0, 0, 1], np.diag([1, 3, 3])).poles
+    found = rx.care(np.eye(3, k=1, dtype=dtype), [0, 0, 1], np.diag([1, 3, 3]), **route).poles
     assert abs(found + 1).max() < 1e-6
 
 

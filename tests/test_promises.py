@@ -72,7 +72,22 @@ def near_overflow_and_underflow(rng, kind):
     return [data]
 
 
+def overlapping_inputs(rng, kind):
+    return [families.overlapping_inputs(rng, kind, dtype) for dtype in ("float64", "float32")]
+
+
+def clustered_poles(rng, kind):
+    return [families.clustered_poles(rng, kind, units) for units in (0, 4)]
+
+
+def descriptor_in_mixed_units(rng, kind):
+    return [families.descriptor_in_mixed_units(rng, kind)]
+
+
 SEARCHES = {
+    overlapping_inputs: 4,
+    clustered_poles: 4,
+    descriptor_in_mixed_units: 4,
     near_the_optimal_gamma: 1,
     unstable_with_one_input: 4,
     small_integers: 4,
@@ -81,7 +96,16 @@ SEARCHES = {
 
 
 @pytest.mark.timeout(240 * DRAWS)
-@pytest.mark.parametrize("family", SEARCHES, ids=lambda family: family.__name__)
+@pytest.mark.parametrize(
+    ("family", "kind"),
+    [
+        (f, kind)
+        for f in SEARCHES
+        for kind in ("care", "dare")
+        if (f, kind) != (overlapping_inputs, "care")
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
 def test_no_status_breaks_its_promise(family, kind, solve, monkeypatch, rng):
     bits, broken = 9000 if family is near_overflow_and_underflow else 1200, []
     for data in (data for _ in range(DRAWS * SEARCHES[family]) for data in family(rng, kind)):

@@ -5,15 +5,25 @@ from contextlib import suppress
 import numpy as np
 
 from .._backends import HOST
+from .._backends.trees import tree_map
 from .._equation import Equation
 from .._numerics.checked_derivative import TRIAL_CHANGE
+from .._numerics.compensated import rounded, twofold
 from .._numerics.matrix import expand, is_finite, scattered_signs, widened
-from .._numerics.poles import mismatch
+from .._numerics.poles import LEAST_RADIUS, mismatch
 from .._numerics.scaling import scale
 from .._typing import Array
 from .modes import EPS
-from .pencil import build_pencil
+from .pencil import as_square, build_pencil, extended_pencil, resolvent
 from .subspace import stability_margin
+
+# A sweep inverts a matrix of order 2n + m for each pole.
+MAX_ORDER = 64
+# At a pole of multiplicity k, a sweep leaves (k - 1) / (k + 1) of the error.
+MAX_ABERTH_SWEEPS = 40
+# Relative to the largest pole: how far the starts are moved at least, and a step that ends it.
+START_GAP = 1e-9
+SETTLED = 1e-10
 
 
 def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
@@ -29,7 +39,50 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
         _poles_of_pencil(first, second, given, stabilizing)
         for first, second in ((left, right), changed)
     )
-    return poles, mismatch(HOST, poles, trial, given.discrete)
+    error = mismatch(HOST, poles, trial, given.discrete)
+    if not given.is_linear:
+        left, right = as_square(extended_pencil(HOST, equation))
+    if given.states <= MAX_ORDER:
+        for i in np.flatnonzero((error > SETTLED) & np.isfinite(poles).all(axis=-1)):
+            refined, steps = _refined(left[i], right[i], poles[i], trial[i], given)
+            if (size := mismatch(HOST, refined, refined + steps, given.discrete)) <= error[i]:
+                poles[i], error[i] = refined, size
+    return poles, error
+
+
+def _refined(
+    left: Array, right: Array, poles: Array, trial: Array, equation: Equation
+) -> tuple[Array, Array]:
+    """The poles as zeros of det(L - zM), by Aberth's method, and the last step of each.
+
+    The determinant's logarithmic derivative is -trace((L - zM)^-1 M), here in twice the precision.
+    """
+    n, radius = len(poles), max(abs(poles).max(), LEAST_RADIUS * equation.discrete)
+    scatter = abs(poles[:, None] - trial).min(axis=-1)
+    # Starts that coincide, or that are real and should not be, would stay so.
+    poles = poles + np.fmax(scatter, START_GAP * radius) * np.exp(1j * (2.4 * np.arange(n) + 0.5))
+    steps, moving = np.zeros_like(poles), np.arange(n)
+    for _ in range(MAX_ABERTH_SWEEPS):
+        points = poles[moving]
+        flat = tree_map(lambda m: m.reshape(len(m), 1, -1), resolvent(left, right, points))
+        slope = -rounded(flat @ twofold(right.T.reshape(-1, 1) + 0j))[:, 0, 0]
+        others = np.where(moving[:, None] == np.arange(n), 0, 1 / (points[:, None] - poles))
+        if not equation.is_linear:
+            mirrored = poles.conj()
+            gaps = (
+                points[:, None] * mirrored - 1 if equation.discrete else points[:, None] + mirrored
+            )
+            others = others + (mirrored if equation.discrete else 1) / gaps
+        step = 1 / (slope - others.sum(axis=-1))
+        # A pencil that is singular in twice the precision is at its pole.
+        steps[moving] = np.where(np.isfinite(step), step, 0)
+        poles[moving] -= steps[moving]
+        if not len(moving := moving[abs(steps[moving]) > SETTLED * radius]):
+            break
+    if left.dtype.kind != "c":
+        partners = abs(poles[:, None] - poles.conj()).argmin(axis=-1)
+        poles = (poles + poles[partners].conj()) / 2
+    return poles, steps
 
 
 def _poles_of_pencil(left: Array, right: Array, equation: Equation, stabilizing: bool) -> Array:

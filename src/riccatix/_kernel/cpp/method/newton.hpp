@@ -21,8 +21,8 @@ struct Goal {
   bool precise;
   // Whether the first guess solves a regularized equation, and so is well off the boundary.
   bool regularized_start;
-
-  RX_INLINE double gain_error() const { return kGainShare * root(eps); }
+  // The relative error that the gain must reach.
+  double gain_error = kGainShare * root(eps);
 };
 
 struct Refined {
@@ -99,7 +99,7 @@ class Newton {
       copy_where(running & !finished, kept.x, old_x);
       copy_where(running & !finished, kept.k, old_k);
       unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
-      const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error());
+      const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
       running &= (!ends) | for_gain;
       before.error = error;
       before.gain_steps += select(for_gain, 1, 0);
@@ -230,7 +230,7 @@ class Newton {
     if (eq_.m == 0) return step;
     const XError of_x{step.next_size * x_size / unscaling_bound_, smith.truncation * reduced_size};
     judge_gain(step, eq_, sizes_, x_, k_, of_x, moved, gain_units_, residual_eps + kEps * step.size,
-               goal_.gain_error(), running, arena);
+               goal_.gain_error, running, arena);
     return step;
   }
 
@@ -267,14 +267,15 @@ RX_FUNCTION void refine_point(const Equation& eq, Point& point, double eps, Mask
     start.shift = cayley_shift(loop, scratch);
   }
   const bool is_wide = eps > kEps;
-  const Goal goal{is_wide ? kPointGoal * kEps : kEps, eps, !is_wide, true};
+  const Goal goal{is_wide ? kPointGoal * kEps : kEps, eps, !is_wide, true, kGainShare * root(kEps)};
   const Refined found = Newton(eq, start, goal, arena).refine(wanted, arena);
   // With more digits the result solves a nearer equation, even where its error is no smaller.
   const Mask improved =
       (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));
   copy_where(improved, point.x, found.x);
   copy_where(improved, point.k, found.k);
-  point.error = select(improved, found.error + kEps, point.error);
+  const Lane of_gain = select(found.gain_error > goal.gain_error, found.gain_error, 0);
+  point.error = select(improved, found.error + of_gain + kEps, point.error);
 }
 
 }  // namespace
