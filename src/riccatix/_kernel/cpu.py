@@ -11,7 +11,8 @@ from .jobs import Job
 
 # Above this order the array code is as fast: BLAS then uses the cache and the cores better.
 MAX_ORDER = 1024
-# Some hundredths of a second's work for a thread, so that Ctrl-C is heard. It counts (n + 4)^3.
+# Some hundredths of a second's work for a thread, so that Ctrl-C is heard.
+# A member counts as (n + 4)^3 + (m / 2)^3.
 WORK_PER_CALL = 20_000_000
 
 native: Any
@@ -40,7 +41,7 @@ def run(
 ) -> int:
     """Fill the results, and return the summary bits."""
     summary, arrays, placed = 0, operands.arrays, job.in_places(results)
-    size = workers * (WORK_PER_CALL // (job.states + 4) ** 3 or 1)
+    size = workers * (WORK_PER_CALL // ((job.states + 4) ** 3 + job.inputs**3 // 8) or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)
         summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
