@@ -320,3 +320,23 @@ def test_qz_s_callback_needs_no_cpu_backend(monkeypatch):
     argument = jnp.asarray(16.0)
     monkeypatch.setattr(jax._src.xla_bridge, "local_devices", no_cpu)
     assert solve(argument).item() == 8
+
+
+INTERRUPTED = """
+import signal, jax, riccatix as rx
+from riccatix._qz import rescue
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+solve = jax.jit(lambda q: rx.care(3.0, 1.0, q, method="qz").x)
+solve(16.0)
+rescue.solve_by_qz = lambda *_: signal.raise_signal(signal.SIGINT)
+try:
+    print(solve(7.0))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+def test_ctrl_c_during_qz_stays_an_interrupt():
+    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
+    assert (run.stdout.strip(), run.stderr) == ("stopped", "")

@@ -12,6 +12,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from .._status import NOT_CONVERGED
 from .._task import Operands, Task, describe, from_description
 from .._typing import Array
 from . import cpu
@@ -66,7 +67,14 @@ def _as_bits(switches: Sequence[bool]) -> int:
 def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
     arrays = (_view(*span) for span in spans)
     task, operands = from_description(description, arrays)
-    finish(task, operands, list(arrays), None if summary == PYTHON_ONLY else summary)
+    results = list(arrays)
+    try:
+        finish(task, operands, results, None if summary == PYTHON_ONLY else summary)
+    except KeyboardInterrupt:
+        # XLA goes on to the end of its program, which must not take these for results.
+        for result in results:
+            result.fill(np.nan if result.dtype.kind in "fc" else NOT_CONVERGED)
+        raise
 
 
 def _view(address: int, dtype_code: int, shape: tuple[int, ...]) -> Array:

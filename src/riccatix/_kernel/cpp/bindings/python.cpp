@@ -115,7 +115,13 @@ bool call_python(const char* description, Index length, const Span* spans, int c
     result =
         PyObject_CallFunction(finish, "s#iO", description, Py_ssize_t(length), summary, arrays);
   }
-  const bool succeeded = result != nullptr;
+  // XLA would turn Ctrl-C into an error of its own, so it is raised again once XLA has returned.
+  const bool interrupted = !result && PyErr_ExceptionMatches(PyExc_KeyboardInterrupt);
+  if (interrupted) {
+    PyErr_Clear();
+    PyErr_SetInterrupt();
+  }
+  const bool succeeded = result != nullptr || interrupted;
   // XLA's error says only that it failed, so the cause is printed.
   if (!succeeded) PyErr_WriteUnraisable(finish);
   Py_XDECREF(result);
