@@ -58,18 +58,47 @@ def test_the_progress_bar_counts_equations(capsys, rng):
 INTERRUPTED = """
 import os, signal, threading, numpy as np, riccatix as rx
 signal.signal(signal.SIGINT, signal.default_int_handler)
-a = np.random.default_rng(0).standard_normal((40, 40)) / 7
+n, m = {sizes}
+a, b = np.random.default_rng(0).standard_normal((n, n)) / 7, np.eye(n, m)
 threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
-    rx.care(a, np.eye(40), 1, np.ones((200_000, 1, 1)), workers=2)
+    rx.dare(a, b, 1, np.ones((200_000, 1, 1)), s=0.1 * b, workers=2)
 except KeyboardInterrupt:
     print("stopped")
 """
 
 
-def test_ctrl_c_stops_a_batch_that_would_take_minutes():
-    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, timeout=30)
+@pytest.mark.parametrize("sizes", [(40, 40), (2, 200)])
+def test_ctrl_c_stops_a_batch_that_would_take_minutes(sizes):
+    code = INTERRUPTED.format(sizes=sizes)
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=30)
     assert run.stdout.strip() == b"stopped", run.stderr
+
+
+ONE_WORKER = """
+import numpy as np, riccatix as rx, threadpoolctl
+from riccatix._kernel import cpu
+from riccatix._qz import subspace
+
+def recording(function, read):
+    return lambda *given: seen.add(read(given)) or function(*given)
+
+def most_threads(_):
+    return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+seen, a = set(), np.random.default_rng(0).standard_normal((2, 70, 70)) / 9
+cpu.run = recording(cpu.run, lambda given: given[3])
+rx.dare(a, np.eye(70), 1, workers=1).poles
+subspace.ordered_qz = recording(subspace.ordered_qz, most_threads)
+subspace.x_from_basis = recording(subspace.x_from_basis, most_threads)
+rx.dare(a[0, :40, :40], np.eye(40), 1, method="qz", workers=1)
+print(seen)
+"""
+
+
+def test_one_worker_holds_for_the_poles_and_for_scipy_s_blas():
+    pytest.importorskip("threadpoolctl")
+    assert subprocess.check_output([sys.executable, "-c", ONE_WORKER], text=True).strip() == "{1}"
 
 
 def test_calls_from_several_threads(rng):

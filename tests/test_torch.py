@@ -1,6 +1,7 @@
 """Derivatives in PyTorch, against finite differences."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -141,6 +142,18 @@ def test_autocast_and_fast_products_change_nothing(torch, lowered, request, rng)
         with torch.autocast("cpu", getattr(torch, lowered)):
             found = results()
     torch.testing.assert_close(found, wanted, rtol=0, atol=0)
+
+
+def test_one_thread_does_not_restore_the_precision_under_another(torch, request):
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("medium")
+    first, second = (backend_of(torch.ones(())).computing() for _ in range(2))
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        with second:
+            other.submit(first.__exit__, None, None, None).result()
+            assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+    assert torch.get_float32_matmul_precision() == "medium"
 
 
 @pytest.mark.usefixtures("tensor_route")

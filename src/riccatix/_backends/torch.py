@@ -12,9 +12,11 @@ from torch import Tensor
 
 from .indexing import IndexingBackend
 from .numpy import HOST
+from .process_setting import ProcessSetting
 
 # Where matmul may be told to drop digits: TF32 on a GPU, and bfloat16 on a CPU.
 _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
+_MATMUL_PRECISIONS = {kind: ProcessSetting() for kind in _MATMUL_SETTINGS}
 
 
 class TorchBackend(IndexingBackend):
@@ -34,7 +36,8 @@ class TorchBackend(IndexingBackend):
         with ExitStack() as stack:
             if kind != "meta" and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-            stack.enter_context(_full_precision_matmul(kind))
+            if precision := _MATMUL_PRECISIONS.get(kind):
+                stack.enter_context(precision.changed(partial(_raise_matmul_precision, kind)))
             stack.enter_context(super().computing())
             yield
 
@@ -107,23 +110,17 @@ def is_traced(tensor: Tensor) -> bool:
     return type(tensor) not in (Tensor, torch.nn.Parameter)
 
 
-@contextmanager
-def _full_precision_matmul(device_type: str) -> Iterator[None]:
-    """The setting is the whole process's, so it is touched only if it was lowered."""
-    library = getattr(torch.backends, _MATMUL_SETTINGS.get(device_type, ""), None)
-    setting = getattr(library, "matmul", None)
+def _raise_matmul_precision(device_type: str) -> Callable[[], object]:
+    """Only if it was lowered. Returns the function that restores it."""
+    setting = getattr(getattr(torch.backends, _MATMUL_SETTINGS[device_type]), "matmul", None)
     # The first name came with PyTorch 2.9.
     is_new = hasattr(setting, "fp32_precision")
     name, full = ("fp32_precision", "ieee") if is_new else ("allow_tf32", False)
     before = getattr(setting, name, full)
     if before in (full, "none"):
-        yield
-        return
+        return lambda: None
     setattr(setting, name, full)
-    try:
-        yield
-    finally:
-        setattr(setting, name, before)
+    return partial(setattr, setting, name, before)
 
 
 def alive(tensors: Sequence[Tensor]) -> list[Tensor]:

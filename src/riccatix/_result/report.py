@@ -1,12 +1,14 @@
 """The text of an error or a warning: which members it concerns, and why."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
 from .._backends import HOST, backend_of
 from .._equation import Outcome
 from .._routes.poles import solve_again
+from .._routes.threads import blas_threads_at_most
 from .._status import MARGINAL, OK, Status
 from .._typing import Array
 from .plant import Plant
@@ -82,4 +84,6 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     case = Case(
         equation, gain, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording
     )
-    return f"{where}{code.name}: {explain(code, case)}"
+    workers = plant.options.workers
+    with blas_threads_at_most(workers, with_scipy=True) if workers else nullcontext():
+        return f"{where}{code.name}: {explain(code, case)}"

@@ -10,7 +10,7 @@ import numpy as np
 from .._backends import HOST, Backend
 from .._backends.dtypes import ResultTypes
 from .._typing import Advance, Array, Arrays, Shape
-from .threads import BLAS, in_threads, usable_cores
+from .threads import blas_threads_at_most, in_threads, usable_cores
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
 MAX_ARRAY_THREADS = 4
@@ -18,6 +18,8 @@ MAX_ARRAY_THREADS = 4
 MAX_SLOW_MEMBERS = 2048
 # From about this order BLAS starts threads of its own.
 BLAS_THREADS_FROM = 64
+# The extended pencil has up to this many times the order of its equation.
+PENCIL_ORDERS = 3
 
 
 def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
@@ -60,7 +62,7 @@ def for_each_chunk(
 ) -> None:
     """Call `work` on slices that cover range(count), on several threads for NumPy.
 
-    Ctrl-C waits for the chunks in hand, so `slow` work gets smaller ones.
+    Ctrl-C waits for the chunks in hand, so the `slow` work of the host's methods gets smaller ones.
     """
     given = [m for m in matrices if m is not None]
     order = max(1, *(size for m in given for size in m.shape[-2:]))
@@ -80,8 +82,10 @@ def for_each_chunk(
             work(chunk)
         return int(chunk.stop - chunk.start)
 
-    capped = lib is HOST and order >= BLAS_THREADS_FROM and (threads > 1 or workers is not None)
-    with BLAS.at_most(cores // max(threads, 1)) if capped else nullcontext(True) as shared:
+    is_large = order * (PENCIL_ORDERS if slow else 1) >= BLAS_THREADS_FROM
+    capped = lib is HOST and is_large and (threads > 1 or workers is not None)
+    limit = blas_threads_at_most(cores // max(threads, 1), with_scipy=slow)
+    with limit if capped else nullcontext(True) as shared:
         for done in (
             in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks)
         ):

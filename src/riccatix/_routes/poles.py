@@ -20,7 +20,7 @@ def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
         # Nothing that needs them can then improve on A - BK.
         with lib.computing():
             equation = replace(equation, q=equation.a[..., :1, :1] * math.nan)
-    task = Task(POLES, equation.discrete, Options(options.stabilizing))
+    task = Task(POLES, equation.discrete, Options(options.stabilizing, workers=options.workers))
     (poles, _), _ = run(lib, task, Operands(equation, point_of(lib, outcome)))
     if equation.is_linear and is_complex(lib.dtype_name(outcome.x)):
         # A Lyapunov equation is kept with the adjoints of the caller's A and E.

@@ -1,13 +1,15 @@
 """Threads for the array code on NumPy, and those that BLAS starts itself."""
 
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+
+from .._backends.process_setting import ProcessSetting
 
 
 def usable_cores(workers: int | None = None) -> int:
@@ -36,44 +38,28 @@ def in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: in
         pool.shutdown(cancel_futures=True)
 
 
-class _BlasThreads:
-    """BLAS's thread count is global. The first caller lowers it and the last restores it."""
-
-    def __init__(self) -> None:
-        self.reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self.reset)
-
-    def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def at_most(self, threads: int) -> Iterator[bool]:
-        """Yields whether the limit holds, which takes threadpoolctl."""
-        if (pools := _thread_pools()) is None:
-            yield False
-            return
-        with self._lock:
-            if self._users == 0:
-                self._limit = pools.limit(limits=threads, user_api="blas")
-            self._users += 1
-        try:
-            yield True
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
+_BLAS_THREADS = ProcessSetting()
 
 
-BLAS = _BlasThreads()
+@contextmanager
+def blas_threads_at_most(threads: int, with_scipy: bool = False) -> Iterator[bool]:
+    """Yields whether the limit holds, which takes threadpoolctl."""
+    if (pools := _thread_pools(with_scipy)) is None:
+        yield False
+        return
+    with _BLAS_THREADS.changed(
+        lambda: pools.limit(limits=threads, user_api="blas").restore_original_limits
+    ):
+        yield True
 
 
 @cache
-def _thread_pools() -> Any:
-    """Looked up once, since that takes milliseconds. NumPy's BLAS is loaded by then."""
+def _thread_pools(with_scipy: bool) -> Any:
+    """Looked up once, since that takes milliseconds. SciPy's BLAS shows only once it is loaded."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:
         return None
+    if with_scipy:
+        import_module("scipy.linalg")
     return ThreadpoolController()
