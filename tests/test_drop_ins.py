@@ -60,6 +60,18 @@ def test_scipy_s_values_and_dtypes_in_a_batch(name, dtype, rng):
     np.testing.assert_allclose(found[3], wanted, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["lyap", "dlyap"])
+def test_lyapunov_equations_keep_the_imaginary_part_of_q(theirs, name, rng):
+    a, q, e = (plain(rng, 3, 1, dtype=dtype)["a"] for dtype in (complex, complex, float))
+    for arguments in ((1 + 2j, 3 + 4j), (a, q + q.T), (a, q + q.conj().T)):
+        wanted = getattr(theirs, name)(*arguments, method="scipy")
+        np.testing.assert_allclose(getattr(control, name)(*arguments), wanted, rtol=1e-10)
+    with_e = getattr(control, name)(e @ a, e @ (q + q.T) @ e.T, E=e)
+    np.testing.assert_allclose(with_e, getattr(control, name)(a, q + q.T), rtol=1e-9)
+    with pytest.raises(TypeError, match="Q must be a symmetric"):
+        getattr(control, name)(a, q)
+
+
 @pytest.mark.parametrize("name", ["care", "dare"])
 @pytest.mark.parametrize("stabilizing", [True, False])
 def test_care_and_dare(theirs, name, stabilizing, rng):

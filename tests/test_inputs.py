@@ -150,6 +150,13 @@ def test_a_triangle_draws_a_warning_that_names_it(name, route):
         rx.care_residual(found.x, **{**data, name: triangle})
 
 
+@pytest.mark.parametrize("q", [3 + 1j, [3 + 1j], [[3 + 1j]], np.array([[[3]], [[3 + 1j]]])])
+def test_a_weight_of_one_number_must_be_real(q, route):
+    with pytest.warns(rx.RiccatiWarning, match="^q is not symmetric"):
+        assert np.allclose(rx.care(1, 1, q, **route).x, 3)
+    assert np.allclose(rx.care(1, 1, np.real(q) + 0j, **route).x, 3)
+
+
 def test_asymmetry_at_rounding_level_is_silent(route):
     q = CLEAN["q"] + 1e-15 * np.eye(3, k=1)
     assert rx.care(**{**CLEAN, "q": q}, **route).ok

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, backend_of
+from .._backends.dtypes import is_complex
 from .._numerics.matrix import adjoint, epsilon, largest
 from .conversion import as_array
 
@@ -30,10 +31,15 @@ def is_asymmetric(matrix: Any) -> bool:
     """For a square weight as the user passed it: by more than rounding in its own precision."""
     matrix = as_array("the weight", matrix)
     lib = backend_of(matrix)
-    if matrix.ndim < 2 or matrix.shape[-1] == 1 or 0 in matrix.shape or not lib.is_concrete(matrix):
+    is_number = matrix.ndim < 2 or matrix.shape[-1] == 1
+    if is_number and not is_complex(lib.dtype_name(matrix)):
+        return False
+    if 0 in matrix.shape or not lib.is_concrete(matrix):
         return False
     if lib.on_cpu:
         lib, matrix = HOST, lib.to_host(matrix)
+    if matrix.ndim < 2:
+        matrix = lib.xp.reshape(matrix, (-1, 1, 1))
     if not lib.dtype_name(matrix).startswith(("float", "complex")):
         matrix = lib.convert(matrix, lib.widest_float)
     if lib is HOST and (matrix := HOST.without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:

@@ -1,5 +1,7 @@
 """Lyapunov equations whose Q is not Hermitian, as the other libraries allow."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._backends import HOST, Backend
@@ -7,18 +9,20 @@ from .._backends.dtypes import is_complex, result_dtype_name
 from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._numerics.matrix import epsilon, hermitian_part, largest
+from .._result.wording import PLAIN, Wording
 from .._typing import Array
 
 # Forming R Q R' leaves an asymmetry of about this many eps, which is not worth a second equation.
 ROUNDING_ASYMMETRY = 8
 
 
-def solve_for_any_q(lib: Backend, discrete: bool, a: Array, q: Array) -> Array:
+def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) -> Array:
     """Q is H + iK, with H and K Hermitian, and each has a Hermitian solution."""
 
     def x_of(hermitian: Array) -> Array:
-        return solve(Equation(a=a, q=hermitian, discrete=discrete), Options(), lyapunov=True).x
+        return solve(replace(equation, q=hermitian), Options(), lyapunov=True, wording=wording).x
 
+    q = equation.q
     if lib is HOST and _is_hermitian(q):
         return x_of(q)
     dtype = lib.dtype_name(q)

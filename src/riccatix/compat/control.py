@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from .._backends import Backend
+from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
 from .._calls.solve import solve
 from .._equation import Equation, Options
@@ -22,6 +22,7 @@ from .._result.solution import Solution
 from .._result.wording import Wording
 from .._routes.poles import find_poles
 from .._typing import Array
+from ._any_right_side import solve_for_any_q
 from ._arguments import Rules, product, read, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
@@ -130,8 +131,15 @@ def _lyapunov(discrete: bool, A: Any, Q: Any, C: Any, E: Any, method: Any) -> Ar
             "method='scipy' not valid with E, as in python-control: leave it out"
         )
     require({"A": A, "Q": Q}, _error("Argument"))
-    _, (a, q, e) = _read(("A", "Q", "E"), ("nn", "nn", "nn"), (A, Q, E), method)
+    lib, (a, q, e) = _read(("A", "Q", "E"), ("nn", "nn", "nn"), (A, Q, E), method)
     equation = Equation(a=a, q=q, e=e, discrete=discrete)
+    given = as_array("Q", Q)
+    its_lib = backend_of(given)
+    if is_complex(its_lib.dtype_name(given)):
+        # python-control asks for symmetry of the real part alone.
+        if is_asymmetric(its_lib.xp.real(given)):
+            raise _asymmetry_error("Q")
+        return solve_for_any_q(lib, equation, Wording(_OF_RICCATI))
     wording = _wording(_OF_RICCATI, sources={"Q": Q})
     return solve(equation, Options(), lyapunov=True, wording=wording).x
 

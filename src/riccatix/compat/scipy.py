@@ -93,4 +93,4 @@ def _lyapunov(discrete: bool, a: Any, q: Any) -> Any:
     lib, (a, q) = read((a, q), _OF_LYAPUNOV)
     with lib.computing():
         q = q if discrete else -q
-    return solve_for_any_q(lib, discrete, a, q)
+    return solve_for_any_q(lib, Equation(a=a, q=q, discrete=discrete))
