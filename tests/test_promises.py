@@ -315,6 +315,16 @@ def test_a_slow_pole_in_single_precision_is_not_marginal(route):
     assert solution.x[1, 1] == pytest.approx(1e-9, rel=1e-5)
 
 
+def test_a_cheap_input_in_single_precision_is_not_marginal(route):
+    # The poles are at -437 and -7e8.
+    data = {"a": [[0.44527948, -1.5021656], [-0.8443682, -0.15039663]]}
+    data["b"] = [[-2.7284236, 1.080712], [-0.64185667, 0.16184002]]
+    data["q"] = [[1.2693048, -0.06625662], [-0.06625662, 0.003458539]]
+    data["r"] = [[2.2879414e-17, -3.172702e-18], [-3.172702e-18, 1.07216165e-17]]
+    data = {name: np.float32(matrix) for name, matrix in data.items()}
+    assert error_of(rx.care(**data, **route).x, design_or_none("care", data)[0]) < 2e-7
+
+
 def test_a_huge_gain_on_one_state_costs_no_digits(route, kind, solve, rng):
     for _ in range(6):
         data = plain(rng, 4, 2)
