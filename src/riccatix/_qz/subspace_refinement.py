@@ -113,5 +113,10 @@ def _solution(member: Equation, basis: Array) -> tuple[Array, Array, Array]:
         x = x @ inverse(HOST, equation.e)
     whole, x = x, hermitian_part(HOST, x).normalized()
     skew = ratio(HOST, norm(HOST, rounded(whole - x)), norm(HOST, x.high))
-    k = gain(HOST, equation, x) if equation.b is None else -(inputs @ inverted)
+    if equation.b is None:
+        k = gain(HOST, equation, x)
+    else:
+        # K is far smaller than the terms of this product, so it is corrected once.
+        k = -(inputs @ inverted).normalized()
+        k = k - (inputs + k @ states).normalized() @ inverted
     return rounded(x)[0], rounded(k)[0], skew[0]
