@@ -75,3 +75,12 @@ def test_a_gain_that_cancels_is_ok(solve, route):
 def test_the_last_digit_near_the_optimal_gamma(route):
     (case,) = (case for case in cases.load("edge") if case.name == "gamma-last-digit")
     assert error_of(rx.care(**case.data, **route).x, case.x) <= 1e-14
+
+
+@pytest.mark.parametrize("kind", ["care", "dare"])
+def test_an_x_that_comes_out_as_exactly_zero_is_ok(kind, solve, route):
+    rng = np.random.default_rng(5)
+    for data in [families.cancelling_weights(rng, kind) for _ in range(60)][48:]:
+        solution = solve(**data, **route)
+        assert not solution.x.any()
+        assert error_of(solution.gain, data["s"].T / data["r"]) < 1e-15

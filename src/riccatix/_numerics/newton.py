@@ -161,7 +161,9 @@ def refine(
         kept = choose(lib, step.stable, choose(lib, finished, final, unfinished), state.kept)
         gain_steps = old.gain_steps + xp.astype(for_gain, xp.int32)
         before = before._replace(error=error, gain_steps=gain_steps, growth=step.growth)
-        unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
+        # Noise cannot be measured against a Q and S that cancel to an X of exactly zero.
+        cancels = is_zero | (step.is_noise & (norm(lib, x) == 0))
+        unpredicted = step.stable & finished & ~(predicted | cancels) & (step.noise_bound > goal)
         return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))

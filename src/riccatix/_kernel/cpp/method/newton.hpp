@@ -98,7 +98,9 @@ class Newton {
       copy_where(finished, kept.k, k_);
       copy_where(running & !finished, kept.x, old_x);
       copy_where(running & !finished, kept.k, old_k);
-      unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
+      // Noise cannot be measured against a Q and S that cancel to an X of exactly zero.
+      const Mask cancels = is_zero | (step.is_noise & (norm(x_) == 0));
+      unpredicted |= finished & !(predicted | cancels) & (step.noise_bound > goal_.error);
       const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
       running &= (!ends) | for_gain;
       before.error = error;
