@@ -28,3 +28,13 @@ def test_every_job_stays_inside_its_workspace(kind, solve, residual_of, n, m, dt
     assert along == pytest.approx(np.vdot(solution.x[0], dx[0]).real, rel=1e-3)
     if solution.gain is not None:
         assert np.isfinite(derivatives.reverse(solution.x, solution.gain)["a"][0]).all()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize(("n", "m"), [(1, 2), (1, 30), (3, 40), (12, 20), (45, 50)])
+def test_a_doubtful_gain_stays_inside_its_workspace(solve, n, m, dtype, rng):
+    data = plain(rng, n, m, (5,), e=True, dtype=dtype)
+    data["r"] *= np.array([1, 1e-10, 1e-16, 1e-24, 0])[:, None, None]
+    solution = solve(**data, method="doubling", throw=False)
+    assert solution.ok[0]
+    assert not solution.ok[-1]
