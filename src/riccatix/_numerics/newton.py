@@ -161,9 +161,7 @@ def refine(
         kept = choose(lib, step.stable, choose(lib, finished, final, unfinished), state.kept)
         gain_steps = old.gain_steps + xp.astype(for_gain, xp.int32)
         before = before._replace(error=error, gain_steps=gain_steps, growth=step.growth)
-        # Noise cannot be measured against a Q and S that cancel to an X of exactly zero.
-        cancels = is_zero | (step.is_noise & (norm(lib, x) == 0))
-        unpredicted = step.stable & finished & ~(predicted | cancels) & (step.noise_bound > goal)
+        unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
         return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
@@ -299,21 +297,20 @@ def _newton_step(
         gain_error, contraction = judge_gain(
             lib, scaled, (x, k.high), of_x, moved, precision, allowed
         )
+    is_noise = (x_size + change_size <= zero_noise) & (equation.s is not None)
+    by_noise = smith.amplification * noise * _noise_factor(smith, options) * unscaling_bound
     step = Step(
         stable=smith.stable & xp.isfinite(gain_step + x_size),
         solves=residual_size <= rules.SOLVING_RESIDUAL * eps * terms,
-        is_noise=(x_size + change_size <= zero_noise) & (equation.s is not None),
+        is_noise=is_noise,
         is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
         growth=smith.growth,
         length=smith.length,
         size=size,
         next_size=ratio(lib, x_error * unscaling_bound, user_size),
         rounding_bound=ratio(lib, loop_rounding * reduced_size * unscaling_bound, user_size),
-        noise_bound=ratio(
-            lib,
-            smith.amplification * noise * _noise_factor(smith, options) * unscaling_bound,
-            user_size,
-        ),
+        # Noise cannot be measured against an X that cancels to exactly zero.
+        noise_bound=xp.where(is_noise & (x_size == 0), 0.0, ratio(lib, by_noise, user_size)),
         drift=drift_rate * loop_change,
         drift_rate=drift_rate,
         gain_error=gain_error,

@@ -158,37 +158,46 @@ RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial
   }
 }
 
-// Fills `found`, and returns its relative error. Its bounds are often far too high, and then a
-// trial at a nearby point shows the true sensitivity. The first guess is made at such a point, so
-// that it is a trial too, if a rough one.
+// Fills `found`, and returns its relative error. The first guess is made at a nearby point, so that
+// it is a trial too, if a rough one.
+RX_FUNCTION Lane differentiate_with_rough_trial(const Derivative& found, const Derivative& trial,
+                                                const Side& from, const Side& to,
+                                                const Matrices& changes, double eps, Mask wanted,
+                                                Arena arena) {
+  // The last pass takes no risk with its guess.
+  const Point near =
+      kIsExtended ? from.point : trial_point(from.eq, from.point, eps, nowhere(), arena);
+  const Guess guess(from.eq, near, changes, to.is_data, wanted, arena);
+  differentiate(found, from.point, guess, changes, to.is_data, arena);
+  const Lane error = relative_error(found, from, to, changes, eps);
+  const Mask doubted = wanted & (error > derivative_goal(eps));
+  if (kIsExtended || !any(doubted)) return error;
+  form_results(trial, guess.at, changes, to.is_data, guess.unknowns, arena);
+  bound_by_trial(found, trial, doubted);
+  return relative_error(found, from, to, changes, eps);
+}
+
+// A function of its own, so that a GPU's small stack never holds two guesses.
+RX_FUNCTION void differentiate_at(const Derivative& found, const Point& point, const Side& to,
+                                  const Matrices& changes, Mask wanted, Arena arena) {
+  const Guess guess(to.eq, point, changes, to.is_data, wanted, arena);
+  differentiate(found, point, guess, changes, to.is_data, arena);
+}
+
+// The bounds are often far too high, and then a trial at a nearby point shows the true sensitivity.
 RX_FUNCTION Lane differentiate_and_check(const Derivative& found, const Side& from, const Side& to,
                                          const Matrices& changes, const Job& job, Mask wanted,
                                          Mask is_refined, Arena arena) {
-  const Equation& eq = from.eq;
-  const Point& point = from.point;
+  const double eps = job.eps();
   const Derivative trial = room_for_results(to, job, arena);
-  const auto error = [&] { return relative_error(found, from, to, changes, job.eps()); };
-  const double goal = derivative_goal(job.eps());
-
-  // The last pass takes no risk with its guess.
-  Arena scratch = arena;
-  const Point near = kIsExtended ? point : trial_point(eq, point, job.eps(), nowhere(), scratch);
-  const Guess guess(eq, near, changes, to.is_data, wanted, scratch);
-  differentiate(found, point, guess, changes, to.is_data, scratch);
-  Lane found_error = error();
-  if (const Mask doubted = wanted & (found_error > goal); any(doubted) && !kIsExtended) {
-    form_results(trial, guess.at, changes, to.is_data, guess.unknowns, scratch);
-    bound_by_trial(found, trial, doubted);
-    found_error = error();
-  }
-
-  const Mask doubted = wanted & (found_error > goal);
-  if (!any(doubted)) return found_error;
-  const Point moved = trial_point(eq, point, job.eps(), doubted & is_refined, arena);
-  const Guess other(eq, moved, changes, to.is_data, doubted, arena);
-  differentiate(trial, moved, other, changes, to.is_data, arena);
+  const Lane error =
+      differentiate_with_rough_trial(found, trial, from, to, changes, eps, wanted, arena);
+  const Mask doubted = wanted & (error > derivative_goal(eps));
+  if (!any(doubted)) return error;
+  const Point moved = trial_point(from.eq, from.point, eps, doubted & is_refined, arena);
+  differentiate_at(trial, moved, to, changes, doubted, arena);
   bound_by_trial(found, trial, doubted);
-  return error();
+  return relative_error(found, from, to, changes, eps);
 }
 
 // In the user's units, and with `otherwise` for the members that are not right.

@@ -156,7 +156,7 @@ RX_FUNCTION Report solve(const Job& job, const Members& members, Pass pass, Aren
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
   const bool seeks_evidence = !kIsExtended && eq.m > 0 && pass >= kSlow;
-  const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
+  [[maybe_unused]] const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
   Lane status = screen(eq, job, pass, arena);
   if (seeks_evidence) {
     const Mask excluded = has_boundary_eigenvalue(eq, job.eps(), status == kNotConverged, arena);

@@ -36,8 +36,8 @@ struct GainChange {
 };
 
 // ΔK = W⁻¹(defect + B' ΔX P), with P = C in discrete time and E in continuous time.
-RX_FUNCTION GainChange follow(const Equation& eq, In<Matrix> x_change, In<Matrix> loop,
-                              In<Matrix> old_weight, In<Matrix> defect, Arena& arena) {
+RX_INLINE GainChange follow(const Equation& eq, In<Matrix> x_change, In<Matrix> loop,
+                            In<Matrix> old_weight, In<Matrix> defect, Arena& arena) {
   GainChange moved{arena.like(defect), copy_of(old_weight, arena), arena.like(old_weight)};
   Arena scratch = arena;
   const Matrix seen = eq.given_g ? x_change : product_of(eq.b.transposed(), x_change, scratch);
@@ -61,10 +61,10 @@ struct GainUnits {
   Matrix rows, columns;
 
   RX_INLINE GainUnits(const Equation& eq, Arena& arena)
-      : rows(eq.m > 0 ? as_weights(eq.inputs, arena) : Matrix{}),
-        columns(eq.m > 0 ? as_weights(inverses_of_powers(eq.states, arena), arena) : Matrix{}) {}
+      : rows(as_weights(eq.inputs, arena)),
+        columns(as_weights(inverses_of_powers(eq.states, arena), arena)) {}
 
-  RX_FUNCTION Lane size_of(Matrix k) const {
+  RX_INLINE Lane size_of(Matrix k) const {
     return norm_of(k, [&](int i, int j) { return k(i, j) * rows[i] * columns[j]; });
   }
 };
@@ -76,8 +76,8 @@ struct GainRounding {
 
 // Entry by entry, where norms are too coarse.
 RX_FUNCTION GainRounding gain_rounding(const Equation& eq, In<Matrix> x, In<Matrix> k,
-                                       const GainChange& moved, const GainUnits& units,
-                                       Lane precision, Arena arena) {
+                                       In<GainChange> moved, In<GainUnits> units, Lane precision,
+                                       Arena arena) {
   const Matrix b = magnitudes(eq.b, arena);
   const Matrix x_sizes = magnitudes(x, arena);
   const Matrix seen = eq.given_g ? x_sizes : product_of(b.transposed(), x_sizes, arena);
@@ -103,10 +103,10 @@ struct XError {
 
 // Fills in the step's `gain_error` and `contraction`. `precision` is the relative rounding error of
 // the terms of W and of the defect.
-RX_FUNCTION void judge_gain(Step& step, const Equation& eq, const Magnitudes& sizes, In<Matrix> x,
-                            In<Matrix> k, XError of_x, const GainChange& moved,
-                            const GainUnits& units, Lane precision, double goal, Mask running,
-                            Arena arena) {
+RX_INLINE void judge_gain(Step& step, const Equation& eq, const Magnitudes& sizes, In<Matrix> x,
+                          In<Matrix> k, XError of_x, const GainChange& moved, Lane precision,
+                          double goal, Mask running, Arena arena) {
+  const GainUnits units(eq, arena);
   const Lane gain_size = norm(k);
   const Lane p = eq.discrete ? sizes.reduced_a + sizes.reduced_b * gain_size : 1;
   const Lane by_x = moved.inverse_size * (eq.given_g ? sizes.e_inverse : sizes.reduced_b) * p;

@@ -38,15 +38,13 @@ class Newton {
   // It works in the matrices of `start`.
   RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena)
       : eq_(eq),
-        sizes_(eq),
         goal_(goal),
         shift_(start.shift),
         x_(start.x),
         k_(start.k),
         k_low_(arena.like(start.k)),
         units_(as_weights(eq.rows, arena)),
-        unscaling_bound_(1),
-        gain_units_(eq, arena) {
+        unscaling_bound_(1) {
     clear(k_low_);
     if (!eq.e) return;
     Arena scratch = arena;
@@ -82,7 +80,6 @@ class Newton {
                             !may_be_double_root(step, before, goal_.regularized_start);
       Lane error = select(stalled, larger(step.size, before.error), step.size);
       error = select(predicted, step.next_size, error);
-      fill_where(is_zero, x_, 0);
 
       // An unfinished member keeps the iterate whose gain this step proved stabilizing.
       const Lane final_error = select(is_zero, 0, larger(step.rounding_bound, error));
@@ -94,18 +91,18 @@ class Newton {
       kept.drift = select(running, step.drift, kept.drift);
       kept.drift_rate = select(running, step.drift_rate, kept.drift_rate);
       kept.amplification = select(running, step.amplification, kept.amplification);
+      unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
+      const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
+      before.error = error;
+      before.gain_steps += select(for_gain, 1, 0);
+      before.growth = step.growth;
+
+      fill_where(is_zero, x_, 0);
       copy_where(finished, kept.x, x_);
       copy_where(finished, kept.k, k_);
       copy_where(running & !finished, kept.x, old_x);
       copy_where(running & !finished, kept.k, old_k);
-      // Noise cannot be measured against a Q and S that cancel to an X of exactly zero.
-      const Mask cancels = is_zero | (step.is_noise & (norm(x_) == 0));
-      unpredicted |= finished & !(predicted | cancels) & (step.noise_bound > goal_.error);
-      const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
       running &= (!ends) | for_gain;
-      before.error = error;
-      before.gain_steps += select(for_gain, 1, 0);
-      before.growth = step.growth;
     }
     if (any(unpredicted)) {
       const Lane effect = noise_effect(kept, unpredicted, scratch);
@@ -141,12 +138,13 @@ class Newton {
 
   // Whether the slowest pole is within the square root of the residual's precision of the
   // boundary, in units of the Hamiltonian's size.
-  RX_INLINE Mask is_critical(const Smith& smith, Lane inverse_size, double residual_eps) const {
+  RX_INLINE Mask is_critical(const Smith& smith, const Magnitudes& sizes, Lane inverse_size,
+                             double residual_eps) const {
     if (eq_.m == 0) return nowhere();
     if (eq_.discrete) return smith.length * root(residual_eps) >= 1;
-    const Lane b_over_r = sizes_.reduced_b * inverse_size;
-    const Lane g_size = eq_.given_g ? sizes_.reduced_b : sizes_.reduced_b * b_over_r;
-    const Lane speed = sizes_.reduced_a + root(g_size * sizes_.q) + b_over_r * sizes_.s;
+    const Lane b_over_r = sizes.reduced_b * inverse_size;
+    const Lane g_size = eq_.given_g ? sizes.reduced_b : sizes.reduced_b * b_over_r;
+    const Lane speed = sizes.reduced_a + root(g_size * sizes.q) + b_over_r * sizes.s;
     return smith.length * root(residual_eps) * speed >= shift_;
   }
 
@@ -165,7 +163,8 @@ class Newton {
     const Matrix loop = closed_loop(eq_, k_, arena);
     const Matrix reduced_loop = reduced_copy(eq_, loop, arena);
     const Lane loop_size = norm(reduced_loop);
-    const Lane loop_terms = sizes_.loop_terms(norm(k_));
+    const Magnitudes sizes(eq_);
+    const Lane loop_terms = sizes.loop_terms(norm(k_));
     const Lane tolerance =
         select(for_gain, 0, goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_);
     const Smith smith =
@@ -191,12 +190,11 @@ class Newton {
 
     // Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     const double residual_eps = kResidualRounding * (goal_.precise ? kEps * kEps : kEps);
-    const Lane linear =
-        eq_.discrete ? square(loop_terms) + square(sizes_.e) : loop_terms * sizes_.e;
+    const Lane linear = eq_.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
     const Lane noise = residual_eps * (terms + x_size * linear);
-    const Lane loop_rounding = kEps * (1 + ratio(sizes_.e_inverse * loop_terms, loop_size));
+    const Lane loop_rounding = kEps * (1 + ratio(sizes.e_inverse * loop_terms, loop_size));
     const Lane by_shifting = eq_.discrete ? 0 : loop_rounding * loop_size * reduced_size;
-    const Lane next_residual = moved.size * (eq_.given_g ? sizes_.b : 1) * moved.defect_size +
+    const Lane next_residual = moved.size * (eq_.given_g ? sizes.b : 1) * moved.defect_size +
                                noise + kEps * smith.peak * residual_size + by_shifting;
     const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
     const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
@@ -205,15 +203,17 @@ class Newton {
     step.next_size = relative(step.amplification * next_residual + solve_error);
 
     // Bound 3.
-    const Lane loop_change = moved.size * sizes_.reduced_b;
+    const Lane loop_change = moved.size * sizes.reduced_b;
     step.drift_rate = step.amplification * (eq_.discrete ? loop_size + loop_change : 1);
     step.drift = step.drift_rate * loop_change;
-    step.is_critical = is_critical(smith, moved.inverse_size, residual_eps);
+    step.is_critical = is_critical(smith, sizes, moved.inverse_size, residual_eps);
 
     // Q and S can cancel exactly. X is zero then, and no relative step ever gets small.
     const Lane capped_growth = smaller(smith.growth, 1 / root(root(kEps)));
-    const Lane zero_noise = kZeroNoise * residual_eps * sizes_.q * smith.lift * capped_growth;
+    const Lane zero_noise = kZeroNoise * residual_eps * sizes.q * smith.lift * capped_growth;
     step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
+    // Nor can noise be measured against an X that is exactly zero.
+    step.noise_bound = select(step.is_noise & (x_size == 0), 0, step.noise_bound);
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
     // Bound 4 costs a tenth of the step that it saves.
@@ -231,20 +231,18 @@ class Newton {
 
     if (eq_.m == 0) return step;
     const XError of_x{step.next_size * x_size / unscaling_bound_, smith.truncation * reduced_size};
-    judge_gain(step, eq_, sizes_, x_, k_, of_x, moved, gain_units_, residual_eps + kEps * step.size,
+    judge_gain(step, eq_, sizes, x_, k_, of_x, moved, residual_eps + kEps * step.size,
                goal_.gain_error, running, arena);
     return step;
   }
 
   const Equation& eq_;
-  const Magnitudes sizes_;
   const Goal goal_;
   const Lane shift_;
   const Matrix x_, k_, k_low_;
   // Errors are reported in the user's units. The second bounds how they grow on the way there.
   const Matrix units_;
   Lane unscaling_bound_;
-  const GainUnits gain_units_;
 };
 
 // A solution that is already known, as accurate as this arithmetic allows.
