@@ -171,7 +171,7 @@ RX_FUNCTION Lane differentiate_with_rough_trial(const Derivative& found, const D
   differentiate(found, from.point, guess, changes, to.is_data, arena);
   const Lane error = relative_error(found, from, to, changes, eps);
   const Mask doubted = wanted & (error > derivative_goal(eps));
-  if (kIsExtended || !any(doubted)) return error;
+  if (!any(doubted) || kIsExtended) return error;
   form_results(trial, guess.at, changes, to.is_data, guess.unknowns, arena);
   bound_by_trial(found, trial, doubted);
   return relative_error(found, from, to, changes, eps);
