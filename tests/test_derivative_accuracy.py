@@ -114,3 +114,29 @@ def test_the_gradient_of_a_lyapunov_equation(discrete, size, rng):
     x, y = exact_lyapunov(discrete, a, q), exact_lyapunov(discrete, a.T, np.eye(4))
     assert error_of(np.asarray(in_q), y) < 1e-12
     assert error_of(np.asarray(in_a), 2 * y @ (a if discrete else np.eye(4)) @ x) < 1e-12
+
+
+def autoregressions(rng, count):
+    """Companion matrices of order 2, with both roots near 1."""
+    first, second = 1 - 10 ** rng.uniform(-5.5, -2, (2, count))
+    second[::2] = first[::2]
+    a = np.array([[first + second, np.ones(count)], [-first * second, np.zeros(count)]])
+    return np.moveaxis(a, -1, 0)
+
+
+@pytest.mark.parametrize("kernel", "10")
+@pytest.mark.parametrize("sensor", [0, 1e-9], ids=["none", "noisy"])
+def test_near_unit_roots(kernel, sensor, monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", kernel)
+    a, q = autoregressions(rng, 120).mT, np.diag([1.0, 0])
+    data = {"a": a, "q": q} | ({"b": np.array([[sensor], [0]]), "r": np.eye(1)} if sensor else {})
+    solution = rx.dare(**data, throw=False)
+    derivatives, weights = Derivatives("dare", data, solution), sorted({"q", "r"} & set(data))
+    # X is homogeneous in the weights, so along them its derivative is X itself.
+    forward = derivatives.forward({name: data[name] for name in weights})[0][:, 0, 0]
+    gradients = derivatives.reverse(q)
+    reverse = sum((gradients[name] * data[name]).sum(axis=(1, 2)) for name in weights)
+    for found in (forward, reverse):
+        errors = abs(found / solution.x[:, 0, 0] - 1)[solution.ok]
+        assert not (errors > 1e-6).any()
+        assert np.isfinite(errors).sum() > 100

@@ -18,9 +18,10 @@ from .._equation import Equation, Matrices, Options
 from .._status import OK
 from .._task import ADJOINT, Cotangents, Operands, Point, Task
 from .._typing import Array, Arrays, present
-from .compensated import as_precise_as, normalized, rounded, twofold
+from .compensated import normalized, rounded, twofold
 from .derivative import Solver, adjoint_of, tangent, with_placeholders
 from .matrix import (
+    TRIAL_CHANGE,
     choose,
     congruence,
     epsilon,
@@ -33,7 +34,7 @@ from .matrix import (
     norm,
     per_member,
     ratio,
-    scattered_signs,
+    scattered,
     widened,
     working_eps,
 )
@@ -50,8 +51,6 @@ DERIVATIVE_GOAL = 1.5e-8
 SINGLE_DERIVATIVE_GOAL = 1e-6
 # One that stays above this is NaN. An optimizer has no use for more than those five digits.
 DERIVATIVE_LIMIT = 1e-5
-# The trial moves each entry by this many times its likely error.
-TRIAL_CHANGE = 4
 # One trial can understate the error by about this much.
 TRIAL_SLACK = 16
 # From the data's last digit, two steps of Newton's method reach that of twice as many.
@@ -65,6 +64,8 @@ class Arithmetic(NamedTuple):
     solve: Solver
     #: Whether it has more digits than data in double precision.
     is_wide: bool = False
+    #: Whether its solves are right to the last digit, for a loop that was not rounded.
+    solves_exactly: bool = False
 
 
 def derivative_goal(dtype: str) -> float:
@@ -112,7 +113,7 @@ def differentiate(
     error = xp.where(wanted, error, 0.0)
     refines = arithmetic.is_wide or is_single(dtype) or not task.options.refine
     point = Point(x, k, error)
-    results, trials = _with_trial(lib, task, equation, point, changes_in, arithmetic.solve, refines)
+    results, trials = _with_trial(lib, task, equation, point, changes_in, arithmetic, refines)
     error = _relative_error(lib, task, results, trials, changes, sizes, eps / goal)
     error = xp.where(wanted, xp.where(error < 1, error, 1.0), 0.0)
 
@@ -215,13 +216,7 @@ def _refined_point(
 
 
 def _scattered(lib: Backend, x: Array, k: Array, amount: Array) -> tuple[Array, Array]:
-    """With each entry moved by this relative amount."""
-
-    def moved(matrix: Array, seed: int) -> Array:
-        change = rounded(matrix) * scattered_signs(lib, rounded(matrix), seed) * per_member(amount)
-        return normalized(matrix + as_precise_as(matrix, change))
-
-    return normalized(hermitian_part(lib, moved(x, 0))), moved(k, 1)
+    return normalized(hermitian_part(lib, scattered(lib, x, amount))), scattered(lib, k, amount, 1)
 
 
 def _with_trial(
@@ -230,21 +225,23 @@ def _with_trial(
     equation: Equation,
     point: Point,
     changes: Any,
-    solve: Solver,
+    arithmetic: Arithmetic,
     refines: bool,
 ) -> tuple[Any, Any]:
     """The results at the point, and at one whose entries are moved by a few times their error."""
-    xp = lib.xp
+    xp, solve = lib.xp, arithmetic.solve
 
     def attempt(fixed: tuple[Any, ...], state: tuple[Any, ...]) -> tuple[Any, Array]:
         (equation, x, k, changes), (before, _, amount) = fixed, state
 
+        rounding = xp.astype(amount > 0, amount.dtype) * TRIAL_CHANGE * working_eps(lib, x)
         x, k = _scattered(lib, x, k, amount)
         if refines:
             x, k = _refined_point(lib, equation, x, k, solve)
-            x, k = _scattered(
-                lib, x, k, xp.astype(amount > 0, amount.dtype) * TRIAL_CHANGE * working_eps(lib, x)
-            )
+            x, k = _scattered(lib, x, k, rounding)
+        if not arithmetic.solves_exactly:
+            # A small gain leaves the loop as it is, and the solve would repeat its errors.
+            equation = replace(equation, a=scattered(lib, equation.a, rounding))
         found: Sequence[Any]
         if task.kind == ADJOINT:
             found = adjoint_of(lib, equation, x, k, changes, solve)

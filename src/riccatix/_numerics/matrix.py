@@ -8,7 +8,7 @@ from .._backends.dtypes import in_double
 from .._backends.trees import tree_map
 from .._equation import Equation, Options
 from .._typing import Array
-from .compensated import Twofold, normalized, rounded, twofold
+from .compensated import Twofold, as_precise_as, normalized, rounded, twofold
 
 # Each gains as many digits as a plain number has.
 MAX_INVERSE_CORRECTIONS = 3
@@ -20,6 +20,9 @@ LARGER_CHANGE = 301
 # Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
 SINGULARITY_MARGIN = 16
 SINGLE_EPS = 2.0**-23
+# A trial moves each entry by about this many times its likely error.
+TRIAL_CHANGE = 4
+GOLDEN_SECTION = 0.6180339887498949
 
 
 def epsilon(lib: Backend, array: Array) -> float:
@@ -90,6 +93,21 @@ def scattered_signs(lib: Backend, like: Array, seed: int = 0) -> Array:
     rows, columns = like.shape[-2:]
     positions = lib.xp.reshape(lib.arange(seed, seed + rows * columns), (rows, columns)) % 4093
     return lib.xp.astype(positions * positions % 4093 * 31 % 4093 % 2 * 2 - 1, like.dtype)
+
+
+def scattered(lib: Backend, matrix: Array, amount: Array, seed: int = 0) -> Array:
+    """An array or a `Twofold`, with each entry moved by about each member's relative amount.
+
+    The moves differ in size, since equal ones cancel in a matrix of simple entries.
+    """
+    xp, plain = lib.xp, rounded(matrix)
+    rows, columns = plain.shape[-2:]
+    positions = xp.astype(
+        xp.reshape(lib.arange(1, 1 + rows * columns), (rows, columns)), amount.dtype
+    )
+    sizes = (0.5 + positions * positions * GOLDEN_SECTION % 1) * per_member(amount)
+    change = plain * scattered_signs(lib, plain, seed) * sizes
+    return normalized(matrix + as_precise_as(matrix, change))
 
 
 def congruence(lib: Backend, matrix: Array, by: Array | None) -> Array:

@@ -5,9 +5,9 @@ from .._backends.dtypes import is_single, result_dtype_name
 from .._equation import Equation
 from .._task import Point
 from .._typing import Array
-from .checked_derivative import TRIAL_CHANGE
 from .derivative import with_placeholders
 from .matrix import (
+    TRIAL_CHANGE,
     epsilon,
     expand,
     identity_like,

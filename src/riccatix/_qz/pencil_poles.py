@@ -7,9 +7,8 @@ import numpy as np
 from .._backends import HOST
 from .._backends.trees import tree_map
 from .._equation import Equation
-from .._numerics.checked_derivative import TRIAL_CHANGE
 from .._numerics.compensated import rounded, twofold
-from .._numerics.matrix import expand, is_finite, scattered_signs, widened
+from .._numerics.matrix import TRIAL_CHANGE, expand, is_finite, scattered_signs, widened
 from .._numerics.poles import LEAST_RADIUS, mismatch
 from .._numerics.scaling import scale
 from .._typing import Array

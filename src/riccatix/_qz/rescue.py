@@ -63,7 +63,9 @@ def _derivative(task: Task, operands: Operands) -> Sequence[Array]:
     if settled.all() or not operands.equation.is_linear:
         return found
     # A Lyapunov equation's A need not be stable.
-    by_schur = plain_arithmetic(HOST, task.options)._replace(solve=solve_or_nan)
+    by_schur = plain_arithmetic(HOST, task.options)._replace(
+        solve=solve_or_nan, solves_exactly=True
+    )
     other = tuple(differentiate(HOST, task, operands, by_schur))
     chosen: Sequence[Array] = choose(HOST, found[-1] <= other[-1], tuple(found), other)
     return chosen

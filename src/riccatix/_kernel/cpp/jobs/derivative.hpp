@@ -85,7 +85,7 @@ RX_FUNCTION Direction read_direction(const Side& side, const Job& job, const Mem
 }
 
 RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& arena) {
-  Derivative room{{}, arena.vector(kMatrixCount)};
+  Derivative room{{}, arena.vector(kOfSolve + 1)};
   for (int i = 0; i < kMatrixCount; ++i) {
     if (job.results[i]) room.values.of[i] = arena.like(to.primal(i));
   }
@@ -119,7 +119,8 @@ RX_FUNCTION Lane relative_error(const Derivative& found, const Side& from, const
     effect += norm(changes.of[i]) * (from.is_data ? 1 / from.size(i) : from.size(i));
   }
   const double negligible = kTrialSlack * eps / derivative_goal(eps);
-  Lane worst = 0;
+  // A trial moves X and K. Where that leaves the loop as it is, it repeats the solve's errors.
+  Lane worst = found.bounds[kOfSolve];
   Mask finite = everywhere();
   for (int i = 0; i < kMatrixCount; ++i) {
     if (!found.values.of[i]) continue;

@@ -23,7 +23,10 @@ struct Bounded {
   Lane error = 0;
 };
 
+constexpr int kOfSolve = kMatrixCount;
+
 // Results, and for each a bound on its error, which is not finite if the solve failed.
+// At kOfSolve there is the relative error of the Lyapunov solve alone.
 struct Derivative {
   Matrices values;
   Matrix bounds;
@@ -114,8 +117,8 @@ RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, const Linearization& at, boo
 constexpr double kLyapunovGoal = 1 << 23;
 
 // Checks and refines a first solution as X is, which may be that of a nearby point. The error then
-// has that of the point and of the right side.
-RX_FUNCTION void refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
+// has that of the point and of the right side. Returns the solve's own, relative one.
+RX_FUNCTION Lane refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
                                  const Unknowns& start, Arena arena) {
   const Bounded right = unknowns.solution;
   const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
@@ -132,6 +135,7 @@ RX_FUNCTION void refine_lyapunov(Unknowns& unknowns, const Linearization& at, bo
   const Lane by_right = found.amplification * square(stretch) * right.error;
   const Lane error = norm(found.x) * (found.error + at.point.error + 2 * drift) + by_right;
   unknowns.solution.error = select(found.status == kOk, error, not_a_number());
+  return found.error;
 }
 
 // dC = dA - dB K
@@ -314,7 +318,7 @@ RX_FUNCTION void differentiate(const Derivative& found, const Point& point, cons
                                const Matrices& changes, bool is_adjoint, Arena arena) {
   const Linearization at(guess.at.eq, point, arena);
   Unknowns unknowns = right_side(at, changes, is_adjoint, arena);
-  refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, arena);
+  found.bounds[kOfSolve] = refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, arena);
   form_results(found, at, changes, is_adjoint, unknowns, arena);
 }
 
