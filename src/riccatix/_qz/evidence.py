@@ -6,10 +6,11 @@ from .._backends import HOST
 from .._equation import Equation
 from .._numerics.compensated import rounded
 from .._numerics.matrix import adjoint, block, is_finite, is_singular, largest, masked
+from .._numerics.pencil import as_square, extended_pencil
 from .._numerics.scaling import Scaled, descriptor_inverse
 from .._typing import Array, present
 from .modes import EPS, least_reached
-from .pencil import as_square, build_pencil, extended_pencil, resolvent
+from .pencil import build_pencil, resolvent
 from .subspace import Subspace, stability_margin
 
 # Eigenvalues off the boundary come in mirrored pairs, so one that is this near to it, and this
@@ -87,7 +88,7 @@ def _loses_rank(left: Array, right: Array, point: complex) -> bool:
 
 def has_singular_pencil(equation: Equation) -> Array:
     """Whether rounding each entry could make the pencil lose rank everywhere, as at one point."""
-    left, right = as_square(extended_pencil(HOST, equation))
+    left, right = as_square(HOST, extended_pencil(HOST, equation))
     inverted = resolvent(left, right, np.full(len(left), ARBITRARY_POINT))
     loses_rank = is_singular(HOST, abs(left) + abs(right), rounded(inverted), EPS)
 

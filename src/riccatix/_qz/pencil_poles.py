@@ -9,11 +9,12 @@ from .._backends.trees import tree_map
 from .._equation import Equation
 from .._numerics.compensated import rounded, twofold
 from .._numerics.matrix import TRIAL_CHANGE, expand, is_finite, scattered_signs, widened
+from .._numerics.pencil import as_square, extended_pencil
 from .._numerics.poles import LEAST_RADIUS, mismatch
 from .._numerics.scaling import scale
 from .._typing import Array
 from .modes import EPS
-from .pencil import as_square, build_pencil, extended_pencil, resolvent
+from .pencil import build_pencil, resolvent
 from .subspace import stability_margin
 
 # A sweep inverts a matrix of order 2n + m for each pole.
@@ -40,7 +41,7 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
     )
     error = mismatch(HOST, poles, trial, given.discrete)
     if not given.is_linear:
-        left, right = as_square(extended_pencil(HOST, equation))
+        left, right = as_square(HOST, extended_pencil(HOST, equation))
     if given.states <= MAX_ORDER:
         for i in np.flatnonzero((error > SETTLED) & np.isfinite(poles).all(axis=-1)):
             refined, steps = _refined(left[i], right[i], poles[i], trial[i], given)

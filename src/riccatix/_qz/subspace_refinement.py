@@ -16,12 +16,12 @@ from .._numerics.compensated import rounded, twofold
 from .._numerics.gate import conclude
 from .._numerics.matrix import hermitian_part, inverse, is_finite, norm, ratio
 from .._numerics.newton import Method, Refined
+from .._numerics.pencil import ExtendedPencil, as_square, extended_pencil
 from .._numerics.residual import gain
 from .._numerics.scaling import Scaled
 from .._status import NOT_CONVERGED, OK
 from .._typing import Array
 from .modes import EPS
-from .pencil import ExtendedPencil, as_square, extended_pencil
 from .subspace import Subspace, is_pole
 
 # A step costs n linear systems of order 3n.
@@ -68,7 +68,7 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Arra
         return None
     m = inputs.shape[-1]
     rest = np.linalg.lstsq(np.hstack([inputs, -right @ start]), -left @ start)[0]
-    left, right = as_square(ExtendedPencil(left, right, inputs))
+    left, right = as_square(HOST, ExtendedPencil(left, right, inputs))
     u, t, converged = twofold(np.vstack([start, rest[:m]])), twofold(rest[m:]), []
     for _ in range(MAX_CORRECTIONS):
         residual = rounded(twofold(left) @ u - (twofold(right) @ u).normalized() @ t)
