@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from .._backends import Backend, backend_of
 from .._typing import Array, Shape
@@ -147,7 +147,8 @@ def rounded(value: Array) -> Array:
 
 
 def normalized(value: Array) -> Array:
-    return cast(Array, value.normalized()) if isinstance(value, Twofold) else value
+    """For a plain array, a `Twofold`, or a tuple that stands for an array as that does."""
+    return cast(Any, value).normalized() if isinstance(value, tuple) else value
 
 
 def as_precise_as(model: Array, value: Array) -> Array:

@@ -9,6 +9,7 @@ from .._backends.trees import tree_map
 from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded, twofold
+from .dual import Dual, dual
 
 # Each gains as many digits as a plain number has.
 MAX_INVERSE_CORRECTIONS = 3
@@ -39,8 +40,8 @@ def working_eps(lib: Backend, matrix: Array) -> float:
 
 
 def adjoint(lib: Backend, matrix: Array) -> Array:
-    """The conjugate transpose, of an array or a `Twofold`."""
-    if isinstance(matrix, Twofold):
+    """The conjugate transpose, of an array, a `Twofold` or a `Dual`."""
+    if isinstance(matrix, tuple):
         return tree_map(lib.adjoint, matrix)
     return lib.adjoint(matrix)
 
@@ -51,7 +52,10 @@ def hermitian_part(lib: Backend, matrix: Array) -> Array:
 
 
 def inverse(lib: Backend, matrix: Array) -> Array:
-    """Of an array, or of a `Twofold`. Not finite for a singular member."""
+    """Of an array, a `Twofold` or a `Dual`. Not finite for a singular member."""
+    if isinstance(matrix, Dual):
+        found, change = inverse(lib, matrix.value), matrix.change
+        return dual(found, None if change is None else -normalized(found @ change) @ found)
     if not isinstance(matrix, Twofold):
         return lib.inverse(matrix)
     xp, matrix = lib.xp, matrix.normalized()
