@@ -155,14 +155,29 @@ def exact_residual(kind, data, x, gain, bits=BITS):
         return Residual(float(missed), float(missed / sum(map(_size, terms))) if missed else 0.0)
 
 
-def exact_change(kind, data, changes):
-    """The derivatives of X and K along these changes of the data, by a tiny difference."""
-    is_complex = any(map(np.iscomplexobj, data.values()))
-    with ctx.workprec(BITS):
-        given, step = _operands(data), _tiny(1 / 10)
-        moved = given | {name: given[name] + _matrix(m) * step for name, m in changes.items()}
-        pairs = zip(_solve(kind, **moved), _solve(kind, **given), strict=True)
-        return [_rounded((ahead - here) / step, is_complex) for ahead, here in pairs]
+def exact_change(kind, data, *changes, poles=None, bits=BITS):
+    """The derivatives of X and K along each of these changes in turn, by tiny differences.
+
+    Given some `poles`, it is the derivative of the true poles that lie nearest to them.
+    """
+    is_complex = poles is not None or any(map(np.iscomplexobj, data.values()))
+
+    order = len(changes)
+
+    def difference(given, changes):
+        if not changes:
+            x, k = _solve(kind, **given)
+            if poles is None:
+                return x, k
+            values = _poles(given, k)
+            return (acb_mat([[min(values, key=lambda v: abs(complex(v) - p)) for p in poles]]),)
+        step = _tiny(1 / 10 / order)
+        moved = given | {name: given[name] + _matrix(m) * step for name, m in changes[0].items()}
+        pairs = zip(difference(moved, changes[1:]), difference(given, changes[1:]), strict=True)
+        return [(ahead - here) / step for ahead, here in pairs]
+
+    with ctx.workprec(bits):
+        return [_rounded(m, is_complex) for m in difference(_operands(data), changes)]
 
 
 def _lyapunov(discrete, a, q, e):

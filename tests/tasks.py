@@ -1,30 +1,38 @@
 """The derivative tasks on NumPy arrays, as JAX and PyTorch run them, with nothing to compile."""
 
+import numpy as np
+
 from riccatix import _routes
 from riccatix._backends import HOST
 from riccatix._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome
-from riccatix._routes import transposing
 from riccatix._routes.points import point_of
-from riccatix._task import SOLVE, Cotangents, Operands, Task
+from riccatix._task import ADJOINT, TANGENT, Cotangents, Operands, Point, Task
 
 
 class Derivatives:
-    """At a solution, whose error may be raised by `more_error`."""
+    """At a solution, whose error may be raised by `more_error`. Each change adds an order."""
 
-    def __init__(self, kind, data, solution, more_error=0, **options):
+    def __init__(self, kind, data, solution, more_error=0, of_poles=False, **options):
         outcome = Outcome(*(getattr(solution, name) for name in Outcome._fields))
-        point = point_of(HOST, outcome._replace(error=outcome.error + more_error))
-        self.at = Operands(Equation(**data, discrete=kind == "dare"), point)
-        self.task = Task(SOLVE, kind == "dare", Options(**options))
+        self.point = point_of(HOST, outcome._replace(error=outcome.error + more_error))
+        if of_poles:
+            self.point = Point(self._parts(solution.poles), None, self.point.error)
+        self.equation = Equation(**data, discrete=kind == "dare")
+        self.task = Task(TANGENT, kind == "dare", Options(**options), (), of_poles)
 
-    def forward(self, changes):
-        return transposing.tangent(_run, self.task, self.at, Matrices(**changes))
+    def forward(self, *changes):
+        found = self._run(self.task, *(Matrices(**change) for change in changes))
+        return [found[0] @ [1, 1j]] if self.task.of_poles else found
 
-    def reverse(self, in_x, in_gain=None):
-        wanted = [matrix is not None for matrix in self.at.equation.matrices]
-        found = transposing.adjoint(_run, self.task, self.at, Cotangents(in_x, in_gain), wanted)
-        return {name: m for name, m in zip(MATRIX_NAMES, found, strict=True) if m is not None}
+    def reverse(self, in_x, in_gain=None, *changes):
+        wanted = tuple(matrix is not None for matrix in self.equation.matrices)
+        task = self.task._replace(kind=ADJOINT, needs_gradient=wanted)
+        cotangents = Cotangents(self._parts(in_x) if task.of_poles else in_x, in_gain)
+        found = self._run(task, cotangents, *(Matrices(**change) for change in changes))
+        return dict(zip(np.compress(wanted, MATRIX_NAMES).tolist(), found, strict=True))
 
+    def _parts(self, poles):
+        return np.stack([poles.real, poles.imag], axis=-1).astype(self.point.x.dtype)
 
-def _run(task, operands):
-    return _routes.run(HOST, task, operands)[0]
+    def _run(self, task, *changes):
+        return _routes.run(HOST, task, Operands(self.equation, self.point, changes))[0][:-1]

@@ -1,5 +1,6 @@
 """Derivatives against high precision, on the kernel and in the array code."""
 
+import itertools
 from functools import partial
 
 import families
@@ -39,10 +40,14 @@ def test_a_loop_that_is_far_from_normal(kernel, monkeypatch):
         assert error_of(np.asarray(found[name]), wanted) < 1e-6
 
 
+def one_input_plants(rng, n, count, dtype):
+    data = families.plain(rng, n, 1, (count,), dtype=dtype)
+    return data | {"q": data["q"] ** 0 * np.eye(n, dtype=dtype), "r": data["r"] ** 0}
+
+
 @pytest.mark.parametrize("n", [4, 8])
 def test_random_plants_with_one_input_in_single_precision(n, rng):
-    data = families.plain(rng, n, 1, (300,), dtype="float32")
-    data |= {"q": np.ones((300, 1, 1), "float32") * np.eye(n, dtype="float32"), "r": data["r"] ** 0}
+    data = one_input_plants(rng, n, 300, "float32")
     found, ok = trace_gradient(rx.care, data)
     assert all(np.isfinite(gradient[ok]).all() for gradient in found.values())
     # The largest gradients belong to the hardest members.
@@ -51,22 +56,33 @@ def test_random_plants_with_one_input_in_single_precision(n, rng):
             assert error_of(np.asarray(found[name][i]), wanted) < 1e-5
 
 
-def derivative_errors(family, kind, rng):
-    """Of dX and dK along a change of every entry, and of the gradient along that change."""
+def random_change(data, rng):
+    changes = {name: m * rng.standard_normal(m.shape) for name, m in data.items()}
+    return {name: (m + m.conj().T) / 2 if name in "qrg" else m for name, m in changes.items()}
+
+
+def derivative_errors(family, kind, rng, order=1, of_poles=False):
+    """Of dX and dK or of each pole along changes of every entry, and of the gradient along them."""
     data = {name: np.asarray(m) for name, m in family(rng, kind).items()}
     data = {name: m.astype(np.result_type(*data.values())) for name, m in data.items()}
-    changes = {name: m * rng.standard_normal(m.shape) for name, m in data.items()}
-    changes |= {name: (changes[name] + changes[name].conj().T) / 2 for name in "qr"}
-    exact = exact_change(kind, data, changes)
+    changes = [random_change(data, rng) for _ in range(order)]
+    solution = getattr(rx, kind)(**data, throw=False)
+    exact = exact_change(kind, data, *changes, poles=solution.poles if of_poles else None)
+    derivatives = Derivatives(kind, data, solution, of_poles=of_poles)
+    forward = derivatives.forward(*changes)
+    if of_poles:
+        exact = [exact[0][0]]
+        errors = [*map(error_of, forward[0], exact[0])]
+    else:
+        errors = [*map(error_of, forward, exact)]
     # The loss weighs X and K alike, and does not cancel.
     cotangents = [m / (np.linalg.norm(m) ** 2 or 1) for m in exact]
-    derivatives = Derivatives(kind, data, getattr(rx, kind)(**data))
-    forward, reverse = derivatives.forward(changes), derivatives.reverse(*cotangents)
-    terms = [np.vdot(reverse[name], changes[name]).real for name in data]
+    reverse = derivatives.reverse(*[*cotangents, None][:2], *changes[1:])
+    terms = [np.vdot(reverse[name], changes[0][name]).real for name in data]
     missed = abs(
         sum(terms) - sum(np.vdot(*pair).real for pair in zip(cotangents, exact, strict=True))
     )
-    return [*map(error_of, forward, exact), missed / (sum(map(abs, terms)) or 1)]
+    return [*errors, missed / (sum(map(abs, terms)) or 1)]
 
 
 #: The part of a family in which every derivative can be had.
@@ -140,3 +156,50 @@ def test_near_unit_roots(kernel, sensor, monkeypatch, rng):
         errors = abs(found / solution.x[:, 0, 0] - 1)[solution.ok]
         assert not (errors > 1e-6).any()
         assert np.isfinite(errors).sum() > 100
+
+
+def curvature_errors(n, dtype, count, checked, rng, modes=((jax.jacrev, jax.jacrev),)):
+    """Of the second derivative of trace(X) along a change of A, in the worst of these modes."""
+    data = one_input_plants(rng, n, count, dtype)
+    changes = rng.standard_normal((count, n, n)).astype(dtype)
+
+    def trace(t, data, change):
+        return rx.care(**data | {"a": data["a"] + t * change}).x.trace()
+
+    with jax.enable_x64(dtype == "float64"):
+        at = np.zeros(count, dtype), data, changes
+        found = np.array([jax.jit(jax.vmap(outer(inner(trace))))(*at) for outer, inner in modes])
+    errors = np.where(np.isfinite(found).all(axis=0), 0.0, np.nan)
+    for i in np.argsort(-np.nan_to_num(abs(found[0])))[:checked]:
+        x, _ = exact_change("care", member(data, i), *[{"a": changes[i]}] * 2, bits=1000)
+        errors[i] = abs(found[:, i] / x.trace() - 1).max()
+    return errors
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(4, "float32"), (12, "float64")])
+def test_second_order_of_random_plants_in_every_mode(n, dtype, rng):
+    modes = itertools.product(*[(jax.jacfwd, jax.jacrev)] * 2)
+    errors = curvature_errors(n, dtype, 100, 3, rng, modes)
+    assert np.isnan(errors).sum() <= 2
+    assert np.nanmax(errors) < 1e-5
+
+
+@pytest.mark.parametrize("family", families.SOLVABLE, ids=lambda family: family.__name__)
+def test_second_order_on_the_hard_families(family, kind, monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", "1" if kind == "care" else "0")
+    family = WITHIN_REACH.get(family, family)
+    errors = np.array([derivative_errors(family, kind, rng, order=2) for _ in range(2)])
+    assert not (errors > 1e-5).any()
+    assert np.isfinite(errors).all(axis=1).any()
+
+
+@pytest.mark.usefixtures("strict_jax")
+def test_second_order_near_a_unit_root():
+    r = 0.99995
+    a, q = np.array([[2 * r, 1], [-r * r, 0]]), np.diag([1.0, 0])
+
+    def variance(s):
+        return rx.dlyap(a * (1 + 0 * s), s * s * q).x[0, 0]
+
+    for outer in (jax.jacfwd, jax.jacrev):
+        assert outer(jax.grad(variance))(1.0) == pytest.approx(2 * variance(1.0), rel=1e-7)

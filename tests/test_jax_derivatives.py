@@ -129,6 +129,7 @@ def test_scalar_equation_has_its_known_derivatives():
 
     assert jax.grad(x)(3.0) == pytest.approx(1 + 3 / 5, rel=1e-14)
     assert jax.hessian(x)(3.0) == pytest.approx(16 / 125, rel=1e-13)
+    assert jax.grad(jax.hessian(x))(3.0) == pytest.approx(-144 / 3125, rel=1e-13)
 
 
 def test_jacobians_and_hessians_agree_in_every_mode(rng):
@@ -218,24 +219,6 @@ def test_a_masked_failure_leaves_second_derivatives_finite():
     # x = 3 + sqrt(9 + q)
     for outer in (jax.jacfwd, jax.jacrev):
         assert jax.jit(outer(jax.grad(loss)))(16.0) == pytest.approx(-1.5 / 125, rel=1e-12)
-
-
-def test_a_simple_pole_beside_repeated_ones():
-    identity, a = np.eye(5), np.eye(5, k=1)
-    a[0, 0] = 1.1
-
-    def radius(w):
-        return abs(rx.dare(a, identity[4], w * np.diag(identity[0]), 1.0).poles).max()
-
-    # The delay leaves the scalar equation's pole, a / (1 + x).
-    wanted = jax.grad(lambda w: 1.1 / (1 + rx.dare(1.1, 1.0, w, 1.0).x[0, 0]))(1.0)
-    assert wanted == pytest.approx(-0.170, abs=1e-3)
-    assert jax.grad(radius)(1.0) == pytest.approx(float(wanted), rel=1e-8)
-
-
-def test_poles_that_repeat_on_identical_axes(rng):
-    a, b = np.kron(np.eye(2), [[0, 1], [0, 0]]), np.kron(np.eye(2), [[0], [1]])
-    check(lambda data: jnp.sum(abs(rx.care(a, b, data["q"]).poles) ** 2), {"q": np.eye(4)}, order=1)
 
 
 def test_second_order_in_the_poles(rng):

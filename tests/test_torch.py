@@ -104,15 +104,27 @@ def test_transforms_beside_constant_tensors(torch):
     torch.testing.assert_close(func.hessian(loss)(a), torch.autograd.functional.hessian(loss, a))
 
 
-def test_known_second_derivatives_in_every_mode(torch):
-    def x(a):
-        return rx.care(a, 1.0, 16.0).x[0, 0]
+#: Functions of one number, and their second and third derivatives at 3.
+KNOWN = {
+    "x": (lambda a: rx.care(a, 1.0, 16.0).x[0, 0], 16 / 125, -144 / 3125),
+    "poles": (lambda q: rx.care(3.0, 1.0, q + 4).poles.real[0], 1 / 256, -3 / 8192),
+    "residual": (lambda x: rx.care_residual(x * x, 0.0, 1.0, 1.0).matrix[0, 0], -108, -72),
+    "sg02cw": (
+        lambda x: slicot.sg02cw(*"CAIMGUN", a=[[0]], g=[[1]], x=[[x * x]], q=[[1]]).r[0, 0],
+        -108,
+        -72,
+    ),
+}
 
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_higher_derivatives_in_every_mode(torch, name):
+    (function, second, third), at = KNOWN[name], torch.tensor(3.0, dtype=torch.float64)
     modes = torch.func.jacfwd, torch.func.jacrev
     for outer, inner in itertools.product(modes, modes):
-        assert outer(inner(x))(torch.tensor(3.0, dtype=torch.float64)).item() == pytest.approx(
-            16 / 125
-        )
+        assert outer(inner(function))(at).item() == pytest.approx(second)
+    for mode in modes:
+        assert mode(mode(mode(function)))(at).item() == pytest.approx(third)
 
 
 @pytest.mark.usefixtures("tensor_route")

@@ -22,6 +22,12 @@ class Task(NamedTuple):
     options: Options
     #: For ADJOINT, in which of the equation's matrices a gradient is needed.
     needs_gradient: tuple[bool, ...] = ()
+    #: For TANGENT and ADJOINT, whether the poles are differentiated, in place of X and K.
+    of_poles: bool = False
+
+    @property
+    def is_derivative(self) -> bool:
+        return self.kind in (TANGENT, ADJOINT)
 
     @property
     def has_error_last(self) -> bool:
@@ -32,6 +38,7 @@ class Task(NamedTuple):
 class Point(NamedTuple):
     """A solution, as the start for a residual, poles or a derivative."""
 
+    #: For a derivative of the poles, their real and imaginary parts as two columns.
     x: Array
     #: None if the equation has no `b`.
     gain: Array | None = None
@@ -45,11 +52,13 @@ class Point(NamedTuple):
 
 
 class Cotangents(NamedTuple):
-    """The gradients of a loss in X and in K. An absent one is zero."""
+    """The gradients of a loss in the first two fields of a `Point`. An absent one is zero."""
 
     x: Array | None = None
     gain: Array | None = None
 
+
+Change = Matrices | Cotangents
 
 #: Where the changes start in `Operands.arrays`.
 FIRST_CHANGE = len(MATRIX_NAMES) + len(Point._fields)
@@ -59,9 +68,9 @@ FIRST_CHANGE = len(MATRIX_NAMES) + len(Point._fields)
 class Operands:
     equation: Equation
     solution: Point | None = None
-    #: The changes: those of the matrices for TANGENT, and the gradients in X and K for ADJOINT.
-    tangents: Matrices | None = None
-    cotangents: Cotangents | None = None
+    #: As many as the derivative's order, which is linear in each. They are changes of the
+    #: matrices, except that ADJOINT has `Cotangents` first.
+    changes: tuple[Change, ...] = ()
 
     @property
     def point(self) -> Point:
@@ -69,33 +78,35 @@ class Operands:
         return present(self.solution)
 
     @property
-    def changes(self) -> tuple[Array | None, ...]:
-        return self.tangents or self.cotangents or ()
-
-    @property
     def arrays(self) -> tuple[Array | None, ...]:
         """In the order of the kernel's slots. JAX, PyTorch and Dask carry them so too."""
         if self.solution is None:
             return self.equation.matrices
-        return self.equation.matrices + self.solution + self.changes
+        return self.equation.matrices + sum(self.changes, self.solution)
 
     def map(self, function: Callable[[Array], Array]) -> Operands:
         def each(record: Any) -> Any:
             return record and record._make(m if m is None else function(m) for m in record)
 
-        records = self.solution, self.tangents, self.cotangents
-        return Operands(self.equation.map(function), *map(each, records))
+        return Operands(
+            self.equation.map(function), each(self.solution), (*map(each, self.changes),)
+        )
 
     @staticmethod
     def from_arrays(task: Task, arrays: Sequence[Any]) -> Operands:
         operands = Operands(Equation(task.discrete, *arrays[: len(MATRIX_NAMES)]))
         if task.kind != SOLVE:
             operands.solution = Point(*arrays[len(MATRIX_NAMES) : FIRST_CHANGE])
-        if task.kind == TANGENT:
-            operands.tangents = Matrices(*arrays[FIRST_CHANGE:])
-        if task.kind == ADJOINT:
-            operands.cotangents = Cotangents(*arrays[FIRST_CHANGE:])
+        if task.is_derivative:
+            operands.changes = as_changes(task, arrays[FIRST_CHANGE:])
         return operands
+
+
+def as_changes(task: Task, items: Sequence[Any]) -> tuple[Change, ...]:
+    """One item for each array of a derivative's changes, in their groups."""
+    first, size = len(Cotangents._fields) * (task.kind == ADJOINT), len(MATRIX_NAMES)
+    directions = (Matrices(*items[i : i + size]) for i in range(first, len(items), size))
+    return (Cotangents(*items[:first]), *directions) if first else (*directions,)
 
 
 #: Runs a task in a way that can be differentiated.
@@ -114,6 +125,6 @@ def describe(task: Task, places: Sequence[bool]) -> str:
 
 
 def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Operands]:
-    (kind, discrete, options, needs_gradient), places = json.loads(description)
-    task = Task(kind, discrete, Options(*options), tuple(needs_gradient))
+    (kind, discrete, options, needs_gradient, *rest), places = json.loads(description)
+    task = Task(kind, discrete, Options(*options), tuple(needs_gradient), *rest)
     return task, Operands.from_arrays(task, with_gaps(places, given))

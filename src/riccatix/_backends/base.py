@@ -208,8 +208,10 @@ class Backend:
         return self.from_host(np.linalg.eigvals(self.to_host(matrix)).astype(dtype))
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
-        """For a library that records derivatives: the eigenvalues and right eigenvectors."""
-        raise NotImplementedError
+        """Those, and the right eigenvectors."""
+        dtype = result_dtype_name("complex", self.dtype_name(matrix))
+        values, vectors = np.linalg.eig(self.to_host(matrix))
+        return self.from_host(values.astype(dtype)), self.from_host(vectors.astype(dtype))
 
     def take_members(self, matrix: Array, batch: Shape, members: Array) -> Array:
         """Some members, by their flat index, of a matrix that broadcasts to `batch`."""

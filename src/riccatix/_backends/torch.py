@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import torch
@@ -132,6 +133,37 @@ def vjp(
     function: Callable[..., Sequence[Tensor]], at: Sequence[Tensor], cotangents: Sequence[Tensor]
 ) -> list[Tensor]:
     """The vector-Jacobian product. An argument or a cotangent may be None."""
+    return _in_one_piece(partial(_vjp, function), at, cotangents)
+
+
+def jvp(
+    function: Callable[..., Sequence[Tensor]],
+    at: Sequence[Tensor],
+    changes: Sequence[Tensor],
+    results: Sequence[Tensor],
+) -> list[Tensor]:
+    """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
+    zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
+
+    def product(at: Sequence[Tensor], zeros: Sequence[Tensor], changes: Sequence[Tensor]) -> Any:
+        return _vjp(lambda *cotangents: _vjp(function, at, cotangents), zeros, changes)
+
+    return _in_one_piece(product, at, zeros, changes)
+
+
+def _in_one_piece(function: Callable[..., Sequence[Tensor]], *groups: Sequence[Tensor]) -> Any:
+    """`function(*groups)`. Inside a rule, an outer forward mode sees only such whole functions."""
+    ends = [*accumulate(map(len, groups), initial=0)]
+
+    def flat(*tensors: Tensor) -> Sequence[Tensor]:
+        return function(*(tensors[start:stop] for start, stop in pairwise(ends)))
+
+    return list(_FullPrecision.apply(flat, *chain(*groups)))
+
+
+def _vjp(
+    function: Callable[..., Sequence[Tensor]], at: Sequence[Tensor], cotangents: Sequence[Tensor]
+) -> list[Tensor]:
     given = {i: argument for i, argument in enumerate(alive(at)) if argument is not None}
 
     def with_cotangents(given: dict[int, Tensor]) -> list[Tensor]:
@@ -145,17 +177,6 @@ def vjp(
     _, product = torch.func.vjp(with_cotangents, given)
     (gradients,) = product([cotangent for cotangent in cotangents if cotangent is not None])
     return list(map(gradients.get, range(len(at))))
-
-
-def jvp(
-    function: Callable[..., Sequence[Tensor]],
-    at: Sequence[Tensor],
-    changes: Sequence[Tensor],
-    results: Sequence[Tensor],
-) -> list[Tensor]:
-    """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
-    zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
-    return vjp(lambda *cotangents: vjp(function, at, cotangents), zeros, changes)
 
 
 def _is_inexact(tensor: Tensor) -> bool:
@@ -178,22 +199,15 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
         context.function, *given = inputs
         context.count = len(given)
         context.set_materialize_grads(False)
-        context.save_for_backward(*given)
+        # The rule for vmap keeps one list of axes for both.
+        context.save_for_backward(*given, *results)
         context.save_for_forward(*given, *results)
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor, ...]:
-        function, count = context.function, context.count
         if all(cotangent is None for cotangent in cotangents):
-            return (None,) * (1 + len(context.saved_tensors))
-
-        def with_cotangents(*both: Tensor) -> list[Tensor]:
-            return vjp(function, both[:count], both[count:])
-
-        gradients: Sequence[Tensor] = _FullPrecision.apply(
-            with_cotangents, *context.saved_tensors, *cotangents
-        )
-        return (None, *gradients)
+            return (None,) * (1 + context.count)
+        return None, *vjp(context.function, context.saved_tensors[: context.count], cotangents)
 
     @staticmethod
     def jvp(context: Any, _: None, *changes: Tensor) -> tuple[Tensor, ...]:
@@ -201,5 +215,4 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
             context.saved_tensors[: context.count],
             context.saved_tensors[context.count :],
         )
-        with backend_of(next(m for m in given if m is not None)).computing():
-            return tuple(jvp(context.function, given, changes, results))
+        return tuple(jvp(context.function, given, changes, results))

@@ -71,11 +71,11 @@ def check(
         point = Point(found.x, found.gain, found.error[:, None, None])
         compare(task._replace(kind=POLES), Operands(equation, point))
         tangents = Matrices(a=near(0, n, n), b=near(0, n, m))
-        compare(task._replace(kind=TANGENT), Operands(equation, point, tangents))
+        compare(task._replace(kind=TANGENT), Operands(equation, point, (tangents,)))
         adjoint = task._replace(
             kind=ADJOINT, needs_gradient=tuple(name != "g" for name in MATRIX_NAMES)
         )
-        compare(adjoint, Operands(equation, point, cotangents=Cotangents(found.x, found.gain)))
+        compare(adjoint, Operands(equation, point, (Cotangents(found.x, found.gain),)))
         if not extended:
             compare(task._replace(kind=RECHECK), Operands(equation, point))
             compare(task._replace(kind=RESIDUAL), Operands(equation, Point(q)))

@@ -74,7 +74,10 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     elif task.kind == POLES:
         results = [Output((n,), "complex"), number]
     elif task.kind == TANGENT:
-        results = [square, Output((m, n)) if m else None, *[None] * (len(MATRIX_NAMES) - 2), number]
+        changes = (
+            [Output((n, 2)), None] if task.of_poles else [square, Output((m, n)) if m else None]
+        )
+        results = [*changes, *[None] * (len(MATRIX_NAMES) - 2), number]
     else:
         pairs = zip(task.needs_gradient, shapes, strict=False)
         results = [Output(tuple(s[-2:])) if needed and s else None for needed, s in pairs]
@@ -84,7 +87,9 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     places = tuple(result is not None for result in results)
     parts = 2 if is_complex(dtype) else 1
     sizes = parts * n, parts * (n if shape_of["g"] else m)
-    code = _code(task, dtype) if len(batch) <= MAX_RANK else None
+    # Of the derivatives, the kernel has the first ones of X and K.
+    is_first = len(shapes) <= SLOT_COUNT and not task.of_poles
+    code = _code(task, dtype) if is_first and len(batch) <= MAX_RANK else None
     types = result_types(outputs, batch, dtype)
     size = math.prod(batch)
     work = size * (sum(sizes) + 4) ** 3

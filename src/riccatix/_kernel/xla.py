@@ -16,7 +16,7 @@ from .._status import NOT_CONVERGED
 from .._task import Operands, Task, describe, from_description
 from .._typing import Array
 from . import cpu
-from .jobs import Job
+from .jobs import SLOT_COUNT, Job
 
 _TARGET = "riccatix_kernel"
 # The versions of XLA's C interface whose structs xla.cpp is known to mirror.
@@ -49,7 +49,7 @@ def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values:
     settings = [
         job.code if cpu.takes(job) else PYTHON_ONLY,
         workers,
-        _as_bits(present),
+        _as_bits(present[:SLOT_COUNT]),
         _as_bits(job.places),
         job.task.options.method != "doubling",
     ]

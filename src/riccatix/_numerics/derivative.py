@@ -1,13 +1,14 @@
-"""Derivatives by the implicit function theorem, on plain or `Twofold` arrays.
+"""Derivatives by the implicit function theorem, on plain, `Twofold` or `Dual` arrays.
 
 With C = A - BK, and P = C in discrete time or P = E in continuous time, a change of the data
 changes X by the solution of C's Lyapunov equation, and K by W^-1 times the change of its defect.
 The residual is stationary in K, so the change of K does not come back into that of X.
 """
 
-from collections.abc import Callable
-from functools import reduce
-from operator import add
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add, attrgetter
 from typing import Any
 
 from .._backends import Backend
@@ -15,35 +16,73 @@ from .._equation import MATRIX_NAMES, Equation, Matrices
 from .._task import Cotangents
 from .._typing import Array, present
 from .compensated import normalized
+from .dual import dual, held_still
 from .matrix import adjoint, hermitian_part, identity_like, inverse, masked
-from .residual import carried, closed_loop, gain_system
+from .residual import carried, closed_loop, gain, gain_system
 
 #: Solves the Lyapunov equation with this `a`, `q` and `e`.
 Solver = Callable[[Equation], Array]
 
 
-def tangent(
+def derivative(
+    lib: Backend,
+    equation: Equation,
+    x: Array,
+    k: Array,
+    changes: Sequence[Matrices | Cotangents],
+    solve: Solver,
+) -> Sequence[Array | None]:
+    """The first-order result for the first change, differentiated along each of the others.
+
+    An absent result is zero.
+    """
+    if len(changes) == 1:
+        if isinstance(changes[0], Cotangents):
+            return _adjoint_of(lib, equation, x, k, changes[0], solve)
+        return _tangent(lib, equation, x, k, changes[0], solve)
+    *others, direction = changes
+    dx, dk = _tangent(lib, equation, x, k, Matrices(*direction), solve)
+    moving, x = equation.with_matrices([*map(dual, equation.matrices, direction)]), dual(x, dx)
+    k = gain(lib, moving, x) if dk is None else dual(k, dk)
+    others = [*map(held_still, others)]
+    found = derivative(lib, moving, x, k, others, partial(_solve_dual, lib, solve))
+    return [matrix if matrix is None else matrix.change for matrix in found]
+
+
+def _solve_dual(lib: Backend, solve: Solver, equation: Equation) -> Array:
+    fixed, moves = equation.map(attrgetter("value")), equation.map(attrgetter("change"))
+    x = solve(fixed)
+    xp = _times(x, fixed.a if fixed.discrete else fixed.e)
+    half = _by_dynamics(lib, fixed, x, xp, moves.a, moves.e)
+    right = _sum(moves.q, half, _adjoint(lib, half))
+    found: Array = dual(x, None if right is None else solve(replace(fixed, q=right)))
+    return found
+
+
+def _by_dynamics(
+    lib: Backend, lyapunov: Equation, x: Array, xp: Array, dc: Array | None, de: Array | None
+) -> Any:
+    """dC'XP + (C'X dE in continuous time, and -E'X dE in discrete time)"""
+    beside_e = -present(lyapunov.e) if lyapunov.discrete and de is not None else lyapunov.a
+    return _sum(_product(_adjoint(lib, dc), xp), _product(adjoint(lib, beside_e), _product(x, de)))
+
+
+def _tangent(
     lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: Solver
 ) -> tuple[Array, Array | None]:
     """The changes of X and K. That of K is None for an equation in G."""
     da, db, dq, dr, de, ds, dg = tangents
     loop = normalized(closed_loop(equation, k))
     p = loop if equation.discrete else equation.e
-    xp = _times(x, p)
+    xp, lyapunov = _times(x, p), Equation(equation.discrete, loop, e=equation.e)
 
-    # dC = dA - dB K,  right = dQ + K'(dR - dG)K + H + H'
-    # H = dC'XP - dS K + (C'X dE in continuous time, and -E'X dE in discrete time)
+    # dC = dA - dB K,  right = dQ + K'(dR - dG)K + H + H',  H = (that of dC and dE) - dS K
     loop_change = _sum(da, _product(db, -k))
-    beside_e = -present(equation.e) if equation.discrete and de is not None else loop
-    half = _sum(
-        _product(_adjoint(lib, loop_change), xp),
-        _product(ds, -k),
-        _product(adjoint(lib, beside_e), _product(x, de)),
-    )
+    half = _sum(_by_dynamics(lib, lyapunov, x, xp, loop_change, de), _product(ds, -k))
     weight_change = _sum(dr, None if dg is None else -dg)
     by_weight = _product(adjoint(lib, k), _product(weight_change, k))
     right = _sum(dq, by_weight, half, _adjoint(lib, half))
-    dx = solve(Equation(equation.discrete, loop, q=hermitian_part(lib, right), e=equation.e))
+    dx = solve(replace(lyapunov, q=hermitian_part(lib, right)))
     if equation.b is None:
         return dx, None
 
@@ -58,7 +97,7 @@ def tangent(
     return dx, _weight_inverse(lib, equation, x) @ defect
 
 
-def adjoint_of(
+def _adjoint_of(
     lib: Backend, equation: Equation, x: Array, k: Array, cotangents: Cotangents, solve: Solver
 ) -> Matrices:
     """The gradient in each matrix, from those in X and K."""

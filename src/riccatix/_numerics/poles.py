@@ -1,7 +1,7 @@
-"""The eigenvalues of the closed loop, with an estimate of their error, and their derivatives."""
+"""The eigenvalues of the closed loop, with an estimate of their error."""
 
 from .._backends import Backend
-from .._backends.dtypes import is_single, result_dtype_name
+from .._backends.dtypes import is_single
 from .._equation import Equation
 from .._task import Point
 from .._typing import Array
@@ -10,7 +10,6 @@ from .matrix import (
     TRIAL_CHANGE,
     epsilon,
     expand,
-    identity_like,
     is_finite,
     masked,
     per_member,
@@ -75,33 +74,6 @@ def _radius(lib: Backend, poles: Array, discrete: bool) -> Array:
     return lib.xp.where(radius < LEAST_RADIUS, LEAST_RADIUS, radius) if discrete else radius
 
 
-def pole_expansion(lib: Backend, given: Equation, point: Point, poles: Array) -> Array:
-    """A function of the equation and of K that has the first two derivatives of these poles.
-
-    With left and right eigenvectors L and R of the loop, and M = L (change of the loop) R,
-    pole i changes by M_ii + the sum over j of M_ij M_ji / (pole i - pole j).
-    """
-    xp = lib.xp
-    equation, k, solved = _with_gain(lib, given, point)
-    loop, _ = _reduced_loop(lib, equation, k)
-    dtype = result_dtype_name("complex", lib.dtype_name(loop))
-    fixed = lib.constant(masked(lib, is_finite(lib, loop), loop))
-    values, left, right, together = _eigenvectors(lib, fixed)
-
-    moved = left @ lib.convert(loop - fixed, dtype) @ right
-    gaps = xp.where(together, 1.0, values[..., :, None] - values[..., None, :])
-    second = xp.sum(xp.where(together, 0.0, moved * moved.mT / gaps), axis=-1)
-    changes = xp.linalg.diagonal(moved) + second
-
-    # Each pole takes the mean over the eigenvalues that coincide with its nearest one.
-    distances = xp.abs(xp.where(solved[..., None], poles, 0.0)[..., :, None] - values[..., None, :])
-    nearest = distances <= xp.min(distances, axis=-1, keepdims=True)
-    shares = xp.astype(nearest, right.dtype) @ xp.astype(together, right.dtype)
-    changes = (shares @ changes[..., None])[..., 0] / xp.sum(shares, axis=-1)
-    # A member with no X hands its gradient to X, where it becomes NaN unless it is masked.
-    return xp.where(solved[..., None], changes, (1 + 1j) * lib.convert(point.x[..., 0, :], dtype))
-
-
 def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, Array, Array]:
     """The expanded equation and its gain, or placeholders, and which members have an X."""
     solved = ~lib.xp.isnan(point.member_error())
@@ -117,31 +89,3 @@ def _reduced_loop(lib: Backend, equation: Equation, k: Array) -> tuple[Array, Ar
         return closed_loop(equation, k), None
     e_inverse = descriptor_inverse(lib, equation.e)
     return e_inverse @ closed_loop(equation, k), e_inverse
-
-
-def _eigenvectors(lib: Backend, loop: Array) -> tuple[Array, ...]:
-    """The eigenvalues, L and R with LR = I, and which eigenvalues coincide.
-
-    The inverse of R is no L if any eigenvalue is defective, so a simple one takes its left
-    vector from the transposed loop.
-    """
-    xp = lib.xp
-    values, right = lib.eigenpairs(loop)
-    # One depends on the other, so that JAX never runs the two side by side.
-    others, left = lib.eigenpairs((loop + 0 * xp.astype(xp.abs(right), loop.dtype)).mT)
-    radius = xp.max(xp.abs(values), axis=-1, keepdims=True)[..., None]
-    gaps = xp.abs(values[..., :, None] - values[..., None, :])
-    together = gaps <= epsilon(lib, loop) ** 0.75 * radius
-
-    distances = xp.abs(values[..., :, None] - others[..., None, :])
-    nearest = distances <= xp.min(distances, axis=-1, keepdims=True)
-    matched = xp.astype(nearest, left.dtype) @ left.mT
-    matched = matched / xp.linalg.diagonal(matched @ right)[..., None]
-    # Its left vector is its own only if no other eigenvalue is about as near to the match.
-    apart = xp.where(identity_like(lib, gaps) > 0, xp.inf, gaps)
-    scatter = xp.min(distances, axis=-1) + epsilon(lib, loop) ** 0.5 * radius[..., 0]
-    simple = xp.min(apart, axis=-1) > 16 * scatter
-    left = xp.where(simple[..., None], matched, lib.inverse(right))
-    # A defective eigenvalue has no derivative, and its NaN must not reach those that have one.
-    usable = xp.all(xp.abs(left) < 1 / epsilon(lib, loop), axis=-1, keepdims=True)
-    return values, xp.where(usable, left, 0.0), right, together

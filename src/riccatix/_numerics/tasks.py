@@ -6,15 +6,19 @@ from .._backends import Backend
 from .._equation import Outcome
 from .._task import POLES, RECHECK, RESIDUAL, SOLVE, Operands, Task
 from .._typing import Array
-from .checked_derivative import derivative_goal, differentiate, plain_arithmetic
+from .arithmetic import plain_arithmetic
+from .checked_derivative import derivative_goal, differentiate
+from .derivative import Solver
 from .gate import still_solves
 from .poles import find_poles, pole_tolerance
 from .residual import residual_at
 from .solve import is_unsettled, solve_by_doubling
 
 
-def by_array_code(lib: Backend, task: Task, operands: Operands) -> Sequence[Array]:
-    """For operands of one batch shape."""
+def by_array_code(
+    lib: Backend, task: Task, operands: Operands, solve: Solver | None = None
+) -> Sequence[Array]:
+    """For operands of one batch shape. A derivative uses `solve` for its Lyapunov equations."""
     if task.kind == SOLVE:
         return solve_by_doubling(lib, operands.equation, task.options)
     if task.kind == RESIDUAL:
@@ -23,7 +27,8 @@ def by_array_code(lib: Backend, task: Task, operands: Operands) -> Sequence[Arra
         return [still_solves(lib, operands.equation, operands.point)]
     if task.kind == POLES:
         return find_poles(lib, operands.equation, operands.point)
-    return differentiate(lib, task, operands, plain_arithmetic(lib, task.options))
+    arithmetic = plain_arithmetic(lib, task.options)
+    return differentiate(lib, task, operands, arithmetic._replace(solve=solve or arithmetic.solve))
 
 
 def may_be_rescued(task: Task) -> bool:

@@ -7,12 +7,8 @@ import numpy as np
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_single
 from .._equation import Equation, Options, Outcome, Output
-from .._numerics.checked_derivative import (
-    derivative_goal,
-    differentiate,
-    plain_arithmetic,
-    twofold_arithmetic,
-)
+from .._numerics.arithmetic import plain_arithmetic, twofold_arithmetic
+from .._numerics.checked_derivative import derivative_goal, differentiate
 from .._numerics.matrix import choose
 from .._numerics.solve import better, in_double, without_gain
 from .._status import NOT_FINITE
@@ -20,7 +16,7 @@ from .._task import POLES, SOLVE, Operands, Task
 from .._typing import Array
 from .bartels_stewart import solve_by_schur, solve_or_nan
 from .last_resorts import solve_by_qz
-from .pencil_poles import pencil_poles
+from .pencil_poles import MAX_ORDER, pencil_poles
 
 
 def rescued(
@@ -29,6 +25,8 @@ def rescued(
     """For a flat batch: of each member's old results and the host's, the better."""
     if task.kind == SOLVE:
         return better(lib, Outcome(*old), solve_on_host(lib, operands.equation, task.options))
+    if task.of_poles and operands.equation.states > MAX_ORDER:
+        return old
     method = _poles if task.kind == POLES else _derivative
     new = lib.on_host(
         lambda *arrays: method(task, Operands.from_arrays(task, arrays)), operands.arrays, outputs
@@ -60,7 +58,7 @@ def _poles(task: Task, operands: Operands) -> Sequence[Array]:
 def _derivative(task: Task, operands: Operands) -> Sequence[Array]:
     found = differentiate(HOST, task, operands, twofold_arithmetic(HOST, task.options))
     settled = found[-1] <= derivative_goal(operands.equation.a.dtype.name)
-    if settled.all() or not operands.equation.is_linear:
+    if settled.all() or task.of_poles or not operands.equation.is_linear:
         return found
     # A Lyapunov equation's A need not be stable.
     by_schur = plain_arithmetic(HOST, task.options)._replace(

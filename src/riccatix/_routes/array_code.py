@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from .._backends import Backend
 from .._kernel.jobs import Job
+from .._numerics.derivative import Solver
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
 from .._qz.rescue import rescued, solve_on_host
 from .._task import SOLVE, Operands
@@ -13,7 +14,12 @@ from .progress import progress_bar
 
 
 def fill(
-    lib: Backend, job: Job, operands: Operands, results: Sequence[Array], advance: Advance
+    lib: Backend,
+    job: Job,
+    operands: Operands,
+    results: Sequence[Array],
+    advance: Advance,
+    solve: Solver | None,
 ) -> None:
     task, flat = job.task, flattened(lib, results, job.batch)
     by_qz = task.kind == SOLVE and task.options.method == "qz"
@@ -24,7 +30,7 @@ def fill(
         if by_qz:
             found = solve_on_host(lib, members.equation, task.options)
         else:
-            found = by_array_code(lib, task, members)
+            found = by_array_code(lib, task, members, solve)
         for result, part in zip(flat, found, strict=True):
             result[chunk, ...] = part
 

@@ -4,11 +4,13 @@ A clean batch on the kernel never needs the array code, so that is imported late
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from .._backends import HOST, Backend
+from .._equation import Equation, Options
 from .._kernel import cpu, switched_on
-from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
-from .._task import Operands
+from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job, job_of
+from .._task import SOLVE, Operands, Task
 from .._typing import Advance, Array
 from .chunks import allocate
 from .progress import progress_bar
@@ -67,5 +69,15 @@ def _on_device(
             return summary
     from . import array_code
 
-    array_code.fill(lib, job, operands, results, advance)
+    has_kernel = lib is HOST and cpu.native and switched_on()
+    solve = partial(_solve_lyapunov, job.task) if has_kernel else None
+    array_code.fill(lib, job, operands, results, advance, solve)
     return UNKNOWN
+
+
+def _solve_lyapunov(derivative: Task, equation: Equation) -> Array:
+    """X alone, inside a chunk of a derivative that the kernel lacks."""
+    options = Options(derivative.options.stabilizing, method="doubling", workers=1)
+    operands = Operands(equation)
+    job = job_of(Task(SOLVE, equation.discrete, options), HOST.dtype_name(equation.a), operands)
+    return run(HOST, job, operands)[0][0]

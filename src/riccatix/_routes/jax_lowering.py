@@ -26,7 +26,7 @@ from .._backends.jax.members import (
 from .._kernel import cpu, cuda, xla
 from .._kernel.jobs import Job, job_of
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
-from .._task import ADJOINT, POLES, SOLVE, TANGENT, Operands, Task
+from .._task import POLES, SOLVE, Operands, Task
 from . import array_code, eager
 from .threads import usable_cores
 
@@ -59,7 +59,7 @@ def lower(target: Target, operation: Operation, context: Any, values: Any) -> An
             )
 
     # A derivative of data in single precision is found in double.
-    widens = task.kind in (TANGENT, ADJOINT) and is_single(job.dtype)
+    widens = task.is_derivative and is_single(job.dtype)
     with jax.enable_x64() if widens else nullcontext():
         traced = partial(_by_array_code, job, target)
         return lower_traced(lambda *given: traced(operation.spread(given)), context, values)
@@ -134,7 +134,7 @@ def _by_array_code(job: Job, target: Target, operands: Sequence[Array]) -> Seque
     with JAX.computing():
         found = _in_chunks(compute, operands)
         # Exported code cannot call back. Only a solve says so by its method.
-        if not may_be_rescued(task) or (target.exported and task.kind == POLES):
+        if not may_be_rescued(task) or (target.exported and (task.kind == POLES or task.of_poles)):
             return found
         unsettled = jnp.any(unsettled_members(JAX, task, found))
         return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, operands, found))

@@ -1,5 +1,6 @@
 """The route of JAX arrays: one primitive for every task, and its derivatives."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -11,16 +12,12 @@ from jax.interpreters import ad
 
 from .._backends.jax import JAX
 from .._backends.jax.members import MemberPrimitive, Operation, batch_of_zeros, broadcast_members
-from .._equation import Matrices, Outcome
 from .._kernel import switched_on
 from .._kernel.jobs import UNKNOWN, job_of
-from .._numerics.expansions import expansion
-from .._task import ADJOINT, FIRST_CHANGE, SOLVE, TANGENT, Operands, Run, Task
+from .._numerics.residual import residual_at
+from .._task import FIRST_CHANGE, RESIDUAL, Operands, Task
+from .derivatives import backward, forward, starting_from
 from .jax_lowering import Settings, lower
-from .points import point_of
-from .transposing import tangent, transposed
-
-_LINEAR_KINDS = (TANGENT, ADJOINT)
 
 
 def run(task: Task, operands: Operands) -> tuple[list[Array], int]:
@@ -35,7 +32,7 @@ def _run(kernel: bool, task: Task, operands: Operands) -> list[Array]:
 
 def _prepare(settings: Settings, operands: list[Array]) -> list[Array]:
     """Changes get the whole batch, so that transposing sums the gradient of what is shared."""
-    if settings.task.kind not in _LINEAR_KINDS:
+    if not settings.task.is_derivative:
         return operands
     zero = batch_of_zeros(operands)
     changes = [m if m is None else _spread(m, zero) for m in operands[FIRST_CHANGE:]]
@@ -58,39 +55,22 @@ def _differentiate(primals: Any, tangents: Any, operation: Operation) -> tuple[A
     changes = operation.spread([None if isinstance(t, ad.Zero) else t for t in tangents])
     operands = Operands.from_arrays(task, arrays)
     results = run(task, operands)
-    if task.kind == SOLVE:
-        at = Operands(operands.equation, point_of(JAX, Outcome(*results)))
-        found = tangent(run, task, at, Matrices(*changes))
-    elif task.kind in _LINEAR_KINDS:
-        found = _second_order(run, task, arrays, changes, results)
+    if task.kind == RESIDUAL:
+        found = _residual_change(task, arrays, changes)
     else:
-        found = _by_expansion(run, task, arrays, changes, results)
+        found = forward(JAX, run, task, starting_from(JAX, task, operands, results), changes)
     still = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(found) :]]
     return results, [*found, *still]
 
 
-def _second_order(
-    run: Run, task: Task, arrays: list[Array], changes: list[Array], results: list[Array]
-) -> list[Array]:
-    """The task is linear in its last operands, and that part needs no expansion."""
-    of_point, of_changes = changes[:FIRST_CHANGE], changes[FIRST_CHANGE:]
-    parts = []
-    if any(change is not None for change in of_changes):
-        parts.append(run(task, Operands.from_arrays(task, arrays[:FIRST_CHANGE] + of_changes))[:-1])
-    if any(change is not None for change in of_point):
-        parts.append(_by_expansion(run, task, arrays, of_point, results))
-    return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
-
-
-def _by_expansion(
-    run: Run, task: Task, arrays: list[Array], changes: list[Array], results: list[Array]
-) -> list[Array]:
+def _residual_change(task: Task, arrays: list[Array], changes: list[Array]) -> Sequence[Array]:
+    """The residual is a plain formula, which JAX can differentiate."""
     moving = {i: change for i, change in enumerate(changes) if change is not None}
-    values = results[:-1] if task.has_error_last else results
 
-    def formula(moved: dict[int, Array]) -> list[Array]:
+    def formula(moved: dict[int, Array]) -> Sequence[Array]:
         given = broadcast_members([moved.get(i, m) for i, m in enumerate(arrays)])
-        return list(expansion(task, run, JAX, Operands.from_arrays(task, given), values))
+        operands = Operands.from_arrays(task, given)
+        return residual_at(JAX, operands.equation, operands.point.x)
 
     with JAX.computing():
         return list(jax.jvp(formula, ({i: arrays[i] for i in moving},), (moving,))[1])
@@ -99,14 +79,13 @@ def _by_expansion(
 def _transpose(cotangents: Any, *given: Any, operation: Operation) -> list[Array]:
     """JAX's transpose is the conjugate of the adjoint."""
     task, run = operation.settings.task, partial(_run, operation.settings.kernel)
-    operands = Operands.from_arrays(task, operation.spread(given))
+    arrays = operation.spread(given)
     cotangents = [None if isinstance(m, ad.Zero) else jnp.conj(m) for m in cotangents[:-1]]
     if all(m is None for m in cotangents):
         return [None] * len(given)
-    needs_gradient = [ad.is_undefined_primal(m) for m in operands.changes]
-    gradients = transposed(run, task, operands, cotangents, needs_gradient)
-    everything = [None] * FIRST_CHANGE + [m if m is None else jnp.conj(m) for m in gradients]
-    return list(compress(everything, operation.present))
+    needed = [ad.is_undefined_primal(m) for m in arrays]
+    gradients = backward(JAX, run, task, Operands.from_arrays(task, arrays), cotangents, needed)
+    return [m if m is None else jnp.conj(m) for m in compress(gradients, operation.present)]
 
 
 ad.primitive_jvps[_task.primitive] = _differentiate

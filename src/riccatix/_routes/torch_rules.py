@@ -1,6 +1,6 @@
 """The route of PyTorch tensors: one function for every task, and its derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,12 @@ from torch.autograd import forward_ad
 
 from .._backends import Backend
 from .._backends.torch import alive, backend_of, jvp, vjp
-from .._equation import Matrices, Outcome, common_batch
+from .._equation import common_batch
 from .._kernel.jobs import SOME_NOT_OK, UNKNOWN
-from .._numerics.expansions import expansion
-from .._task import FIRST_CHANGE, SOLVE, Cotangents, Operands, Task
-from .points import point_of
+from .._numerics.residual import residual_at
+from .._task import RESIDUAL, SOLVE, Operands, Task
+from .derivatives import backward, forward, starting_from
 from .torch_operator import compute
-from .transposing import adjoint, tangent, transposed
 
 
 class _Call:
@@ -91,11 +90,12 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
             cotangents = cotangents[0], None
         if all(cotangent is None for cotangent in cotangents):
             return (None,) * (1 + len(operands))
-        if task.kind == SOLVE:
-            at = _at_solution(context, operands, results)
-            found = adjoint(_results, task, at, Cotangents(*cotangents), needs_gradient)
+        lib = backend_of(operands[0])
+        if task.kind == RESIDUAL:
+            found = vjp(partial(_residual, task, lib), operands, cotangents)
         else:
-            found = _vjp(task, operands, results, cotangents, needs_gradient)
+            at = _starting_from(context, operands, results)
+            found = backward(lib, _results, task, at, cotangents, needs_gradient)
         pairs = zip(found, operands, strict=True)
         return None, *(
             g if g is None or g.shape == m.shape else g.sum_to_size(m.shape) for g, m in pairs
@@ -104,14 +104,13 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def jvp(context: Any, _: None, *changes: Tensor) -> tuple[Tensor, ...]:
         task, operands, results = _saved(context)
-        if task.kind == SOLVE:
-            at = _at_solution(context, operands, results)
-            found = [*tangent(_results, task, at, Matrices(*changes))]
-            if at.equation.b is None:
-                found.append(torch.zeros_like(results[1]))
-        else:
-            found = _jvp(task, operands, results, changes)
-        return *found, *[None] * (len(results) - len(found))
+        lib = backend_of(operands[0])
+        if task.kind == RESIDUAL:
+            return tuple(jvp(partial(_residual, task, lib), operands, changes, results))
+        found = forward(lib, _results, task, _starting_from(context, operands, results), changes)
+        count = _differentiable_count(task, results)
+        still = map(torch.zeros_like, results[len(found) : count])
+        return *found, *still, *[None] * (len(results) - count)
 
 
 def _saved(context: Any) -> tuple[Task, list[Tensor], list[Tensor]]:
@@ -119,56 +118,13 @@ def _saved(context: Any) -> tuple[Task, list[Tensor], list[Tensor]]:
     return context.task, saved[: context.count], saved[context.count :]
 
 
-def _at_solution(context: Any, arrays: Sequence[Tensor], results: Sequence[Tensor]) -> Operands:
-    equation = Operands.from_arrays(context.task, arrays).equation
-    return Operands(equation, point_of(backend_of(results[0]), Outcome(*results), context.all_ok))
+def _starting_from(context: Any, arrays: Sequence[Tensor], results: Sequence[Tensor]) -> Operands:
+    operands = Operands.from_arrays(context.task, arrays)
+    return starting_from(backend_of(results[0]), context.task, operands, results, context.all_ok)
 
 
-def _formula(
-    task: Task, operands: Sequence[Tensor], results: Sequence[Tensor]
-) -> Callable[..., Any]:
-    """The expansion as a function of the operands that are not changes."""
-    changes, values = operands[FIRST_CHANGE:], results[: _differentiable_count(task, results)]
-    return partial(_expansion, task, backend_of(operands[0]), changes, values)
-
-
-def _expansion(
-    task: Task, lib: Backend, changes: Sequence[Tensor], values: Sequence[Tensor], *fixed: Tensor
-) -> Sequence[Tensor]:
-    operands = [*fixed, *changes]
-    batch = common_batch(m.shape for m in operands if m is not None)
-    whole = Operands.from_arrays(task, lib.broadcast_members(operands, batch))
-    return expansion(task, _results, lib, whole, values)
-
-
-def _vjp(
-    task: Task,
-    operands: Sequence[Tensor],
-    results: Sequence[Tensor],
-    cotangents: Sequence[Tensor],
-    needs_gradient: Sequence[bool],
-) -> list[Tensor]:
-    fixed, of_changes = operands[:FIRST_CHANGE], needs_gradient[FIRST_CHANGE:]
-    with backend_of(operands[0]).computing():
-        found = vjp(_formula(task, operands, results), fixed, cotangents)
-    if not any(of_changes):
-        return found + [None] * len(of_changes)
-    return found + transposed(
-        _results, task, Operands.from_arrays(task, operands), cotangents, of_changes
-    )
-
-
-def _jvp(
-    task: Task, operands: Sequence[Tensor], results: Sequence[Tensor], changes: Sequence[Tensor]
-) -> list[Tensor]:
-    fixed, of_changes = operands[:FIRST_CHANGE], changes[FIRST_CHANGE:]
-    values = results[: _differentiable_count(task, results)]
-    found = [torch.zeros_like(value) for value in values]
-    if any(change is not None for change in changes[:FIRST_CHANGE]):
-        with backend_of(operands[0]).computing():
-            formula = _formula(task, operands, results)
-            found = jvp(formula, fixed, changes[:FIRST_CHANGE], values)
-    if any(change is not None for change in of_changes):
-        linear = _results(task, Operands.from_arrays(task, [*fixed, *of_changes]))
-        found = [first + second for first, second in zip(found, linear, strict=False)]
-    return found
+def _residual(task: Task, lib: Backend, *arrays: Tensor) -> Sequence[Tensor]:
+    """It is a plain formula, which PyTorch can differentiate."""
+    batch = common_batch(m.shape for m in arrays if m is not None)
+    operands = Operands.from_arrays(task, lib.broadcast_members(arrays, batch))
+    return residual_at(lib, operands.equation, operands.point.x)

@@ -4,6 +4,7 @@
 // no JAX. Python registers the handler only for the interface versions that they are known to fit.
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "cpu.hpp"
 
@@ -142,17 +143,18 @@ void* handle(Frame* frame) {
     if (!settings[kFinishes] || !(summary & kSomeUnsettled)) return nullptr;
   }
 
-  Span spans[kSlotCount + kMaxResults];
-  int count = 0;
+  // A higher derivative has more operands than any job of the kernel.
+  std::vector<Span> spans;
   const Buffers* const sides[] = {&frame->arguments, &frame->results};
   for (const Buffers* side : sides) {
     for (int i = 0; i < side->count; ++i) {
       const Buffer& buffer = *side->items[i];
-      spans[count++] = {buffer.data, buffer.dtype, int(buffer.rank), buffer.shape};
+      spans.push_back({buffer.data, buffer.dtype, int(buffer.rank), buffer.shape});
     }
   }
   const Text& description = *static_cast<Text*>(frame->attributes.items[kDescription]);
-  if (call_python(description.data, Index(description.length), spans, count, summary))
+  if (call_python(description.data, Index(description.length), spans.data(), int(spans.size()),
+                  summary))
     return nullptr;
   return fail(frame, "riccatix: the work on the host failed, as printed above", kInternal);
 }

@@ -1,0 +1,91 @@
+"""The precisions in which a derivative is found, each with its Lyapunov solver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._backends import Backend
+from .._equation import Equation, Options
+from .._status import OK
+from .._typing import Array
+from .compensated import normalized, rounded, twofold
+from .derivative import Solver
+from .matrix import (
+    choose,
+    congruence,
+    expand,
+    hermitian_part,
+    inverse,
+    masked,
+    norm,
+    ratio,
+    working_eps,
+)
+from .newton import Method, refine
+from .residual import closed_loop, evaluate, gain
+from .rules import SMALL_STEP
+from .scaling import scale
+from .smith import solve_in_twofold
+from .solve import lyapunov_guess
+
+# From the data's last digit, two steps of Newton's method reach that of twice as many.
+# Ill-conditioned equations take a few more.
+MAX_REFINING_STEPS = 6
+
+
+class Arithmetic(NamedTuple):
+    #: Makes an array an operand.
+    lift: Callable[[Array], Array]
+    solve: Solver
+    #: Whether it has more digits than data in double precision.
+    is_wide: bool = False
+    #: Whether its solves are right to the last digit, for a loop that was not rounded.
+    solves_exactly: bool = False
+
+
+def plain_arithmetic(lib: Backend, options: Options) -> Arithmetic:
+    return Arithmetic(lambda matrix: matrix, partial(_solve_refined, lib, options.stabilizing))
+
+
+def twofold_arithmetic(lib: Backend, options: Options) -> Arithmetic:
+    def lift(matrix: Array) -> Array:
+        return twofold(matrix, lib.xp.zeros_like(matrix))
+
+    return Arithmetic(lift, partial(_solve_twofold, lib, options.stabilizing), is_wide=True)
+
+
+def refined_point(
+    lib: Backend, equation: Equation, x: Array, k: Array, solve: Solver
+) -> tuple[Array, Array]:
+    """X and K after Newton's steps in this arithmetic. They stay as they are where that fails."""
+    eps = working_eps(lib, x)
+
+    def step(equation: Equation, state: tuple[Array, ...]) -> tuple[Any, Array]:
+        x, k, before = state
+        right = normalized(hermitian_part(lib, evaluate(lib, equation, x, k).residual))
+        loop = normalized(closed_loop(equation, k))
+        change = solve(Equation(equation.discrete, loop, q=right, e=equation.e))
+        x = normalized(x + change)
+        size = ratio(lib, norm(lib, rounded(change)), norm(lib, rounded(x))) + eps
+        return (x, gain(lib, equation, x), size), ~((size > 256 * eps) & (size < before / 8))
+
+    start = x, k, lib.xp.full_like(norm(lib, rounded(x)), lib.xp.inf)
+    *found, size = lib.iterate(step, equation, start, MAX_REFINING_STEPS)
+    chosen: tuple[Array, Array] = choose(lib, size < SMALL_STEP, tuple(found), (x, k))
+    return chosen
+
+
+def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array:
+    """Checked and refined as X is. NaN where that fails."""
+    scaled = scale(lib, expand(lib, equation), enabled=False)
+    start = lyapunov_guess(lib, scaled, stabilizing)
+    found = refine(lib, scaled, start, Options(stabilizing, refine=False), Method(linear=True))
+    return masked(lib, found.status == OK, found.x, lib.xp.nan)
+
+
+def _solve_twofold(lib: Backend, stabilizing: bool, equation: Equation) -> Array:
+    e_inverse = None if equation.e is None else inverse(lib, equation.e)
+    loop = equation.a if e_inverse is None else normalized(e_inverse @ equation.a)
+    smith, _ = solve_in_twofold(lib, loop, normalized(equation.q), equation.discrete, stabilizing)
+    x = normalized(hermitian_part(lib, congruence(lib, smith.x, e_inverse)))
+    return twofold(masked(lib, smith.stable, x.high, lib.xp.nan), x.low)

@@ -1,0 +1,77 @@
+"""The error of a derivative, from a second computation at a nearby point."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+from .._backends import Backend
+from .._task import Change, Cotangents
+from .._typing import Array, Arrays, present
+from .compensated import rounded
+from .matrix import norm, per_member, ratio
+
+# One trial can understate the error by about this much.
+TRIAL_SLACK = 16
+
+
+def with_trial(
+    lib: Backend, attempt: Callable[[Any, Array], Arrays], fixed: Any, like: Arrays, ones: Array
+) -> tuple[Arrays, Arrays]:
+    """`attempt(fixed, 0)` and `attempt(fixed, 1)`, with those numbers for each member.
+
+    The results are `like` these, and absent where those are.
+    """
+    xp = lib.xp
+    zeros = tuple(m if m is None else xp.zeros_like(m) for m in like)
+
+    def turn(fixed: Any, state: tuple[Any, ...]) -> tuple[Any, Array]:
+        before, _, is_trial = state
+        pairs = zip(attempt(fixed, is_trial), before, strict=True)
+        found = tuple(old if old is None or new is None else rounded(new) for new, old in pairs)
+        return (found, before, 0 * is_trial), is_trial < 0
+
+    # A loop of two turns, the trial first, has JAX compile the formulas only once.
+    results, trials, _ = lib.iterate(turn, fixed, (zeros, zeros, ones), 2)
+    return results, trials
+
+
+def relative_error(
+    lib: Backend,
+    found: tuple[Arrays, Arrays],
+    changes: Sequence[Change],
+    of_data: Arrays,
+    of_solution: Arrays,
+    negligible: float,
+) -> Array:
+    """The largest of any result, up to 1. It has the shape of the results' sizes.
+
+    `of_data` and `of_solution` are the sizes of what changes, shaped to multiply it. Where they
+    have several rows, each row stands alone. A result that cancels to zero counts as right once
+    its error is lost in rounding the effect of changes as large as the matrices themselves.
+    """
+    xp = lib.xp
+    per_data = [size if size is None else 1 / size for size in of_data]
+
+    def effect_of(change: Change) -> Array:
+        pairs = zip(
+            change, of_solution if isinstance(change, Cotangents) else per_data, strict=True
+        )
+        return reduce(add, (norm(lib, m * present(size)) for m, size in pairs if m is not None))
+
+    effect = per_member(reduce(mul, map(effect_of, changes)))
+    worst = 0 * effect
+    outward = per_data if isinstance(changes[0], Cotangents) else of_solution
+    for result, trial, size in zip(*found, outward, strict=True):
+        if result is not None and trial is not None and size is not None:
+            floor = TRIAL_SLACK * negligible * effect * size
+            moved, whole = (_norm_like(lib, m, size) for m in (result - trial, result))
+            error = ratio(lib, TRIAL_SLACK * moved, whole + floor)
+            worst = xp.maximum(worst, xp.where(error < 1, error, 1.0))
+    return worst
+
+
+def _norm_like(lib: Backend, matrix: Array, size: Array) -> Array:
+    if size.shape[-2] == 1:
+        return per_member(norm(lib, matrix))
+    return norm(lib, matrix[..., None, :])[..., None]
