@@ -340,3 +340,13 @@ except KeyboardInterrupt:
 def test_ctrl_c_during_qz_stays_an_interrupt():
     run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     assert (run.stdout.strip(), run.stderr) == ("stopped", "")
+
+
+def test_forward_mode_returns_a_solution():
+    def solved(q):
+        return rx.care(3.0, jnp.ones((2, 1, 1)), q)
+
+    solution, change = jax.jvp(solved, (7.0,), (1.0,))
+    assert (solution.x.tolist(), change.x.tolist()) == ([[[7]]] * 2, [[[0.125]]] * 2)
+    _, first = jax.jit(jax.jacfwd(lambda q: (solved(q).x, solved(q)[0]), has_aux=True))(7.0)
+    assert first.poles.tolist() == [-4]

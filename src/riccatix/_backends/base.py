@@ -46,6 +46,10 @@ class Backend:
     def is_concrete(self, array: Array) -> bool:
         return True
 
+    def is_flattened_late(self, array: Array) -> bool:
+        """Whether a result that holds it may be taken apart when nothing can be computed with it."""
+        return False
+
     def is_writable(self, array: Array) -> bool:
         """Whether its owner can have changed its values in place."""
         return self.is_concrete(array)

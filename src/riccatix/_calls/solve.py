@@ -40,6 +40,8 @@ def solve(
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
     results, summary = _routes.run_job(lib, job, Operands(equation))
 
+    if lib.is_flattened_late(results[0]):
+        plant = plant.spread(job.batch)
     gain: Any
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:

@@ -99,9 +99,7 @@ class Solution:
         equation, wording = self._plant.equation, self._plant.wording._replace(sources=None)
         with lib.computing():
             equation = equation.with_matrices(lib.broadcast_members(equation.matrices, batch))
-        plant = replace(
-            self._plant, equation=equation.map(select), wording=wording, is_spread=False
-        )
+        plant = replace(self._plant, equation=equation.map(select), wording=wording)
         selected = Solution(*map(select, self._outcome), plant)  # type: ignore[call-arg]
         if "_poles" in self.__dict__:
             selected.__dict__["_poles"] = select(self.__dict__["_poles"])

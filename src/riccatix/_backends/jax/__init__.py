@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.interpreters import ad
 
 from ..._equation import common_batch
 from ..._typing import Array, Arrays, Shape
@@ -53,6 +54,10 @@ class JaxBackend(Backend):
 
     def is_concrete(self, array: Array) -> bool:
         return not isinstance(array, jax.core.Tracer)
+
+    def is_flattened_late(self, array: Array) -> bool:
+        # Forward mode flattens a function's result again after its trace has ended.
+        return isinstance(array, ad.JVPTracer)
 
     def is_writable(self, array: Array) -> bool:
         return False
