@@ -350,3 +350,12 @@ def test_forward_mode_returns_a_solution():
     assert (solution.x.tolist(), change.x.tolist()) == ([[[7]]] * 2, [[[0.125]]] * 2)
     _, first = jax.jit(jax.jacfwd(lambda q: (solved(q).x, solved(q)[0]), has_aux=True))(7.0)
     assert first.poles.tolist() == [-4]
+
+
+@pytest.mark.parametrize("half", ["bfloat16", "float16"])
+def test_half_precision_counts_as_single(half):
+    q = jnp.array([[7, 2**-10], [0, 7]], half)
+    found = rx.care(3 * jnp.eye(2, dtype=half), jnp.eye(2, dtype=half), q).x
+    assert (found.dtype, found[0, 0]) == ("float32", 7)
+    gradient = jax.grad(lambda q: rx.care(3.0, 1.0, q).x[0, 0])(q[0, 0])
+    assert (gradient.dtype, gradient) == (half, 0.125)

@@ -223,3 +223,17 @@ def test_second_order_of_a_lyapunov_equation(torch, size, rng):
     arguments = as_function(torch, lambda **data: rx.dlyap(**data).x, data)
     assert torch.autograd.gradcheck(*arguments)
     assert torch.autograd.gradgradcheck(*arguments)
+
+
+@pytest.mark.parametrize("half", ["bfloat16", "float16"])
+def test_half_precision_counts_as_single(torch, half, rng):
+    a, b, root, _ = (torch.tensor(m) for m in plain(rng, dtype="float32").values())
+    with torch.autocast("cpu", getattr(torch, half)):
+        q = root.requires_grad_() @ root @ root
+        found = rx.dare(a, b, q).x
+    assert (q != q.mT).any()
+    assert (q.dtype, found.dtype) == (getattr(torch, half), torch.float32)
+    torch.testing.assert_close(found, rx.dare(a, b, (q.float() + q.float().mT) / 2).x)
+    assert torch.autograd.grad(found.sum(), root)[0].isfinite().all()
+    with pytest.warns(rx.RiccatiWarning, match="q is not symmetric"):
+        rx.dare(a, b, q.triu(), throw=False)

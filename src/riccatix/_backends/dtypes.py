@@ -23,6 +23,10 @@ def is_single(dtype: str) -> bool:
     return dtype in _DOUBLE_NAME
 
 
+def is_half(dtype: str) -> bool:
+    return dtype in ("float16", "bfloat16")
+
+
 def in_double(dtype: str) -> str:
     return _DOUBLE_NAME.get(dtype, dtype)
 

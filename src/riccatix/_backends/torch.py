@@ -63,7 +63,8 @@ class TorchBackend(IndexingBackend):
         return super().convert(array, dtype)
 
     def to_host(self, array: Tensor) -> Tensor:
-        return array.numpy(force=True)
+        # NumPy has no such dtype.
+        return (array.float() if array.dtype is torch.bfloat16 else array).numpy(force=True)
 
     def memory_limit(self) -> float:
         return HOST.memory_limit() if self.on_cpu else math.inf

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend, backend_of
-from .._backends.dtypes import is_single
+from .._backends.dtypes import is_half, is_single
 from .._typing import Array
 from .memory import SOLVE_MATRICES, check_memory
 
@@ -98,6 +98,9 @@ def _common_dtype(lib: Backend, given: dict[str, Any], arrays: dict[str, Array])
             continue
         if dtype in _SUPPORTED:
             precisions.add("float32" if is_single(dtype) else "float64")
+        elif is_half(dtype) and lib.records_derivatives:
+            # Training in mixed precision hands these over unasked.
+            precisions.add("float32")
         elif not dtype.startswith(("int", "uint", "bool")):
             raise TypeError(
                 f"{name} has dtype {dtype}, which is not supported; "

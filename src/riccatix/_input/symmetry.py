@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, backend_of
-from .._backends.dtypes import is_complex
+from .._backends.dtypes import is_complex, is_half
 from .._numerics.matrix import adjoint, epsilon, largest
 from .conversion import as_array
 
@@ -27,7 +27,7 @@ def asymmetric_weights(values: Mapping[str, Any], may_wait: bool) -> list[str]:
     ]
 
 
-def is_asymmetric(matrix: Any) -> bool:
+def is_asymmetric(matrix: Any, eps: float | None = None) -> bool:
     """For a square weight as the user passed it: by more than rounding in its own precision."""
     matrix = as_array("the weight", matrix)
     lib = backend_of(matrix)
@@ -36,19 +36,21 @@ def is_asymmetric(matrix: Any) -> bool:
         return False
     if 0 in matrix.shape or not lib.is_concrete(matrix):
         return False
+    if is_half(lib.dtype_name(matrix)):
+        eps = epsilon(lib, matrix)
     if lib.on_cpu:
         lib, matrix = HOST, lib.to_host(matrix)
     if matrix.ndim < 2:
         matrix = lib.xp.reshape(matrix, (-1, 1, 1))
-    if not lib.dtype_name(matrix).startswith(("float", "complex")):
+    if not lib.dtype_name(matrix).startswith(("float32", "float64", "complex")):
         matrix = lib.convert(matrix, lib.widest_float)
     if lib is HOST and (matrix := HOST.without_repeats(matrix)).ndim > 2 and matrix.size > 1 << 20:
         halves = np.array_split(matrix, 2) if len(matrix) > 1 else matrix
-        return any(is_asymmetric(half) for half in halves)
+        return any(is_asymmetric(half, eps) for half in halves)
     with lib.computing():
         difference = largest(lib, matrix - adjoint(lib, matrix))
         found = lib.xp.any(
-            difference > epsilon(lib, matrix) ** ASYMMETRY_POWER * largest(lib, matrix)
+            difference > (eps or epsilon(lib, matrix)) ** ASYMMETRY_POWER * largest(lib, matrix)
         )
     # Under jit, arithmetic on a constant is traced as well.
-    return bool(found) if lib.is_concrete(found) else is_asymmetric(lib.to_host(matrix))
+    return bool(found) if lib.is_concrete(found) else is_asymmetric(lib.to_host(matrix), eps)
