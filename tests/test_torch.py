@@ -237,3 +237,9 @@ def test_half_precision_counts_as_single(torch, half, rng):
     assert torch.autograd.grad(found.sum(), root)[0].isfinite().all()
     with pytest.warns(rx.RiccatiWarning, match="q is not symmetric"):
         rx.dare(a, b, q.triu(), throw=False)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_the_old_tracer_is_refused(torch):
+    with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot record"):
+        torch.jit.trace(lambda q: rx.care(3.0, 1.0, q).gain, torch.tensor(7.0))

@@ -104,6 +104,11 @@ _backend_on = lru_cache(TorchBackend)
 
 
 def backend_of(array: Tensor) -> TorchBackend:
+    if torch._C._is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record riccatix, and would keep its result as a constant. "
+            "Use torch.compile or torch.export, or solve outside the traced function."
+        )
     return _backend_on(array.device)
 
 
