@@ -189,6 +189,8 @@ def asarray(source, *, device=None, copy=None):
         return source.copy() if copy else source
     if not isinstance(source, np.ndarray | np.generic | list | tuple | int | float | complex):
         # Another library's device memory, which in the tests is its CPU memory.
+        if hasattr(source, "data_ptr") and source.numel() and not source.data_ptr():
+            raise ValueError("CuPy refuses a null pointer")
         return ndarray(np.asarray(source), state.host_device)
     traffic["uploads"] += 1
     return ndarray(np.array(source), state.device if device is None else device.id)

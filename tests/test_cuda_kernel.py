@@ -258,7 +258,9 @@ def test_pytorch_hands_its_tensors_and_stream_to_the_launcher(monkeypatch, rng):
 
     def gradients():
         solution = rx.care(**data)
-        return torch.autograd.grad(solution.x.sum() + solution.poles.abs().sum(), [*data.values()])
+        return torch.autograd.grad(
+            (solution.x * solution.poles.detach().abs().sum()).sum(), [*data.values()]
+        )
 
     wanted = gradients()
     monkeypatch.setattr(torch_operator, "CUDA_DEVICES", ("cpu",))
@@ -266,3 +268,5 @@ def test_pytorch_hands_its_tensors_and_stream_to_the_launcher(monkeypatch, rng):
     simulated_cuda.launches.clear()
     torch.testing.assert_close(gradients(), wanted)
     assert {stream for stream, _ in simulated_cuda.launches} == {55}
+    # The gradient of a sign is a tensor of zeros that has no memory.
+    assert not torch.autograd.grad(rx.care(**data).x.sgn().sum(), data["a"])[0].any()

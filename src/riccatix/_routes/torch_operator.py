@@ -43,8 +43,7 @@ def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int]:
 
     owner = backend_of(tensors.equation.a)
     results = allocate(owner, job.result_types, job.batch)
-    # Lazy signs are not in the memory that the kernel reads.
-    tensors = tensors.map(lambda m: m.detach().resolve_conj().resolve_neg())
+    tensors = tensors.map(_in_memory)
     lib = cupy.backend_of(cupy.view_of(results[0]))
     with cupy.on_stream(lib.device.id, _stream_of(owner.device)), lib.computing():
         operands = tensors.map(cupy.view_of)
@@ -53,6 +52,13 @@ def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int]:
             lib, job, operands, views, lambda size: cupy.view_of(owner.empty((size,), torch.uint8))
         )
     return results, summary
+
+
+def _in_memory(tensor: torch.Tensor) -> torch.Tensor:
+    """Lazy signs are not in the memory that the kernel reads, and a lazy zero has none at all."""
+    if tensor._is_zerotensor():
+        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    return tensor.detach().resolve_conj().resolve_neg()
 
 
 def _stream_of(device: torch.device) -> int:
