@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import carex
+import jax
 import numpy as np
 import slycot
 from tables import print_header, print_row
@@ -20,11 +21,17 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import cases
 import families
 from exact import exact_design, exact_solution, exact_trace_gradient
-from test_derivative_accuracy import derivative_errors, trace_gradient
+from test_derivative_accuracy import (
+    curvature_errors,
+    derivative_errors,
+    one_input_plants,
+    trace_gradient,
+)
+from test_pole_derivatives import abscissa_errors
 
 DRAWS = 15
 DERIVATIVE_DRAWS = 10
-SINGLE_PLANTS = 1000
+ONE_INPUT_PLANTS = 500
 # Fewer than the tests use, since two of the collections' equations are of order 100.
 COLLECTION_BITS = 500
 
@@ -91,33 +98,48 @@ def solutions():
 
 
 def derivatives():
-    print_header("route", "equations", "median", "largest", "above 1e-8", "NaN")
-    for route, kernel in (("kernel", "1"), ("array code", "0")):
+    print_header("derivative", "equations", "median", "largest", "above 1e-8", "NaN")
+    for title, kernel, order, of_poles in (
+        ("X and K", "1", 1, False),
+        ("X and K, without the kernel", "0", 1, False),
+        ("X and K, second order", "1", 2, False),
+        ("poles", "1", 1, True),
+        ("poles, second order", "1", 2, True),
+    ):
         rng = np.random.default_rng(2)
         draws = [(f, kind) for f in families.SOLVABLE for kind in KINDS * DERIVATIVE_DRAWS]
         with patch.dict(os.environ, RICCATIX_KERNEL=kernel):
-            errors = np.max([derivative_errors(*draw, rng) for draw in draws], axis=1)
+            errors = np.array([np.max(derivative_errors(*d, rng, order, of_poles)) for d in draws])
         sizes = (f"{size(errors):.0e}" for size in (np.nanmedian, np.nanmax))
-        print_row(route, len(errors), *sizes, sum(errors > 1e-8), sum(np.isnan(errors)))
+        print_row(title, len(errors), *sizes, sum(errors > 1e-8), sum(np.isnan(errors)))
 
 
-def single_precision():
-    """The gradient of trace(X) for random plants with one input, in JAX's default precision."""
-    print_header("n", "OK", "off by over 1%", "NaN", "largest error")
-    for n in (4, 8, 12):
-        data = families.plain(np.random.default_rng(n), n, 1, (SINGLE_PLANTS,), dtype="float32")
-        data |= {"q": data["q"] ** 0 * np.eye(n, dtype="float32"), "r": data["r"] ** 0}
-        found, ok = trace_gradient(rx.care, data)
-        errors = []
-        for i in np.flatnonzero(ok):
-            exact = exact_trace_gradient("care", families.member(data, i))
-            errors.append([cases.error_of(np.asarray(found[k][i]), exact[k]) for k in exact])
-        errors = np.max(errors, axis=1)
-        counts = len(errors), sum(errors > 0.01), sum(np.isnan(errors))
-        print_row(n, *counts, f"{np.nanmax(errors):.0e}")
+def gradient_errors(n, dtype, count, checked, rng):
+    data = one_input_plants(rng, n, count, dtype)
+    with jax.enable_x64(dtype == "float64"):
+        found = {k: np.asarray(m) for k, m in trace_gradient(rx.care, data)[0].items()}
+    exact = (exact_trace_gradient("care", families.member(data, i)) for i in range(checked))
+    return np.max(
+        [[cases.error_of(found[k][i], m) for k, m in e.items()] for i, e in enumerate(exact)], 1
+    )
 
 
-PARTS = {part.__name__: part for part in (solutions, derivatives, single_precision)}
+def one_input():
+    """For random plants with one input: the largest error, and how many derivatives are NaN."""
+    orders = 4, 8, 12
+    print_header("derivative", "precision", *(f"n = {n}" for n in orders))
+    for title, errors_of in (
+        ("trace(X), first", gradient_errors),
+        ("trace(X), second", curvature_errors),
+        ("the poles' largest real part, first", abscissa_errors),
+    ):
+        for dtype in ("float32", "float64"):
+            counts = ONE_INPUT_PLANTS, ONE_INPUT_PLANTS
+            found = (errors_of(n, dtype, *counts, np.random.default_rng(n)) for n in orders)
+            print_row(title, dtype, *(f"{np.nanmax(e):.0e} / {sum(np.isnan(e))}" for e in found))
+
+
+PARTS = {part.__name__: part for part in (solutions, derivatives, one_input)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
