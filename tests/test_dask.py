@@ -113,3 +113,11 @@ def test_a_cluster_survives_the_loss_of_a_worker(rng):
         assert not status.compute().any()
         assert victim not in client.run(os.getpid).values()
         client.close()
+
+
+def test_computing_a_whole_solution(rng):
+    a, b, _, _ = plain(rng, 3, 2, (4,)).values()
+    (found,), wanted = dask.compute(rx.care(da.from_array(a, 2), b, 1)), rx.care(a, b, 1)
+    for name in ("x", "gain", "status", "poles"):
+        assert type(getattr(found, name)) is np.ndarray
+        np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name))

@@ -229,9 +229,9 @@ def test_second_order_of_a_lyapunov_equation(torch, size, rng):
 def test_half_precision_counts_as_single(torch, half, rng):
     a, b, root, _ = (torch.tensor(m) for m in plain(rng, dtype="float32").values())
     with torch.autocast("cpu", getattr(torch, half)):
-        q = root.requires_grad_() @ root @ root
+        q = root.requires_grad_() @ root
+        q = q * (1 + torch.finfo(q.dtype).eps * torch.ones_like(q).triu())
         found = rx.dare(a, b, q).x
-    assert (q != q.mT).any()
     assert (q.dtype, found.dtype) == (getattr(torch, half), torch.float32)
     torch.testing.assert_close(found, rx.dare(a, b, (q.float() + q.float().mT) / 2).x)
     assert torch.autograd.grad(found.sum(), root)[0].isfinite().all()
@@ -243,3 +243,34 @@ def test_half_precision_counts_as_single(torch, half, rng):
 def test_the_old_tracer_is_refused(torch):
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot record"):
         torch.jit.trace(lambda q: rx.care(3.0, 1.0, q).gain, torch.tensor(7.0))
+
+
+def test_vmap_returns_the_results(torch, rng):
+    a, b, q, _ = (torch.tensor(m) for m in plain(rng, 3, 2, (4,)).values())
+
+    def both(a, q):
+        return rx.dare(a, b[0], 2.0), rx.lyap(a, q), rx.care_residual(q, a, b[0], q)
+
+    for found, wanted in zip(torch.vmap(both)(a, q), both(a, q), strict=True):
+        assert type(found) is type(wanted)
+        for name in {"x", "gain", "ok", "poles", "matrix", "norms"} & set(dir(found)):
+            torch.testing.assert_close(getattr(found, name), getattr(wanted, name))
+
+
+@pytest.mark.parametrize("as_tensors", [False, True])
+def test_a_data_loader_stacks_solutions(torch, as_tensors, rng):
+    a, b, _, _ = (torch.tensor(m) if as_tensors else m for m in plain(rng, 3, 2, (4,)).values())
+    items = [rx.care(matrix, b[0], 1.0) for matrix in a]
+    _, second = torch.utils.data.DataLoader(items, batch_size=2)
+    wanted = rx.care(a[2:], b[0], 1.0)
+    np.testing.assert_array_equal(second.gain, wanted.gain)
+    np.testing.assert_allclose(second[1].poles, wanted[1].poles)
+
+
+def test_exporting_a_module_that_returns_a_solution(torch):
+    class Design(torch.nn.Module):
+        def forward(self, q):
+            return rx.care(3.0, 1.0, q)
+
+    exported = torch.export.export(Design(), (torch.tensor(7.0),))
+    assert exported.module()(torch.tensor(16.0)).x.item() == 8

@@ -47,7 +47,7 @@ class Backend:
         return True
 
     def is_flattened_late(self, array: Array) -> bool:
-        """Whether a result that holds it may be taken apart when nothing can be computed with it."""
+        """Whether a result may be taken apart once nothing can be computed with this array."""
         return False
 
     def is_writable(self, array: Array) -> bool:

@@ -19,11 +19,11 @@ class Plant:
     wording: Wording = PLAIN
     #: Whether some matrix was too large to be copied, so that the caller can still overwrite it.
     is_borrowed: bool = False
-    #: Whether every matrix has the whole batch's axes, or is whatever JAX put in its place.
+    #: Whether every matrix has the whole batch's axes, or is what a tree function put there.
     is_spread: bool = False
 
     def spread(self, batch: Shape) -> Plant:
-        """For JAX, whose tree functions take each leaf alike. Weights get a single form."""
+        """For tree functions, which take each leaf alike. Weights get a single form."""
         lib, equation = backend_of(self.equation.a), self.equation
         with lib.computing():
             if equation.has_weights:

@@ -1,4 +1,4 @@
-"""The results as JAX's pytrees. Their names and fields stand in exported programs."""
+"""The results as pytrees of JAX and PyTorch. Their names and fields stand in exported programs."""
 
 import sys
 import threading
@@ -6,10 +6,11 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+from .._equation import MATRIX_NAMES
 from .plant import Plant
 
 _LOCK = threading.Lock()
-_registered: set[str] = set()
+_SETTINGS = ("discrete", "stabilizing")
 
 
 class _PlantOfFormat1(Plant):
@@ -17,22 +18,42 @@ class _PlantOfFormat1(Plant):
 
 
 def register_where_loaded(solution_type: type, residual_type: type) -> None:
-    if "jax" in _registered or "jax" not in sys.modules:
-        return
+    for library in _waiting:
+        if library in sys.modules:
+            _register(library, solution_type, residual_type)
+
+
+def _register(library: str, *kinds: type) -> None:
+    global _waiting
+    with _LOCK:
+        if library in _waiting:
+            _waiting[library](*kinds)
+            _waiting = {name: rest for name, rest in _waiting.items() if name != library}
+
+
+def _register_in_jax(*kinds: type) -> None:
     from .._backends.jax import register_pytree
 
-    with _LOCK:
-        if "jax" in _registered:
-            return
-        for kind in (solution_type, residual_type):
-            names = [field.name for field in fields(kind)]
-            register_pytree(kind, kind.__name__, names, (), _fields_of, kind)
-        for kind, name, arrays, static in (
-            (Plant, "Plant2", "abegqrs", ("discrete", "stabilizing")),
-            (_PlantOfFormat1, "Plant", "abeg", ("discrete", "fingerprint")),
-        ):
-            register_pytree(kind, name, arrays, static, Plant.as_stored, partial(_plant, kind))
-        _registered.add("jax")
+    for kind in kinds:
+        names = [field.name for field in fields(kind)]
+        register_pytree(kind, kind.__name__, names, (), _fields_of, kind)
+    for kind, name, arrays, static in (
+        (Plant, "Plant2", "abegqrs", _SETTINGS),
+        (_PlantOfFormat1, "Plant", "abeg", ("discrete", "fingerprint")),
+    ):
+        register_pytree(kind, name, arrays, static, Plant.as_stored, partial(_plant, kind))
+
+
+def _register_in_torch(*kinds: type) -> None:
+    from .._backends.torch_pytrees import register_pytree
+
+    for kind in kinds:
+        register_pytree(kind, [field.name for field in fields(kind)], (), _fields_of, kind)
+    register_pytree(Plant, MATRIX_NAMES, _SETTINGS, Plant.as_stored, partial(_plant, Plant))
+
+
+#: The libraries that do not know the results yet.
+_waiting = {"jax": _register_in_jax, "torch": _register_in_torch}
 
 
 def _fields_of(result: Any) -> dict[str, Any]:

@@ -24,7 +24,7 @@ _PICKLE_FORMAT = 2
 class Solution:
     """The result of a solver, with one entry per member of the batch.
 
-    It is immutable, can be pickled, and is a JAX pytree. Only the solvers make one.
+    It is immutable, can be pickled, and is a pytree of JAX and PyTorch. Only the solvers make one.
     ``solution[index]`` is the `Solution` of some members, by NumPy's rules for the batch axes.
 
     Attributes
@@ -87,6 +87,7 @@ class Solution:
         return describe(self._outcome, self._plant)
 
     def __getitem__(self, index: Any) -> Solution:
+        register_pytrees()
         lib, batch = backend_of(self.x), tuple(self.status.shape)
         parts = index if isinstance(index, tuple) else (index,)
         if all(part is None or part is ... or isinstance(part, int | slice) for part in parts):
@@ -112,7 +113,7 @@ class Solution:
 
     def __repr__(self) -> str:
         if not hasattr(self.x, "__getitem__") or getattr(self.x, "ndim", 0) < 2:
-            # JAX's tree functions put other things in the place of the arrays.
+            # Tree functions put other things in the place of the arrays.
             return f"Solution(x={self.x!r}, status={self.status!r})"
         lib, batch = backend_of(self.x), tuple(self.x.shape[:-2])
         parts = [f"batch={batch}"] if batch else []
@@ -140,7 +141,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """The result of `care_residual` or `dare_residual`. It is a JAX pytree.
+    """The result of `care_residual` or `dare_residual`. It is a pytree of JAX and PyTorch.
 
     Attributes
     ----------
