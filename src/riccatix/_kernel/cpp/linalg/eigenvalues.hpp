@@ -1,5 +1,6 @@
 // Eigenvalues: balancing, the Hessenberg form, and Francis's double-shift QR iteration.
 // Each member deflates at its own pace. A reflection that is not its own leaves it as it is.
+// Where there is a `basis`, it is V' of H = V⁻¹AV, and all of H is kept up to date.
 #pragma once
 
 #include "balancing.hpp"
@@ -9,24 +10,25 @@ namespace riccatix {
 namespace {
 
 // By elimination with pivoting, which takes half the work of reflections and keeps zeros.
-RX_FUNCTION void reduce_to_hessenberg(Matrix h, Arena arena) {
+RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
   const int n = h.rows;
   const Matrix factors = arena.vector(n);
   for (int k = 1; k + 1 < n; ++k) {
     const Lane pivot = choose_pivot(h, k, k - 1, 1);
     swap_rows_if_needed(h, k, pivot);
     swap_rows_if_needed(h.transposed(), k, pivot);
+    swap_rows_if_needed(basis, k, pivot);
     const Lane reciprocal = select(magnitude(h(k, k - 1)) >= kSmallest, 1 / h(k, k - 1), 0);
     for (int i = k + 1; i < n; ++i) {
       const Lane factor = h(i, k - 1) * reciprocal;
       factors[i] = factor;
+      add_row(h, i, -factor, h, k, k);
       h(i, k - 1) = 0;
-      for (int j = k; j < n; ++j) h(i, j) = multiply_add(-factor, h(k, j), h(i, j));
+      add_row(basis, k, factor, basis, i, 0);
     }
-    for (int i = 0; i < n; ++i) {
-      Lane sum = h(i, k);
-      for (int j = k + 1; j < n; ++j) sum = multiply_add(factors[j], h(i, j), sum);
-      h(i, k) = sum;
+    for (int j = k + 1; j < n; ++j) {
+      const Lane factor = factors[j];
+      for (int i = 0; i < n; ++i) h(i, k) = multiply_add(factor, h(i, j), h(i, k));
     }
   }
 }
@@ -74,8 +76,42 @@ RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
   return block;
 }
 
+// I - u v' with v = (1, v1, v2), on three rows or on two.
+struct Reflection {
+  Lane u0, u1, u2, v1, v2;
+  bool has_third;
+
+  // On the rows from k on, between two columns. It may also act on a few columns beyond them.
+  RX_INLINE void apply(Matrix side, int k, int from, int to) const {
+    int j = from;
+    const bool has_packs = kPackWidth > 1 && side.column_step == 1;
+    for (; j < to && !(has_packs && j % kPackWidth == 0); ++j) {
+      on_column<Lane>([&](int i) -> Lane& { return side(k + i, j); }, [](Lane x) { return x; });
+    }
+    for (; has_packs && j < to; j += kPackWidth) {
+      on_column<Pack>([&](int i) -> StoredPack& { return side.pack(k + i, j); },
+                      [](Lane x) { return spread(x); });
+    }
+  }
+
+ private:
+  template <class Number, class Entry, class Widen>
+  RX_INLINE void on_column(Entry entry, Widen wide) const {
+    const Number first = entry(0);
+    const Number second = entry(1);
+    Number along = multiply_add(wide(v1), second, first);
+    if (has_third) {
+      const Number third = entry(2);
+      along = multiply_add(wide(v2), third, along);
+      entry(2) = multiply_add(-along, wide(u2), third);
+    }
+    entry(0) = multiply_add(-along, wide(u0), first);
+    entry(1) = multiply_add(-along, wide(u1), second);
+  }
+};
+
 // One implicit QR step on each member's block: a bulge is made at its top and chased down.
-RX_FUNCTION void chase_bulge(Matrix h, const ActiveBlock& block) {
+RX_FUNCTION void chase_bulge(Matrix h, Matrix basis, const ActiveBlock& block) {
   const int top = block.top;
   const int bottom = block.bottom;
   for (int k = top; k < bottom; ++k) {
@@ -99,7 +135,7 @@ RX_FUNCTION void chase_bulge(Matrix h, const ActiveBlock& block) {
       z = select(starts, h(k + 1, k) * h(k + 2, k + 1), z);
     }
 
-    // I - u v' with v = (1, v1, v2) reflects (x, y, z) onto (-length, 0, 0).
+    // It reflects (x, y, z) onto (-length, 0, 0).
     const Lane squares = x * x + y * y + z * z;
     const Mask acts = squares >= kSmallest / kEps;
     const Lane length = with_sign_of(root(squares), x);
@@ -116,27 +152,10 @@ RX_FUNCTION void chase_bulge(Matrix h, const ActiveBlock& block) {
       if (has_third) h(k + 2, k - 1) = 0;
     }
 
-    const auto reflect = [&](Matrix side, int from, int to) {
-      if (has_third) {
-        for (int j = from; j <= to; ++j) {
-          const Lane first = side(k, j);
-          const Lane second = side(k + 1, j);
-          const Lane third = side(k + 2, j);
-          const Lane along = -multiply_add(v2, third, multiply_add(v1, second, first));
-          side(k, j) = multiply_add(along, u0, first);
-          side(k + 1, j) = multiply_add(along, u1, second);
-          side(k + 2, j) = multiply_add(along, u2, third);
-        }
-        return;
-      }
-      for (int j = from; j <= to; ++j) {
-        const Lane along = -multiply_add(v1, side(k + 1, j), side(k, j));
-        side(k, j) = multiply_add(along, u0, side(k, j));
-        side(k + 1, j) = multiply_add(along, u1, side(k + 1, j));
-      }
-    };
-    reflect(h, k, bottom);
-    reflect(h.transposed(), top, k + 3 < bottom ? k + 3 : bottom);
+    const Reflection reflection{u0, u1, u2, v1, v2, has_third};
+    reflection.apply(h, k, k, basis ? h.columns : bottom + 1);
+    reflection.apply(h.transposed(), k, basis ? 0 : top, k + 3 < bottom ? k + 4 : bottom + 1);
+    reflection.apply(basis, k, 0, basis.columns);
   }
 }
 
@@ -183,8 +202,10 @@ struct Spectrum {
   }
 };
 
-// The eigenvalues of the wanted members of `h`, which is destroyed.
-RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Arena arena) {
+// The eigenvalues of the wanted members of `h`, which is destroyed. With a `basis`, it becomes
+// block triangular, with blocks of order one or two.
+RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Arena arena,
+                                  Matrix basis = {}) {
   const int n = h.rows;
   wanted &= is_finite(h);
   fill_where(!wanted, h, 0);
@@ -193,7 +214,8 @@ RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Are
   const Lane unit = nearest_power(largest(h));
   multiply(h, inverse_of_power(unit));
   spectrum.size = unit * norm(h);
-  reduce_to_hessenberg(h, arena);
+  RX_EACH(i, j, basis) basis(i, j) = i == j ? scales[i] : 0;
+  reduce_to_hessenberg(h, basis, arena);
 
   ActiveBlock block = deflate(h, n - 1);
   Lane waited = 0;
@@ -204,7 +226,7 @@ RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Are
     block.a = select(stuck, centre, block.a);
     block.d = select(stuck, centre, block.d);
     block.bc = select(stuck, -0.4375 * square(block.coupling), block.bc);
-    chase_bulge(h, block);
+    chase_bulge(h, basis, block);
     const Lane last = block.last;
     block = deflate(h, block.bottom);
     waited = select(stuck | (block.last < last), 0, waited);
@@ -212,6 +234,7 @@ RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Are
   read_eigenvalues(h, spectrum.real, spectrum.imaginary);
   multiply(spectrum.real, unit);
   multiply(spectrum.imaginary, unit);
+  if (basis) multiply(h, unit);
   spectrum.found = wanted & (block.last < 0) & is_finite(spectrum.real);
 }
 

@@ -50,6 +50,14 @@ RX_FUNCTION void add(Matrix to, Matrix term) {
   RX_EACH_PACK(i, j, to) to.pack(i, j) += term.pack(i, j);
 }
 
+// Row i of `to` += factor times row k of `from`, from this column or a few before it.
+RX_INLINE void add_row(Matrix to, int i, Lane factor, Matrix from, int k, int column) {
+  const Pack wide = spread(factor);
+  for (int j = column - column % kPackWidth; j < to.columns; j += kPackWidth) {
+    to.pack(i, j) = multiply_add(wide, Pack(from.pack(k, j)), Pack(to.pack(i, j)));
+  }
+}
+
 RX_INLINE void add_to_diagonal(Matrix matrix, Lane value) {
   for (int i = 0; i < matrix.rows; ++i) matrix(i, i) += value;
 }

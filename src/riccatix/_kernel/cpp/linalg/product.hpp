@@ -156,9 +156,10 @@ RX_INLINE Matrix product_of(const Matrix& a, const Matrix& b, Arena& arena) {
   return c;
 }
 
-// M ← T'MT, for a symmetric M.
-RX_INLINE void apply_congruence(const Matrix& matrix, const Matrix& t, Arena arena) {
-  product(matrix, t.transposed(), product_of(matrix, t, arena), kSymmetric);
+// M ← T'MT, for a symmetric M unless the mode says otherwise.
+RX_INLINE void apply_congruence(const Matrix& matrix, const Matrix& t, Arena arena,
+                                int mode = kSymmetric) {
+  product(matrix, t.transposed(), product_of(matrix, t, arena), mode);
 }
 
 }  // namespace
