@@ -12,6 +12,8 @@ from .conversion import as_array
 
 # A long chain of products leaves an asymmetry of many eps, and a mistake one far above this power.
 ASYMMETRY_POWER = 2 / 3
+# Copying so many entries twice takes less time than a few calls of NumPy.
+MAX_COMPARED = 4096
 
 
 def asymmetric_weights(values: Mapping[str, Any], may_wait: bool) -> list[str]:
@@ -27,9 +29,16 @@ def asymmetric_weights(values: Mapping[str, Any], may_wait: bool) -> list[str]:
     ]
 
 
+def is_plainly_symmetric(matrix: Any) -> bool:
+    """Whether it is a small NumPy array that equals its adjoint bit for bit."""
+    is_small = type(matrix) is np.ndarray and matrix.ndim > 1 and matrix.size <= MAX_COMPARED
+    return is_small and matrix.tobytes() == HOST.adjoint(matrix).tobytes()
+
+
 def is_asymmetric(matrix: Any, eps: float | None = None) -> bool:
     """For a square weight as the user passed it: by more than rounding in its own precision."""
-    matrix = as_array("the weight", matrix)
+    if is_plainly_symmetric(matrix := as_array("the weight", matrix)):
+        return False
     lib = backend_of(matrix)
     is_number = matrix.ndim < 2 or matrix.shape[-1] == 1
     if is_number and not is_complex(lib.dtype_name(matrix)):

@@ -126,7 +126,8 @@ def reduce(lib: Backend, equation: Equation, e_inverse: Array) -> Equation:
 def nearest_power(lib: Backend, value: Array) -> Array:
     """The nearest power of two, or 1 where the value is zero or not finite."""
     xp = lib.xp
-    usable = (value >= xp.finfo(value.dtype).smallest_normal) & xp.isfinite(2 * value)
+    limits = xp.finfo(value.dtype)
+    usable = (value >= limits.smallest_normal) & (value <= limits.max / 2)
     return lib.power_of_two(xp.where(usable, value, 1.0) * 2**0.5)
 
 

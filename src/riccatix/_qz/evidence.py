@@ -35,13 +35,13 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
     """Whether the spectrum plainly rules out a solution, even one on the boundary."""
     alpha, beta = subspace.alpha, subspace.beta
     margins = abs(stability_margin(alpha, beta, discrete))
-    cross = alpha[..., :, None] * beta[..., None, :]
-    neighbours = np.count_nonzero(abs(cross - cross.mT) < LONE_CHORD, axis=-1)
-    on_boundary = ((margins < BOUNDARY_CHORD) & (neighbours == 1)).any(axis=-1)
+    if (on_boundary := margins < BOUNDARY_CHORD).any():
+        cross = alpha[..., :, None] * beta[..., None, :]
+        on_boundary &= np.count_nonzero(abs(cross - cross.mT) < LONE_CHORD, axis=-1) == 1
     # An anti-stabilizing solution can ask for an infinite pole, which makes R + B'XB singular.
     of_poles = beta[..., : subspace.basis.shape[-1]]
     infinite = (abs(of_poles) <= RANK_LOSS * EPS).any(axis=-1)
-    return on_boundary | (discrete & (subspace.gap > 0) & infinite)
+    return on_boundary.any(axis=-1) | (discrete & (subspace.gap > 0) & infinite)
 
 
 def is_in_range(given: Equation, scaled: Scaled) -> Array:

@@ -47,6 +47,8 @@ def gather(lib: Backend, matrices: Arrays, batch: Shape, members: Any) -> Arrays
     if isinstance(members, slice):
         if all(m is None or (m.shape[:-2] == batch and len(batch) == 1) for m in matrices):
             return [m if m is None else m[members, ...] for m in matrices]
+        if not batch:
+            return [m if m is None else m[None, ...] for m in matrices]
         members = lib.arange(members.start, members.stop)
     return [m if m is None else lib.take_members(m, batch, members) for m in matrices]
 
