@@ -1,5 +1,5 @@
 // Hands the kernel's gate a result that Newton's method did not produce. test_gate.py compiles it.
-#include "jobs/solve.hpp"
+#include "jobs/outcome.hpp"
 
 // `numbers` holds A, B, Q, R, the units, X and K, and then the status, both errors, the drift, its rate.
 extern "C" int judged_status(int n, int m, int flags, const double* numbers) {

@@ -56,7 +56,8 @@ def test_jobs_are_numbered_alike():
     assert [name for name, _ in members("Status")] == [
         s.name.title().replace("_", "") for s in rx.Status
     ]
-    assert all(getattr(jobs, name.upper()) == int(value) for name, value in members("Flag"))
+    flags = {re.sub(r"\B([A-Z])", r"_\1", name).upper(): int(bit) for name, bit in members("Flag")}
+    assert flags.items() <= vars(jobs).items()
     assert tuple(name.lower() for name, _ in members("Slot")[:7]) == _equation.MATRIX_NAMES
 
 

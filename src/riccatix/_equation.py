@@ -102,6 +102,10 @@ class Options(NamedTuple):
     progress: bool = False
     #: Whether the data, and so the results, are in single precision and the arithmetic is not.
     widened: bool = False
+    #: Whether a Lyapunov equation's A must be stable.
+    stable: bool = False
+    #: Whether a Lyapunov equation's Q is taken as it is. Only the kernel on a CPU heeds this.
+    general: bool = False
 
 
 class Outcome(NamedTuple):

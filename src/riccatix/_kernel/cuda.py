@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends import Backend
 from .._status import warn
-from .._task import Operands
+from .._task import SOLVE, Operands
 from .._typing import Advance, Array
 from . import cuda_source, switched_on
 from .cuda_check import WrongResult, check
@@ -50,13 +50,14 @@ def why_unavailable() -> str | None:
 
 
 def takes(job: Job) -> bool:
-    return job.code is not None and max(job.states, job.inputs) <= MAX_ORDER
+    by_schur = job.task.kind == SOLVE and job.task.options.method == "qz"
+    return job.code is not None and not by_schur and max(job.states, job.inputs) <= MAX_ORDER
 
 
 def scratch_bytes(job: Job) -> int:
     """Enough for a warp in extended precision. The kernel runs as many warps as fit."""
     n, m = job.states, job.inputs
-    per_thread = 8 * (54 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
+    per_thread = 8 * (62 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
     threads = min(job.size, MAX_THREADS, MAX_WORKSPACE_BYTES // per_thread)
     return max(-(-threads // WARP), 2) * WARP * per_thread
 

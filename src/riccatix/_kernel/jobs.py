@@ -18,6 +18,7 @@ MAX_RESULTS = 8
 KIND_BITS = 8
 # The flags.
 DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(6))
+TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
 # The bits of a summary. Those below these tell which of the matrices looked asymmetric.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
@@ -89,7 +90,11 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     sizes = parts * n, parts * (n if shape_of["g"] else m)
     # Of the derivatives, the kernel has the first ones of X and K.
     is_first = len(shapes) <= SLOT_COUNT and not task.of_poles
-    code = _code(task, dtype) if is_first and len(batch) <= MAX_RANK else None
+    code = (
+        _code(task, dtype, not (shape_of["b"] or shape_of["g"]))
+        if is_first and len(batch) <= MAX_RANK
+        else None
+    )
     types = result_types(outputs, batch, dtype)
     size = math.prod(batch)
     work = size * (sum(sizes) + 4) ** 3
@@ -98,10 +103,11 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     return Job(task, dtype, batch, size, *sizes, outputs, places, code, types, is_small)
 
 
-def _code(task: Task, dtype: str) -> int | None:
+def _code(task: Task, dtype: str, is_linear: bool) -> int | None:
     """The kernel knows real stabilizing equations, and those that become one as they are read."""
     options = task.options
-    if task.kind == SOLVE and options.method == "qz":
+    only_schur = task.kind == SOLVE and options.method == "qz"
+    if only_schur and (options.stable or not is_linear):
         return None
     # The real form of a complex loop cannot tell its poles from their conjugates.
     if (task.kind == POLES and is_complex(dtype)) or (task.discrete and not options.stabilizing):
@@ -113,5 +119,9 @@ def _code(task: Task, dtype: str) -> int | None:
         | SINGLE * is_single(dtype)
         | COMPLEX * is_complex(dtype)
         | REVERSED * (not options.stabilizing)
+        | TRIES_SCHUR * (options.method != "doubling" and not options.stable)
+        | ONLY_SCHUR * only_schur
+        | STABLE * options.stable
+        | GENERAL * options.general
     )
     return task.kind | flags << KIND_BITS

@@ -44,7 +44,9 @@ TYPICAL_ROUNDING = 0.0625
 ZERO_NOISE = 256
 # A boundary solution with a larger error estimate is worth another attempt.
 GOOD_MARGINAL_ERROR = 1e-9
-# So is any solution whose estimated error is above this many eps.
+# But not one whose free modes were split off. It has this error, by which rounding moves X there.
+BOUNDARY_ERROR = 1.4901161193847656e-8
+# Also worth it is any solution whose estimated error is above this many eps.
 LAST_DIGITS = 8
 # A gain is promised to sqrt(eps), and its estimated error must be below this share of that.
 GAIN_SHARE = 0.25

@@ -59,6 +59,13 @@ def cayley_shift(lib: Backend, matrix: Array, stabilizing: bool) -> Array:
     return mean if stabilizing else -mean
 
 
+def cayley_transform(lib: Backend, loop: Array, shift: Array) -> tuple[Array, Array]:
+    """M = (C - sI)^-1 and P = I + 2sM."""
+    identity = as_precise_as(loop, identity_like(lib, rounded(loop)))
+    resolvent = inverse(lib, loop - identity * per_member(shift))
+    return resolvent, normalized(identity + resolvent * per_member(2 * shift))
+
+
 def solve_by_smith(
     lib: Backend,
     loop: Array,
@@ -83,10 +90,8 @@ def solve_by_smith(
 
     x: Any
     if shift is not None:
-        # With M = (C - sI)^-1:  X0 = 2s M' right M,  P = I + 2sM
-        identity = as_precise_as(loop, identity_like(lib, rounded(loop)))
-        resolvent = inverse(lib, loop - identity * per_member(shift))
-        power = normalized(identity + resolvent * per_member(2 * shift))
+        # X0 = 2s M' right M
+        resolvent, power = cayley_transform(lib, loop, shift)
         x = None if right is None else moved(right * per_member(2 * shift), resolvent)
         lift = 2 * xp.abs(shift) * squared_stretch(lib, rounded(resolvent))
     elif stabilizing:

@@ -7,8 +7,9 @@ from typing import Any
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._equation import Equation, Options, Outcome
-from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
+from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
 from .._typing import Array
+from .boundary import is_not_stable
 from .doubling import doubling, regularization, regularize
 from .gate import conclude, failed
 from .matrix import (
@@ -26,7 +27,7 @@ from .matrix import (
 )
 from .newton import Method, refine
 from .residual import gain
-from .rules import GOOD_MARGINAL_ERROR, LAST_DIGITS
+from .rules import BOUNDARY_ERROR, GOOD_MARGINAL_ERROR, LAST_DIGITS
 from .scaling import Scaled, descriptor_inverse, scale
 from .smith import cayley_shift, solve_by_smith
 
@@ -51,7 +52,8 @@ def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
     """The members for which another method might do better."""
     status, error = outcome.status, outcome.error
     lacks_digits = ~(error <= LAST_DIGITS * data_eps(lib, error, options))
-    rough = (status == MARGINAL) & lacks_digits & ~(error <= GOOD_MARGINAL_ERROR)
+    is_good = (error <= GOOD_MARGINAL_ERROR) | (error == BOUNDARY_ERROR)
+    rough = (status == MARGINAL) & lacks_digits & ~is_good
     unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
     return unsettled | (lacks_digits & (status == OK)) if options.refine else unsettled
 
@@ -142,9 +144,9 @@ def in_double(lib: Backend, solver: Solver, equation: Equation, options: Options
     """`with_fallbacks` in double precision, with results in the data's."""
     dtype = lib.dtype_name(equation.a)
     options = options._replace(widened=is_single(dtype))
+    if not options.widened:
+        return with_fallbacks(lib, solver, equation, options)
     found = with_fallbacks(lib, solver, widened(lib, equation), options)
-    if not is_single(dtype):
-        return found
     x, k = lib.convert(found.x, dtype), lib.convert(found.gain, dtype)
     residual, error = lib.convert(found.residual, "float32"), lib.convert(found.error, "float32")
     return found._replace(x=x, gain=k, residual=residual, error=error)
@@ -192,4 +194,7 @@ def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outco
     start = lyapunov_guess(lib, scaled, options.stabilizing)
     found = verify(lib, scaled, start, options, Method(linear=True))
     chosen: Outcome = choose(lib, outcome.status == NOT_CONVERGED, found, outcome)
-    return chosen
+    if not options.stable:
+        return chosen
+    refused = is_not_stable(lib, scaled, chosen.status == NOT_CONVERGED)
+    return chosen._replace(status=lib.xp.where(refused, NO_SOLUTION, chosen.status))

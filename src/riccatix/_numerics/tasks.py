@@ -33,9 +33,7 @@ def by_array_code(
 
 def may_be_rescued(task: Task) -> bool:
     """Whether the host takes the members that are left unsettled."""
-    if task.kind == SOLVE:
-        return task.options.method == "auto"
-    return task.has_error_last and task.options.method != "doubling"
+    return (task.kind == SOLVE or task.has_error_last) and task.options.method != "doubling"
 
 
 def unsettled_members(lib: Backend, task: Task, results: Sequence[Array]) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._backends import Backend
-from .._kernel.jobs import Job
+from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
 from .._numerics.derivative import Solver
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
 from .._qz.rescue import rescued, solve_on_host
@@ -20,7 +20,8 @@ def fill(
     results: Sequence[Array],
     advance: Advance,
     solve: Solver | None,
-) -> None:
+) -> int:
+    """Returns summary bits, as the kernel does."""
     task, flat = job.task, flattened(lib, results, job.batch)
     by_qz = task.kind == SOLVE and task.options.method == "qz"
 
@@ -35,6 +36,7 @@ def fill(
             result[chunk, ...] = part
 
     for_each_chunk(lib, work, job.size, operands.arrays, task.options.workers, advance, slow=by_qz)
+    return UNKNOWN & ~SOME_UNSETTLED if by_qz else UNKNOWN
 
 
 def rescue(lib: Backend, job: Job, operands: Operands, results: Sequence[Array]) -> None:

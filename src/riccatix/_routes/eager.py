@@ -9,7 +9,7 @@ from functools import partial
 from .._backends import HOST, Backend
 from .._equation import Equation, Options
 from .._kernel import cpu, switched_on
-from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job, job_of
+from .._kernel.jobs import SOME_UNSETTLED, Job, job_of
 from .._task import SOLVE, Operands, Task
 from .._typing import Advance, Array
 from .chunks import allocate
@@ -24,6 +24,19 @@ def run(lib: Backend, job: Job, operands: Operands) -> tuple[list[Array], int]:
         return results, _rescue(lib, job, operands, results, cpu.run_small(job, operands, results))
     results = allocate(lib, job.result_types, job.batch)
     return results, fill(lib, job, operands, results)
+
+
+def run_on_kernel(task: Task, operands: Operands) -> tuple[list[Array], int] | None:
+    """For NumPy arrays: what the kernel alone finds, if it takes the task."""
+    job = job_of(task, HOST.dtype_name(operands.equation.a), operands)
+    if not (cpu.takes(job) and switched_on()):
+        return None
+    if job.is_small:
+        results = HOST.allocate(job.result_types)
+        return results, job.size and job.states and cpu.run_small(job, operands, results)
+    results = allocate(HOST, job.result_types, job.batch)
+    cores = usable_cores(task.options.workers)
+    return results, job.states and cpu.run(job, operands, results, cores, None)
 
 
 def fill(
@@ -70,14 +83,14 @@ def _on_device(
     from . import array_code
 
     has_kernel = lib is HOST and cpu.native and switched_on()
-    solve = partial(_solve_lyapunov, job.task) if has_kernel else None
-    array_code.fill(lib, job, operands, results, advance, solve)
-    return UNKNOWN
+    solve = partial(_solve_lyapunov, job.task, operands.equation.is_linear) if has_kernel else None
+    return array_code.fill(lib, job, operands, results, advance, solve)
 
 
-def _solve_lyapunov(derivative: Task, equation: Equation) -> Array:
+def _solve_lyapunov(derivative: Task, may_be_unstable: bool, equation: Equation) -> Array:
     """X alone, inside a chunk of a derivative that the kernel lacks."""
-    options = Options(derivative.options.stabilizing, method="doubling", workers=1)
+    method = derivative.options.method if may_be_unstable else "doubling"
+    options = Options(derivative.options.stabilizing, method, workers=1)
     operands = Operands(equation)
     job = job_of(Task(SOLVE, equation.discrete, options), HOST.dtype_name(equation.a), operands)
     return run(HOST, job, operands)[0][0]

@@ -34,9 +34,17 @@ enum Flag {
   kComplex = 16,
   // The anti-stabilizing solution in continuous time.
   kReversed = 32,
+  // For a Lyapunov equation: the Schur method where it is needed, or for every member.
+  kTriesSchur = 64,
+  kOnlySchur = 128,
+  // A must be stable.
+  kStable = 256,
+  // Q is taken as it is, and not by its symmetric part.
+  kGeneral = 512,
 };
 
 // Every job has the matrices of an equation, and some have its solution and a change of either.
+// A solve that has an X starts from it, as E'XE.
 // A tangent job has the change of each matrix. An adjoint job has the gradients in X and K.
 enum Slot {
   kA,
@@ -94,7 +102,7 @@ struct Job {
 };
 
 // The attempts on a member. Each job uses some of them, and hands a member only to a later one.
-// The table in jobs/solve.hpp says which members a solve hands to which.
+// The tables in jobs/riccati.hpp and jobs/lyapunov.hpp say which members a solve hands to which.
 enum Pass {
   // In terms of G, for far more inputs than states.
   kManyInputs,
@@ -107,6 +115,8 @@ enum Pass {
   kSlow,
   // From the gain of an equation with a little more weight.
   kRegularized,
+  // For a Lyapunov equation whose A is not stable.
+  kSchur,
   // From here on the arithmetic has twice the digits.
   kExtended,
   kExtendedRegularized,

@@ -168,7 +168,7 @@ RX_FUNCTION Lane differentiate_with_rough_trial(const Derivative& found, const D
   // The last pass takes no risk with its guess.
   const Point near =
       kIsExtended ? from.point : trial_point(from.eq, from.point, eps, nowhere(), arena);
-  const Guess guess(from.eq, near, changes, to.is_data, wanted, arena);
+  Guess guess(from.eq, near, changes, to.is_data, wanted, arena);
   differentiate(found, from.point, guess, changes, to.is_data, arena);
   const Lane error = relative_error(found, from, to, changes, eps);
   const Mask doubted = wanted & (error > derivative_goal(eps));
@@ -181,7 +181,7 @@ RX_FUNCTION Lane differentiate_with_rough_trial(const Derivative& found, const D
 // A function of its own, so that a GPU's small stack never holds two guesses.
 RX_FUNCTION void differentiate_at(const Derivative& found, const Point& point, const Side& to,
                                   const Matrices& changes, Mask wanted, Arena arena) {
-  const Guess guess(to.eq, point, changes, to.is_data, wanted, arena);
+  Guess guess(to.eq, point, changes, to.is_data, wanted, arena);
   differentiate(found, point, guess, changes, to.is_data, arena);
 }
 
@@ -213,9 +213,10 @@ RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane u
   }
 }
 
-RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena arena) {
+RX_FUNCTION Report derivative(const Job& job, const Members& members, Pass pass, Arena arena) {
   int unreported = 0;
   Equation eq = read_equation(job, members, unreported, arena);
+  eq.by_schur = pass == kSchur;
   reduce(eq, job.eps(), arena);
   scale(eq, job.has(kScale), arena);
   const Lane x_error = loaded_number(job, kError, members, arena);
@@ -236,8 +237,10 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena aren
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   const Lane otherwise = select(is_zero, 0, not_a_number());
   error = select(wanted, error, 0);
-  Mask is_better = everywhere();
-  if (kIsExtended) is_better = error < stored_number(job, kResultDerivativeError, members);
+  const Lane before =
+      pass > kUsual ? stored_number(job, kResultDerivativeError, members) : kLargest;
+  const Mask is_better = error < before;
+  error = smaller(error, before);
   unscale_results(found, to, direction.unit, is_right, otherwise, arena);
   for (int i = 0; i < kMatrixCount; ++i) {
     if (found.values.of[i])
@@ -245,8 +248,12 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Arena aren
   }
   store_number(job, kResultDerivativeError, members, is_better, error);
   Report report;
-  // The host has no more digits than the extended pass.
-  report.escalate(error > (kIsExtended ? kDerivativeLimit : derivative_goal(job.eps())), job);
+  const Mask is_unsolved =
+      everywhere_if(eq.m == 0 && pass == kUsual && tries_schur(job)) & (error >= 1);
+  report.send(is_unsolved, kSchur);
+  error = select(is_unsolved, 0, error);
+  // The host has no more digits than the later passes.
+  report.escalate(error > (pass > kUsual ? kDerivativeLimit : derivative_goal(job.eps())), job);
   return report;
 }
 

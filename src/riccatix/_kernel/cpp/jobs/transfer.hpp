@@ -152,7 +152,9 @@ RX_FUNCTION void read_inputs(Equation& eq, const Job& job, const Members& member
 
 RX_FUNCTION void read_weights(Equation& eq, const Job& job, const Members& members, int& summary,
                               Arena& arena) {
-  eq.q = loaded_weight(eq.n, job, kQ, members, summary, arena);
+  eq.is_general = job.has(kGeneral);
+  eq.q = eq.is_general ? loaded(eq.n, eq.n, job, kQ, members, arena)
+                       : loaded_weight(eq.n, job, kQ, members, summary, arena);
   eq.r = loaded_weight(eq.m, job, kR, members, summary, arena);
   if (job.given(kS)) eq.s = loaded(eq.n, eq.m, job, kS, members, arena);
 }

@@ -2,10 +2,11 @@
 #pragma once
 
 #include "derivative.hpp"
+#include "lyapunov.hpp"
 #include "poles.hpp"
 #include "recheck.hpp"
 #include "residual.hpp"
-#include "solve.hpp"
+#include "riccati.hpp"
 
 namespace riccatix {
 namespace {
@@ -17,14 +18,16 @@ RX_INLINE Index workspace_size(const Job& job) {
   const Index square = Index(n) * row_length(n);
   const Index oblong = Index(m) * row_length(n) + Index(n) * row_length(m);
   const Index small = Index(m) * row_length(m);
-  const Index rows = (kMaxPanel + 24) * Index(row_length(2 * (n + m)));
+  const Index rows = (kMaxPanel + 24 + kKeptPowers) * Index(row_length(2 * (n + m)));
   const bool differentiates = job.kind == kTangent || job.kind == kAdjoint;
-  return (differentiates ? 54 : 36) * square + 14 * oblong + 10 * small + rows;
+  const int powers = differentiates || m == 0 ? kKeptPowers : 0;
+  return ((differentiates ? 60 : 40) + powers) * square + 14 * oblong + 10 * small + rows;
 }
 
 RX_INLINE Pass first_pass(const Job& job) {
   if (kIsExtended) return kExtended;
-  return has_many_inputs(job) ? kManyInputs : kUsual;
+  if (job.has(kOnlySchur)) return kSchur;
+  return has_many_inputs(job) && !job.given(kX) ? kManyInputs : kUsual;
 }
 
 class Worker {
@@ -39,9 +42,11 @@ class Worker {
       if (job_.kind == kRecheck) return recheck(job_, members, arena_);
       if (pass == kManyInputs) return solve_with_many_inputs(job_, members, weight_, arena_);
     }
-    if (job_.kind == kSolve) return solve(job_, members, pass, arena_);
+    if (job_.kind == kSolve && job_.inputs() == 0)
+      return solve_lyapunov(job_, members, pass, arena_);
+    if (job_.kind == kSolve) return solve_riccati(job_, members, pass, arena_);
     if (job_.kind == kPoles) return poles(job_, members, pass, arena_);
-    return derivative(job_, members, arena_);
+    return derivative(job_, members, pass, arena_);
   }
 
  private:

@@ -1,8 +1,10 @@
 // States that cost nothing and drive nothing that costs, such as a free angle. The maximal X is
-// zero on them. Here they are found by exact zeros alone; _qz/modes.py finds them in any basis.
+// zero on them. Only plain cases are found here, and the rest by _qz/modes.py.
 #pragma once
 
+#include "boundary.hpp"
 #include "first_guess.hpp"
+#include "rules.hpp"
 
 namespace riccatix {
 namespace {
@@ -14,12 +16,13 @@ struct UnseenStates {
   Mask on_boundary;
 };
 
-// A state is peeled off once all that it drives has been. Its mode is then A's diagonal entry.
+// By exact zeros alone. A state is peeled off once all that it drives has been. Its mode is then
+// A's diagonal entry.
 RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Arena& arena) {
   const int n = eq.n;
   UnseenStates unseen{arena.vector(n), nowhere()};
   clear(unseen.marks);
-  if (eq.e || eq.m == 0) return unseen;
+  if (eq.e) return unseen;
   for (int round = 0; round < n; ++round) {
     Mask peeled = nowhere();
     for (int j = 0; j < n; ++j) {
@@ -40,35 +43,112 @@ RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Are
   return unseen;
 }
 
-// Cuts those states off and makes them stable, which leaves X as it is, and guesses that X.
+// The orthogonal projector on what Q and S do not see, at once or through A.
+// Each step takes out the direction that is seen best, and then asks where A leads from it.
+RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Lane a_size, double tolerance,
+                                   Mask running, Arena arena) {
+  const int n = eq.n;
+  const Matrix seen = arena.matrix(n, n + eq.s.columns);
+  for (int j = 0; j < seen.columns; ++j) {
+    const Matrix column = j < n ? eq.q.block(0, j, n, 1) : eq.s.block(0, j - n, n, 1);
+    const Lane length = norm(column);
+    for (int i = 0; i < n; ++i) seen(i, j) = ratio(column(i, 0), length);
+  }
+  const Matrix direction = arena.vector(n);
+  const Matrix next = arena.vector(n);
+  const Matrix along = arena.vector(seen.columns);
+  clear(unseen);
+  add_to_diagonal(unseen, 1);
+  for (int step = 0; step < n; ++step) {
+    clear(along);
+    RX_EACH_PACK(i, j, seen) along.pack(0, j) += seen.pack(i, j) * seen.pack(i, j);
+    running &= largest(along) > tolerance * tolerance;
+    if (!any(running)) break;
+    const Lane chosen = choose_pivot(along.transposed(), 0, 0, 1);
+    for (int j = 0; j < seen.columns; ++j) {
+      copy_where(chosen == j, next, seen.block(0, j, n, 1).transposed());
+    }
+    product(direction, next, unseen);
+    multiply(direction, 1 / norm(direction));
+    fill_where(!running, direction, 0);
+    product(unseen, direction.transposed(), direction, kSubtract);
+    product(along, direction, seen);
+    product(seen, direction.transposed(), along, kSubtract);
+    product(next, direction, eq.a);
+    product(direction, next, unseen);
+    multiply(direction, 1 / a_size);
+    for (int j = 0; j < seen.columns; ++j) {
+      copy_where(running & (chosen == j), seen.block(0, j, n, 1).transposed(), direction);
+    }
+  }
+}
+
+// Such modes in any basis, to within rounding. `unseen` gets the projector on them.
+// Returns where one lies on the boundary, and none beyond it.
+RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps, Mask wanted,
+                                   Arena arena) {
+  // The steps above leave about this many eps for each state, beside the data's own rounding.
+  constexpr double kProjectorRounding = 32;
+  if (eq.e || !any(wanted)) return nowhere();
+  const int n = eq.n;
+  const Lane a_size = select(norm(eq.a) > 0, norm(eq.a), 1);
+  const double tolerance = n * (kProjectorRounding * kDoubleEps + eps);
+  project_on_unseen(unseen, eq, a_size, tolerance, wanted, arena);
+  wanted &= squared_norm(unseen) > 0.5;
+  if (!any(wanted)) return wanted;
+
+  // A on those modes, and a stable pole on the others.
+  const Matrix restricted = copy_of(eq.a, arena);
+  const Matrix terms = magnitudes(eq.a, arena);
+  apply_congruence(restricted, unseen, arena, kAssign);
+  Arena scratch = arena;
+  const Matrix shares = magnitudes(unseen, scratch);
+  apply_congruence(terms, shares, scratch, kAssign);
+  if (!eq.discrete) {
+    RX_EACH(i, j, restricted) {
+      const Lane pole = a_size * (unseen(i, j) - (i == j));
+      restricted(i, j) += pole;
+      terms(i, j) += magnitude(pole);
+    }
+  }
+  scratch = arena;
+  const Matrix matrix = copy_of(restricted, scratch);
+  const Outermost outermost = find_outermost(matrix, eq.discrete, wanted, scratch);
+  // Rounding scatters a double mode by the square root.
+  wanted &= magnitude(outermost.margin) <= root(tolerance);
+  if (!any(wanted)) return wanted;
+  const Complex point = onto_boundary(outermost.value, eq.discrete);
+  return wanted & is_singular(examine_point(restricted, terms, {}, point, arena).sensitivity, eps);
+}
+
+// Cuts those modes off and makes them stable, which leaves X as it is, and guesses that X.
 // Returns where there is a guess and the whole plant is stabilizable, as a maximal X requires.
-RX_FUNCTION Mask deflate_and_guess(const Equation& eq, const UnseenStates& unseen, Iterate& guess,
-                                   double tolerance, StepLimit& limit, Arena arena) {
+RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterate& guess,
+                                   double tolerance, Mask wanted, StepLimit& limit, Arena arena) {
   // Doubling settles only if some gain stabilizes, and that needs few digits.
   constexpr double kRough = 1e-3;
   Arena scratch = arena;
-  const Equation weighted = regularized(eq, kRough, scratch);
-  const Mask stabilizable =
-      solve_reduced(weighted, guess, kRough, unseen.on_boundary, limit, scratch);
+  Equation weighted = regularized(eq, kRough, scratch);
+  const Mask stabilizable = solve_reduced(weighted, guess, kRough, wanted, limit, scratch);
 
+  const Matrix rest = copy_of(unseen, arena);
+  multiply(rest, -1);
+  add_to_diagonal(rest, 1);
+  scratch = arena;
+  copy(eq.a, product_of(rest, eq.a, scratch));
+  copy(eq.b, product_of(rest, eq.b, scratch));
+  if (eq.given_g) apply_congruence(eq.b, rest, scratch);
+  // A weight on them for the guess alone keeps Q definite, and so the doubling cheap.
+  weighted = eq;
+  weighted.q = copy_of(eq.q, arena);
   const Lane pole = eq.discrete ? 0 : -guess.shift;
   const Lane q_size = largest(eq.q);
-  const auto set_diagonal = [&](Matrix matrix, Lane value) {
-    for (int j = 0; j < eq.n; ++j) matrix(j, j) = select(unseen.marks[j] == 1, value, matrix(j, j));
-  };
-  for (int j = 0; j < eq.n; ++j) {
-    const Mask is_free = unseen.marks[j] == 1;
-    fill_where(is_free, eq.a.block(j, 0, 1, eq.n), 0);
-    fill_where(is_free, eq.b.block(j, 0, 1, eq.m), 0);
-    if (eq.given_g) fill_where(is_free, eq.b.block(0, j, eq.n, 1), 0);
+  RX_EACH(i, j, unseen) {
+    eq.a(i, j) += pole * unseen(i, j);
+    weighted.q(i, j) += q_size * unseen(i, j);
   }
-  set_diagonal(eq.a, pole);
-
-  // A weight on them for the guess alone keeps Q definite, and so the doubling cheap.
-  set_diagonal(eq.q, q_size);
-  const Mask settled = first_guess(eq, guess, tolerance, stabilizable, limit, arena);
-  set_diagonal(eq.q, 0);
-  set_diagonal(guess.x, 0);
+  const Mask settled = first_guess(weighted, guess, tolerance, stabilizable, limit, arena);
+  apply_congruence(guess.x, rest, arena);
   return settled;
 }
 

@@ -85,6 +85,7 @@ RX_FUNCTION Equation lyapunov_equation(const Linearization& at, In<Matrix> right
   Equation eq;
   eq.n = at.eq.n;
   eq.discrete = at.eq.discrete;
+  eq.by_schur = at.eq.by_schur;
   eq.a = oriented(at.loop);
   eq.e = oriented(at.eq.e);
   eq.e_inverse = oriented(at.eq.e_inverse);
@@ -98,19 +99,16 @@ RX_FUNCTION Equation lyapunov_equation(const Linearization& at, In<Matrix> right
 // What a derivative at some point needs solved: Y or dX, which starts as its right side, and Z.
 struct Unknowns {
   Bounded solution, z;
-  // Of the Cayley transform, and where there is a solution.
-  Lane shift = 0;
+  // Where there is a solution.
   Mask found = nowhere();
 };
 
-// A first solution, with no bound on its error.
-RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
-                                Mask wanted, Arena arena) {
+// A first solution, with no bound on its error. The factors serve a nearby point too.
+RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, Factors& factors, const Linearization& at,
+                                bool is_adjoint, Mask wanted, Arena& arena) {
   const Equation eq = lyapunov_equation(at, unknowns.solution.value, is_adjoint, arena);
-  Iterate guess(eq, arena);
-  unknowns.found = lyapunov_guess(eq, guess, wanted, arena);
-  unknowns.shift = guess.shift;
-  copy(unknowns.solution.value, guess.x);
+  factors.prepare(eq, wanted, arena);
+  unknowns.found = lyapunov_guess(unknowns.solution.value, eq, factors, wanted, arena);
 }
 
 // The Lyapunov solve is refined to this many eps. What it leaves counts in the derivative's error.
@@ -119,14 +117,14 @@ constexpr double kLyapunovGoal = 1 << 23;
 // Checks and refines a first solution as X is, which may be that of a nearby point. The error then
 // has that of the point and of the right side. Returns the solve's own, relative one.
 RX_FUNCTION Lane refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
-                                 const Unknowns& start, Arena arena) {
+                                 const Unknowns& start, Factors& factors, Arena arena) {
   const Bounded right = unknowns.solution;
   const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
   Iterate guess(eq, arena);
   copy(guess.x, start.solution.value);
-  guess.shift = start.shift;
-  const Goal goal{kLyapunovGoal * kEps, kEps, false, false};
-  const Refined found = Newton(eq, guess, goal, arena).refine(start.found, arena);
+  // The Schur method has no extended pass behind it.
+  const Goal goal{kLyapunovGoal * kEps, kEps, eq.by_schur, false};
+  const Refined found = Newton(eq, guess, goal, arena, &factors).refine(start.found, arena);
   copy(right.value, found.x);
 
   const Lane stretch = eq.e ? norm(eq.e_inverse) : 1;
@@ -305,20 +303,22 @@ RX_FUNCTION void form_results(const Derivative& found, const Linearization& at,
 struct Guess {
   const Linearization at;
   Unknowns unknowns;
+  Factors factors;
 
   RX_INLINE Guess(const Equation& eq, const Point& point, const Matrices& changes, bool is_adjoint,
                   Mask wanted, Arena& arena)
       : at(eq, point, arena), unknowns(right_side(at, changes, is_adjoint, arena)) {
-    guess_lyapunov(unknowns, at, is_adjoint, wanted, arena);
+    guess_lyapunov(unknowns, factors, at, is_adjoint, wanted, arena);
   }
 };
 
 // The derivative at `point`, from a guess at or near it.
-RX_FUNCTION void differentiate(const Derivative& found, const Point& point, const Guess& guess,
+RX_FUNCTION void differentiate(const Derivative& found, const Point& point, Guess& guess,
                                const Matrices& changes, bool is_adjoint, Arena arena) {
   const Linearization at(guess.at.eq, point, arena);
   Unknowns unknowns = right_side(at, changes, is_adjoint, arena);
-  found.bounds[kOfSolve] = refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, arena);
+  found.bounds[kOfSolve] =
+      refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, guess.factors, arena);
   form_results(found, at, changes, is_adjoint, unknowns, arena);
 }
 

@@ -14,6 +14,10 @@ struct Equation {
   int m = 0;
   bool discrete = false;
   bool given_g = false;
+  // Whether Q and X are not symmetric, as a Lyapunov equation allows.
+  bool is_general = false;
+  // Whether a Lyapunov equation is solved by the Schur method, in place of Smith's iteration.
+  bool by_schur = false;
   Matrix a, b, q, r, e, s;
   // What rounding took off G, if it is the result of a computation.
   Matrix b_low;
@@ -21,6 +25,9 @@ struct Equation {
   Matrix e_inverse, reduced_a, reduced_b;
   // x = states * x^ and u = inputs * u^, and the rows of E and A are multiplied by `rows`.
   Matrix rows, states, inputs;
+
+  // The mode of a product that is as symmetric as X.
+  RX_INLINE int symmetry() const { return is_general ? kAssign : kSymmetric; }
 };
 
 // Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
@@ -49,7 +56,7 @@ RX_FUNCTION Mask reduce(Equation& eq, double eps, Arena& arena) {
 
 // X from E'XE, in place.
 RX_INLINE void lift(const Equation& eq, const Matrix& x, Arena arena) {
-  if (eq.e) apply_congruence(x, eq.e_inverse, arena);
+  if (eq.e) apply_congruence(x, eq.e_inverse, arena, eq.symmetry());
 }
 
 // E⁻¹M, as a new matrix.

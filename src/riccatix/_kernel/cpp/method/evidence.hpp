@@ -3,8 +3,7 @@
 #pragma once
 
 #include "../linalg/cholesky.hpp"
-#include "../linalg/eigenvalues.hpp"
-#include "equation.hpp"
+#include "boundary.hpp"
 
 namespace riccatix {
 namespace {
@@ -23,11 +22,6 @@ constexpr double kPlainlyMissed = 32;
 
 // A scaled B that is smaller than 1 by this factor may have vanished by underflow alone.
 constexpr double kMaxRange = 1e100;
-
-// Positive where a point is stable, and negative where it is unstable.
-RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
-  return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
-}
 
 RX_FUNCTION Mask is_semidefinite(In<Matrix> matrix, double eps, Arena arena) {
   const Matrix shifted = copy_of(matrix, arena);
@@ -188,22 +182,6 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
   const Lane enough = kPlainlyMissed * kDoubleEps * size;
   const Lane found = distance_from_missed(a, b, real, imaginary, enough, wanted, arena);
   return wanted & (found <= enough) & is_unstable(real, imaginary);
-}
-
-// Whether all eigenvalues of E⁻¹A lie inside the boundary by more than rounding. QR cannot
-// tell for a very slow mode. Then Smith's powers must have decayed, and A must not be singular.
-RX_FUNCTION Mask looks_stable(const Equation& eq, Mask has_decayed, Mask wanted, Arena arena) {
-  constexpr double kInside = 256 * kDoubleEps;
-  Spectrum spectrum(eq.n, arena);
-  const Matrix a = copy_of(eq.reduced_a, arena);
-  find_eigenvalues(spectrum, a, wanted, arena);
-  Mask stable = spectrum.found;
-  for (int i = 0; i < eq.n; ++i) {
-    const Lane margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], eq.discrete);
-    stable &= margin > kInside * spectrum.size;
-  }
-  if (eq.discrete || !any(has_decayed & !stable)) return stable;
-  return stable | (has_decayed & !is_singular(equilibrated_inverse(a, eq.a, arena), kDoubleEps));
 }
 
 }  // namespace

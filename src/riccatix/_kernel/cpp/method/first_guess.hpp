@@ -56,23 +56,8 @@ RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolera
   return settled;
 }
 
-// For m = 0, by Smith's iteration. Returns where A is stable.
-RX_FUNCTION Mask lyapunov_guess(const Equation& eq, Iterate& guess, Mask wanted, Arena arena) {
-  if (!eq.discrete) guess.shift = cayley_shift(eq.reduced_a, arena);
-  copy(guess.x, eq.q);
-  const Matrix loop = copy_of(eq.reduced_a, arena);
-  const Smith smith = solve_by_smith(guess.x, loop, eq.discrete, guess.shift, 0, wanted, arena);
-  lift(eq, guess.x, arena);
-  return smith.stable;
-}
-
-// Returns where there is a guess.
-RX_FUNCTION Mask first_guess(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
-                             StepLimit& limit, Arena arena) {
-  if (eq.m == 0) return lyapunov_guess(eq, guess, wanted, arena);
-  const Mask settled = solve_reduced(eq, guess, tolerance, wanted, limit, arena);
-
-  // The gain of the reduced equation, which spares it the rounding errors of E'XE.
+// From E'XE in the place of X. The reduced equation's gain is spared the rounding errors of X.
+RX_FUNCTION void complete_guess(const Equation& eq, Iterate& guess, Arena arena) {
   Equation reduced = eq;
   reduced.a = eq.reduced_a;
   reduced.b = eq.reduced_b;
@@ -81,7 +66,21 @@ RX_FUNCTION Mask first_guess(const Equation& eq, Iterate& guess, double toleranc
   find_gain(guess.k, system, arena);
   if (eq.given_g && eq.e) copy(guess.k, product_of(eq.e_inverse.transposed(), guess.k, arena));
   lift(eq, guess.x, arena);
+}
+
+// For a Riccati equation. Returns where there is a guess.
+RX_INLINE Mask first_guess(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
+                           StepLimit& limit, Arena arena) {
+  const Mask settled = solve_reduced(eq, guess, tolerance, wanted, limit, arena);
+  complete_guess(eq, guess, arena);
   return settled;
+}
+
+// For a guess that did not come from doubling.
+RX_FUNCTION void choose_shift(const Equation& eq, Iterate& guess, Arena arena) {
+  if (eq.discrete) return;
+  const Matrix loop = reduced_copy(eq, closed_loop(eq, guess.k, arena), arena);
+  guess.shift = cayley_shift(loop, arena);
 }
 
 }  // namespace

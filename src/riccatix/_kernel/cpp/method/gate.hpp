@@ -30,7 +30,8 @@ RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, A
   scale_between(inverses_of_powers(scales, arena), loop, scales);
 
   const Lane shift = eq.discrete ? 0 : cayley_shift(loop, arena);
-  const Smith smith = solve_by_smith({}, loop, eq.discrete, shift, 0, wanted, arena);
+  Powers powers(loop, eq.discrete, shift, 1, wanted, arena);
+  const Smith smith = solve_by_smith({}, kSymmetric, powers, 0, wanted, arena);
   // Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
   const Lane resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
   return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);

@@ -9,6 +9,7 @@
 #include "certificate.hpp"
 #include "first_guess.hpp"
 #include "gain.hpp"
+#include "lyapunov.hpp"
 
 namespace riccatix {
 namespace {
@@ -35,9 +36,11 @@ struct Refined {
 
 class Newton {
  public:
-  // It works in the matrices of `start`.
-  RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena)
+  // It works in the matrices of `start`. A Lyapunov equation brings its factors.
+  RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena,
+                     Factors* factors = nullptr)
       : eq_(eq),
+        factors_(factors),
         goal_(goal),
         shift_(start.shift),
         x_(start.x),
@@ -112,13 +115,21 @@ class Newton {
   }
 
  private:
+  // The solution of the closed loop's Lyapunov equation, with E divided out. `loop` is destroyed.
+  RX_FUNCTION Smith correct(In<Matrix> change, In<Matrix> loop, Lane tolerance, Mask running,
+                            Arena arena) const {
+    if (factors_) return factors_->solve(change, eq_, tolerance, running, arena);
+    Powers powers(loop, eq_.discrete, shift_, 1, running, arena);
+    return solve_by_smith(change, kSymmetric, powers, tolerance, running, arena);
+  }
+
   // Rounding errors can make a residual exactly zero, so small steps do not show them.
   // This is the relative change of X that errors of their usual size would cause.
   RX_FUNCTION Lane noise_effect(const Refined& found, Mask wanted, Arena arena) {
     const Matrix change = residual_terms(eq_, found.x, found.k, arena);
     multiply(change, kTypicalRounding * (goal_.precise ? kEps * kEps : kEps));
     const Matrix loop = reduced_copy(eq_, closed_loop(eq_, found.k, arena), arena);
-    const Smith smith = solve_by_smith(change, loop, eq_.discrete, shift_, kLargest, wanted, arena);
+    const Smith smith = correct(change, loop, kLargest, wanted, arena);
     lift(eq_, change, arena);
     return noise_factor(smith) *
            ratio(weighted_norm(change, units_), weighted_norm(found.x, units_));
@@ -167,8 +178,7 @@ class Newton {
     const Lane loop_terms = sizes.loop_terms(norm(k_));
     const Lane tolerance =
         select(for_gain, 0, goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_);
-    const Smith smith =
-        solve_by_smith(change, reduced_loop, eq_.discrete, shift_, tolerance, running, arena);
+    const Smith smith = correct(change, reduced_loop, tolerance, running, arena);
     const Lane reduced_size = norm(change);
     lift(eq_, change, arena);
     add(x_, change);
@@ -217,7 +227,8 @@ class Newton {
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
     // Bound 4 costs a tenth of the step that it saves.
-    const bool is_large = !eq_.discrete && eq_.n > kMaxFrobeniusOrder;
+    const bool is_large =
+        !eq_.discrete && eq_.n > kMaxFrobeniusOrder && !eq_.is_general && !eq_.by_schur;
     const Mask doubted =
         running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);
     if (is_large && any(doubted)) {
@@ -237,6 +248,7 @@ class Newton {
   }
 
   const Equation& eq_;
+  Factors* const factors_;
   const Goal goal_;
   const Lane shift_;
   const Matrix x_, k_, k_low_;
@@ -261,14 +273,16 @@ RX_FUNCTION void refine_point(const Equation& eq, Point& point, double eps, Mask
   Iterate start(eq, arena);
   copy(start.x, point.x);
   copy(start.k, point.k);
-  if (!eq.discrete) {
-    Arena scratch = arena;
-    const Matrix loop = reduced_copy(eq, closed_loop(eq, start.k, scratch), scratch);
-    start.shift = cayley_shift(loop, scratch);
+  Factors factors;
+  if (eq.m == 0) {
+    factors.prepare(eq, wanted, arena);
+  } else {
+    choose_shift(eq, start, arena);
   }
   const bool is_wide = eps > kEps;
   const Goal goal{is_wide ? kPointGoal * kEps : kEps, eps, !is_wide, true, kGainShare * root(kEps)};
-  const Refined found = Newton(eq, start, goal, arena).refine(wanted, arena);
+  const Refined found =
+      Newton(eq, start, goal, arena, eq.m == 0 ? &factors : nullptr).refine(wanted, arena);
   // With more digits the result solves a nearer equation, even where its error is no smaller.
   const Mask improved =
       (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));

@@ -77,14 +77,15 @@ RX_FUNCTION Evaluation evaluate(const Equation& eq, In<Matrix> x, In<Twofold> k,
   const int n = eq.n;
   const bool precise = bool(system.target.low);
   const Twofold first = twofold(n, n, precise, arena);
-  product(first, eq.a.transposed(), system.y, eq.discrete ? kSymmetric : kAssign);
+  product(first, eq.a.transposed(), system.y, eq.discrete ? eq.symmetry() : kAssign);
   Twofold second = x;
-  if (eq.discrete && eq.e) {
+  if (eq.discrete ? bool(eq.e) : eq.is_general) {
+    // E'XE, or E'XA where that is not the transpose of A'XE.
     second = twofold(n, n, precise, arena);
     Arena scratch = arena;
     const Twofold half = twofold(n, n, precise, scratch);
-    product(half, x, eq.e);
-    product(second, eq.e.transposed(), half, kSymmetric);
+    product(eq.e ? half : second, x, eq.discrete ? eq.e : eq.a);
+    if (eq.e) product(second, eq.e.transposed(), half, eq.symmetry());
   }
 
   // With U = K, or U = GK, the quadratic term is U'(H + defect).
@@ -104,10 +105,10 @@ RX_FUNCTION Evaluation evaluate(const Equation& eq, In<Matrix> x, In<Twofold> k,
   }
 
   const Matrix residual = arena.matrix(n, n);
-  const Twofold other = eq.discrete ? second : first.transposed();
+  const Twofold other = eq.discrete || eq.is_general ? second : first.transposed();
   const Lane other_sign = eq.discrete ? -1 : 1;
   for (int i = 0; i < n; ++i) {
-    for (int j = 0; j <= i; ++j) {
+    for (int j = 0; j < (eq.is_general ? n : i + 1); ++j) {
       Lane high = first.high(i, j);
       Lane low = precise ? first.low(i, j) : 0;
       accumulate(high, low, other_sign * other.high(i, j));
@@ -116,7 +117,7 @@ RX_FUNCTION Evaluation evaluate(const Equation& eq, In<Matrix> x, In<Twofold> k,
       if (quadratic.low) low -= quadratic.low(i, j);
       if (other.low) low += other_sign * other.low(i, j);
       residual(i, j) = high + low;
-      residual(j, i) = residual(i, j);
+      if (!eq.is_general) residual(j, i) = residual(i, j);
     }
   }
   return {residual, defect.high, first.high, eq.discrete ? second.high : Matrix{}, quadratic.high};
@@ -129,7 +130,11 @@ RX_FUNCTION Matrix residual_terms(const Equation& eq, In<Matrix> x, In<Matrix> k
   Arena scratch = arena;
   const auto roots_of = [&](const Matrix& matrix) {
     const Matrix roots = scratch.vector(matrix.rows);
-    for (int i = 0; i < matrix.rows; ++i) roots[i] = root(magnitude(matrix(i, i)));
+    for (int i = 0; i < matrix.rows; ++i) {
+      // A skew matrix has nothing on its diagonal.
+      roots[i] =
+          root(eq.is_general ? largest(matrix.block(i, 0, 1, eq.n)) : magnitude(matrix(i, i)));
+    }
     return roots;
   };
   const auto through = [&](const Matrix& row, const Matrix& matrix) {

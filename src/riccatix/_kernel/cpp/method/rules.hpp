@@ -24,6 +24,7 @@ constexpr double kResidualRounding = 4;
 constexpr double kTypicalRounding = 0.0625;
 constexpr double kZeroNoise = 256;
 constexpr double kGoodMarginalError = 1e-9;
+constexpr double kBoundaryError = 1.4901161193847656e-8;
 constexpr double kLastDigits = 8;
 constexpr double kGainShare = 0.25;
 constexpr double kMaxContraction = 0.1;

@@ -1,6 +1,6 @@
 // Lyapunov and Stein equations by the squared Smith iteration. Twin of _numerics/smith.py.
 // Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
-// A member that is done has its power set to zero, which freezes it while the others go on.
+// A member that is done gets no more terms, which freezes it while the others go on.
 #pragma once
 
 #include "../linalg/inverse.hpp"
@@ -40,29 +40,61 @@ RX_INLINE Lane cayley_shift(const Matrix& matrix, Arena arena) {
   return invert(factors, arena, Inversion::kMeanOnly);
 }
 
-// Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
-// `tolerance`. `loop` is destroyed, and `x` holds `right` on entry. Without an `x` it only tells
-// whether C is stable.
-RX_FUNCTION Smith solve_by_smith(Matrix x, Matrix loop, bool discrete, Lane shift, Lane tolerance,
-                                 Mask running, Arena arena) {
-  Matrix power = loop;
-  Matrix spare = arena.like(loop);
-  Smith found;
-  if (!discrete) {
-    // With M = (C - sI)⁻¹:  X ← 2s M'XM,  P = I + 2sM
-    add_to_diagonal(power, -shift);
-    invert(power, arena);
-    found.lift = 2 * shift * squared_stretch(power);
-    if (x) product(spare, x, power);
-    multiply(power, 2 * shift);
-    if (x) product(x, power.transposed(), spare, kSymmetric);
-    add_to_diagonal(power, 1);
+// The powers P, P², P⁴ and so on of a loop C, or in continuous time of its Cayley transform.
+// The first few are kept for the next right side, as far as there is room.
+struct Powers {
+  // P, followed by the room for the others, and their squared norms.
+  Matrix first, sizes;
+  // M = (C - sI)⁻¹, in continuous time.
+  Matrix resolvent;
+  Lane shift = 0;
+  int count = 1;
+
+  Powers() = default;
+
+  // It takes over `loop`. With room for more, that must be the last matrix that `arena` gave.
+  RX_FUNCTION Powers(Matrix loop, bool discrete, Lane shift, int room, Mask running, Arena& arena)
+      : first(loop), shift(shift) {
+    for (int i = 1; i < room; ++i) arena.like(loop);
+    sizes = arena.vector(room);
+    if (!discrete) {
+      // P = I + 2sM
+      resolvent = copy_of(loop, arena);
+      add_to_diagonal(resolvent, -shift);
+      invert(resolvent, arena);
+      RX_EACH_PACK(i, j, first) first.pack(i, j) = resolvent.pack(i, j) * spread(2 * shift);
+      add_to_diagonal(first, 1);
+    }
+    fill_where(!running, first, 0);
+    sizes[0] = squared_norm(first);
   }
 
-  fill_where(!running, power, 0);
-  Lane size = squared_norm(power);
+  RX_INLINE Matrix operator[](int i) const {
+    return first.block(i * first.rows, 0, first.rows, first.rows);
+  }
+};
+
+// Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
+// `tolerance`. `x` holds `right` on entry. Without an `x` it only tells whether C is stable.
+RX_FUNCTION Smith solve_by_smith(Matrix x, int symmetry, Powers& powers, Lane tolerance,
+                                 Mask running, Arena arena) {
+  Matrix power = powers.first;
+  Matrix spare = arena.like(power);
+  Matrix other = arena.like(power);
+  Smith found;
+  if (powers.resolvent) {
+    // X ← 2s M'XM
+    found.lift = 2 * powers.shift * squared_stretch(powers.resolvent);
+    if (x) {
+      product(spare, x, powers.resolvent);
+      multiply(spare, 2 * powers.shift);
+      product(x, powers.resolvent.transposed(), spare, symmetry);
+    }
+  }
+  Lane size = powers.sizes[0];
   double length = 1;
-  // Marks the members for which a power of this squared norm ends the series.
+
+  // Ends the series of the members for which a power of this squared norm does.
   const auto finish = [&](Lane next_size) {
     Mask stable = running & (next_size <= kDecayed);
     if (any(stable)) stable &= (next_size <= kEps) | (next_size * norm(x) <= tolerance);
@@ -70,35 +102,62 @@ RX_FUNCTION Smith solve_by_smith(Matrix x, Matrix loop, bool discrete, Lane shif
     found.truncation = select(running, next_size, found.truncation);
     found.length = select(running, length, found.length);
     running &= !stable;
-    return stable;
   };
-  for (int step = 0; step < kMaxSquarings; ++step) {
+
+  for (int step = 1; step <= kMaxSquarings; ++step) {
     // X ← X + P'XP
     if (x) {
       product(spare, x, power);
-      product(x, power.transposed(), spare, kAdd | kSymmetric);
+      fill_where(!running, spare, 0);
+      product(x, power.transposed(), spare, kAdd | symmetry);
     }
-    found.growth += length * size;
-    found.peak = larger(size, found.peak);
+    found.growth += select(running, length * size, 0);
+    found.peak = select(running, larger(size, found.peak), found.peak);
     length *= 2;
     // The norm of the next power is at most the square of this one's, which often saves forming it.
-    Mask done = finish(size * size);
+    finish(size * size);
     if (!any(running)) break;
 
     // P ← P²
-    product(spare, power, power);
-    const Matrix squared = spare;
-    spare = power;
-    power = squared;
-    size = squared_norm(power);
-    done |= finish(size);
+    if (step < powers.count) {
+      power = powers[step];
+      size = powers.sizes[step];
+    } else {
+      const bool is_kept = step < powers.sizes.columns;
+      const Matrix squared = is_kept ? powers[step] : spare;
+      product(squared, power, power);
+      // What is left of a member that is done would only slow the others, as denormals.
+      fill_where((size <= kEps) | !is_finite(size), squared, 0);
+      size = select(is_finite(size), squared_norm(squared), size);
+      if (is_kept) {
+        powers.sizes[powers.count++] = size;
+      } else {
+        spare = other;
+        other = squared;
+      }
+      power = squared;
+    }
+    finish(size);
     const double rounding = length * kPowerRounding * kEps;
-    const Mask hopeless = running & !(size * (rounding * rounding) < 1);
-    done |= hopeless;
-    running &= !hopeless;
+    running &= size * (rounding * rounding) < 1;
     if (!any(running)) break;
-    fill_where(done, power, 0);
-    size = select(done, 0, size);
+  }
+  return found;
+}
+
+// Whether a kept power proves that C is not stable: no stable one has a trace above its order.
+// The rounding errors of C are relative to `terms`.
+RX_FUNCTION Mask has_large_trace(const Powers& powers, Lane terms) {
+  const int n = powers.first.rows;
+  if (powers.resolvent)
+    terms = (terms + powers.shift) * norm(powers.resolvent) * (1 + root(powers.sizes[0]));
+  Lane error = kDoubleEps * n * terms;
+  Mask found = nowhere();
+  for (int k = 0; k < powers.count; ++k) {
+    Lane trace = 0;
+    for (int i = 0; i < n; ++i) trace += powers[k](i, i);
+    found |= magnitude(trace) > n * (1 + error);
+    error = error * (2 * root(powers.sizes[k]) + error) + kDoubleEps * n * powers.sizes[k];
   }
   return found;
 }

@@ -1,0 +1,103 @@
+// The solve job for Lyapunov equations.
+#pragma once
+
+#include "../method/boundary.hpp"
+#include "outcome.hpp"
+
+namespace riccatix {
+namespace {
+
+// A member may be neither, if a mode is too slow for QR to tell.
+struct Stability {
+  Mask is_stable = nowhere();
+  Mask is_not_stable = nowhere();
+};
+
+// For members that Smith's iteration did not solve.
+RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers, const Job& job,
+                                        Mask has_decayed, Mask wanted, Arena arena) {
+  Stability found;
+  if (!any(wanted)) return found;
+  const Lane size = norm(eq.reduced_a);
+  const Lane terms = eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size;
+  found.is_not_stable = wanted & has_large_trace(powers, terms);
+  wanted &= !found.is_not_stable;
+  // Above that order, only the Schur method is left in any case.
+  if (!any(wanted) || (eq.n > kMaxExtendedOrder && !job.has(kStable))) return found;
+
+  const Matrix a = copy_of(eq.reduced_a, arena);
+  const Outermost outermost = find_outermost(a, eq.discrete, wanted, arena);
+  found.is_stable = wanted & (outermost.margin > kPlainMargin * kDoubleEps);
+  wanted &= outermost.margin <= kPlainMargin * kDoubleEps;
+  // In mixed units QR can put a stable mode far outside, so the data themselves must bear it out.
+  const Complex z = outermost.value;
+  if (job.has(kStable) && any(wanted & (outermost.margin < 0))) {
+    const Lane excess = -stability_margin(z.real, z.imaginary, eq.discrete);
+    found.is_not_stable |= wanted & (examine_point(eq.a, eq.a, eq.e, z, arena).radius < excess);
+  }
+  wanted &= (!found.is_not_stable) & (outermost.margin >= -kPlainMargin * kDoubleEps);
+  if (!any(wanted & (has_decayed | everywhere_if(job.has(kStable))))) return found;
+  const Mask on_boundary = loses_rank(eq, onto_boundary(z, eq.discrete), arena);
+  found.is_not_stable |= wanted & on_boundary;
+  found.is_stable |= wanted & has_decayed & !on_boundary;
+  return found;
+}
+
+// Takes the members out of `running` whose solution may not be unique, and returns those of them
+// that rounding each entry could plainly make singular. The host looks into the others.
+RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& job, Mask& running,
+                             Arena arena) {
+  const Pair pair = nearest_cancellation(schur.triangle, norm(eq.reduced_a), eq.discrete);
+  const Mask is_suspect = running & (pair.cancels | (schur.probe_error > kMaxProbeError));
+  running &= !is_suspect;
+  // The real form of a complex A also has the conjugates of its eigenvalues.
+  Mask singular = is_suspect & (pair.is_one | everywhere_if(!job.has(kComplex)));
+  singular &= is_finite(pair.point.squared()) & is_finite(squared_norm(eq.reduced_a));
+  if (any(singular)) singular &= loses_rank(eq, pair.point, arena);
+  if (!any(singular & !pair.is_one)) return singular;
+  const Complex image = mirror_image(pair.point, eq.discrete);
+  return singular & (pair.is_one | loses_rank(eq, image, arena));
+}
+
+RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass pass, Arena arena) {
+  Report report;
+  Equation eq = read_equation(job, members, report.summary, arena);
+  eq.by_schur = pass == kSchur;
+  Lane status = screen(eq, job, pass, arena);
+  Mask wanted = status == kNotConverged;
+
+  Factors factors;
+  factors.prepare(eq, wanted, arena);
+#if RX_HAS_SCHUR
+  if (eq.by_schur)
+    status = select(find_singular(eq, factors.schur, job, wanted, arena), kSingular, status);
+#endif
+  Iterate guess(eq, arena);
+  copy(guess.x, eq.q);
+  const Mask guessed = lyapunov_guess(guess.x, eq, factors, wanted, arena);
+  const Refined found =
+      Newton(eq, guess, goal_of(job, pass), arena, &factors).refine(guessed, arena);
+  Outcome outcome = conclude(eq, found, job, arena);
+  Verdict& verdict = outcome.verdict;
+  verdict.status = select(wanted, verdict.status, status);
+
+  const Mask failed = verdict.status == kNotConverged;
+  Stability stability;
+  if (!kIsExtended && !eq.by_schur)
+    stability = examine_stability(eq, factors.powers, job, guessed, failed, arena);
+  if (job.has(kStable))
+    verdict.status = select(stability.is_not_stable, kNoSolution, verdict.status);
+  keep_better(outcome, job, members, pass, everywhere());
+
+  const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
+  const Mask lacks_digits = unsettled & ((!failed) | stability.is_stable);
+  const Fallback fallbacks[] = {
+      {everywhere_if(tries_schur(job)) & unsettled & !lacks_digits, kSchur},
+      {everywhere_if(eq.n <= kMaxExtendedOrder && !eq.by_schur) & lacks_digits, kExtended},
+  };
+  choose_next_pass(report, verdict, job, pass, fallbacks);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,138 @@
+// What the solves share: from the data to a start, and from a refined X to a stored verdict.
+// Twin of _numerics/solve.py.
+#pragma once
+
+#include "../method/gate.hpp"
+#include "transfer.hpp"
+
+namespace riccatix {
+namespace {
+
+enum SolveResult {
+  kResultX,
+  kResultGain,
+  kResultStatus,
+  kResultResidual,
+  kResultError,
+  kResultUsedQz
+};
+
+// NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
+// It leaves the equation reduced and scaled.
+RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
+  const Mask finite = is_finite(eq.a) & is_finite(eq.b) & is_finite(eq.q) & is_finite(eq.r) &
+                      is_finite(eq.e) & is_finite(eq.s);
+  Mask singular = reduce(eq, job.eps(), arena);
+  if (!eq.discrete && !eq.given_g && eq.m > 0) {
+    Arena scratch = arena;
+    const Matrix inverse = scratch.like(eq.r);
+    singular |= is_singular(equilibrated_inverse(inverse, eq.r, scratch), job.eps());
+  }
+  scale(eq, job.has(kScale) || pass >= kScaled, arena);
+  return select(finite, select(singular, kSingular, kNotConverged), kNotFinite);
+}
+
+RX_INLINE Goal goal_of(const Job& job, Pass pass) {
+  const double eps = job.eps();
+  const bool regularized_start = pass == kRegularized || pass == kExtendedRegularized;
+  // In arithmetic that is wider than the data, a plain residual is precise enough, except to tell
+  // a slow pole from one on the boundary.
+  if (eps > kEps) return {eps / 16, eps, pass == kRegularized, regularized_start};
+  return {job.has(kRefine) ? eps : root(eps) / 8, eps, job.has(kRefine), regularized_start};
+}
+
+struct Outcome {
+  Matrix x, k;
+  Verdict verdict;
+};
+
+// The result as it is returned, and the gate's verdict on it.
+RX_FUNCTION Outcome conclude(const Equation& eq, const Refined& found, const Job& job,
+                             Arena& arena) {
+  Outcome outcome{copy_of(found.x, arena), copy_of(found.k, arena), {kNotConverged, 0, 0}};
+  if (!any(found.status < kNotConverged)) return outcome;
+  to_user_units(eq, outcome.x, outcome.k, arena);
+  if (!eq.is_general) mirror_lower(outcome.x);
+  round_as_stored(outcome.x, job);
+  round_as_stored(outcome.k, job);
+
+  Arena scratch = arena;
+  const Matrix x = copy_of(outcome.x, scratch);
+  const Matrix k = copy_of(outcome.k, scratch);
+  to_scaled_units(eq, x, k, scratch);
+  outcome.verdict = judge(eq, found, x, k, job.eps(), scratch);
+  return outcome;
+}
+
+// The members for which another method might do better.
+RX_INLINE Mask is_unsettled(Lane status, Lane error, const Job& job) {
+  const Mask lacks_digits = !(error <= kLastDigits * job.eps());
+  const Mask is_good = (error <= kGoodMarginalError) | (error == kBoundaryError);
+  const Mask rough = (status == kMarginal) & lacks_digits & !is_good;
+  const Mask short_of_digits = everywhere_if(job.has(kRefine)) & (status == kOk) & lacks_digits;
+  return (status == kNotConverged) | (status == kInaccurate) | rough | short_of_digits;
+}
+
+// Stores the chosen members. The result of an earlier pass stays if it is better.
+// Leaves in `verdict` what is stored then.
+RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& members, Pass pass,
+                             Mask chosen) {
+  Verdict& verdict = outcome.verdict;
+  int* statuses = reinterpret_cast<int*>(job.results[kResultStatus]);
+  const Mask failed = verdict.status > kMarginal;
+  fill_where(failed, outcome.x, not_a_number());
+  fill_where(failed, outcome.k, not_a_number());
+  verdict.residual = select(failed, not_a_number(), verdict.residual);
+  verdict.error = select(failed, not_a_number(), verdict.error);
+
+  if (pass > kUsual && !job.has(kOnlySchur)) {
+    Word word{};
+    for (int member = 0; member < kWidth; ++member) {
+      member_of(word, member) = statuses[members.index[member]];
+    }
+    const Lane status = Lane::of(word);
+    const Lane error = stored_number(job, kResultError, members);
+    const Mask only_old_ok = (status == kOk) & !(verdict.status == kOk);
+    const Mask only_new_ok = (verdict.status == kOk) & !(status == kOk);
+    const Mask old_is_better = only_old_ok | !(only_new_ok | (verdict.error < error));
+    const Mask stays = (status <= kMarginal) & old_is_better;
+    chosen &= !stays;
+    verdict.status = select(stays, status, verdict.status);
+    verdict.error = select(stays, error, verdict.error);
+  }
+
+  store(job, kResultX, members, chosen, outcome.x, sign_of(job, kX));
+  if (job.given(kB)) store(job, kResultGain, members, chosen, outcome.k);
+  store_number(job, kResultResidual, members, chosen, verdict.residual);
+  store_number(job, kResultError, members, chosen, verdict.error);
+  for (int member = 0; member < members.count; ++member) {
+    if (!holds(chosen, member)) continue;
+    statuses[members.index[member]] = int(value_of(verdict.status, member));
+    const bool by_schur = pass == kSchur && statuses[members.index[member]] != kNotFinite;
+    job.results[kResultUsedQz][members.index[member]] = char(by_schur);
+  }
+}
+
+struct Fallback {
+  Mask applies;
+  Pass pass;
+};
+
+// Hands each member to the first later pass that applies to it. The host gets what is left.
+template <int kCount>
+RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Job& job, Pass pass,
+                                const Fallback (&fallbacks)[kCount]) {
+  const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
+  const Mask ok = verdict.status == kOk;
+  // In bad units any pole can look as if it lay on the boundary, so no verdict stands.
+  if (!job.has(kScale) && pass < kScaled) report.send(unsettled | !ok, kScaled);
+  for (const auto& [applies, later] : fallbacks) {
+    if (later > pass) report.send(applies & (report.next == kDone), later);
+  }
+  const Mask done = report.next == kDone;
+  if (any(done & unsettled)) report.summary |= kSomeUnsettled;
+  if (any(done & !ok)) report.summary |= kSomeNotOk;
+}
+
+}  // namespace
+}  // namespace riccatix

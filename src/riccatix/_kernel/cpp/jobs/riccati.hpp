@@ -1,0 +1,145 @@
+// The solve job for Riccati equations.
+#pragma once
+
+#include "../method/deflation.hpp"
+#include "../method/evidence.hpp"
+#include "many_inputs.hpp"
+#include "outcome.hpp"
+
+namespace riccatix {
+namespace {
+
+// The E'XE that the host has found.
+RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
+                            const Members& members, Arena arena) {
+  load(guess.x, job, kX, members, sign_of(job, kX));
+  scale_as(eq, kQ, guess.x);
+  complete_guess(eq, guess, arena);
+  choose_shift(eq, guess, arena);
+  return is_finite(guess.x);
+}
+
+// What a pass saw on its way to a verdict.
+struct Findings {
+  // Whether exact zeros show a free mode.
+  Mask has_free_state = nowhere();
+  StepLimit limit;
+};
+
+// Returns where there is a guess. The deflated pass leaves its own equation in `eq`.
+RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& findings,
+                                const Job& job, Pass pass, Mask wanted, Arena arena) {
+  const double tolerance = guess_tolerance(job.eps());
+  if (!kIsExtended && pass <= kDeflated) {
+    const UnseenStates states = find_unseen_states(eq, wanted, arena);
+    findings.has_free_state = states.on_boundary;
+    if (pass == kDeflated) {
+      const Matrix unseen = arena.like(eq.a);
+      const Mask in_any_basis = wanted & !states.on_boundary;
+      wanted = states.on_boundary | find_unseen_modes(unseen, eq, job.eps(), in_any_basis, arena);
+      RX_EACH(i, j, unseen) {
+        unseen(i, j) = select(in_any_basis, unseen(i, j), i == j ? states.marks[j] : 0);
+      }
+      return deflate_and_guess(eq, unseen, guess, tolerance, wanted, findings.limit, arena);
+    }
+    wanted &= !states.on_boundary;
+  }
+  if (!any(wanted)) return wanted;
+  const bool regularizes = goal_of(job, pass).regularized_start;
+  const Equation nearby = regularizes ? regularized(eq, kRegularization, arena) : eq;
+  return first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
+}
+
+RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const Findings& findings,
+                                   const Equation& eq, const Job& job, Pass pass, Arena arena) {
+  const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
+  const Mask marginal = verdict.status == kMarginal;
+  const Mask failed = verdict.status == kNotConverged;
+  // The host has its own ways to another start.
+  const Mask has_no_x = everywhere_if(!job.given(kX)) & unsettled & (failed | marginal);
+  Mask has_free_mode = findings.has_free_state;
+  if (!kIsExtended && pass < kDeflated) {
+    const Matrix unseen = arena.like(eq.a);
+    has_free_mode |= find_unseen_modes(unseen, eq, job.eps(), has_no_x & !has_free_mode, arena);
+  }
+  const Fallback fallbacks[] = {
+      {has_free_mode, kDeflated},
+      {findings.limit.exceeded, kSlow},
+      {has_no_x, kRegularized},
+      // More digits do not help on the boundary.
+      {everywhere_if(eq.n <= kMaxExtendedOrder) & unsettled & !marginal, kExtended},
+      {everywhere_if(kIsExtended) & has_no_x, kExtendedRegularized},
+  };
+  choose_next_pass(report, verdict, job, pass, fallbacks);
+}
+
+RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pass, Arena arena) {
+  Report report;
+  Equation eq = read_equation(job, members, report.summary, arena);
+  const bool seeks_evidence = !kIsExtended && pass >= kSlow;
+  [[maybe_unused]] const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
+  Lane status = screen(eq, job, pass, arena);
+  if (seeks_evidence) {
+    const Mask excluded = has_boundary_eigenvalue(eq, job.eps(), status == kNotConverged, arena);
+    status = select(excluded, kNoSolution, status);
+  }
+  const Mask wanted = status == kNotConverged;
+
+  Findings findings{nowhere(), {pass < kSlow ? kUsualDoublings : kMaxSquarings + 1}};
+  Iterate guess(eq, arena);
+  const Mask guessed = job.given(kX)
+                           ? wanted & read_guess(eq, guess, job, members, arena)
+                           : guess_for_pass(eq, guess, findings, job, pass, wanted, arena);
+  const Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
+  Outcome outcome = conclude(eq, found, job, arena);
+  Verdict& verdict = outcome.verdict;
+  verdict.status = select(wanted, verdict.status, status);
+
+  if (pass == kDeflated) {
+    Mask& is_slow = findings.limit.exceeded;
+    is_slow |= (!(verdict.status == kOk)) | is_unsettled(kOk, verdict.error, job);
+    verdict.status = select(is_slow, kNotConverged, kMarginal);
+    verdict.error = larger(verdict.error, select(findings.has_free_state, 0, kBoundaryError));
+  }
+  if (seeks_evidence && pass == kRegularized && any(verdict.status == kNotConverged)) {
+    const Mask in_range = (given_b_size == 0) | (largest(eq.b) * kMaxRange > 1);
+    const Mask missed =
+        misses_unstable_mode(eq, in_range & (verdict.status == kNotConverged), arena);
+    verdict.status = select(missed, kNoSolution, verdict.status);
+  }
+  keep_better(outcome, job, members, pass, everywhere());
+  choose_riccati_pass(report, verdict, findings, eq, job, pass, arena);
+  return report;
+}
+
+// Members that do not come out right to their last digits start again in the usual way.
+[[maybe_unused]] RX_FUNCTION Report solve_with_many_inputs(const Job& job, const Members& members,
+                                                           InputWeight& weight, Arena arena) {
+  Report report;
+  weight.update(job, members, report.summary, arena);
+  Equation eq = read_dynamics(job, members, arena);
+  const ManyInputs inputs = read_as_g(eq, weight, job, members, report.summary, arena);
+  const Mask wanted = weight.usable & (screen(eq, job, kManyInputs, arena) == kNotConverged);
+
+  StepLimit limit{kUsualDoublings};
+  Iterate guess(eq, arena);
+  const Mask guessed = first_guess(eq, guess, guess_tolerance(job.eps()), wanted, limit, arena);
+  const Goal goal = goal_of(job, kManyInputs);
+  const Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
+  Outcome outcome = conclude(eq, found, job, arena);
+
+  const Matrix gain_of_g = outcome.k;
+  copy(gain_of_g, found.k);
+  to_user_units(eq, {}, gain_of_g, arena);
+  outcome.k = arena.like(inputs.f.high);
+  Mask solved = gain_of_inputs(outcome.k, inputs, eq, found, gain_of_g, job.eps(), arena);
+  round_as_stored(outcome.k, job);
+  solved &= is_finite(outcome.k) & (outcome.verdict.status == kOk);
+  solved &= !is_unsettled(kOk, outcome.verdict.error, job);
+  keep_better(outcome, job, members, kManyInputs, solved);
+  report.send(!solved, kUsual);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

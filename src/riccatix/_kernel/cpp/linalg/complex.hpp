@@ -1,0 +1,56 @@
+// Complex numbers and matrices, as pairs of real ones.
+#pragma once
+
+#include "matrix.hpp"
+
+namespace riccatix {
+namespace {
+
+struct Complex {
+  Lane real, imaginary;
+
+  RX_INLINE Complex conjugate() const { return {real, -imaginary}; }
+  RX_INLINE Lane squared() const { return square(real) + square(imaginary); }
+  RX_INLINE Complex operator+(Complex b) const { return {real + b.real, imaginary + b.imaginary}; }
+  RX_INLINE Complex operator*(Lane b) const { return {real * b, imaginary * b}; }
+  RX_INLINE Complex operator*(Complex b) const {
+    return {real * b.real - imaginary * b.imaginary, real * b.imaginary + imaginary * b.real};
+  }
+  RX_INLINE Complex reciprocal() const {
+    const Lane factor = inverse_of_power(nearest_power(magnitude(real) + magnitude(imaginary)));
+    const Complex scaled = *this * factor;
+    return scaled.conjugate() * (factor / scaled.squared());
+  }
+};
+
+RX_INLINE Complex select(Mask mask, Complex chosen, Complex otherwise) {
+  return {select(mask, chosen.real, otherwise.real),
+          select(mask, chosen.imaginary, otherwise.imaginary)};
+}
+
+struct ComplexMatrix {
+  Matrix real, imaginary;
+
+  RX_INLINE Complex operator()(int i, int j) const { return {real(i, j), imaginary(i, j)}; }
+  RX_INLINE void set(int i, int j, Complex value) const {
+    real(i, j) = value.real;
+    imaginary(i, j) = value.imaginary;
+  }
+  RX_INLINE ComplexMatrix transposed() const { return {real.transposed(), imaginary.transposed()}; }
+
+  // Row i += factor times row k of `from`, from this column or a few before it.
+  RX_INLINE void add_row(int i, Complex factor, const ComplexMatrix& from, int k,
+                         int column) const {
+    const Pack a = spread(factor.real);
+    const Pack b = spread(factor.imaginary);
+    for (int j = column - column % kPackWidth; j < real.columns; j += kPackWidth) {
+      const Pack c = from.real.pack(k, j);
+      const Pack d = from.imaginary.pack(k, j);
+      real.pack(i, j) = multiply_add(-b, d, multiply_add(a, c, Pack(real.pack(i, j))));
+      imaginary.pack(i, j) = multiply_add(b, c, multiply_add(a, d, Pack(imaginary.pack(i, j))));
+    }
+  }
+};
+
+}  // namespace
+}  // namespace riccatix

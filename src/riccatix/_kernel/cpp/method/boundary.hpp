@@ -1,0 +1,127 @@
+// Where eigenvalues lie beside the stability boundary, to within rounding each entry.
+// Twin of _numerics/boundary.py and _qz/cancellation.py.
+#pragma once
+
+#include "../linalg/complex.hpp"
+#include "../linalg/eigenvalues.hpp"
+#include "equation.hpp"
+
+namespace riccatix {
+namespace {
+
+// QR tells an eigenvalue's side if it is this many eps of the matrix away from the boundary.
+constexpr double kPlainMargin = 256;
+// Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
+constexpr double kCancelling = 16;
+
+// Positive where a point is stable, and negative where it is unstable.
+RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
+  return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
+}
+
+RX_INLINE Complex mirror_image(Complex z, bool discrete) {
+  return discrete ? z.conjugate().reciprocal() : Complex{-z.real, z.imaginary};
+}
+
+RX_INLINE Complex onto_boundary(Complex z, bool discrete) {
+  if (!discrete) return {0, z.imaginary};
+  const Lane length = root(z.squared());
+  return {select(length > 0, z.real / length, 1), ratio(z.imaginary, length)};
+}
+
+// What (A - zE)⁻¹ tells of a point z.
+struct Nearness {
+  // By how much the determinant magnifies errors of A's entries, relative to their terms.
+  Lane sensitivity;
+  // Some eigenvalue lies within this distance: the order, times Newton's step for the determinant.
+  Lane radius;
+};
+
+RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e, Complex z,
+                                   Arena arena) {
+  const int n = a.rows;
+  const auto of_e = [&](int i, int j) -> Lane { return e ? e(i, j) : Lane(i == j); };
+  const Matrix whole = arena.matrix(2 * n, 2 * n);
+  RX_EACH(i, j, a) {
+    whole(i, j) = whole(n + i, n + j) = a(i, j) - z.real * of_e(i, j);
+    whole(i, n + j) = z.imaginary * of_e(i, j);
+    whole(n + i, j) = -whole(i, n + j);
+  }
+  const Matrix inverse = arena.like(whole);
+  equilibrated_inverse(inverse, whole, arena);
+  const Lane length = root(z.squared());
+  Lane sensitivity = 0;
+  Complex slope{0, 0};
+  RX_EACH(i, j, a) {
+    const Complex entry{inverse(j, i), inverse(n + j, i)};
+    sensitivity +=
+        root((entry * (magnitude(terms(i, j)) + length * magnitude(of_e(i, j)))).squared());
+    slope = slope + entry * of_e(i, j);
+  }
+  const Lane steepness = larger(magnitude(slope.real), magnitude(slope.imaginary));
+  return {sensitivity, select(is_finite(sensitivity), n / steepness, 0)};
+}
+
+// Whether rounding each entry of A and E could make z an eigenvalue.
+RX_INLINE Mask loses_rank(const Equation& eq, Complex z, Arena arena) {
+  return is_singular(examine_point(eq.a, eq.a, eq.e, z, arena).sensitivity, kDoubleEps);
+}
+
+// The eigenvalue that is least stable.
+struct Outermost {
+  Complex value{0, 0};
+  // Its stability margin, over the size of the balanced matrix. It is NaN if QR failed.
+  Lane margin = kLargest;
+};
+
+// `matrix` is destroyed.
+RX_FUNCTION Outermost find_outermost(In<Matrix> matrix, bool discrete, Mask wanted, Arena arena) {
+  Spectrum spectrum(matrix.rows, arena);
+  find_eigenvalues(spectrum, matrix, wanted, arena);
+  Outermost found;
+  for (int i = 0; i < matrix.rows; ++i) {
+    const Lane margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], discrete);
+    const Mask is_outer = margin < found.margin;
+    found.value = select(is_outer, Complex{spectrum.real[i], spectrum.imaginary[i]}, found.value);
+    found.margin = select(is_outer, margin, found.margin);
+  }
+  found.margin = select(spectrum.found, ratio(found.margin, spectrum.size), not_a_number());
+  return found;
+}
+
+// The two eigenvalues that are most nearly mirror images. They may be the same one.
+struct Pair {
+  // Where both lie, if they are.
+  Complex point{0, 0};
+  Mask cancels = nowhere();
+  Mask is_one = nowhere();
+};
+
+// For the diagonal of a triangular form of a matrix of this size.
+RX_INLINE Pair nearest_cancellation(const ComplexMatrix& triangle, Lane size, bool discrete) {
+  Pair pair;
+  Complex first{0, 0};
+  Complex second{0, 0};
+  Lane least = kLargest;
+  for (int i = 0; i < triangle.real.rows; ++i) {
+    for (int j = i; j < triangle.real.rows; ++j) {
+      const Complex a = triangle(i, i);
+      const Complex b = triangle(j, j);
+      const Lane gap = discrete ? (a * b.conjugate() + Complex{-1, 0}).squared() /
+                                      larger(a.squared(), b.squared())
+                                : (a + b.conjugate()).squared();
+      const Mask is_nearer = gap < least;
+      least = select(is_nearer, gap, least);
+      first = select(is_nearer, a, first);
+      second = select(is_nearer, b, second);
+      pair.is_one = (pair.is_one & !is_nearer) | (is_nearer & everywhere_if(i == j));
+    }
+  }
+  const Complex middle = (first + mirror_image(second, discrete)) * 0.5;
+  pair.point = select(pair.is_one, onto_boundary(first, discrete), middle);
+  pair.cancels = root(least) <= kCancelling * kDoubleEps * size;
+  return pair;
+}
+
+}  // namespace
+}  // namespace riccatix
