@@ -21,10 +21,10 @@ motor, disturbance, sensors = np.eye(4)[:, [2]], np.eye(4)[:, [3]], np.eye(4)[[0
 def h2_costs(gains):
     """The mean square of the load's position and the force, for each plant."""
     feedback = gains[None] @ sensors
-    covariance = rx.lyap(a - motor @ feedback, disturbance @ disturbance.T, throw=False)
+    loop, noise = a - motor @ feedback, disturbance @ disturbance.T
+    covariance = rx.lyap(loop, noise, stable=True, throw=False)
     costs = covariance.x[:, 1, 1] + (feedback @ covariance.x @ feedback.T)[:, 0, 0]
-    # An unstable loop has a solution too, but that is no covariance.
-    return jnp.where(covariance.poles.real.max(axis=-1) < 0, costs, jnp.inf)
+    return jnp.where(covariance.ok, costs, jnp.inf)
 
 
 # Logarithms keep both gains positive.

@@ -143,6 +143,7 @@ def lyap(
     q: Any,
     *,
     e: Any = None,
+    stable: bool = False,
     method: Method = "auto",
     refine: bool = True,
     scale: bool = True,
@@ -164,6 +165,9 @@ def lyap(
     ----------
     a, q, e, refine, scale, throw, workers, progress
         As in `care`. Q enters by its Hermitian part.
+    stable : bool
+        True makes a member whose A is not stable `NO_SOLUTION`, as befits a covariance or a
+        Gramian. That takes no Schur method.
     method : {"auto", "doubling", "qz"}
         "doubling" never leaves the device, and needs a stable A. "qz" is the Schur method
         on the host. "auto" takes that for just the members that need it.
@@ -175,7 +179,7 @@ def lyap(
     array([[0.75, 0.25],
            [0.25, 0.5 ]])
     """
-    options = Options(method=method, refine=refine, scale=scale, workers=workers, progress=progress)
+    options = Options(True, method, refine, scale, workers, progress, stable=stable)
     return _solve(Equation(a=a, q=q, e=e, discrete=False), options, throw, lyapunov=True)
 
 
@@ -184,6 +188,7 @@ def dlyap(
     q: Any,
     *,
     e: Any = None,
+    stable: bool = False,
     method: Method = "auto",
     refine: bool = True,
     scale: bool = True,
@@ -205,7 +210,7 @@ def dlyap(
     >>> rx.dlyap(2, 3).x
     array([[-1.]])
     """
-    options = Options(method=method, refine=refine, scale=scale, workers=workers, progress=progress)
+    options = Options(True, method, refine, scale, workers, progress, stable=stable)
     return _solve(Equation(a=a, q=q, e=e, discrete=True), options, throw, lyapunov=True)
 
 

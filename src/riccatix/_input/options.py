@@ -9,7 +9,7 @@ from .._equation import Options, remembered
 from .._task import SOLVE, Task
 
 METHODS = ("auto", "doubling", "qz")
-_SWITCHES = ("stabilizing", "refine", "scale", "progress")
+_SWITCHES = ("stabilizing", "refine", "scale", "progress", "stable")
 # More than any machine has, and few enough for a C int.
 MAX_WORKERS = 1 << 16
 

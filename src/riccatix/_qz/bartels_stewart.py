@@ -14,6 +14,7 @@ import numpy as np
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
 from .._equation import Equation, Matrices, Options, Outcome
+from .._numerics.boundary import has_outer_eigenvalue, margins
 from .._numerics.compensated import normalized, twofold
 from .._numerics.gate import failed
 from .._numerics.matrix import (
@@ -32,7 +33,7 @@ from .._numerics.newton import Method
 from .._numerics.scaling import Scaled, in_units, scale
 from .._numerics.smith import Smith
 from .._numerics.solve import improve, is_unsettled, lifted, screen, verify
-from .._status import INACCURATE, NOT_CONVERGED, SINGULAR
+from .._status import INACCURATE, NO_SOLUTION, NOT_CONVERGED, SINGULAR
 from .._typing import Array, present
 from .cancellation import nearest_cancellation
 from .modes import EPS
@@ -85,13 +86,22 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
     unsolvable = pair.within_rounding & pair.cancels
     # Rounding scatters a repeated eigenvalue. It then shows by a right side with no structure.
     if (suspect := pair.is_suspect & ~unsolvable).any():
-        probed, factors = tree_map(itemgetter(suspect), (scaled, factors))
+        probed, own = tree_map(itemgetter(suspect), (scaled, factors))
         n = probed.equation.states
         q = 0 * probed.equation.q + hermitian_part(HOST, scattered_signs(HOST, given.a))
         with_q = partial(replace, q=q + np.pi * np.eye(n))
         probed = probed._replace(equation=with_q(probed.equation), reduced=with_q(probed.reduced))
-        unsolvable[suspect] = _verified(probed, factors, Options()).status > INACCURATE
+        unsolvable[suspect] = _verified(probed, own, Options()).status > INACCURATE
     status = np.where(pair.within_rounding, SINGULAR, NOT_CONVERGED).astype(np.int32)
+    if options.stable:
+        # A solve that converged has the right sign of even the slowest mode.
+        is_unstable = (margins(HOST, factors.values, given.discrete) < 0).any(axis=-1)
+        is_unstable &= found.status <= INACCURATE
+        is_unstable |= has_outer_eigenvalue(HOST, given, factors.values)
+        status[is_unstable | (status == SINGULAR)], unsolvable = (
+            NO_SOLUTION,
+            unsolvable | is_unstable,
+        )
     return choose(HOST, unsolvable, failed(HOST, scaled.equation, status), found)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._backends import HOST
 from .._equation import Equation
-from .._numerics.matrix import choose, is_finite, is_singular, norm, per_member
-from .._numerics.scaling import descriptor_inverse
+from .._numerics.boundary import loses_rank, newton_step, resolvent_at, terms_at
+from .._numerics.matrix import choose, is_finite, norm
 from .._typing import Array
 from .modes import EPS, MAX_SUSPECTS
 
@@ -35,8 +35,13 @@ class Pair(NamedTuple):
     within_rounding: Array
 
 
-def nearest_cancellation(equation: Equation, values: Array, size: Array) -> Pair:
-    """The nearest pair that rounding could make cancel, or else the nearest. `size` is |E^-1 A|."""
+def nearest_cancellation(
+    equation: Equation, values: Array, size: Array, is_singular: bool = False
+) -> Pair:
+    """The nearest pair that rounding could make cancel, or else the nearest. `size` is |E^-1 A|.
+
+    If the equation `is_singular` for certain, a lone pair that cancels needs no examining.
+    """
     members, discrete = np.arange(len(values)), equation.discrete
     rows, columns = np.triu_indices(equation.states)
     firsts, seconds = values[:, rows], values[:, columns]
@@ -45,6 +50,8 @@ def nearest_cancellation(equation: Equation, values: Array, size: Array) -> Pair
     gaps = np.where(size[:, None] == 0, np.inf if discrete else 0, gaps)
 
     nearest, *others = np.argsort(gaps)[:, :MAX_SUSPECTS].T
+    if is_singular and (lone := np.count_nonzero(gaps <= CANCELLING * EPS, axis=-1) == 1).all():
+        return Pair(firsts[members, nearest], seconds[members, nearest], lone, lone, lone)
     found = _examine(equation, *(m[members, nearest] for m in (firsts, seconds, gaps)))
     for column in others:
         is_open = found.is_suspect & ~found.within_rounding
@@ -56,30 +63,27 @@ def nearest_cancellation(equation: Equation, values: Array, size: Array) -> Pair
 
 
 def _examine(equation: Equation, first: Array, second: Array, gap: Array) -> Pair:
-    a, e = equation.a, np.eye(equation.states) if equation.e is None else equation.e
-
     def mirrored(value: Array) -> Array:
         return 1 / value.conj() if equation.discrete else -value.conj()
 
-    def resolvent(value: Array) -> Array:
-        return descriptor_inverse(HOST, a - per_member(value) * e)
-
-    def loses_rank(value: Array) -> Array:
-        return is_singular(HOST, abs(a) + abs(per_member(value) * e), resolvent(value), EPS)
-
     def corrected(value: Array) -> Array:
-        step = 1 / np.sum(resolvent(value) * e.mT, axis=(-2, -1))
+        step = newton_step(HOST, equation, value)
         return np.where(np.isfinite(step), value + step, value)
 
     point, near = (first + mirrored(second)) / 2, gap <= NEARLY_CANCELLING
-    condition = norm(HOST, resolvent(point)) * norm(HOST, abs(a) + abs(per_member(point) * e))
-    is_suspect = near & is_finite(HOST, a) & ~(condition * CANCELLING**2 * EPS < 1)
+    resolvent, terms = resolvent_at(HOST, equation, point), terms_at(HOST, equation, point)
+    condition = norm(HOST, resolvent) * norm(HOST, terms)
+    is_suspect = near & is_finite(HOST, equation.a) & ~(condition * CANCELLING**2 * EPS < 1)
     within_rounding, ends = np.zeros_like(near), (first, second)
     for _ in range(1 + CORRECTIONS):
         if not (is_suspect & ~within_rounding).any():
             break
         point = (ends[0] + mirrored(ends[1])) / 2
         point = np.where(first == second, (point + mirrored(point)) / 2, point)
-        within_rounding |= is_suspect & loses_rank(point) & loses_rank(mirrored(point))
+        within_rounding |= (
+            is_suspect
+            & loses_rank(HOST, equation, point)
+            & loses_rank(HOST, equation, mirrored(point))
+        )
         ends = corrected(ends[0]), corrected(ends[1])
     return Pair(first, second, gap <= CANCELLING * EPS, is_suspect, within_rounding)

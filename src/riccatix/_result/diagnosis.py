@@ -9,9 +9,8 @@ from .._backends import HOST, backend_of
 from .._equation import MATRIX_NAMES, Equation
 from .._input.conversion import as_array
 from .._numerics.gate import powers_decay
-from .._numerics.matrix import epsilon, expand, is_singular, norm, widened
+from .._numerics.matrix import epsilon, expand, is_finite, is_singular, norm, widened
 from .._numerics.scaling import Scaled, descriptor_inverse, scale
-from .._qz.bartels_stewart import factorize
 from .._qz.cancellation import nearest_cancellation
 from .._qz.evidence import MISSED_MODE, is_indefinite
 from .._qz.modes import EPS, MAX_SUSPECTS, NEAR_BOUNDARY, Mode, least_reached, unseen_modes
@@ -124,9 +123,15 @@ def _is_singular(e: Array | None, eps: float) -> bool:
 
 
 def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
-    values, discrete = factorize(scaled.reduced).values, case.member.discrete
+    if status == Status.NO_SOLUTION:
+        return _not_stable(scaled, case)
+    if not is_finite(HOST, scaled.reduced.a).item():
+        return _unverified(case)
+    values, discrete = HOST.eigenvalues(scaled.reduced.a), case.member.discrete
     if status == Status.SINGULAR:
-        pair = nearest_cancellation(scaled.equation, values, norm(HOST, scaled.reduced.a))
+        pair = nearest_cancellation(
+            scaled.equation, values, norm(HOST, scaled.reduced.a), is_singular=True
+        )
         # The equation is kept with the adjoints of the caller's A and E.
         first, second = (z.item().conjugate() for z in (pair.first, pair.second))
         return _cancelling(first, second, values, case)
@@ -138,6 +143,22 @@ def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
             "Try method='auto', which adds the Schur method."
         )
     return _unverified(case)
+
+
+def _not_stable(scaled: Scaled, case: Case) -> str:
+    # The equation is kept with the adjoints of the caller's A and E.
+    values, vectors = np.linalg.eig(scaled.reduced.a[0].conj().T)
+    margins = stability_margin(values, 1.0, case.member.discrete)
+    worst, size = np.argmin(margins), 1 if case.member.discrete else abs(values).max()
+    what = f"unstable mode at {_number(values[worst], values)}"
+    if margins[worst] >= -NEAR_BOUNDARY * size:
+        what = f"mode at {_number(values[worst], values)} on {case.boundary}"
+    vector = vectors[:, [worst]]
+    vector = vector if scaled.e_inverse is None else scaled.e_inverse[0].conj().T @ vector
+    return (
+        f"A is not stable: the {what} lives mostly in {_states(vector)}. "
+        "There is no covariance or Gramian; stable=False solves the equation as it stands."
+    )
 
 
 def _cancelling(first: complex, second: complex, values: Array, case: Case) -> str:

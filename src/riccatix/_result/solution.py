@@ -40,7 +40,7 @@ class Solution:
     error : real array, shape (...)
         An estimate of the relative error of `x`. NaN with ``refine=False``.
     used_qz : boolean array, shape (...)
-        Which members went through a Schur method on the host.
+        Which members went through a Schur method, which runs on the CPU.
     """
 
     __module__ = "riccatix"
