@@ -12,6 +12,7 @@ from typing import Any
 
 from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
+from .._calls.any_right_side import solve_for_any_q
 from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._input.conversion import as_array
@@ -22,7 +23,6 @@ from .._result.solution import Solution
 from .._result.wording import Wording
 from .._routes.poles import find_poles
 from .._typing import Array
-from ._any_right_side import solve_for_any_q
 from ._arguments import Rules, product, read, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._calls.any_right_side import solve_for_any_q
 from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._result.wording import Wording
-from ._any_right_side import solve_for_any_q
 from ._arguments import Rules, read, require
 
 __all__ = [
@@ -91,6 +91,7 @@ def _asymmetry_error(name: str) -> Exception:
 def _lyapunov(discrete: bool, a: Any, q: Any) -> Any:
     require({"a": a, "q": q})
     lib, (a, q) = read((a, q), _OF_LYAPUNOV)
-    with lib.computing():
-        q = q if discrete else -q
+    if not discrete:
+        with lib.computing():
+            q = -q
     return solve_for_any_q(lib, Equation(a=a, q=q, discrete=discrete))

@@ -1,30 +1,46 @@
 """Lyapunov equations whose Q is not Hermitian, as the other libraries allow."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, result_dtype_name
-from .._calls.solve import solve
 from .._equation import Equation, Options
+from .._input.symmetry import is_plainly_symmetric
+from .._kernel.jobs import SOME_NOT_OK, SOME_UNSETTLED
 from .._numerics.matrix import epsilon, hermitian_part, largest
 from .._result.wording import PLAIN, Wording
+from .._routes.eager import run_on_kernel
+from .._task import SOLVE, Operands, Task
 from .._typing import Array
+from .solve import solve
 
-# Forming R Q R' leaves an asymmetry of about this many eps, which is not worth a second equation.
+# Forming R Q R' leaves an asymmetry of about this many eps, and X should be Hermitian then.
 ROUNDING_ASYMMETRY = 8
+
+_TASKS = {
+    (discrete, general): Task(SOLVE, discrete, Options(general=general))
+    for discrete in (False, True)
+    for general in (False, True)
+}
 
 
 def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) -> Array:
-    """Q is H + iK, with H and K Hermitian, and each has a Hermitian solution."""
+    """The kernel takes any Q. Elsewhere Q is H + iK, and each has a Hermitian solution."""
 
     def x_of(hermitian: Array) -> Array:
-        return solve(replace(equation, q=hermitian), Options(), lyapunov=True, wording=wording).x
+        found = solve(replace(equation, q=hermitian), Options(), lyapunov=True, wording=wording)
+        return cast(Array, found.x)
 
     q = equation.q
-    if lib is HOST and _is_hermitian(q):
-        return x_of(q)
+    if lib is HOST:
+        is_hermitian = _is_hermitian(q)
+        if (x := _by_kernel(equation, general=not is_hermitian)) is not None:
+            return x
+        if is_hermitian:
+            return x_of(q)
     dtype = lib.dtype_name(q)
     with lib.computing():
         turned = lib.convert(q, result_dtype_name("complex", dtype)) * -1j
@@ -41,8 +57,16 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
         return lib.xp.real(x) - lib.xp.imag(x)
 
 
+def _by_kernel(equation: Equation, general: bool) -> Array | None:
+    """X, if the kernel settles every member."""
+    a, e = HOST.adjoint(equation.a), None if equation.e is None else HOST.adjoint(equation.e)
+    operands = Operands(Equation(equation.discrete, a, q=equation.q, e=e))
+    found = run_on_kernel(_TASKS[equation.discrete, general], operands)
+    return None if found is None or found[1] & (SOME_NOT_OK | SOME_UNSETTLED) else found[0][0]
+
+
 def _is_hermitian(q: Array) -> bool:
-    if not (q != HOST.adjoint(q)).any():
+    if is_plainly_symmetric(q):
         return True
     with HOST.computing():
         asymmetry = largest(HOST, q - HOST.adjoint(q))
