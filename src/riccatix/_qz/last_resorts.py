@@ -12,9 +12,9 @@ from .._backends.trees import tree_map
 from .._equation import Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize
 from .._numerics.gate import conclude, failed
-from .._numerics.matrix import choose, data_eps, expand, norm, ratio
+from .._numerics.matrix import choose, data_eps, expand, masked, norm, ratio
 from .._numerics.newton import Method, Refined, refine
-from .._numerics.rules import LAST_DIGITS
+from .._numerics.rules import BOUNDARY_ERROR, LAST_DIGITS
 from .._numerics.scaling import Scaled, scale
 from .._numerics.solve import (
     better,
@@ -29,13 +29,12 @@ from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, SINGULAR
 from .._typing import Array
 from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening
+from .handing_back import verify_on_kernel
 from .modes import EPS, MAX_SUSPECTS, may_have_unseen_modes, unseen_modes, without_cross_term
 from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
 
 # The first rounds find the coordinates, and a result counts once a second round confirms it.
 MAX_COORDINATE_CHANGES = 4
-# On the boundary, rounding the data moves X by about this much.
-BOUNDARY_ERROR = EPS**0.5
 # With eigenvalues this far from the boundary, no mode lies on it.
 WIDE_GAP = 0.1
 
@@ -50,15 +49,20 @@ class Case(NamedTuple):
 
 def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
-    outcome = screen(HOST, equation, options)
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
-    solvable = (outcome.status == NOT_CONVERGED) & ~evidence.is_excluded(
-        subspace, equation.discrete
-    )
+    is_excluded = evidence.is_excluded(subspace, equation.discrete)
+    x = masked(HOST, ~is_excluded, x_from_basis(scaled.equation, subspace.basis), np.nan)
+    outcome = verify_on_kernel(equation, scaled, x, options)
+    if outcome is None:
+        outcome = screen(HOST, equation, options)
+    elif not is_unsettled(HOST, outcome, options).any():
+        return outcome
+
+    # The kernel has had X in the data's precision, which is too few digits for some.
+    solvable = is_unsettled(HOST, outcome, options) & ~is_excluded
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
-
     further, unsettled = (
         partial(_by_last_resorts, options=options),
         is_unsettled(HOST, outcome, options),

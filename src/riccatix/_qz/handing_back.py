@@ -1,0 +1,38 @@
+"""A first X goes back to the kernel, for Newton's method and the gate."""
+
+from dataclasses import replace
+
+from .._backends import HOST
+from .._backends.dtypes import in_single
+from .._equation import Equation, Options, Outcome
+from .._kernel import cpu, switched_on
+from .._kernel.jobs import job_of
+from .._numerics.matrix import widened
+from .._numerics.scaling import Scaled
+from .._task import SOLVE, Operands, Point, Task
+from .._typing import Array
+
+
+def verify_on_kernel(
+    equation: Equation, scaled: Scaled, reduced_x: Array, options: Options
+) -> Outcome | None:
+    """For a flat, expanded batch, and E'XE in its scaled units. None if there is no such kernel."""
+    states, dtype = scaled.scales.states, HOST.dtype_name(equation.a)
+    given = equation if equation.g is None else replace(equation, r=None)
+    operands = Operands(given, Point(reduced_x / states / states.mT))
+    if options.widened:
+        dtype = in_single(dtype)
+        operands = operands.map(lambda matrix: matrix.astype(dtype))
+    job = job_of(
+        Task(SOLVE, equation.discrete, options._replace(method="doubling")), dtype, operands
+    )
+    if not (cpu.takes(job) and switched_on()):
+        return None
+    results = HOST.allocate(job.result_types)
+    # The batch's chunks are on threads of their own already.
+    cpu.run(job, operands, results, 1, None)
+    found = Outcome(*results)
+    if not options.widened:
+        return found
+    x, k, residual, error = widened(HOST, (found.x, found.gain, found.residual, found.error))
+    return found._replace(x=x, gain=k, residual=residual, error=error)
