@@ -23,7 +23,7 @@ def peers_for(discrete):
             else linalg.solve_continuous_lyapunov(a, -q)
         )
 
-    return by_scipy, by_sb03md
+    return {"SciPy": by_scipy, "SB03MD": by_sb03md}
 
 
 def compare(name, n, batch):
@@ -31,7 +31,8 @@ def compare(name, n, batch):
     a, q = stable_equations(n, batch, discrete)
     ours, members = partial(getattr(rx, name), a, q), list(zip(a[:count], q[:count], strict=True))
     loops = [
-        lambda peer=peer: [peer(*member) for member in members] for peer in peers_for(discrete)
+        lambda peer=peer: [peer(*member) for member in members]
+        for peer in peers_for(discrete).values()
     ]
     solution = ours()
     assert solution.error.max() < 1e-14

@@ -34,6 +34,17 @@ def stable_equations(n, batch, discrete):
     return a - (values.real.max(axis=-1, keepdims=True) + 0.1) * np.eye(n), q
 
 
+def chain(masses):
+    """A of unit masses on springs, with light damping, in continuous time."""
+    one = np.eye(masses)
+    stiffness = 2 * one - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    return np.block([[0 * one, one], [-stiffness, -0.01 * (stiffness + one)]])
+
+
+def light_damping(masses):
+    return linalg.expm(0.01 * chain(masses))
+
+
 def size_of(n):
     """A row of SIZES, or one like them for another order."""
     other = (
