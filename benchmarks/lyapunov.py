@@ -6,7 +6,7 @@ import numpy as np
 import slycot
 from scipy import linalg
 from tables import print_header, print_row, short
-from workload import SIZES, distance, in_turns, stable_equations
+from workload import SIZES, at_their_best, distance, stable_equations
 
 import riccatix as rx
 
@@ -37,12 +37,9 @@ def compare(name, n, batch):
     solution = ours()
     assert solution.error.max() < 1e-14
     assert all(distance(loop(), solution.x[:count]) < 1e-6 for loop in loops)
-    mine, *theirs = in_turns(ours, *loops, rounds=11 if n < 400 else 5)
-    mine, theirs = mine / batch, np.array(theirs) / count
-    ratio = np.median(theirs / mine, axis=1).min()
-    print_row(
-        n, name, *(short(1e6 * np.median(times)) for times in (mine, *theirs)), f"{ratio:.1f}"
-    )
+    (_, mine), *theirs = at_their_best(ours, *loops)
+    times = mine / batch, *np.min(theirs, axis=1) / count
+    print_row(n, name, *(short(1e6 * time) for time in times), f"{min(times[1:]) / times[0]:.1f}")
 
 
 if __name__ == "__main__":

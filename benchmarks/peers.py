@@ -3,18 +3,14 @@
 import argparse
 from functools import partial
 
-import numpy as np
 from others import members_of, peers_for
 from tables import print_header, print_row, short
-from threadpoolctl import threadpool_limits
-from workload import KINDS, SIZES, best_times, dgemm_rate, distance, equations, size_of
+from workload import KINDS, SIZES, at_their_best, dgemm_rate, distance, equations, size_of
 
 import riccatix as rx
 
-# About how many operations, over n^3, the kernel spends on an equation of this workload.
-OPERATIONS = 70
-# From this order on, only the peer that is fastest at n = 400 finishes in reasonable time.
-ONLY_SB02MD_FROM = 600
+# From this order on, the others take four to fifty times as long as SB02MD.
+ONLY_SB02MD_FROM = 400
 
 
 def compare(kind, n, m, batch):
@@ -33,24 +29,14 @@ def compare(kind, n, m, batch):
         answers[name] = [peers[name](*member) for member in members]
 
     loops = [partial(loop, name) for name in names]
-    mine, *theirs = best_times(ours, *loops, seconds=0.6, rounds=3 if n < 400 else 1)
+    found = at_their_best(ours, partial(ours, workers=1), *loops, rounds=2)
     for name, answer in answers.items():
         assert distance(answer, solution.x[:count]) < 1e-4, f"{name} has another answer"
-    # At large n a peer may be faster without BLAS's threads, and then that time counts.
-    quickest, rounds = loops[np.argmin(theirs)], 3 if n < ONLY_SB02MD_FROM else 1
-    with threadpool_limits(1):
-        single, peer_single = best_times(partial(ours, workers=1), quickest, rounds=rounds)
-    share = OPERATIONS * n**3 * batch / single / 1e9 / dgemm_rate()
-    mine_again, peer_again = best_times(ours, quickest, rounds=rounds)
-    theirs[np.argmin(theirs)] = min(*theirs, peer_single, peer_again)
-    mine, single, theirs = min(mine, mine_again) / batch, single / batch, np.array(theirs) / count
-    ratios = theirs.min() / mine, peer_single / count / single
-    times = dict.fromkeys(peers, "") | {
-        k: short(1e6 * t) for k, t in zip(names, theirs, strict=True)
-    }
-    print_row(
-        n, kind, short(1e6 * mine), *times.values(), *(f"{r:.1f}" for r in ratios), f"{share:.0%}"
-    )
+    mine, single, theirs = found[0, 1] / batch, found[1].min() / batch, found[2:] / count
+    ratios = theirs.min() / mine, theirs[:, 0].min() / single
+    times = {name: short(1e6 * t) for name, t in zip(names, theirs.min(axis=1), strict=True)}
+    cells = (times.get(name, "") for name in peers)
+    print_row(n, kind, short(1e6 * mine), *cells, *(f"{ratio:.1f}" for ratio in ratios))
 
 
 if __name__ == "__main__":
@@ -60,7 +46,7 @@ if __name__ == "__main__":
     rx.show_config()
     print(f"dgemm: {dgemm_rate():.0f} GFLOP/s on one core")
     print("\nMicroseconds per equation, and the fastest peer's time over ours.")
-    last = "ratio", "ratio, one thread", "share of dgemm"
+    last = "ratio", "ratio, one thread"
     print_header("n", "kind", "riccatix", *peers_for("care", 1, 1), *last)
     for n in orders:
         for kind in KINDS:

@@ -8,6 +8,8 @@ from threadpoolctl import threadpool_limits
 
 #: States, inputs and the size of the batch.
 SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1))
+# Seconds. OpenBLAS's threads go to sleep after about half of it.
+PAUSE = 0.2
 KINDS = ("care", "dare")
 SCIPY = {"care": linalg.solve_continuous_are, "dare": linalg.solve_discrete_are}
 
@@ -71,6 +73,21 @@ def best_times(*functions, seconds=1.0, rounds=3):
             while (start := time.perf_counter()) < deadline:
                 function()
                 best[i] = min(best[i], time.perf_counter() - start)
+    return best
+
+
+def at_their_best(*functions, rounds=3):
+    """A row for each function: its shortest time on one BLAS thread, and on all.
+
+    Each library's idle threads spin for a while, and would slow the next one's.
+    """
+    best = np.full((len(functions), 2), np.inf)
+    for _ in range(rounds):
+        for i, function in enumerate(functions):
+            for j, threads in enumerate((1, None)):
+                time.sleep(PAUSE)
+                with threadpool_limits(threads):
+                    best[i, j] = min(best[i, j], *best_times(function, seconds=0.1, rounds=1))
     return best
 
 
