@@ -6,9 +6,9 @@ from contextlib import nullcontext
 import numpy as np
 
 from .._backends import HOST, backend_of
+from .._backends.blas import blas_threads_at_most
 from .._equation import Outcome
 from .._routes.poles import solve_again
-from .._routes.threads import blas_threads_at_most
 from .._status import MARGINAL, OK, Status
 from .._typing import Array
 from .plant import Plant

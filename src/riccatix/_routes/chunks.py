@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
+from .._backends.blas import blas_threads_at_most
 from .._backends.dtypes import ResultTypes
 from .._typing import Advance, Array, Arrays, Shape
-from .threads import blas_threads_at_most, in_threads, usable_cores
+from .threads import in_threads, usable_cores
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
 MAX_ARRAY_THREADS = 4
@@ -87,9 +88,7 @@ def for_each_chunk(
     is_large = order * (PENCIL_ORDERS if slow else 1) >= BLAS_THREADS_FROM
     capped = lib is HOST and is_large and (threads > 1 or workers is not None)
     limit = blas_threads_at_most(cores // max(threads, 1), with_scipy=slow)
-    with limit if capped else nullcontext(True) as shared:
-        for done in (
-            in_threads(run, chunks, threads) if shared and threads > 1 else map(run, chunks)
-        ):
+    with limit if capped else nullcontext():
+        for done in in_threads(run, chunks, threads) if threads > 1 else map(run, chunks):
             if advance:
                 advance(done)
