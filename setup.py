@@ -16,10 +16,10 @@ FLAGS += ["-fvisibility=hidden", "-pthread", "-Wall", "-Wextra"]
 # The checks of `nox -s sanitizers`, or -Werror.
 FLAGS += os.environ.get("RICCATIX_CXXFLAGS", "").split()
 
-# Whether a vector runs across equations, and whether a number is the sum of two doubles.
-LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1)}
+# How many vectors run across equations, and whether a number is the sum of two doubles.
+LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1), "paired": (2, 0)}
 # The width of a vector in bytes, the flags that allow it, and the layouts that use it.
-INSTRUCTION_SETS = {"baseline": (16, [], LAYOUTS)}
+INSTRUCTION_SETS = {"baseline": (16, [], ["across", "rows", "extended"])}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = 32, ["-mavx2", "-mfma"], LAYOUTS
     INSTRUCTION_SETS["avx512"] = 64, ["-mavx512f", "-mavx512dq", "-mfma"], ["across", "rows"]

@@ -12,7 +12,7 @@ from promises import design_or_none, pole_error
 
 import riccatix as rx
 from riccatix import _equation, _task
-from riccatix._kernel import jobs
+from riccatix._kernel import cpu, jobs
 from riccatix._numerics import rules
 
 SOURCE = Path(__file__).resolve().parents[1] / "src/riccatix/_kernel/cpp"
@@ -38,7 +38,7 @@ def test_other_constants_of_one_name_agree():
     in_kernel = constants_of(*SOURCE.rglob("*.hpp"))
     folders = (SOURCE.parents[1] / folder for folder in ("_numerics", "_qz"))
     names = [f"riccatix.{p.parent.name}.{p.stem}" for f in folders for p in f.glob("[a-z]*.py")]
-    modules = [jobs, *map(import_module, names)]
+    modules = [jobs, cpu, *map(import_module, names)]
     shared = {(name, vars(m)[name]) for m in modules for name in vars(m) if name in in_kernel}
     assert len(shared) > 30
     assert shared <= in_kernel.items()

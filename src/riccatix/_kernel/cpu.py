@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
+from .._backends.blas import blas_threads_at_most
 from .._task import Operands
 from .._typing import Advance, Array
 from .jobs import Job
 
-# Above this order the array code is as fast: BLAS then uses the cache and the cores better.
-MAX_ORDER = 1024
+# job.hpp and blas.hpp have these two as well.
+MAX_KERNEL_ORDER = 2048
+MIN_BLAS_ORDER = 192
 # Some hundredths of a second's work for a thread, so that Ctrl-C is heard.
 # A member counts as (n + 4)^3 + (m / 2)^3.
 WORK_PER_CALL = 20_000_000
@@ -25,8 +28,18 @@ else:
 
 
 def takes(job: Job) -> bool:
-    fits = job.states <= MAX_ORDER and job.inputs <= MAX_ORDER
+    fits = job.states <= MAX_KERNEL_ORDER and job.inputs <= MAX_KERNEL_ORDER
     return fits and native is not None and job.code is not None
+
+
+def uses_blas(job: Job) -> bool:
+    return job.states >= MIN_BLAS_ORDER
+
+
+def _on_blas(threads_each: int) -> AbstractContextManager[None]:
+    """SciPy's linear algebra is slow to import, so only a large equation does that."""
+    native.borrow_blas(import_module("scipy.linalg.cython_blas").__pyx_capi__)
+    return blas_threads_at_most(threads_each, with_scipy=True)
 
 
 def run_small(job: Job, operands: Operands, results: Sequence[Array]) -> int:
@@ -44,7 +57,8 @@ def run(
     size = workers * (WORK_PER_CALL // ((job.states + 4) ** 3 + job.inputs**3 // 8) or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)
-        summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
+        with _on_blas(max(1, workers // (stop - start))) if uses_blas(job) else nullcontext():
+            summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
         if advance:
             advance(stop - start)
     return summary

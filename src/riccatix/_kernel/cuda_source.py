@@ -34,7 +34,8 @@ def source(extended: bool) -> str:
     seen = set()
 
     def expanded(path: Path) -> str:
-        if path in seen:
+        # The GPU's macros leave out what only a CPU has.
+        if path in seen or path.stem in ("blas", "threads"):
             return ""
         seen.add(path)
         text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")

@@ -47,7 +47,8 @@ def register(finish: Finish) -> bool:
 def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
     """All that the call needs stands in the program as plain values, so JAX can cache it."""
     settings = [
-        job.code if cpu.takes(job) else PYTHON_ONLY,
+        # Only Python can tell BLAS how many threads to use.
+        job.code if cpu.takes(job) and not cpu.uses_blas(job) else PYTHON_ONLY,
         workers,
         _as_bits(present[:SLOT_COUNT]),
         _as_bits(job.places),

@@ -7,10 +7,13 @@
 // With every call inlined, NVRTC takes minutes.
 #define RX_FUNCTION __device__ __noinline__
 #define RX_UNROLL _Pragma("unroll")
+#define RX_INLINED
 #else
 #define RX_INLINE inline __attribute__((always_inline))
 #define RX_FUNCTION __attribute__((noinline))
 #define RX_UNROLL _Pragma("GCC unroll 16")
+// For a lambda.
+#define RX_INLINED __attribute__((always_inline))
 #endif
 
 namespace riccatix {
@@ -122,6 +125,9 @@ enum Pass {
   kExtendedRegularized,
   kDone,
 };
+
+// The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
+constexpr int kMaxKernelOrder = 2048;
 
 // Beyond this order, QZ on the host is quicker than extended precision.
 constexpr int kMaxExtendedOrder = 64;

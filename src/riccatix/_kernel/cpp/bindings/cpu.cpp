@@ -6,9 +6,13 @@
 #include <new>
 #include <vector>
 
+#include "blas.hpp"
 #include "threads.hpp"
 
 namespace riccatix {
+
+BlasRoutines<double> blas{};
+
 namespace {
 
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
@@ -18,6 +22,8 @@ std::atomic<int> chosen{kBaseline};
 // Above this size, SIMD along the rows of one equation beats SIMD across equations.
 constexpr int kMaxAcrossOrder = 40;
 
+// Up to this size, two vectors of equations at once beat one.
+constexpr int kMaxPairedOrder = 5;
 // The least work for which a thread is started, in units of about a nanosecond.
 constexpr Index kThreadWorth = 100000;
 
@@ -41,6 +47,8 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
 #ifdef __x86_64__
   // Lanes twice as wide pay only while several of them are full.
   if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
+  const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
+  if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
   if (chosen == kAvx512 && is_large) return drain_avx512_rows;
   if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
 #endif
@@ -67,10 +75,10 @@ int thread_count(Index members, Index cost, int workers) {
       std::max<Index>(1, std::min<Index>({workers, members, members * cost / kThreadWorth})));
 }
 
-int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads, int helpers) {
+int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads) {
   std::atomic<int> summary{0};
   queue.next = queue.start;
-  on_threads(threads, helpers, [&] { summary |= drain(job, queue); });
+  on_threads(threads, [&] { summary |= drain(job, queue); });
   return summary;
 }
 
@@ -90,12 +98,9 @@ int run(const Job& job, Index start, Index stop, int workers) try {
   const Index cost = cost_of(job);
   std::vector<char> needs_extended(count);
   const Index block = std::clamp<Index>(kBlockWorth / cost, 1, 64);
-  Queue queue{start, stop, block, needs_extended.data(), {}};
   const int threads = thread_count(count, cost, workers);
-  // More helpers than this would mostly wait for each other.
-  const int helpers = std::min(workers / threads - 1, job.states() / 48 - 1);
-  const int summary = drain_on_threads(variant_for(job, count / threads), job, queue, threads,
-                                       std::max(helpers, 0));
+  Queue queue{start, stop, block, workers / threads, needs_extended.data(), {}};
+  const int summary = drain_on_threads(variant_for(job, count / threads), job, queue, threads);
   if (!(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
 
   constexpr Index kExtendedSlowdown = 50;
@@ -104,7 +109,7 @@ int run(const Job& job, Index start, Index stop, int workers) try {
   const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
   const int extended_threads = thread_count(lanes, kExtendedSlowdown * cost, workers);
   queue.block = std::max<Index>(1, count / left);
-  return summary | drain_on_threads(extended_variant(), job, queue, extended_threads, 0);
+  return summary | drain_on_threads(extended_variant(), job, queue, extended_threads);
 } catch (const std::bad_alloc&) {
   return kOutOfMemory;
 }

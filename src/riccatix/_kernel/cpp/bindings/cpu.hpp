@@ -10,6 +10,8 @@ namespace riccatix {
 // Members are handed to the threads a block at a time.
 struct Queue {
   Index start, stop, block;
+  // How many threads one large equation may use.
+  int threads_each;
   // For each member from `start` on, whether it still needs extended precision.
   char* needs_extended;
   std::atomic<Index> next;
@@ -18,7 +20,7 @@ struct Queue {
 // Drains the queue on the calling thread, and returns summary bits. setup.py lists the variants.
 using Drain = int(const Job& job, Queue& queue);
 Drain drain_baseline_rows, drain_baseline_extended;
-Drain drain_avx2_across, drain_avx2_rows, drain_avx2_extended;
+Drain drain_avx2_paired, drain_avx2_across, drain_avx2_rows, drain_avx2_extended;
 Drain drain_avx512_across, drain_avx512_rows;
 Drain drain_baseline_across;
 

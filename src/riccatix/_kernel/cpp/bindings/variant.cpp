@@ -1,9 +1,7 @@
 // One thread's work. The build compiles this file once for each variant, under the name RX_DRAIN.
-#include <cstdint>
-#include <cstdlib>
-
 #include "../jobs/worker.hpp"
 #include "cpu.hpp"
+#include "workspace.hpp"
 
 namespace riccatix {
 namespace {
@@ -78,14 +76,12 @@ class Collector {
 }  // namespace
 
 int RX_DRAIN(const Job& job, Queue& queue) {
-  constexpr uintptr_t kCacheLine = 64;
-  // Zeroed, because the padding is computed with, and stray denormals in it would be slow.
-  void* memory = calloc(sizeof(Lane) * workspace_size(job) + kCacheLine, 1);
-  if (!memory) return kOutOfMemory;
-  char* aligned = static_cast<char*>(memory) + (-reinterpret_cast<uintptr_t>(memory) % kCacheLine);
-  const int summary = Collector(job, queue, reinterpret_cast<Lane*>(aligned)).drain();
-  free(memory);
-  return summary;
+#if RX_HAS_BLAS
+  share = {job.states(), queue.threads_each};
+#endif
+  const Workspace workspace(sizeof(Lane) * workspace_size(job));
+  if (!workspace.start()) return kOutOfMemory;
+  return Collector(job, queue, static_cast<Lane*>(workspace.start())).drain();
 }
 
 }  // namespace riccatix

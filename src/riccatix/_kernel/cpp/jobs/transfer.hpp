@@ -51,14 +51,7 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
     const auto entry = [&](int member) -> double {
       return number_at<Stored>(starts[member] + offset);
     };
-#if RX_ACROSS
-    Word word{};
-    RX_UNROLL
-    for (int member = 0; member < kWidth; ++member) word[member] = entry(member);
-#else
-    const Word word = entry(0);
-#endif
-    to(i, j) = Lane::of(word);
+    to(i, j) = Lane::of(word_of(entry));
   }
 }
 

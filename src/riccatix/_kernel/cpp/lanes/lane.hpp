@@ -162,7 +162,7 @@ RX_INLINE Lane fourth_root_power(Lane top, Lane bottom) {
 class GeometricMean {
  public:
   RX_INLINE void include(Lane positive) {
-    sum_ += reinterpret<WordBits>(positive.high) >> kHeadroom;
+    sum_ = sum_ + (reinterpret<WordBits>(positive.high) >> kHeadroom);
   }
 
   RX_INLINE Lane of(int terms) const {

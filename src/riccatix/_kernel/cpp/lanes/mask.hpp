@@ -23,6 +23,29 @@ RX_INLINE Word blend(Mask mask, Word chosen, Word otherwise) {
 }
 RX_INLINE unsigned as_bits(Mask mask) { return mask.bits; }
 
+#elif RX_ACROSS == 2
+
+using MaskBits = WordBits;
+
+struct Mask {
+  MaskBits bits;
+};
+
+RX_INLINE Mask is_less(Word a, Word b) { return {{a.first < b.first, a.second < b.second}}; }
+RX_INLINE Mask is_at_most(Word a, Word b) { return {{a.first <= b.first, a.second <= b.second}}; }
+RX_INLINE Mask is_equal(Word a, Word b) { return {{a.first == b.first, a.second == b.second}}; }
+RX_INLINE Mask operator!(Mask a) { return {{~a.bits.first, ~a.bits.second}}; }
+
+RX_INLINE Word blend(Mask mask, Word chosen, Word otherwise) {
+  return {_mm256_blendv_pd(otherwise.first, chosen.first, Vector(mask.bits.first)),
+          _mm256_blendv_pd(otherwise.second, chosen.second, Vector(mask.bits.second))};
+}
+
+RX_INLINE unsigned as_bits(Mask mask) {
+  return _mm256_movemask_pd(Vector(mask.bits.first)) | _mm256_movemask_pd(Vector(mask.bits.second))
+                                                           << kVectorWidth;
+}
+
 #else
 
 #if RX_ACROSS

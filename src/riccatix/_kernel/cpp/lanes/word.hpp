@@ -2,7 +2,8 @@
 //
 // The build compiles the kernel once for each choice of these macros:
 //   RX_VECTOR_BYTES  the width of a vector, or 0 on a GPU
-//   RX_ACROSS        1: a vector holds one entry of several equations; 0: several entries of a row
+//   RX_ACROSS        1: a vector holds one entry of several equations; 0: several entries of a row;
+//                    2: as 1, with two vectors side by side
 //   RX_EXTENDED      1: a number is the sum of two doubles
 //
 // Compile without contraction or reassociation: every fused operation is spelled out.
@@ -99,8 +100,64 @@ RX_INLINE double magnitude(double a) {
 #endif
 }
 
+#if RX_ACROSS == 2
+// A tiny equation spends its time between the operations, and twice the members share that.
+template <class Half>
+struct Twice {
+  Half first, second;
+
+  Twice() = default;
+  RX_INLINE Twice(Half first, Half second) : first(first), second(second) {}
+  // GCC would copy the whole in narrower pieces, and the next wide load would wait for them.
+  RX_INLINE Twice(const Twice& other) : first(other.first), second(other.second) {}
+  RX_INLINE Twice& operator=(const Twice& other) {  // NOLINT(*-self-assignment, *-equals-default)
+    first = other.first;
+    second = other.second;
+    return *this;
+  }
+};
+
+template <class To, class Half>
+RX_INLINE To reinterpret(Twice<Half> from) {
+  using Other = decltype(To::first);
+  return {Other(from.first), Other(from.second)};
+}
+
+#define RX_ON_BOTH(op)                                              \
+  template <class Half>                                             \
+  RX_INLINE Twice<Half> operator op(Twice<Half> a, Twice<Half> b) { \
+    return {a.first op b.first, a.second op b.second};              \
+  }                                                                 \
+  template <class Half, class Scalar>                               \
+  RX_INLINE Twice<Half> operator op(Twice<Half> a, Scalar b) {      \
+    return {a.first op b, a.second op b};                           \
+  }                                                                 \
+  template <class Half, class Scalar>                               \
+  RX_INLINE Twice<Half> operator op(Scalar a, Twice<Half> b) {      \
+    return {a op b.first, a op b.second};                           \
+  }
+RX_ON_BOTH(+)
+RX_ON_BOTH(-)
+RX_ON_BOTH(*)
+RX_ON_BOTH(/)
+RX_ON_BOTH(&) RX_ON_BOTH(|) RX_ON_BOTH(>>)
+
+    using Vectors = Twice<Vector>;
+
+RX_INLINE Vectors operator-(Vectors a) { return {-a.first, -a.second}; }
+RX_INLINE Vectors root(Vectors a) { return {root(a.first), root(a.second)}; }
+RX_INLINE Vectors magnitude(Vectors a) { return {magnitude(a.first), magnitude(a.second)}; }
+RX_INLINE Vectors multiply_add(Vectors a, Vectors b, Vectors c) {
+  return {multiply_add(a.first, b.first, c.first), multiply_add(a.second, b.second, c.second)};
+}
+#endif
+
 // A word holds one double for each of the kWidth equations that are worked on together.
-#if RX_ACROSS
+#if RX_ACROSS == 2
+constexpr int kWidth = 2 * kVectorWidth;
+using Word = Twice<Vector>;
+using WordBits = Twice<VectorBits>;
+#elif RX_ACROSS
 constexpr int kWidth = kVectorWidth;
 using Word = Vector;
 using WordBits = VectorBits;
@@ -119,9 +176,36 @@ RX_INLINE AliasedDouble& member_of(Word& word, int member) {
 RX_INLINE Word rounded_to_single(Word word) {
 #if RX_ACROSS
   typedef float Singles __attribute__((vector_size(RX_VECTOR_BYTES / 2)));
-  return __builtin_convertvector(__builtin_convertvector(word, Singles), Word);
+  const auto rounded = [](Vector a) {
+    return __builtin_convertvector(__builtin_convertvector(a, Singles), Vector);
+  };
+#endif
+#if RX_ACROSS == 2
+  return {rounded(word.first), rounded(word.second)};
+#elif RX_ACROSS
+  return rounded(word);
 #else
   return float(word);
+#endif
+}
+
+// The word of entry(member) for each member.
+template <class Entry>
+RX_INLINE Word word_of(Entry entry) {
+#if RX_ACROSS
+  const auto from = [&](int first) RX_INLINED {
+    Vector vector{};
+    RX_UNROLL
+    for (int member = 0; member < kVectorWidth; ++member) vector[member] = entry(first + member);
+    return vector;
+  };
+#endif
+#if RX_ACROSS == 2
+  return {from(0), from(kVectorWidth)};
+#elif RX_ACROSS
+  return from(0);
+#else
+  return entry(0);
 #endif
 }
 

@@ -3,6 +3,10 @@
 
 #include "product.hpp"
 
+#if RX_HAS_BLAS
+#include "../bindings/threads.hpp"
+#endif
+
 namespace riccatix {
 namespace {
 
@@ -49,13 +53,18 @@ RX_INLINE void accumulate_product(Pack& high, Pack& low, Pack a, Pack b) {
   high = total;
 }
 
-// Each sum of a compensated tile takes three registers.
-constexpr int kExactRows = kHasManyRegisters ? 4 : 2;
+// Each sum of a compensated tile takes two registers, beside an offset that can wait in memory.
+constexpr int kExactRows = kHasManyRegisters ? 4 : 3;
 constexpr int kExactPacks = 2;
 
+struct Factorization {
+  Matrix left, right;
+};
+
+// The magnitudes of `bound` have a product that is at least that of the magnitudes of `terms`.
 template <int kRows, int kPacks>
-RX_INLINE void exact_tile(Matrix high, Matrix low, Matrix a, Matrix b, Pack sign, int top,
-                          int column) {
+RX_INLINE void exact_tile(Matrix high, Matrix low, Factorization terms, Factorization bound,
+                          Pack sign, int top, int column) {
   const auto each = [&](auto body) {
     RX_UNROLL
     for (int i = 0; i < kRows; ++i) {
@@ -63,17 +72,17 @@ RX_INLINE void exact_tile(Matrix high, Matrix low, Matrix a, Matrix b, Pack sign
       for (int p = 0; p < kPacks; ++p) body(i, p, column + p * kPackWidth);
     }
   };
-  const auto right = [&](int k, int j) -> Pack {
-    return *reinterpret_cast<const StoredPack*>(&b(k, j));
+  const auto pack_of = [](const Matrix& matrix, int k, int j) -> Pack {
+    return *reinterpret_cast<const StoredPack*>(&matrix(k, j));
   };
 
   // A sum that starts from a large offset makes each addition's error cheap to recover.
   Pack offsets[kRows][kPacks];
   each([&](int i, int p, int j) { offsets[i][p] = magnitude(Pack(high.pack(top + i, j))); });
-  for (int k = 0; k < a.columns; ++k) {
+  for (int k = 0; k < bound.left.columns; ++k) {
     each([&](int i, int p, int j) {
-      const Pack left = spread(magnitude(a(top + i, k)));
-      offsets[i][p] = multiply_add(left, magnitude(right(k, j)), offsets[i][p]);
+      const Pack left = spread(magnitude(bound.left(top + i, k)));
+      offsets[i][p] = multiply_add(left, magnitude(pack_of(bound.right, k, j)), offsets[i][p]);
     });
   }
 
@@ -85,9 +94,10 @@ RX_INLINE void exact_tile(Matrix high, Matrix low, Matrix a, Matrix b, Pack sign
     sums[i][p] = offsets[i][p] + start;
     errors[i][p] = (start - (sums[i][p] - offsets[i][p])) + low.pack(top + i, j) * sign;
   });
-  for (int k = 0; k < a.columns; ++k) {
+  for (int k = 0; k < terms.left.columns; ++k) {
     each([&](int i, int p, int j) {
-      accumulate_product(sums[i][p], errors[i][p], spread(a(top + i, k)), right(k, j));
+      const Pack left = spread(terms.left(top + i, k));
+      accumulate_product(sums[i][p], errors[i][p], left, pack_of(terms.right, k, j));
     });
   }
 
@@ -101,15 +111,82 @@ RX_INLINE void exact_tile(Matrix high, Matrix low, Matrix a, Matrix b, Pack sign
 }
 
 template <int kPacks>
-RX_FUNCTION void exact_strip(In<Twofold> c, In<Matrix> a, In<Matrix> b, int mode, int column) {
+RX_FUNCTION void exact_strip(In<Twofold> c, In<Factorization> terms, In<Factorization> bound,
+                             int mode, int column) {
   const Pack sign = spread(mode & kSubtract ? -1 : 1);
   for (int top = mode & kTriangle ? column : 0; top < c.high.rows;) {
     const int height = next_piece(c.high.rows - top, kExactRows);
     with_size<kExactRows>(height, [&](auto rows) {
-      exact_tile<decltype(rows)::kValue, kPacks>(c.high, c.low, a, b, sign, top, column);
+      exact_tile<decltype(rows)::kValue, kPacks>(c.high, c.low, terms, bound, sign, top, column);
     });
     top += height;
   }
+}
+
+RX_INLINE void exact_strips(const Twofold& c, const Factorization& terms,
+                            const Factorization& bound, int mode) {
+  for_each_strip<kExactPacks>(c.high.columns, [&](int column, int packs) {
+    with_size<kExactPacks>(packs, [&](auto size) {
+      exact_strip<decltype(size)::kValue>(c, terms, bound, mode, column);
+    });
+  });
+}
+
+#if RX_HAS_BLAS
+// A column and a row whose product bounds that of the magnitudes. It spares a third of the work,
+// and is tight where the few rows of the left factor are alike but for their size.
+RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization& terms) {
+  const auto [a, b] = terms;
+  for (int i = 0; i < a.rows; ++i) bound.left(i, 0) = largest(a.block(i, 0, 1, a.columns));
+  clear(bound.right);
+  for (int k = 0; k < a.columns; ++k) {
+    Lane weight = 0;
+    for (int i = 0; i < a.rows; ++i) weight = larger(magnitude(a(i, k)) / bound.left(i, 0), weight);
+    for (int j = 0; j < b.columns; j += kPackWidth) {
+      bound.right.pack(0, j) += spread(weight) * magnitude(Pack(b.pack(k, j)));
+    }
+  }
+}
+
+// BLAS has no such product. It goes in blocks of `a` that stay in the cache, on threads of its own.
+// No bit depends on the threads.
+RX_FUNCTION void large_exact_product(In<Twofold> c, In<Matrix> a, In<Matrix> b, int mode) {
+  constexpr int kHeight = 24;
+  constexpr int kDepth = 256;
+  // A thread pays from about so many multiplications.
+  constexpr Index kThreadWorth = 1 << 20;
+  const Index worth = 1 + Index(a.rows) * b.columns * a.columns / kThreadWorth;
+  std::atomic<int> next{0};
+  on_threads(worth < share.threads ? int(worth) : share.threads, [&] {
+    Lane room[kHeight * kDepth];
+    Lane column[kHeight];
+    Lane row[kMaxKernelOrder + kPackWidth];
+    for (int top = 0; (top = next.fetch_add(kHeight)) < a.rows;) {
+      const int height = a.rows - top < kHeight ? a.rows - top : kHeight;
+      const int width = mode & kTriangle ? top + height : b.columns;
+      const Twofold rows{c.high.block(top, 0, height, width), c.low.block(top, 0, height, width)};
+      for (int first = 0; first < a.columns;) {
+        const int depth = next_piece(a.columns - first, kDepth);
+        const Matrix block{room, height, depth, depth, 1};
+        RX_EACH(i, k, block) block(i, k) = a(top + i, first + k);
+        const Factorization terms{block, b.block(first, 0, depth, width)};
+        const Factorization bound{{column, height, 1, 1, 1}, {row, 1, width, width, 1}};
+        bound_by_one_term(bound, terms);
+        exact_strips(rows, terms, bound, mode & ~kTriangle);
+        first += depth;
+      }
+    }
+  });
+}
+#endif
+
+RX_INLINE void exact_product(const Twofold& c, const Matrix& a, const Matrix& b, int mode) {
+#if RX_HAS_BLAS
+  constexpr int kMinBlockedOrder = 64;
+  if (a.columns > kTinyOrder && share.order >= kMinBlockedOrder)
+    return large_exact_product(c, a, b, mode);
+#endif
+  exact_strips(c, {a, b}, {a, b}, mode);
 }
 
 // As the plain product, but in twice the precision if `c` has room for that.
@@ -124,13 +201,7 @@ RX_FUNCTION void product(In<Twofold> c, In<Twofold> a, In<Twofold> b, int mode =
     }
     if (a.low) product(c.low, a.low, b.high, mode & ~kMirror);
     if (b.low) product(c.low, a.high, b.low, mode & ~kMirror);
-    constexpr int kOperations = 5;
-    const Index cost = Index(c.high.rows) * c.high.columns * a.high.columns * kOperations;
-    for_each_strip<kExactPacks>(c.high.columns, cost, [&](int column, int packs) {
-      with_size<kExactPacks>(packs, [&](auto size) {
-        exact_strip<decltype(size)::kValue>(c, a.high, b.high, mode, column);
-      });
-    });
+    exact_product(c, a.high, b.high, mode);
     if (mode & kMirror) {
       mirror_lower(c.high);
       mirror_lower(c.low);

@@ -14,11 +14,51 @@ namespace {
   for (int i = 0; i < (matrix).rows; ++i) \
     for (int j = 0; j < (matrix).columns; j += kPackWidth)
 
+template <int N>
+struct Size {
+  static constexpr int kValue = N;
+};
+
+// Calls body(Size<count>{}), for a count from 1 to kMost.
+template <int kMost, class Body>
+RX_INLINE void with_size(int count, Body body) {
+  if constexpr (kMost > 1) {
+    if (count < kMost) return with_size<kMost - 1>(count, body);
+  }
+  body(Size<kMost>{});
+}
+
+// Up to this order a loop's own steps would take longer than its arithmetic, so on a CPU the
+// commonest loops are also compiled for each such size. No result depends on that.
+constexpr int kTinyOrder = 4;
+constexpr bool kHasTinyOrders = RX_ACROSS && !kIsExtended;
+
+// Calls body(i, j) for every `kStep`th column of each row.
+template <int kStep = 1, class Body>
+RX_INLINE void for_each(const Matrix& shape, Body body) {
+  const int rows = shape.rows;
+  const int columns = shape.columns;
+  if constexpr (kHasTinyOrders) {
+    if (columns > 0 && columns <= kTinyOrder) {
+      return with_size<kTinyOrder>(columns, [&](auto size) RX_INLINED {
+        for (int i = 0; i < rows; ++i) {
+          RX_UNROLL
+          for (int j = 0; j < decltype(size)::kValue; ++j) body(i, j);
+        }
+      });
+    }
+  }
+  for (int i = 0; i < rows; ++i) {
+    for (int j = 0; j < columns; j += kStep) body(i, j);
+  }
+}
+
 // `from` may be transposed.
-RX_FUNCTION void copy(Matrix to, Matrix from) {
+RX_FUNCTION void copy(In<Matrix> target, In<Matrix> source) {
+  const Matrix to = target;
+  const Matrix from = source;
   if (from.column_step == 1) {
-    RX_EACH_PACK(i, j, to) to.pack(i, j) = from.pack(i, j);
-    return;
+    return for_each<kPackWidth>(to, [=](int i, int j) { to.pack(i, j) = from.pack(i, j); });
   }
   // Strips of a few columns keep the cache lines of both sides in use.
   constexpr int kStrip = 8;
@@ -37,17 +77,17 @@ RX_INLINE Matrix copy_of(const Matrix& from, Arena& arena) {
 }
 
 RX_FUNCTION void fill(Matrix matrix, Lane value) {
-  RX_EACH_PACK(i, j, matrix) matrix.pack(i, j) = spread(value);
+  for_each<kPackWidth>(matrix, [=](int i, int j) { matrix.pack(i, j) = spread(value); });
 }
 
 RX_INLINE void clear(const Matrix& matrix) { fill(matrix, 0); }
 
 RX_FUNCTION void multiply(Matrix matrix, Lane factor) {
-  RX_EACH_PACK(i, j, matrix) matrix.pack(i, j) *= spread(factor);
+  for_each<kPackWidth>(matrix, [=](int i, int j) { matrix.pack(i, j) *= spread(factor); });
 }
 
 RX_FUNCTION void add(Matrix to, Matrix term) {
-  RX_EACH_PACK(i, j, to) to.pack(i, j) += term.pack(i, j);
+  for_each<kPackWidth>(to, [=](int i, int j) { to.pack(i, j) += term.pack(i, j); });
 }
 
 // Row i of `to` += factor times row k of `from`, from this column or a few before it.
@@ -62,12 +102,26 @@ RX_INLINE void add_to_diagonal(Matrix matrix, Lane value) {
   for (int i = 0; i < matrix.rows; ++i) matrix(i, i) += value;
 }
 
-RX_FUNCTION void mirror_lower(Matrix matrix) {
-  constexpr int kStrip = 8;
+RX_FUNCTION void mirror_lower(In<Matrix> given) {
+  const Matrix matrix{given.data, given.rows, given.columns, given.row_step, 1};
+  if (matrix.rows <= kTinyOrder) {
+    RX_UNROLL
+    for (int i = 1; i < kTinyOrder; ++i) {
+      if (i >= matrix.rows) break;
+      RX_UNROLL
+      for (int j = 0; j < i; ++j) matrix(j, i) = matrix(i, j);
+    }
+    return;
+  }
+  constexpr int kStrip = 4;
   for (int first = 0; first < matrix.rows; first += kStrip) {
-    for (int i = first + 1; i < matrix.rows; ++i) {
-      const int last = first + kStrip < i ? first + kStrip : i;
-      for (int j = first; j < last; ++j) matrix(j, i) = matrix(i, j);
+    int i = first + 1;
+    for (; i < matrix.rows && i < first + kStrip; ++i) {
+      for (int j = first; j < i; ++j) matrix(j, i) = matrix(i, j);
+    }
+    for (; i < matrix.rows; ++i) {
+      RX_UNROLL
+      for (int j = 0; j < kStrip; ++j) matrix(first + j, i) = matrix(i, first + j);
     }
   }
 }
@@ -85,9 +139,9 @@ RX_FUNCTION void symmetrize(Matrix matrix) {
 
 // M ← diag(left) M diag(right)
 RX_FUNCTION void scale_between(Matrix left, Matrix matrix, Matrix right) {
-  RX_EACH_PACK(i, j, matrix) {
+  for_each<kPackWidth>(matrix, [=](int i, int j) {
     matrix.pack(i, j) = spread(left[i]) * matrix.pack(i, j) * right.pack(0, j);
-  }
+  });
 }
 
 RX_INLINE Matrix inverses_of_powers(const Matrix& vector, Arena& arena) {
@@ -98,41 +152,60 @@ RX_INLINE Matrix inverses_of_powers(const Matrix& vector, Arena& arena) {
 
 RX_FUNCTION void copy_where(Mask mask, Matrix to, Matrix from) {
   if (!any(mask)) return;
-  RX_EACH(i, j, to) to(i, j) = select(mask, from(i, j), to(i, j));
+  for_each(to, [=](int i, int j) { to(i, j) = select(mask, from(i, j), to(i, j)); });
 }
 
-RX_FUNCTION void fill_where(Mask mask, Matrix matrix, Lane value) {
-  if (!any(mask)) return;
-  RX_EACH(i, j, matrix) matrix(i, j) = select(mask, value, matrix(i, j));
+RX_FUNCTION void blend_in(Mask mask, Matrix matrix, Lane value) {
+  for_each(matrix, [=](int i, int j) { matrix(i, j) = select(mask, value, matrix(i, j)); });
 }
 
-// The sum of term(i, j)² over a matrix's shape, in two chains that hide each other's latency.
+RX_INLINE void fill_where(Mask mask, const Matrix& matrix, Lane value) {
+  if (any(mask)) blend_in(mask, matrix, value);
+}
+
+// The sum of term(i, j)² over a matrix's shape, in chains that hide each other's latency.
 template <class Term>
-RX_INLINE Lane sum_of_squares(Matrix shape, Term term) {
-  Lane total = 0;
-  for (int i = 0; i < shape.rows; ++i) {
-    Lane even = 0;
-    Lane odd = 0;
-    int j = 0;
-    for (; j + 1 < shape.columns; j += 2) {
-      even = multiply_add(term(i, j), term(i, j), even);
-      odd = multiply_add(term(i, j + 1), term(i, j + 1), odd);
+RX_INLINE Lane sum_of_squares(const Matrix& shape, Term term) {
+  constexpr int kChains = 4;
+  Lane sums[kChains] = {0, 0, 0, 0};
+  const int rows = shape.rows;
+  const int whole = shape.columns / kChains * kChains;
+  const auto include = [&](int i, int first, auto count) RX_INLINED {
+    RX_UNROLL
+    for (int j = 0; j < decltype(count)::kValue; ++j) {
+      const Lane entry = term(i, first + j);
+      sums[j] = multiply_add(entry, entry, sums[j]);
     }
-    if (j < shape.columns) even = multiply_add(term(i, j), term(i, j), even);
-    total += even + odd;
+  };
+  if (kHasTinyOrders && whole == kChains) {
+    for (int i = 0; i < rows; ++i) include(i, 0, Size<kChains>{});
+  } else {
+    for (int i = 0; i < rows && whole > 0; ++i) {
+      for (int j = 0; j < whole; j += kChains) include(i, j, Size<kChains>{});
+    }
   }
-  return total;
+  if (const int rest = shape.columns - whole; rest > 0) {
+    with_size<kChains - 1>(rest, [&](auto count) RX_INLINED {
+      for (int i = 0; i < rows; ++i) include(i, whole, count);
+    });
+  }
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-RX_FUNCTION Lane squared_norm(Matrix matrix) {
-  return sum_of_squares(matrix, [&](int i, int j) { return matrix(i, j); });
+// The same entries with a step that the compiler knows, for what does not depend on their order.
+RX_INLINE Matrix by_rows(const Matrix& matrix) {
+  const Matrix plain = matrix.column_step == 1 ? matrix : matrix.transposed();
+  return {plain.data, plain.rows, plain.columns, plain.row_step, 1};
 }
 
-// The Frobenius norm of term(i, j). Where the squares leave the range, it goes by a common unit.
+RX_FUNCTION Lane squared_norm(In<Matrix> given) {
+  const Matrix matrix = by_rows(given);
+  return sum_of_squares(matrix, [=](int i, int j) { return matrix(i, j); });
+}
+
+// Where the squares leave the range, a norm goes by a common unit.
 template <class Term>
-RX_INLINE Lane norm_of(const Matrix& shape, Term term) {
-  const Lane squares = sum_of_squares(shape, term);
-  if (!any((squares < kSmallest / kEps) | (squares > kLargest))) return root(squares);
+RX_FUNCTION Lane norm_in_units(Matrix shape, Term term, Lane squares) {
   Lane size = 0;
   RX_EACH(i, j, shape) size = larger(magnitude(term(i, j)), size);
   if (!any(size > 0)) return squares;
@@ -141,16 +214,28 @@ RX_INLINE Lane norm_of(const Matrix& shape, Term term) {
   return unit * root(sum_of_squares(shape, [&](int i, int j) { return term(i, j) * factor; }));
 }
 
-RX_FUNCTION Lane norm_of_entries(Matrix matrix) {
-  return norm_of(matrix, [&](int i, int j) { return matrix(i, j); });
+// The Frobenius norm of term(i, j).
+template <class Term>
+RX_INLINE Lane norm_of(const Matrix& shape, Term term) {
+  const Lane squares = sum_of_squares(shape, term);
+  if (!any((squares < kSmallest / kEps) | (squares > kLargest))) return root(squares);
+  return norm_in_units(shape, term, squares);
+}
+
+RX_FUNCTION Lane norm_of_entries(In<Matrix> given) {
+  const Matrix matrix = by_rows(given);
+  return norm_of(matrix, [=](int i, int j) { return matrix(i, j); });
 }
 
 // Frobenius's, as are all norms here. That of an absent matrix is zero.
-RX_INLINE Lane norm(const Matrix& matrix) { return matrix ? norm_of_entries(matrix) : 0; }
+RX_INLINE Lane norm(const Matrix& matrix) {
+  return matrix.rows && matrix.columns ? norm_of_entries(matrix) : 0;
+}
 
 // The norm of diag(weights) M diag(weights).
-RX_FUNCTION Lane weighted_norm(Matrix matrix, Matrix weights) {
-  return norm_of(matrix, [&](int i, int j) { return matrix(i, j) * weights[i] * weights[j]; });
+RX_FUNCTION Lane weighted_norm(In<Matrix> given, In<Matrix> weights) {
+  const Matrix matrix = by_rows(given);
+  return norm_of(matrix, [=](int i, int j) { return matrix(i, j) * weights[i] * weights[j]; });
 }
 
 RX_FUNCTION Lane distance(Matrix a, Matrix b) {
@@ -180,15 +265,15 @@ RX_FUNCTION Lane squared_stretch(Matrix matrix) {
 }
 
 // It passes over NaN.
-RX_FUNCTION Lane largest(Matrix matrix) {
+RX_FUNCTION Lane largest(In<Matrix> matrix) {
   Lane found = 0;
-  RX_EACH(i, j, matrix) found = larger(magnitude(matrix(i, j)), found);
+  for_each(matrix, [&](int i, int j) { found = larger(magnitude(matrix(i, j)), found); });
   return found;
 }
 
-RX_FUNCTION Mask is_finite(Matrix matrix) {
+RX_FUNCTION Mask is_finite(In<Matrix> matrix) {
   Mask finite = everywhere();
-  RX_EACH(i, j, matrix) finite &= is_finite(matrix(i, j));
+  for_each(matrix, [&](int i, int j) { finite &= is_finite(matrix(i, j)); });
   return finite;
 }
 

@@ -115,7 +115,8 @@ class Newton {
   }
 
  private:
-  // The solution of the closed loop's Lyapunov equation, with E divided out. `loop` is destroyed.
+  // The solution of the closed loop's Lyapunov equation, with E divided out.
+  // Without factors, `loop` is destroyed.
   RX_FUNCTION Smith correct(In<Matrix> change, In<Matrix> loop, Lane tolerance, Mask running,
                             Arena arena) const {
     if (factors_) return factors_->solve(change, eq_, tolerance, running, arena);
@@ -171,8 +172,8 @@ class Newton {
 
     // The correction solves the closed loop's Lyapunov equation, with the residual on the right.
     const Matrix change = found.residual;
-    const Matrix loop = closed_loop(eq_, k_, arena);
-    const Matrix reduced_loop = reduced_copy(eq_, loop, arena);
+    const Matrix loop = factors_ ? eq_.a : closed_loop(eq_, k_, arena);
+    const Matrix reduced_loop = factors_ ? eq_.reduced_a : reduced_copy(eq_, loop, arena);
     const Lane loop_size = norm(reduced_loop);
     const Magnitudes sizes(eq_);
     const Lane loop_terms = sizes.loop_terms(norm(k_));

@@ -76,7 +76,7 @@ struct Powers {
 
 // Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
 // `tolerance`. `x` holds `right` on entry. Without an `x` it only tells whether C is stable.
-RX_FUNCTION Smith solve_by_smith(Matrix x, int symmetry, Powers& powers, Lane tolerance,
+RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lane tolerance,
                                  Mask running, Arena arena) {
   Matrix power = powers.first;
   Matrix spare = arena.like(power);

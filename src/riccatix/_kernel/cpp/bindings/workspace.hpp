@@ -1,0 +1,56 @@
+// One thread's scratch memory on a CPU.
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace riccatix {
+namespace {
+
+// It is zeroed, because the padding is computed with, and stray denormals in it would be slow.
+class Workspace {
+ public:
+  explicit Workspace(size_t bytes) {
+#if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
+    // Few jobs touch all of it, and faults of small pages would take a twentieth of their time.
+    if (bytes >= 2 * kHugePage) {
+      mapped_ = bytes + kHugePage;
+      memory_ = mmap(nullptr, mapped_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+      if (memory_ == MAP_FAILED) memory_ = nullptr;
+      if (memory_) madvise(memory_, mapped_, MADV_HUGEPAGE);
+      return;
+    }
+#endif
+    memory_ = calloc(bytes + kCacheLine, 1);
+  }
+  Workspace(const Workspace&) = delete;
+  Workspace& operator=(const Workspace&) = delete;
+
+  ~Workspace() {
+#ifdef __linux__
+    if (mapped_ && memory_) munmap(memory_, mapped_);
+#endif
+    if (!mapped_) free(memory_);
+  }
+
+  // Null if there was no memory.
+  void* start() const {
+    const uintptr_t offset =
+        -reinterpret_cast<uintptr_t>(memory_) % (mapped_ ? kHugePage : kCacheLine);
+    return memory_ ? static_cast<char*>(memory_) + offset : nullptr;
+  }
+
+ private:
+  static constexpr size_t kCacheLine = 64;
+  static constexpr size_t kHugePage = 1 << 21;
+
+  void* memory_ = nullptr;
+  size_t mapped_ = 0;
+};
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,70 @@
+"""Large equations, whose products go to BLAS."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import error_of
+from families import plain
+
+import riccatix as rx
+from riccatix._kernel import cpu
+
+EPS = np.finfo(float).eps
+
+
+@pytest.mark.parametrize("n", [67, cpu.MIN_BLAS_ORDER + 13])
+@pytest.mark.parametrize("form", ["definite", "low rank", "descriptor"])
+def test_the_kernel_agrees_with_the_array_code(solve, n, form, monkeypatch, rng):
+    data = plain(rng, n, n // 3, e=form == "descriptor", s=form == "descriptor")
+    if form == "low rank":
+        data["q"] = data["b"] @ data["b"].T
+    found, single = (solve(**data, method="doubling", workers=workers) for workers in (3, 1))
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    wanted = solve(**data)
+    for solution in (found, single):
+        assert error_of(solution.x, wanted.x) <= 2 * EPS
+        assert error_of(solution.gain, wanted.gain) <= 1e-12
+
+
+@pytest.mark.parametrize("n", [67, cpu.MIN_BLAS_ORDER + 13])
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("is_stable", [False, True])
+def test_a_known_solution_in_mixed_units(n, discrete, is_stable, rng):
+    a, x = rng.integers(-8, 9, (2, n, n)) / 128
+    a, x = a + np.eye(n) * (1 - is_stable) / 2 - np.eye(n) * (not discrete) * is_stable, x + x.T
+    q = x - a @ x @ a.T if discrete else -a @ x - x @ a.T
+    units = 2.0 ** rng.integers(-20, 20, (n, 1))
+    found = (rx.dlyap if discrete else rx.lyap)(a * units / units.T, q * units * units.T)
+    assert error_of(found.x / units / units.T, x) <= 4 * EPS
+
+
+THREADS = """
+import sys, numpy as np, riccatix as rx
+a = np.random.default_rng(0).standard_normal((400, 400)) / 25
+rx.dlyap(a[:99, :99], 1)
+print("scipy.linalg" in sys.modules)
+if sys.argv[1] == "jax":
+    import jax
+    solve = jax.jit(lambda a: rx.dlyap(a, 1, workers=1).x)
+else:
+    solve = lambda a: rx.dlyap(a, 1, workers=1).x
+import threadpoolctl
+from riccatix._kernel import cpu
+class Recording:
+    borrow_blas, xla_capsule = cpu.native.borrow_blas, cpu.native.xla_capsule
+    run_job = cpu.native.run
+    def run(*arguments):
+        print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+        return Recording.run_job(*arguments)
+cpu.native = Recording
+np.asarray(solve(a))
+"""
+
+
+@pytest.mark.parametrize("library", ["numpy", pytest.param("jax", marks=pytest.mark.jax)])
+def test_blas_is_loaded_late_and_heeds_workers(library):
+    pytest.importorskip(library)
+    output = subprocess.check_output([sys.executable, "-c", THREADS, library], text=True)
+    assert output.split() == ["False", "1"]
