@@ -22,7 +22,7 @@ def show_config() -> None:
     elif not switched_on():
         kernel = "turned off by RICCATIX_KERNEL=0"
     else:
-        kernel = f"compiled, {cpu.instruction_set}, up to order {cpu.MAX_ORDER}"
+        kernel = f"compiled, {cpu.instruction_set}, up to order {cpu.MAX_KERNEL_ORDER}"
     lines = {
         "riccatix": __version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
