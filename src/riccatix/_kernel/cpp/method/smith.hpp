@@ -47,16 +47,16 @@ struct Powers {
   Matrix first, sizes;
   // M = (C - sI)⁻¹, in continuous time.
   Matrix resolvent;
-  Lane shift = 0;
   int count = 1;
 
   Powers() = default;
 
   // It takes over `loop`. With room for more, that must be the last matrix that `arena` gave.
   RX_FUNCTION Powers(Matrix loop, bool discrete, Lane shift, int room, Mask running, Arena& arena)
-      : first(loop), shift(shift) {
+      : first(loop) {
     for (int i = 1; i < room; ++i) arena.like(loop);
-    sizes = arena.vector(room);
+    sizes = arena.vector(room + 1).block(0, 0, 1, room);
+    sizes[room] = shift;
     if (!discrete) {
       // P = I + 2sM
       resolvent = copy_of(loop, arena);
@@ -68,6 +68,9 @@ struct Powers {
     fill_where(!running, first, 0);
     sizes[0] = squared_norm(first);
   }
+
+  // It is kept behind the sizes, since a GPU's stack is small.
+  RX_INLINE Lane shift() const { return sizes[sizes.columns]; }
 
   RX_INLINE Matrix operator[](int i) const {
     return first.block(i * first.rows, 0, first.rows, first.rows);
@@ -84,10 +87,10 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
   Smith found;
   if (powers.resolvent) {
     // X ← 2s M'XM
-    found.lift = 2 * powers.shift * squared_stretch(powers.resolvent);
+    found.lift = 2 * powers.shift() * squared_stretch(powers.resolvent);
     if (x) {
       product(spare, x, powers.resolvent);
-      multiply(spare, 2 * powers.shift);
+      multiply(spare, 2 * powers.shift());
       product(x, powers.resolvent.transposed(), spare, symmetry);
     }
   }
@@ -150,7 +153,7 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
 RX_FUNCTION Mask has_large_trace(const Powers& powers, Lane terms) {
   const int n = powers.first.rows;
   if (powers.resolvent)
-    terms = (terms + powers.shift) * norm(powers.resolvent) * (1 + root(powers.sizes[0]));
+    terms = (terms + powers.shift()) * norm(powers.resolvent) * (1 + root(powers.sizes[0]));
   Lane error = kDoubleEps * n * terms;
   Mask found = nowhere();
   for (int k = 0; k < powers.count; ++k) {
