@@ -7,6 +7,8 @@ The rules are those of CuPy 14.2 and array-api-compat 1.16:
 - An operator is left to the other operand if that one's `__array_ufunc__` is None.
 - Only `asarray` heeds `device=`. All other new arrays land on the current device.
 - A nested list holds only CuPy arrays or none.
+- `asarray` copies memory of another device to the current one, and refuses a null pointer.
+- Without NVRTC, array code fails as a module does.
 """
 
 import operator
@@ -28,7 +30,18 @@ from riccatix._kernel import cuda
 FUNCTIONS = (
     *("abs", "all", "any", "astype", "clip", "concat", "conj", "exp", "full_like", "imag"),
     *("isfinite", "isnan", "max", "maximum", "min", "minimum", "ones_like", "real", "sqrt"),
-    *("stack", "sum", "take", "where", "zeros_like"),
+    *(
+        "argmin",
+        "ceil",
+        "log2",
+        "sign",
+        "stack",
+        "sum",
+        "take",
+        "take_along_axis",
+        "where",
+        "zeros_like",
+    ),
 )
 #: These make views, which need no device.
 VIEWS = ("broadcast_to", "matrix_transpose", "reshape")
@@ -47,7 +60,7 @@ _checked = {}
 class _State(threading.local):
     """As in CuPy, each thread has its own current device and stream."""
 
-    device = stream = host_device = 0
+    device = stream = 0
     linalg = "raise"
     free_bytes = 1 << 32
 
@@ -101,6 +114,7 @@ def _wrap(value):
 
 def _on_device(function, waits=False):
     def call(*arguments, **options):
+        simulated_cuda.require_nvrtc()
         traffic["waits"] += waits
         options = {name: _unwrap(value) for name, value in options.items()}
         with np.errstate(all="ignore"):
@@ -191,7 +205,8 @@ def asarray(source, *, device=None, copy=None):
         # Another library's device memory, which in the tests is its CPU memory.
         if hasattr(source, "data_ptr") and source.numel() and not source.data_ptr():
             raise ValueError("CuPy refuses a null pointer")
-        return ndarray(np.asarray(source), state.host_device)
+        is_here = source.__dlpack_device__()[1] == state.device
+        return ndarray(np.asarray(source) if is_here else np.asarray(source).copy(), state.device)
     traffic["uploads"] += 1
     return ndarray(np.array(source), state.device if device is None else device.id)
 
@@ -261,7 +276,9 @@ cupy = _module(
     ndarray=ndarray,
     asarray=asarray,
     cuda=SimpleNamespace(
-        Device=Device, Stream=Stream, runtime=SimpleNamespace(getDeviceCount=lambda: 2)
+        Device=Device,
+        Stream=Stream,
+        runtime=SimpleNamespace(getDeviceCount=lambda: 2, getDevice=lambda: state.device),
     ),
     get_default_memory_pool=lambda: _pool,
     RawModule=partial(simulated_cuda.RawModule, state),

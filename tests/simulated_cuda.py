@@ -6,6 +6,9 @@ import os
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 CUDA_WORDS = """
 #include <math.h>
@@ -32,8 +35,23 @@ extern "C" void launch(unsigned blocks, unsigned threads, riccatix::Job* job, lo
 }
 """
 
-#: The stream and the workspace of each launch.
+
+class Launch(NamedTuple):
+    stream: int
+    members: int
+    workspace_bytes: int
+    #: Of each thread's share of the workspace: its size, and how far it was touched, in doubles.
+    reserved: int
+    touched: int
+
+
 launches = []
+has_nvrtc = True
+
+
+def require_nvrtc():
+    if not has_nvrtc:
+        raise RuntimeError("CuPy failed to load libnvrtc")
 
 
 class CompileException(Exception):
@@ -71,7 +89,8 @@ class RawModule:
         self.state, self.code = state, code
 
     def get_function(self, name):
-        library = _compiled(self.code)
+        require_nvrtc()
+        library, parts = _compiled(self.code), 1 + ("#define RX_EXTENDED 1" in self.code)
         getattr(library, name)
 
         def argument(value):
@@ -83,10 +102,17 @@ class RawModule:
         def launch(grid, block, arguments):
             job, *rest = arguments
             assert (job.size, job.nbytes) == (1, library.job_size())
-            workspace = rest[2].values
-            launches.append((self.state.stream, workspace.ctypes.data))
+            workspace, members = rest[2].values, int(rest[1] - rest[0])
+            reserved = parts * int(job["workspace"][0])
             # Device memory is not cleared. These bytes are NaN.
-            workspace[: 1 << 22] = 0xFF
+            watched = workspace[: max(1 << 22, 2 * 32 * 8 * reserved)]
+            watched[:] = 0xFF
             library.launch(*grid, *block, ctypes.c_void_p(job.ctypes.data), *map(argument, rest))
+            touched = 0
+            if members <= 32:
+                # One warp works, so every test of a small batch holds the reserve to its bound.
+                touched = -(-np.flatnonzero(watched != 0xFF).max(initial=0) // (32 * 8))
+                assert touched <= reserved, "a thread left its workspace"
+            launches.append(Launch(self.state.stream, members, workspace.size, reserved, touched))
 
         return launch

@@ -59,7 +59,7 @@ def test_a_few_threads_stride_over_a_grid(solve, dtype, monkeypatch, rng):
 
 @pytest.mark.usefixtures("no_array_route")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (12, 4), (32, 32), (3, 32), (cuda.MAX_ORDER,) * 2])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (12, 4), (3, 32), (cuda.MAX_ORDER,) * 2])
 def test_one_module_serves_every_size(solve, n, m, dtype, rng):
     assert_as_on_the_cpu(solve, plain(rng, n, m, (2,), e=n > 3, s=n > 3, dtype=dtype))
 
@@ -148,7 +148,8 @@ def test_the_reference_cases():
         case
         for collection in ("benchmarks", "stress", "reports")
         for case in cases.load(collection)
-        if case.expect == "solution" and max(case.data["b"].shape) <= cuda.MAX_ORDER // 2
+        if case.expect == "solution"
+        and max(case.data["b"].shape) <= cuda.MAX_ORDER // (1 + np.iscomplexobj(case.x))
     ]
     solutions = [getattr(rx, case.kind)(**put(case.data)) for case in suited]
     assert len(suited) > 200
@@ -189,7 +190,7 @@ def test_a_faulty_kernel_warns_once_and_the_array_code_takes_over(fault, cause, 
 def test_a_launch_that_finds_no_memory_costs_only_its_call(monkeypatch, rng):
     data = plain(rng, 4, 2, (3,))
     with monkeypatch.context() as patch:
-        patch.setattr(cuda, "scratch_bytes", lambda job: 100)
+        patch.setattr(cuda, "scratch_bytes", lambda job, free_bytes: 100)
         with pytest.warns(rx.RiccatiWarning, match="does this call's work. MemoryError"):
             assert rx.dare(**put(data)).ok.get().all()
     monkeypatch.delattr(array_code, "fill")
@@ -213,7 +214,7 @@ def test_jax_hands_its_buffers_and_stream_to_the_launcher(monkeypatch, rng):
 
     def loss(a, data):
         solution = jax.vmap(lambda a, data: rx.dare(**{**data, "a": a}))(a, data)
-        return solution.gain.sum() + abs(solution.poles).sum()
+        return solution.gain.sum() * abs(jax.lax.stop_gradient(solution.poles)).sum()
 
     def gradient():
         jax.clear_caches()
@@ -229,13 +230,14 @@ def test_jax_hands_its_buffers_and_stream_to_the_launcher(monkeypatch, rng):
     monkeypatch.setattr(
         cuda, "run", lambda lib, job, *rest: sizes.append(job.size) or run(lib, job, *rest)
     )
+    gradient()
     simulated_cuda.launches.clear()
     found = gradient()
     np.testing.assert_allclose(found, wanted, rtol=1e-9)
     jax.clear_caches()
     assert found.sharding.spec[0] == "members"
     assert set(sizes) == {2}
-    assert {stream for stream, _ in simulated_cuda.launches} == {77}
+    assert {launch.stream for launch in simulated_cuda.launches} == {77}
 
 
 @pytest.mark.jax
@@ -265,8 +267,9 @@ def test_pytorch_hands_its_tensors_and_stream_to_the_launcher(monkeypatch, rng):
     wanted = gradients()
     monkeypatch.setattr(torch_operator, "CUDA_DEVICES", ("cpu",))
     monkeypatch.setattr(torch_operator, "_stream_of", lambda device: 55)
+    gradients()
     simulated_cuda.launches.clear()
     torch.testing.assert_close(gradients(), wanted)
-    assert {stream for stream, _ in simulated_cuda.launches} == {55}
+    assert {launch.stream for launch in simulated_cuda.launches} == {55}
     # The gradient of a sign is a tensor of zeros that has no memory.
     assert not torch.autograd.grad(rx.care(**data).x.sgn().sum(), data["a"])[0].any()

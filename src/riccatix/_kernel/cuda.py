@@ -1,8 +1,8 @@
 """The kernel on a GPU, through CuPy. A module is trusted only after it has passed a check."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,28 @@ from .._status import warn
 from .._task import SOLVE, Operands
 from .._typing import Advance, Array
 from . import cuda_source, switched_on
-from .cuda_check import WrongResult, check
-from .jobs import OUT_OF_MEMORY, SOME_EXTENDED, Job
+from .cuda_check import check
+from .jobs import SOME_EXTENDED, Job
 
-#: The most states or inputs of the real equation. A complex one counts twice.
-#: On a GPU a matrix's extents are single bytes, and the largest is 2 (n + m).
-MAX_ORDER = 60
+#: The most states or inputs of the real equation. A complex one counts twice. A thread waits for
+#: each of its loads, so by a model of that latency the array code is level here, and 2 to 6 times
+#: as fast at 60. The kernel itself works up to 60, where a matrix's extents fill their byte.
+MAX_ORDER = 32
 WARP = 32
 THREADS_PER_BLOCK = 64
 # About as many as a large GPU keeps resident at the kernel's use of registers.
 MAX_THREADS = 1 << 15
 MAX_WORKSPACE_BYTES = 1 << 30
-# Short launches keep a display's watchdog quiet.
+# The rest of the free memory is left to the caller.
+FREE_MEMORY_SHARE = 0.25
+# A thread's work in one launch, where a member counts as (n + m / 2 + 4)^3. By that model it is a
+# tenth of a second: Ctrl-C is heard, and hard members stay within a display's 2 s watchdog.
+WORK_PER_LAUNCH = 150_000
+# Tiny members are bound by throughput instead.
 MEMBERS_PER_THREAD = 32
+EXTENDED_SLOWDOWN = 25
 
-#: Gives at least so many bytes of device memory, from the caller's pool.
+#: Gives device memory from the caller's pool: so many bytes, or what was set aside before.
 Scratch = Callable[[int], Array]
 
 _lock = threading.RLock()
@@ -54,12 +61,38 @@ def takes(job: Job) -> bool:
     return job.code is not None and not by_schur and max(job.states, job.inputs) <= MAX_ORDER
 
 
-def scratch_bytes(job: Job) -> int:
-    """Enough for a warp in extended precision. The kernel runs as many warps as fit."""
-    n, m = job.states, job.inputs
-    per_thread = 8 * (62 * n * n + 32 * n * m + 12 * m * m + 128 * (n + m))
-    threads = min(job.size, MAX_THREADS, MAX_WORKSPACE_BYTES // per_thread)
-    return max(-(-threads // WARP), 2) * WARP * per_thread
+def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
+    """Enough for a warp in extended precision, at least. The kernel runs as many warps as fit."""
+    per_warp = _bytes_per_warp(job)
+    most = int(min(MAX_WORKSPACE_BYTES, FREE_MEMORY_SHARE * free_bytes)) // per_warp
+    return max(min(-(-min(job.size, MAX_THREADS) // WARP), most), 2) * per_warp
+
+
+def _bytes_per_warp(job: Job) -> int:
+    return WARP * 8 * cuda_source.workspace_entries(job)
+
+
+def is_ready(lib: Backend, extended: bool = False) -> bool:
+    """Whether that module works on this device. The first call compiles and checks it."""
+    if lib.device.id in distrusted:
+        return False
+    try:
+        _module(lib, extended)
+    except Exception as error:  # the compiler, the driver and the pool each have their own
+        _give_up(lib, error, for_good=not isinstance(error, MemoryError))
+        return False
+    return True
+
+
+def _give_up(lib: Backend, error: Exception, for_good: bool) -> None:
+    cause = f"{type(error).__name__}: {error}"
+    if for_good:
+        distrusted[lib.device.id] = cause
+    extent = "does all the work there" if for_good else "does this call's work"
+    warn(
+        f"the CUDA kernel is not used on device {lib.device.id}, "
+        f"so the slower array code {extent}. {cause}"
+    )
 
 
 def run(
@@ -71,24 +104,33 @@ def run(
     scratch: Scratch | None = None,
 ) -> int | None:
     """Fill the results and return the summary bits, or None if the array code must do the work."""
-    device = lib.device.id
-    if device in distrusted:
+    if not is_ready(lib):
         return None
     try:
-        size = scratch_bytes(job)
-        workspace = scratch(size) if scratch else lib.empty((size,), lib.dtype("uint8"))
-        return _launch(partial(_module, lib), lib, job, operands, results, workspace, advance)
-    except Exception as error:  # the compiler, the driver and the pool each have their own
-        cause = f"{type(error).__name__}: {error}"
-        lasting = isinstance(error, WrongResult) or type(error).__name__ == "CompileException"
-        if lasting:
-            distrusted[device] = cause
-        extent = "does all the work there" if lasting else "does this call's work"
-        warn(
-            f"the CUDA kernel is not used on device {device}, "
-            f"so the slower array code {extent}. {cause}"
-        )
+        size = scratch_bytes(job, lib.memory_limit())
+        workspace = scratch(size) if scratch else None
+        if workspace is None or workspace.size < 2 * _bytes_per_warp(job):
+            workspace = lib.empty((size,), lib.dtype("uint8"))
+        job.mark_unsolved(results)
+
+        def module(extended: bool) -> Any:
+            return _module(lib, extended) if is_ready(lib, extended) else None
+
+        return _launch(module, lib, job, operands, results, workspace, advance)
+    except Exception as error:
+        _give_up(lib, error, for_good=False)
         return None
+
+
+def _members_per_launch(job: Job, workspace: Array, extended: bool) -> tuple[int, int]:
+    """The threads that fit, and how many members they take in one launch."""
+    fitting = workspace.size // (_bytes_per_warp(job) * (1 + extended)) * WARP
+    if not fitting:
+        raise MemoryError("the workspace is too small for one warp")
+    threads = min(job.size, MAX_THREADS, fitting)
+    work = (job.states + job.inputs // 2 + 4) ** 3 * (1 + job.task.is_derivative)
+    rounds = WORK_PER_LAUNCH // (work * (EXTENDED_SLOWDOWN if extended else 1))
+    return threads, threads * max(1, min(rounds, MEMBERS_PER_THREAD))
 
 
 def _launch(
@@ -100,23 +142,27 @@ def _launch(
     workspace: Array,
     advance: Advance = None,
     only_extended: bool = False,
-) -> int:
-    """It waits for the device once a launch, to read the summary."""
-    packed, threads = cuda_source.pack_job(job, operands, results), min(job.size, MAX_THREADS)
-    grid, block = (-(-threads // THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,)
-    size, found = min(job.size, threads * MEMBERS_PER_THREAD), 0
-    marks = lib.zeros((size,), lib.dtype("uint8")) + only_extended
+) -> int | None:
+    """It waits for the device once a launch, to read the summary. None if a module is missing."""
+    packed, room = cuda_source.pack_job(job, operands, results), np.int64(workspace.size)
+    _, size = _members_per_launch(job, workspace, extended=False)
+    marks, found = lib.zeros((min(size, job.size),), lib.dtype("uint8")) + only_extended, 0
     for start in range(0, job.size, size):
         stop, bits = min(start + size, job.size), SOME_EXTENDED * only_extended
         for extended in (False, True)[only_extended:]:
             if extended and not bits & SOME_EXTENDED:
                 break
+            if (entry := module(extended)) is None:
+                return None
+            threads, step = _members_per_launch(job, workspace, extended)
+            grid, block = (-(-threads // THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,)
             summary = lib.zeros((), lib.dtype("int32"))
-            bounds, room = (np.int64(start), np.int64(stop)), np.int64(workspace.size)
-            module(extended)(grid, block, (packed, *bounds, workspace, room, marks, summary))
+            for first in range(start, stop, step):
+                bounds = np.int64(first), np.int64(min(first + step, stop))
+                entry(
+                    grid, block, (packed, *bounds, workspace, room, marks[first - start :], summary)
+                )
             bits |= int(summary)
-        if bits & OUT_OF_MEMORY:
-            raise MemoryError("the workspace is too small for one warp")
         found |= bits
         if advance:
             advance(stop - start)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._task import Operands
+from .._task import ADJOINT, POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands
 from .._typing import Array
 from .jobs import KIND_BITS, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Job
 
@@ -22,10 +22,23 @@ _JOB = np.dtype(
     [
         *((name, "i8") for name in ("kind", "flags", "rank")),
         ("shape", "i8", MAX_RANK),
+        ("workspace", "i8"),
         ("operands", _OPERAND, SLOT_COUNT),
         ("results", "u8", MAX_RESULTS),
     ]
 )
+
+#: For each kind of job, the most matrices of n x n, n x m and m x m entries, and then the vectors.
+#: They are a fifth above the most that was seen.
+_MATRICES = {
+    SOLVE: (26, 20, 11),
+    RESIDUAL: (12, 5, 4),
+    RECHECK: (12, 6, 3),
+    POLES: (26, 22, 8),
+    TANGENT: (43, 16, 9),
+    ADJOINT: (52, 13, 10),
+}
+_VECTORS = 24
 
 
 @cache
@@ -50,6 +63,13 @@ def source(extended: bool) -> str:
     return text.encode("ascii", "ignore").decode()
 
 
+def workspace_entries(job: Job) -> int:
+    """How many numbers one thread needs at its deepest. The simulation holds each job to this."""
+    n, m = job.states, job.inputs
+    square, oblong, small = _MATRICES[job.task.kind]
+    return square * n * n + oblong * n * m + small * m * m + _VECTORS * (n + m)
+
+
 def pack_job(job: Job, operands: Operands, results: Sequence[Array]) -> Array:
     """The `Job` of job.hpp for CuPy arrays, as an array of one struct, which is passed by value."""
     assert job.code is not None
@@ -57,6 +77,7 @@ def pack_job(job: Job, operands: Operands, results: Sequence[Array]) -> Array:
     fields, rank = packed[0], len(job.batch)
     fields["flags"], fields["kind"] = divmod(job.code, 1 << KIND_BITS)
     fields["rank"], fields["shape"][:rank] = rank, job.batch
+    fields["workspace"] = workspace_entries(job)
     for place, result in enumerate(job.in_places(results)):
         fields["results"][place] = result.data.ptr if result is not None and result.size else 0
     for operand, matrix in zip(fields["operands"], operands.arrays, strict=False):

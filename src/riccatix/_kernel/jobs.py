@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from .._backends.dtypes import ResultTypes, is_complex, is_single, result_types
 from .._equation import MATRIX_NAMES, Outcome, Output, common_batch, remembered
+from .._status import NOT_CONVERGED
 from .._task import POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
 from .._typing import Array, Shape
 
@@ -46,6 +47,11 @@ class Job:
     result_types: ResultTypes
     #: Whether the kernel does it in one short call, on one thread and with no progress bar.
     is_small: bool
+
+    def mark_unsolved(self, results: Sequence[Array]) -> None:
+        """Fresh memory is often zero, which would read as OK if a launch did not reach it."""
+        if self.task.kind == SOLVE:
+            Outcome(*results).status[...] = NOT_CONVERGED
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array | None, ...]:
         return tuple(

@@ -87,6 +87,8 @@ struct Operand {
 struct Job {
   Index kind, flags;
   Index rank, shape[kMaxRank];
+  // On a GPU, how many lanes of scratch memory each thread has.
+  Index workspace;
   Operand operands[kSlotCount];
   // Contiguous, and null if not wanted. Each job says what they are.
   char* results[kMaxResults];

@@ -10,12 +10,11 @@ extern "C" __global__ void riccatix_run(const __grid_constant__ riccatix::Job jo
                                         char* workspace, riccatix::Index workspace_bytes,
                                         char* needs_extended, int* summary) {
   using namespace riccatix;
-  const Index lanes_per_warp = kInterleave * workspace_size(job);
+  const Index lanes_per_warp = kInterleave * job.workspace;
   const Index fitting = workspace_bytes / (lanes_per_warp * Index(sizeof(Lane))) * kInterleave;
   const Index launched = Index(gridDim.x) * blockDim.x;
   const Index thread_count = fitting < launched ? fitting : launched;
   const Index thread = Index(blockIdx.x) * blockDim.x + threadIdx.x;
-  if (thread_count == 0) atomicOr(summary, int(kOutOfMemory));
   if (thread >= thread_count) return;
 
   // Every thread writes the same value before it reads it.

@@ -6,6 +6,19 @@
 namespace riccatix {
 namespace {
 
+// How many lanes of scratch memory a job needs at its deepest. `nox -s sanitizers` checks it.
+Index workspace_size(const Job& job) {
+  const int n = job.states();
+  const int m = job.inputs();
+  const Index square = Index(n) * row_length(n);
+  const Index oblong = Index(m) * row_length(n) + Index(n) * row_length(m);
+  const Index small = Index(m) * row_length(m);
+  const Index rows = (kMaxPanel + 24 + kKeptPowers) * Index(row_length(2 * (n + m)));
+  const bool differentiates = job.kind == kTangent || job.kind == kAdjoint;
+  const int powers = differentiates || m == 0 ? kKeptPowers : 0;
+  return ((differentiates ? 60 : 40) + powers) * square + 14 * oblong + 10 * small + rows;
+}
+
 // Collects members until they fill a lane, separately for each pass.
 class Collector {
  public:

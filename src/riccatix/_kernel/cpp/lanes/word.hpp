@@ -140,7 +140,9 @@ RX_ON_BOTH(+)
 RX_ON_BOTH(-)
 RX_ON_BOTH(*)
 RX_ON_BOTH(/)
-RX_ON_BOTH(&) RX_ON_BOTH(|) RX_ON_BOTH(>>)
+RX_ON_BOTH(&)
+RX_ON_BOTH(|)
+RX_ON_BOTH(>>)
 
     using Vectors = Twice<Vector>;
 
