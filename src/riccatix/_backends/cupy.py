@@ -82,13 +82,20 @@ class _ForeignStream:
         return 0, self._handle
 
 
+def backend_on(device: int) -> CuPyBackend:
+    return CuPyBackend(xp, cupy.cuda.Device(device))
+
+
 @contextmanager
-def on_stream(device: int, handle: int) -> Iterator[None]:
-    """Queues CuPy's work on another library's stream."""
-    with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(_ForeignStream(handle)):
-        yield
+def beside(buffer: Any, stream: int) -> Iterator[CuPyBackend]:
+    """CuPy's work goes to the device of another library's buffer, and to that library's stream."""
+    lib = backend_on(int(buffer.__dlpack_device__()[1]))
+    with lib.computing(), cupy.cuda.Stream.from_external(_ForeignStream(stream)):
+        yield lib
 
 
 def view_of(buffer: Any) -> Array:
-    """Another library's device memory as a CuPy array, with no copy."""
+    """Another library's memory as a CuPy array. CuPy would copy it from any other device."""
+    if (device := int(buffer.__dlpack_device__()[1])) != cupy.cuda.runtime.getDevice():
+        raise ValueError(f"an array is on GPU {device}, but the others are not")
     return cupy.asarray(buffer)

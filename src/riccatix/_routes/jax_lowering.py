@@ -19,7 +19,6 @@ from .._backends.jax.members import (
     Operation,
     Target,
     broadcast_members,
-    has_several_devices,
     lower_traced,
     split_by_members,
 )
@@ -46,7 +45,7 @@ def lower(target: Target, operation: Operation, context: Any, values: Any) -> An
     task, kernel = operation.settings
     job = _job_of(task, Operands.from_arrays(task, operation.spread(context.avals_in)))
     if kernel and not target.exported:
-        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and not cuda.why_unavailable():
+        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and _gpus_are_ready(job):
             return _lower_on_buffers(
                 _on_gpu, cuda.scratch_bytes(job), job, operation, context, values
             )
@@ -63,6 +62,23 @@ def lower(target: Target, operation: Operation, context: Any, values: Any) -> An
     with jax.enable_x64() if widens else nullcontext():
         traced = partial(_by_array_code, job, target)
         return lower_traced(lambda *given: traced(operation.spread(given)), context, values)
+
+
+def _gpus_are_ready(job: Job) -> bool:
+    """Every module is compiled now. A shard that did so later would keep the others waiting for
+    longer than XLA allows, and could no longer fall back to JAX's own array code.
+    """
+    if cuda.why_unavailable():
+        return False
+    from .._backends import cupy
+
+    devices = [d.local_hardware_id for d in jax.local_devices() if d.platform == "gpu"] or [0]
+    modules = (False, True) if job.task.kind == SOLVE or job.task.has_error_last else (False,)
+    for lib in map(cupy.backend_on, devices):
+        with lib.computing():
+            if not all(cuda.is_ready(lib, extended) for extended in modules):
+                return False
+    return True
 
 
 def _job_of(task: Task, operands: Operands) -> Job:
@@ -92,9 +108,8 @@ def _lower_on_buffers(
         work(job.task, execution, operands, outputs[:-1], outputs[-1])
 
     shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in job.result_types]
-    # The scratch memory is split with the batch, and each device's share must still hold a warp's.
-    devices = jax.device_count() if has_several_devices(context) else 1
-    room = jax.ShapeDtypeStruct((*job.batch, scratch * devices // job.size + 1), "uint8")
+    # The scratch memory is split with the batch, so that no device ever has more than all of it.
+    room = jax.ShapeDtypeStruct((*job.batch, -(-scratch // job.size) or 1), "uint8")
     call = buffer_callback(callback, [*shapes, room])
     return split_by_members(partial(lower_traced, call), context, values)[:-1]
 
@@ -108,10 +123,8 @@ def _on_gpu(
 ) -> None:
     from .._backends import cupy
 
-    workspace = cupy.view_of(scratch)
-    lib = cupy.backend_of(workspace)
-    with cupy.on_stream(lib.device.id, _stream_of(execution)), lib.computing():
-        operands = given.map(cupy.view_of)
+    with cupy.beside(scratch, _stream_of(execution)) as lib:
+        workspace, operands = cupy.view_of(scratch), given.map(cupy.view_of)
         results = [cupy.view_of(output) for output in outputs]
         eager.fill(lib, _job_of(task, operands), operands, results, lambda _: workspace)
 

@@ -29,7 +29,9 @@ def _at_once(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
     lib = backend_of(operands.equation.a)
     job = job_of(task, lib.dtype_name(operands.equation.a), operands)
     if lib.kind in CUDA_DEVICES and cuda.takes(job) and not cuda.why_unavailable():
-        return _on_cuda_kernel(job, operands)
+        found = _on_cuda_kernel(job, operands)
+        if found is not None:
+            return found
     if lib.on_cpu:
         results, summary = eager.run(HOST, job, operands.map(lib.to_host))
         return [*map(torch.from_numpy, results)], summary
@@ -37,21 +39,25 @@ def _at_once(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
         return eager.run(lib, job, operands.map(lib.constant))
 
 
-def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int]:
-    """On the tensors' own memory and stream, with a workspace from PyTorch's pool."""
+def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int] | None:
+    """On the tensors' own memory and stream, with a workspace from PyTorch's pool.
+
+    None if the kernel does not work. CuPy's array code may not either, so PyTorch's takes over.
+    """
     from .._backends import cupy
 
     owner = backend_of(tensors.equation.a)
-    results = allocate(owner, job.result_types, job.batch)
-    tensors = tensors.map(_in_memory)
-    lib = cupy.backend_of(cupy.view_of(results[0]))
-    with cupy.on_stream(lib.device.id, _stream_of(owner.device)), lib.computing():
-        operands = tensors.map(cupy.view_of)
-        views = [cupy.view_of(result) for result in results]
-        summary = eager.fill(
-            lib, job, operands, views, lambda size: cupy.view_of(owner.empty((size,), torch.uint8))
-        )
-    return results, summary
+    results, tensors = allocate(owner, job.result_types, job.batch), tensors.map(_in_memory)
+    job.mark_unsolved(results)
+
+    def scratch(size: int) -> Array:
+        return cupy.view_of(owner.empty((size,), torch.uint8))
+
+    with cupy.beside(results[0], _stream_of(owner.device)) as lib:
+        if not cuda.is_ready(lib):
+            return None
+        views = [*map(cupy.view_of, results)]
+        return results, eager.fill(lib, job, tensors.map(cupy.view_of), views, scratch)
 
 
 def _in_memory(tensor: torch.Tensor) -> torch.Tensor:
@@ -65,8 +71,15 @@ def _stream_of(device: torch.device) -> int:
     return int(torch.cuda.current_stream(device).cuda_stream)
 
 
+# It waits for the device, which a CUDA graph cannot capture. The tag came with PyTorch 2.8.
+_TAGS = {"tags": [torch.Tag.cudagraph_unsafe]} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+
+
 @torch.library.custom_op(
-    "riccatix::run", mutates_args=(), schema="(str description, Tensor[] given) -> Tensor[]"
+    "riccatix::run",
+    mutates_args=(),
+    schema="(str description, Tensor[] given) -> Tensor[]",
+    **_TAGS,
 )
 def _operator(description: str, given: Sequence[Array]) -> list[Array]:
     return list(_at_once(*from_description(description, given))[0])

@@ -162,7 +162,7 @@ def lower_traced(function: Callable[..., Sequence[Array]], context: Any, values:
         return lowering(context.replace(avals_in=plain), *values)
 
 
-def has_several_devices(context: Any) -> bool:
+def _has_several_devices(context: Any) -> bool:
     """Whether the partitioner is still to split this part of the program."""
     axes = context.module_context.axis_context
     if hasattr(axes, "manual_axes"):
@@ -179,7 +179,7 @@ def split_by_members(lower: Callable[[Any, Any], Any], context: Any, values: Any
     from jaxlib.mlir.dialects import sdy
 
     rank = context.avals_in[0].ndim - 2
-    if not (rank and has_several_devices(context)):
+    if not (rank and _has_several_devices(context)):
         return lower(context, values)
     batch = context.avals_out[0].shape[:rank]
     whole = [jax.core.ShapedArray(batch + m.shape[-2:], m.dtype) for m in context.avals_in]
