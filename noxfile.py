@@ -114,7 +114,7 @@ def gpu(session):
     if not shutil.which("nvidia-smi"):
         session.error("No GPU was found: nvidia-smi is missing. Nothing was tested.")
     (cuda,) = session.posargs or ["13"]
-    session.install(f".[cuda{cuda},torch,threads]", f"jax[cuda{cuda}]", *group("core-tests"))
+    session.install(f".[cuda{cuda},torch]", f"jax[cuda{cuda}]", *group("core-tests"))
     # JAX would take most of the memory for itself.
     session.run("python", "benchmarks/gpu.py", env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"})
 

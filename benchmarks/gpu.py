@@ -1,19 +1,29 @@
 """Whether it works on this GPU, as one report to paste: the backend suite, and the timing
-workload on each library's arrays beside the CPU kernel."""
+workload on each library's arrays beside the CPU kernel. It fails on any wrong result."""
 
+import os
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from tables import print_header, print_row, short
-from workload import KINDS, SIZES, best_times, distance, equations
+from workload import best_times, distance, equations
 
 import riccatix as rx
+from riccatix._kernel import cuda
 
-# A GPU needs a larger batch than a CPU to be busy.
-COPIES = 10
+#: States, inputs, batch, kind and dtype. A GPU needs a larger batch than a CPU to be busy.
+WORKLOADS = [
+    (n, m, batch, "dare", "float64")
+    for n, m, most in ((4, 2, 200_000), (12, 4, 40_000), (32, 8, 4000), (48, 12, 2000))
+    for batch in (30, 1000, most)
+]
+WORKLOADS += [(12, 4, 40_000, *rest) for rest in (("care", "float64"), ("dare", "float32"))]
 
 
 def on_cupy(solve, data):
@@ -57,14 +67,30 @@ def on_torch(solve, data):
 LIBRARIES = {"CuPy": on_cupy, "JAX": on_jax, "PyTorch": on_torch}
 
 
-def cell(library, solve, data, wanted):
+class Cell(NamedTuple):
+    text: str
+    is_right: bool
+
+
+def cell(library, solve, data, wanted, seconds=0.5):
     try:
         call, fetch = library(solve, data)
-        if (missed := distance(fetch(call()), wanted)) > 8 * np.finfo(wanted.dtype).eps:
-            return f"wrong by {missed:.0e}"
-        return short(1e6 * best_times(call)[0] / len(wanted))
+        if not (missed := distance(fetch(call()), wanted)) <= 8 * np.finfo(wanted.dtype).eps:
+            return Cell(f"WRONG by {missed:.0e}", False)
+        return Cell(short(1e6 * best_times(call, seconds=seconds)[0] / len(wanted)), True)
     except Exception as error:  # the report goes on, and says what failed
-        return f"{type(error).__name__}: {error}".splitlines()[0][:60]
+        return Cell(f"{type(error).__name__}: {error}".splitlines()[0][:60], False)
+
+
+def cells(solve, data, wanted):
+    """Each library on the kernel, whatever the order, and then in its own array code."""
+    with (
+        patch.object(cuda, "MAX_ORDER", 60),
+        warnings.catch_warnings(action="error", category=rx.RiccatiWarning),
+    ):
+        found = [cell(library, solve, data, wanted) for library in LIBRARIES.values()]
+    with patch.dict(os.environ, RICCATIX_KERNEL="0"):
+        return found + [cell(library, solve, data, wanted) for library in LIBRARIES.values()]
 
 
 def run_suite():
@@ -85,15 +111,16 @@ def report():
     print("GPU:", subprocess.getoutput(" ".join(query)))
     print(f"\nThe backend suite {'passed' if passed else 'FAILED'}.\n{summary}")
     print("\nMicroseconds per equation.")
-    print_header("n", "kind", "dtype", "CPU kernel", *LIBRARIES)
-    for n, m, batch in SIZES[:3]:
-        for dtype in ("float64", "float32"):
-            data = [matrix.astype(dtype) for matrix in equations(n, m, COPIES * batch)]
-            for kind in KINDS:
-                solve = getattr(rx, kind)
-                wanted, (on_cpu,) = solve(*data).x, best_times(partial(solve, *data))
-                cells = (cell(library, solve, data, wanted) for library in LIBRARIES.values())
-                print_row(n, kind, dtype, short(1e6 * on_cpu / len(wanted)), *cells)
+    routes = (f"{name}, {route}" for route in ("kernel", "arrays") for name in LIBRARIES)
+    print_header("n", "batch", "kind", "dtype", "CPU kernel", *routes)
+    for n, m, batch, kind, dtype in WORKLOADS:
+        data, solve = [matrix.astype(dtype) for matrix in equations(n, m, batch)], getattr(rx, kind)
+        wanted, (on_cpu,) = solve(*data).x, best_times(partial(solve, *data))
+        row = cells(solve, data, wanted)
+        passed = passed and all(found.is_right for found in row)
+        print_row(
+            n, batch, kind, dtype, short(1e6 * on_cpu / batch), *(found.text for found in row)
+        )
     print("----- to here -----")
     return passed
 

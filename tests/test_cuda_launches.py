@@ -1,0 +1,213 @@
+"""How the launchers use a GPU: its memory, its time, and the other GPUs. All is simulated."""
+
+import re
+import runpy
+import shutil
+from functools import partial
+from pathlib import Path
+
+import cupy_double
+import families
+import numpy as np
+import pytest
+import simulated_cuda
+from families import plain, with_g
+
+import riccatix as rx
+from riccatix import _routes
+from riccatix._backends import backend_of
+from riccatix._equation import Equation, Matrices, Options
+from riccatix._kernel import cuda, cuda_source
+from riccatix._kernel.jobs import job_of
+from riccatix._task import (
+    ADJOINT,
+    POLES,
+    RECHECK,
+    RESIDUAL,
+    SOLVE,
+    TANGENT,
+    Cotangents,
+    Operands,
+    Point,
+    Task,
+)
+
+pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="the simulation needs g++")
+
+
+@pytest.fixture(autouse=True)
+def launches(monkeypatch):
+    with cupy_double.installed(monkeypatch):
+        lib = backend_of(cupy_double.put(0.0))
+        with lib.computing():
+            assert all(cuda.is_ready(lib, extended) for extended in (False, True))
+        simulated_cuda.launches.clear()
+        yield simulated_cuda.launches
+
+
+@pytest.fixture
+def torch(monkeypatch):
+    """Its CPU tensors stand for those of GPU 1, while GPU 0 is the current one."""
+    torch = pytest.importorskip("torch")
+    from riccatix._routes import torch_operator
+
+    monkeypatch.setattr(torch_operator, "CUDA_DEVICES", ("cpu",))
+    monkeypatch.setattr(torch_operator, "_stream_of", lambda device: 55)
+    monkeypatch.setattr(torch.Tensor, "__dlpack_device__", lambda tensor: (2, 1))
+    return torch
+
+
+@pytest.fixture
+def jax(monkeypatch):
+    jax = pytest.importorskip("jax")
+    from riccatix._routes import jax_lowering
+
+    monkeypatch.setattr(jax_lowering, "CUDA_PLATFORMS", ("cpu",))
+    monkeypatch.setattr(jax_lowering, "_stream_of", lambda execution: 77)
+    jax.clear_caches()
+    yield jax
+    jax.clear_caches()
+
+
+def on_device(data):
+    return {name: cupy_double.put(matrix) for name, matrix in data.items()}
+
+
+def job_for(n, m, count):
+    a, b = (np.broadcast_to(0.0, (count, n, columns)) for columns in (n, m))
+    return job_of(Task(SOLVE, True, Options()), "float64", Operands(Equation(True, a, b, a)))
+
+
+@pytest.mark.torch
+def test_tensors_on_a_gpu_that_is_not_the_current_one(torch, launches, rng):
+    data = plain(rng, 4, 2, (3,))
+    found = rx.dare(**{name: torch.tensor(matrix) for name, matrix in data.items()})
+    np.testing.assert_allclose(found.x, rx.dare(**data).x, rtol=1e-14)
+    assert [launch.stream for launch in launches] == [55]
+
+
+@pytest.mark.torch
+def test_memory_that_no_launch_reached_is_not_ok(torch, monkeypatch):
+    monkeypatch.setattr(cuda, "_launch", lambda *arguments: 0)
+    for q in (torch.ones(9, 1, 1), cupy_double.put(np.ones((9, 1, 1)))):
+        status = rx.care(3.0, 1.0, q, throw=False).status
+        assert (backend_of(status).to_host(status) == rx.Status.NOT_CONVERGED).all()
+
+
+@pytest.mark.torch
+def test_the_operator_stays_out_of_cuda_graphs(torch):
+    assert torch.Tag.cudagraph_unsafe in torch.ops.riccatix.run.default.tags
+
+
+@pytest.mark.parametrize(
+    "library", [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("torch", "jax")]
+)
+def test_without_nvrtc_each_library_keeps_its_own_route(library, request, monkeypatch):
+    module = request.getfixturevalue(library)
+    monkeypatch.setattr(cuda, "_checked", {})
+    monkeypatch.setattr(simulated_cuda, "has_nvrtc", False)
+    q = module.tensor(7.0) if library == "torch" else module.numpy.array(7.0)
+    with pytest.warns(rx.RiccatiWarning, match="does all the work there.*libnvrtc"):
+        assert rx.care(3.0, 1.0, q).x == 7
+    assert rx.dare(0.0, 1.0, q).x == 7
+
+
+@pytest.mark.jax
+def test_jax_compiles_both_modules_before_it_runs(jax, monkeypatch):
+    monkeypatch.setattr(cuda, "_checked", {})
+    jax.jit(lambda q: rx.care(3.0, 1.0, q).x).lower(7.0)
+    assert set(cuda._checked) == {(0, False), (0, True)}
+
+
+@pytest.mark.jax
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_no_device_of_a_mesh_gets_more_than_one_workspace(jax, is_sharded):
+    mesh, spec = jax.make_mesh((4,), ("members",)), jax.P("members" if is_sharded else None)
+    a = jax.ShapeDtypeStruct((1 << 20, 12, 12), "float32", sharding=jax.NamedSharding(mesh, spec))
+    text = jax.jit(lambda a: rx.dare(a, a, 1.0).x).lower(a).as_text()
+    (per_member,) = set(re.findall(r"tensor<1048576x(\d+)xui8>", text))
+    assert 0.9 < (int(per_member) << 20) / cuda.MAX_WORKSPACE_BYTES <= 1
+
+
+def test_a_launch_is_sized_by_the_threads_that_fit_and_their_work(launches, monkeypatch, rng):
+    per_warp = cuda.WARP * 8 * cuda_source.workspace_entries(job_for(24, 6, 1))
+    monkeypatch.setattr(cupy_double.state, "free_bytes", 2 * per_warp / cuda.FREE_MEMORY_SHARE)
+    assert rx.dare(**on_device(plain(rng, 24, 6, (400,)))).ok.get().all()
+    assert {launch.workspace_bytes for launch in launches} == {2 * per_warp}
+    assert [launch.members for launch in launches] == [320, 80]
+
+
+def test_hard_members_of_several_launches_get_their_extended_pass(monkeypatch, rng):
+    monkeypatch.setattr(cuda, "MAX_THREADS", 2)
+    monkeypatch.setattr(cuda, "WORK_PER_LAUNCH", 5000)
+    data = families.hidden_weak_mode(rng, "care", digits=(5, 5.1))
+    data["r"] = data["r"] * np.linspace(1, 2, 21)[:, None, None]
+    found, wanted = (rx.care(**given, method="doubling") for given in (on_device(data), data))
+    np.testing.assert_allclose(found.x.get(), wanted.x, rtol=1e-13)
+
+
+def test_the_workspace_is_capped_and_leaves_most_of_the_free_memory():
+    job = job_for(12, 4, 10**6)
+    assert cuda.scratch_bytes(job) <= 1 << 30
+    assert 1 << 25 < cuda.scratch_bytes(job, free_bytes=1 << 28) <= 1 << 26
+
+
+def hard_batches(rng, kind, n, m):
+    """Members that take every pass, with and without E, in B and in G, and with no inputs."""
+    for has_e in (False, True):
+        data = plain(rng, n, m, (8,), e=has_e, s=has_e and m <= n)
+        e, graph = data["e"] if has_e else np.ones((8, 1, 1)) * np.eye(n), np.eye(n) - 1 / n
+        data["b"][1], data["a"][1] = 0, 2 * e[1]
+        data["q"][2] *= -1
+        data["r"][3] *= 1e-14
+        data["a"][4], data["q"][4] = (kind == "dare") * e[4] - graph, graph
+        data["a"][5] = (kind == "dare") * e[5]
+        data["a"][6] = 0.1 * data["a"][6] - 0.5 * e[6]
+        yield data
+        if m == n:
+            yield with_g(data)
+            yield {name: data[name] for name in "aqe" if name in data}
+
+
+def run_every_job(kind, data):
+    """Yields each job after its launches. A large error calls for every trial and refinement."""
+    equation = Equation(kind == "dare", **on_device(data))
+    lib, options = backend_of(equation.a), Options(method="doubling", stable=equation.is_linear)
+    operands = Operands(equation)
+    task = Task(SOLVE, equation.discrete, options)
+    x, gain, *_ = _routes.run(lib, task, operands)[0]
+    yield job_of(task, "float64", operands)
+    point = Point(x, gain if "b" in data else None, cupy_double.put(np.full((8, 1, 1), 1e-7)))
+    changes = {TANGENT: (Matrices(*equation.matrices),), ADJOINT: (Cotangents(*point[:2]),)}
+    needed = tuple(matrix is not None for matrix in equation.matrices)
+    for job_kind in (RESIDUAL, RECHECK, POLES, TANGENT, ADJOINT):
+        task = task._replace(kind=job_kind, needs_gradient=needed)
+        operands = Operands(equation, point, changes.get(job_kind, ()))
+        _routes.run(lib, task, operands)
+        yield job_of(task, "float64", operands)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 2), (4, 2), (12, 1), (9, 9), (1, 20), (4, 24)])
+def test_each_job_reserves_what_it_needs(kind, n, m, launches, rng):
+    """The simulation itself fails if a thread goes beyond its share."""
+    shares = {}
+    for data in hard_batches(rng, kind, n, m):
+        for job in run_every_job(kind, data):
+            share = max(launch.touched / launch.reserved for launch in launches)
+            shares[job.task.kind] = max(share, shares.get(job.task.kind, 0))
+            launches.clear()
+    assert min(shares.values()) > (0.6 if (n, m) == (12, 1) else 0.1)
+
+
+@pytest.mark.parametrize("fault", [1e-9, np.nan, None], ids=["wrong", "nan", "raises"])
+def test_the_gpu_report_fails_on_a_wrong_result(fault, monkeypatch, rng):
+    folder = Path(__file__).resolve().parents[1] / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+    cell, data = runpy.run_path(folder / "gpu.py")["cell"], plain(rng, 4, 2, (3,)).values()
+
+    def library(change, solve, data):
+        return lambda: solve(*data).x + change, np.asarray
+
+    wanted = rx.dare(*data).x
+    assert cell(partial(library, 0), rx.dare, data, wanted, seconds=0.01).is_right
+    assert not cell(partial(library, fault), rx.dare, data, wanted).is_right
