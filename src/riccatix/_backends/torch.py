@@ -12,6 +12,7 @@ from array_api_compat import torch as xp
 from torch import Tensor
 
 from .indexing import IndexingBackend
+from .loop import State, step_where
 from .numpy import HOST
 from .process_setting import ProcessSetting
 
@@ -84,9 +85,27 @@ class TorchBackend(IndexingBackend):
             return [result.to(self.device) for result in results]
         return list(_FullPrecision.apply(partial(function, self), *matrices))
 
+    def repeat(
+        self, step: Callable[[State], State], state: State, counts: Tensor, cap: int
+    ) -> State:
+        # Under vmap, the tensor inside has the counts of the whole batch.
+        inside = counts
+        while torch._C._functorch.is_functorch_wrapped_tensor(inside):
+            inside = torch._C._functorch.get_unwrapped(inside)
+        is_known = not (inside.is_meta or is_traced(inside))
+        with torch._C._DisableFuncTorch():
+            most = int(inside.max()) if is_known else cap
+        for done in range(most):
+            state = step_where(self.xp, step, state, counts > done)
+        return state
+
     def power_of_two(self, positive: Tensor) -> Tensor:
         positive = positive.detach()
         return positive / (2 * torch.frexp(positive).mantissa)
+
+    def adjoint(self, matrix: Tensor) -> Tensor:
+        # The standard's `conj` has no rule for vmap.
+        return matrix.mH
 
     def inverse(self, matrix: Tensor) -> Tensor:
         found, info = torch.linalg.inv_ex(matrix)
