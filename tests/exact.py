@@ -210,3 +210,41 @@ def exact_trace_gradient(kind, data):
         in_a = 2 * x * (loop if kind == "dare" else one) * y
         found = {"a": in_a, "b": -in_a * _adjoint(k), "q": y, "r": k * y * _adjoint(k)}
         return {name: _rounded(matrix, False) for name, matrix in found.items()}
+
+
+def exact_sampling(data, change=None):
+    """The fields of `discretize` by Van Loan's block exponentials, or their derivatives.
+
+    The growth of exp(-A dt) costs bits, so it gets as many more.
+    """
+    (n, m), is_complex = np.shape(data["b"]), any(map(np.iscomplexobj, data.values()))
+    extra = int(3 * data["dt"] * abs(np.linalg.eigvals(data["a"]).real).max())
+
+    def part(matrix, rows, columns):
+        return acb_mat([row[columns] for row in matrix.tolist()[rows]])
+
+    def integral(f, weight):
+        size = f.nrows()
+        whole = _block([[-_adjoint(f), weight], [acb_mat(size, size), f]]).exp().mid()
+        top, rest = slice(size), slice(size, None)
+        return part(whole, rest, rest), _adjoint(part(whole, rest, rest)) * part(whole, top, rest)
+
+    def fields(a, b, q, r, s, noise, dt):
+        dt, states, inputs = dt[0, 0], slice(n), slice(n, None)
+        f = _block([[a, b], [acb_mat(m, n), acb_mat(m, m)]])
+        top, cost = integral(f * dt, _hermitian(_block([[q, s], [_adjoint(s), r]])) * dt)
+        blocks = (top, states, states), (top, states, inputs), (cost, states, states)
+        blocks += (cost, inputs, inputs), (cost, states, inputs)
+        return *(part(*one) for one in blocks), integral(_adjoint(a) * dt, _hermitian(noise) * dt)[
+            1
+        ]
+
+    with ctx.workprec(BITS + extra):
+        given = {name: _matrix(np.atleast_2d(matrix)) for name, matrix in data.items()}
+        found, step = fields(**given), arb(2) ** -120
+        if change:
+            moved = {k: given[k] + _matrix(np.atleast_2d(m)) * step for k, m in change.items()}
+            pairs = zip(fields(**given | moved), found, strict=True)
+            found = [(ahead - here) / step for ahead, here in pairs]
+        names = ("a", "b", "q", "r", "s", "noise")
+        return {name: _rounded(m, is_complex) for name, m in zip(names, found, strict=True)}

@@ -1,12 +1,13 @@
 """Fast, verified, batched algebraic Riccati and Lyapunov equations."""
 
-from ._api import care, care_residual, dare, dare_residual, dlyap, lyap
+from ._api import care, care_residual, dare, dare_residual, discretize, dlyap, lyap
 from ._config import show_config
-from ._result.solution import Residual, Solution
+from ._result.solution import Discretized, Residual, Solution
 from ._status import RiccatiError, RiccatiWarning, Status
 from ._version import __version__
 
 __all__ = [
+    "Discretized",
     "Residual",
     "RiccatiError",
     "RiccatiWarning",
@@ -17,6 +18,7 @@ __all__ = [
     "care_residual",
     "dare",
     "dare_residual",
+    "discretize",
     "dlyap",
     "lyap",
     "show_config",

@@ -3,10 +3,11 @@
 from typing import Any, Literal
 
 from ._backends import is_compiling
+from ._calls.discretize import discretize as _discretize
 from ._calls.residual import residual
 from ._calls.solve import solve
 from ._equation import Equation, Options
-from ._result.solution import Residual, Solution
+from ._result.solution import Discretized, Residual, Solution
 
 Method = Literal["auto", "doubling", "qz"]
 
@@ -260,6 +261,52 @@ def dare_residual(
     array([[0.5]])
     """
     return _residual(Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True), x)
+
+
+def discretize(
+    a: Any,
+    b: Any = None,
+    *,
+    dt: Any,
+    q: Any = None,
+    r: Any = None,
+    s: Any = None,
+    noise: Any = None,
+) -> Discretized:
+    """Sample a continuous plant whose input is held, with its cost and its noise.
+
+    With F = [[A, B], [0, 0]], and each integral from 0 to `dt`::
+
+        [a b]       the top of exp(F dt)
+        [q s; s' r] the integral of exp(F't) [Q S; S' R] exp(Ft)
+        noise       the integral of exp(At) W exp(A't)
+
+    So the sampled cost equals the continuous one.
+
+    Parameters
+    ----------
+    a, b, q, r, s
+        As in `care`. R is the identity by default. `r` and `s` need `b` and `q`.
+    dt : float, or array_like of shape (..., 1, 1)
+        The period. A negative one is an error or, if it is traced or lazy, gives NaN.
+    noise : array_like, shape (..., n, n), optional
+        W, the intensity of a white noise on the states. It is read as `q` is.
+
+    Examples
+    --------
+    >>> import riccatix as rx
+    >>> d = rx.discretize([[0, 1], [0, 0]], [0, 1], dt=0.5, q=1)
+    >>> d.b
+    array([[0.125],
+           [0.5  ]])
+    >>> rx.dare(d.a, d.b, d.q, d.r, s=d.s).gain.round(4)
+    array([[0.6613, 1.3266]])
+    """
+    if is_compiling():
+        from ._calls.compiled import compiled_discretize
+
+        return compiled_discretize([a, b, q, r, s, noise, dt])
+    return _discretize((a, b, q, r, s, noise, dt))
 
 
 def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ._typing import Array, Shape, present
 
 #: One number in the place of these stands for that multiple of the identity.
-SCALABLE = frozenset("qreg")
+SCALABLE = frozenset(("q", "r", "e", "g", "noise", "dt"))
 #: These enter by their Hermitian part.
 WEIGHTS = ("q", "r", "g")
 #: These have a column for each input.

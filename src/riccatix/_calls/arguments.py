@@ -27,7 +27,11 @@ def report_asymmetry(given: Equation, wording: Wording, may_wait: bool) -> None:
     for name in asymmetric_weights(weights, may_wait):
         if wording.asymmetry_error:
             raise wording.asymmetry_error(wording.arguments[name])
-        warn(
-            f"{name} is not symmetric (Hermitian), so its symmetric part ({name} + {name}') / 2 "
-            "is used. If only one triangle is filled, mirror it first."
-        )
+        warn_of_asymmetry(name)
+
+
+def warn_of_asymmetry(name: str) -> None:
+    warn(
+        f"{name} is not symmetric (Hermitian), so its symmetric part ({name} + {name}') / 2 "
+        "is used. If only one triangle is filled, mirror it first."
+    )

@@ -10,9 +10,10 @@ from torch.compiler import allow_in_graph
 
 from .._equation import Equation, Options
 from .._result.plant import Plant
-from .._result.solution import Residual, Solution
+from .._result.solution import Discretized, Residual, Solution
 from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .._typing import Array, Arrays
+from .discretize import discretize
 from .residual import residual
 from .solve import solve
 
@@ -24,6 +25,15 @@ def compiled_solve(given: Equation, options: Options, lyapunov: bool) -> Solutio
 
 def compiled_residual(given: Equation, x: Any) -> Residual:
     return Residual(*_opaque_residual(given.discrete, given.matrices, x))
+
+
+def compiled_discretize(values: Sequence[Any]) -> Discretized:
+    return Discretized(*_opaque_discretize(values))
+
+
+@allow_in_graph
+def _opaque_discretize(values: Sequence[Any]) -> Arrays:
+    return [*vars(discretize(values)).values()]
 
 
 @allow_in_graph

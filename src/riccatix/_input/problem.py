@@ -24,9 +24,21 @@ def read_problem(
     given = dict(zip(_NAMES, values, strict=False))
     _check_combination(given)
     matrices = SOLVE_MATRICES if len(values) == len(MATRIX_NAMES) else RESIDUAL_MATRICES
-    lib, dtype, arrays = common_arrays(_NAMES[: len(values)], values, matrices)
+    lib, dtype, arrays = read_matrices(_NAMES[: len(values)], values, matrices)
+    gain_rows = None if arrays[_B] is None else arrays[_B].shape[-1]
+    if not gain_rows and given["g"] is None and not lyapunov:
+        arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
+        arrays[_R] = arrays[_S] = None
+    return lib, dtype, arrays, gain_rows
+
+
+def read_matrices(
+    names: Sequence[str], values: Sequence[Any], matrices: int = SOLVE_MATRICES
+) -> tuple[Backend, str, list[Any]]:
+    """As matrices whose sizes fit those of a and b, and whose batch axes broadcast."""
+    lib, dtype, arrays = common_arrays(names, values, matrices)
     shapes = {}
-    for position, (name, array) in enumerate(zip(_NAMES, arrays, strict=False)):
+    for position, (name, array) in enumerate(zip(names, arrays, strict=True)):
         if array is None:
             continue
         if array.ndim < 2:
@@ -35,11 +47,7 @@ def read_problem(
         shapes[name] = tuple(arrays[position].shape)
     _check_sizes(shapes)
     batch_shape(shapes)
-    gain_rows = shapes["b"][-1] if "b" in shapes else None
-    if not gain_rows and given["g"] is None and not lyapunov:
-        arrays[_B] = lib.zeros((arrays[0].shape[-1], 1), arrays[0].dtype)
-        arrays[_R] = arrays[_S] = None
-    return lib, dtype, arrays, gain_rows
+    return lib, dtype, arrays
 
 
 def _check_combination(values: dict[str, Any]) -> None:

@@ -17,10 +17,10 @@ class _PlantOfFormat1(Plant):
     """In a program that `jax.export` stored when solutions had that format."""
 
 
-def register_where_loaded(solution_type: type, residual_type: type) -> None:
+def register_where_loaded(*kinds: type) -> None:
     for library in _waiting:
         if library in sys.modules:
-            _register(library, solution_type, residual_type)
+            _register(library, *kinds)
 
 
 def _register(library: str, *kinds: type) -> None:

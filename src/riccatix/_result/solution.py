@@ -164,6 +164,34 @@ class Residual:
     norms: Any
 
 
+@dataclass(frozen=True, eq=False)
+class Discretized:
+    """The result of `discretize`. It is immutable, can be pickled, and is a pytree.
+
+    Each field has the whole batch's axes. A member whose data are not finite is NaN.
+
+    Attributes
+    ----------
+    a : array, shape (..., n, n)
+    b : array, shape (..., n, m), or None without `b`
+    q : array, shape (..., n, n), or None without `q`
+    r : array, shape (..., m, m), or None without `q` and `b`
+    s : array, shape (..., n, m), or None without `q` and `b`
+        The sampled cost has a cross term, even if the continuous one has none.
+    noise : array, shape (..., n, n), or None without `noise`
+        The covariance that one period adds to the state.
+    """
+
+    __module__ = "riccatix"
+
+    a: Any
+    b: Any
+    q: Any
+    r: Any
+    s: Any
+    noise: Any
+
+
 #: A library may be imported after this one, so every call looks again.
-register_pytrees = partial(pytrees.register_where_loaded, Solution, Residual)
+register_pytrees = partial(pytrees.register_where_loaded, Solution, Residual, Discretized)
 register_pytrees()
