@@ -12,9 +12,8 @@ jax.config.update("jax_enable_x64", True)
 
 # A point in the plane, pushed by random accelerations. Only its position is measured.
 step = 0.2
-a = np.kron([[1, step], [0, 1]], np.eye(2))
-g = np.kron([[step**2 / 2], [step]], np.eye(2))
-c = np.eye(2, 4)
+sampled = rx.discretize(np.eye(4, k=2), np.eye(4, 2, k=-2), dt=step)
+a, g, c = sampled.a, sampled.b, np.eye(2, 4)
 
 true_deviations = np.array([1.0, 2.0, 0.5, 1.5])
 noise = true_deviations * np.random.default_rng(0).standard_normal((4000, 4))
