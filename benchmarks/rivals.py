@@ -80,9 +80,12 @@ def compare(kind, n):
     for name, rival in rivals.items():
         assert distance(np.concatenate(rival()), solution.x) < 1e-5, f"{name} has another answer"
     fastest = list(rivals)[np.argmin(best_times(*rivals.values(), seconds=0.1, rounds=1))]
-    mine, theirs = in_turns(ours, rivals[fastest], rounds=9 if n < 1000 else 3) / batch
-    figures = np.median([1e6 * mine, 1e6 * theirs], axis=1)
-    print_row(n, kind, fastest, *map(short, figures), f"{np.median(theirs / mine):.2f}")
+    mine, theirs = (
+        in_turns(ours, rivals[fastest], rounds=15 if n < 400 else 7 if n < 1000 else 2) / batch
+    )
+    ratios = theirs.min() / mine.min(), np.median(theirs / mine)
+    times = (short(1e6 * times.min()) for times in (mine, theirs))
+    print_row(n, kind, fastest, *times, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 if __name__ == "__main__":
@@ -90,7 +93,9 @@ if __name__ == "__main__":
     parser.add_argument("--orders", type=int, nargs="+", default=ORDERS)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     chosen = parser.parse_args()
-    print_header("n", "kind", "fastest rival", "ours, µs", "its, µs", "ratio")
+    print_header(
+        "n", "kind", "fastest rival", "ours, µs", "its, µs", "ratio of the best", "median ratio"
+    )
     for kind in chosen.kinds:
         for n in chosen.orders:
             compare(kind, n)

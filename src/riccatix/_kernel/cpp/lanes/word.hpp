@@ -144,7 +144,7 @@ RX_ON_BOTH(&)
 RX_ON_BOTH(|)
 RX_ON_BOTH(>>)
 
-    using Vectors = Twice<Vector>;
+using Vectors = Twice<Vector>;
 
 RX_INLINE Vectors operator-(Vectors a) { return {-a.first, -a.second}; }
 RX_INLINE Vectors root(Vectors a) { return {root(a.first), root(a.second)}; }

@@ -238,7 +238,10 @@ class Newton {
       const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
       step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
       step.drift_rate = select(doubted, rate, step.drift_rate);
-      step.drift = step.drift_rate * loop_change;
+      // The product of two norms is too high as well.
+      const Lane formed =
+          eq_.m > 0 ? norm(reduced_copy(eq_, product_of(eq_.b, moved.change, arena), arena)) : 0;
+      step.drift = step.drift_rate * select(doubted, formed, loop_change);
     }
 
     if (eq_.m == 0) return step;
