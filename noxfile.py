@@ -75,7 +75,7 @@ def sanitizers(session):
     ]
     # Python itself leaks at exit.
     environment = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
-    files = ("accuracy", "kernel", "lyapunov", "solution", "workspace")
+    files = ("accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace")
     selected = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
     tests = [f"tests/test_{name}.py" for name in files]
     session.run("pytest", *IN_PARALLEL, "-k", selected, *tests, *session.posargs, env=environment)

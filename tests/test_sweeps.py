@@ -97,7 +97,6 @@ print(seen)
 
 
 def test_one_worker_holds_for_the_poles_and_for_scipy_s_blas():
-    pytest.importorskip("threadpoolctl")
     assert subprocess.check_output([sys.executable, "-c", ONE_WORKER], text=True).strip() == "{1}"
 
 

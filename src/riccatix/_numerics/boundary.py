@@ -66,12 +66,12 @@ def loses_rank(lib: Backend, equation: Equation, point: Array) -> Array:
     return is_singular(lib, terms, resolvent_at(lib, equation, point), epsilon(lib, terms))
 
 
-def _descriptor(lib: Backend, equation: Equation) -> Array:
-    return identity_like(lib, equation.a) if equation.e is None else equation.e
-
-
 def margins(lib: Backend, values: Array, discrete: bool) -> Array:
     return 1 - abs(values) if discrete else -lib.xp.real(values)
+
+
+def _descriptor(lib: Backend, equation: Equation) -> Array:
+    return identity_like(lib, equation.a) if equation.e is None else equation.e
 
 
 def _has_large_trace(lib: Backend, scaled: Scaled, wanted: Array) -> Array:

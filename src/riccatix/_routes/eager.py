@@ -29,14 +29,13 @@ def run(lib: Backend, job: Job, operands: Operands) -> tuple[list[Array], int]:
 def run_on_kernel(task: Task, operands: Operands) -> tuple[list[Array], int] | None:
     """For NumPy arrays: what the kernel alone finds, if it takes the task."""
     job = job_of(task, HOST.dtype_name(operands.equation.a), operands)
-    if not (cpu.takes(job) and switched_on()):
+    if not (job.size and job.states and cpu.takes(job) and switched_on()):
         return None
     if job.is_small:
         results = HOST.allocate(job.result_types)
-        return results, job.size and job.states and cpu.run_small(job, operands, results)
+        return results, cpu.run_small(job, operands, results)
     results = allocate(HOST, job.result_types, job.batch)
-    cores = usable_cores(task.options.workers)
-    return results, job.states and cpu.run(job, operands, results, cores, None)
+    return results, cpu.run(job, operands, results, usable_cores(task.options.workers), None)
 
 
 def fill(
