@@ -85,7 +85,7 @@ struct Reflection {
   RX_INLINE void apply(Matrix side, int k, int from, int to) const {
     int j = from;
     const bool has_packs = kPackWidth > 1 && side.column_step == 1;
-    for (; j < to && !(has_packs && j % kPackWidth == 0); ++j) {
+    for (; j < to && (!has_packs || j % kPackWidth != 0); ++j) {
       on_column<Lane>([&](int i) -> Lane& { return side(k + i, j); }, [](Lane x) { return x; });
     }
     for (; has_packs && j < to; j += kPackWidth) {
