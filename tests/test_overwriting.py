@@ -18,7 +18,7 @@ def nothing_is_copied(monkeypatch):
     monkeypatch.setattr(numpy_backend, "MAX_PLAINLY_COPIED_BYTES", 0)
 
 
-@pytest.mark.parametrize("count", [1, 5, 300])
+@pytest.mark.parametrize("count", [1, 5, 1200])
 def test_a_solution_keeps_its_own_copy_of_the_equation(count, route, rng):
     data = plain(rng, 3, 2, (count,), e=True, s=True)
     data["e"], data["r"] = data["e"].mT, data["r"][0]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -45,15 +45,20 @@ class NumPyBackend(IndexingBackend):
         return [create(shape, dtype) for shape, dtype in types]
 
     def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
-        kept, is_borrowed = [], False
+        kept, large, is_borrowed = [], {}, False
         for matrix in matrices:
             if matrix is None or matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
                 kept.append(matrix if matrix is None else matrix.copy())
-            elif self.without_repeats(matrix).nbytes <= MAX_COPIED_BYTES:
-                kept.append(_copy_without_repeats(matrix, matrix.dtype))
+                continue
+            if (entries := self.without_repeats(matrix)).nbytes <= MAX_COPIED_BYTES:
+                large[len(kept)] = entries
             else:
-                kept.append(matrix)
                 is_borrowed = True
+            kept.append(matrix)
+        if large:
+            for place, copy in zip(large, _copies_in_one_block([*large.values()]), strict=True):
+                shape = kept[place].shape
+                kept[place] = copy if copy.shape == shape else np.broadcast_to(copy, shape)
         return kept, is_borrowed
 
     def memory_limit(self) -> float:
@@ -112,6 +117,18 @@ def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
     if 0 not in array.strides:
         return array.astype(dtype)
     return np.broadcast_to(HOST.without_repeats(array).astype(dtype), array.shape)
+
+
+def _copies_in_one_block(matrices: Sequence[Array]) -> Iterator[Array]:
+    """The allocator holds one large block for the next call, where it gives several smaller ones
+    back to the system. Their page faults would take a fifth of a solve at n = 4."""
+    rest = np.empty(sum(matrix.nbytes for matrix in matrices), np.uint8)
+    for matrix in matrices:
+        flat, rest = rest[: matrix.nbytes].view(matrix.dtype), rest[matrix.nbytes :]
+        is_turned = matrix.mT.flags.c_contiguous
+        copy = flat.reshape(matrix.mT.shape).mT if is_turned else flat.reshape(matrix.shape)
+        copy[...] = matrix
+        yield copy
 
 
 HOST = NumPyBackend(np)
