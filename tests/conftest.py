@@ -43,6 +43,16 @@ def solve(kind):
 
 
 @pytest.fixture
+def discrete(kind):
+    return kind == "dare"
+
+
+@pytest.fixture
+def lyap(discrete):
+    return rx.dlyap if discrete else rx.lyap
+
+
+@pytest.fixture
 def residual_of(kind):
     return getattr(rx, f"{kind}_residual")
 

@@ -15,16 +15,6 @@ from riccatix.compat import control, scipy
 EPS = np.finfo(float).eps
 
 
-@pytest.fixture(params=[False, True], ids=["lyap", "dlyap"])
-def discrete(request):
-    return request.param
-
-
-@pytest.fixture
-def lyap(discrete):
-    return rx.dlyap if discrete else rx.lyap
-
-
 def with_spectrum(rng, values, coupling=0.3):
     n = len(values)
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]

@@ -22,16 +22,6 @@ def no_host(monkeypatch):
     monkeypatch.delattr(array_code, "rescue")
 
 
-@pytest.fixture
-def discrete(kind):
-    return kind == "dare"
-
-
-@pytest.fixture
-def lyap(discrete):
-    return rx.dlyap if discrete else rx.lyap
-
-
 def laplacians(rng, batch, n):
     weights = rng.random((*batch, n, n))
     weights += weights.mT

@@ -18,16 +18,6 @@ from test_lyapunov import (
 import riccatix as rx
 
 
-@pytest.fixture(params=[False, True], ids=["lyap", "dlyap"])
-def discrete(request):
-    return request.param
-
-
-@pytest.fixture
-def lyap(discrete):
-    return rx.dlyap if discrete else rx.lyap
-
-
 def test_a_mixed_batch_on_every_backend(backend, rng):
     data = stable(rng, True, 4, (6,), e=True)
     data["a"][::2] *= 9
