@@ -129,7 +129,7 @@ enum Pass {
 };
 
 // The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
-constexpr int kMaxKernelOrder = 2048;
+[[maybe_unused]] constexpr int kMaxKernelOrder = 2048;
 
 // Beyond this order, QZ on the host is quicker than extended precision.
 constexpr int kMaxExtendedOrder = 64;
