@@ -144,7 +144,7 @@ class Schur {
     } else {
       RX_EACH(i, j, x) x(i, j) = -(half(i, j) + half(j, i));
     }
-    substitute(x, kSymmetric, arena);
+    solve(x, kSymmetric, arena);
     return distance(x, known) / norm(known);
   }
 
