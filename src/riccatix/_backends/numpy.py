@@ -45,7 +45,8 @@ class NumPyBackend(IndexingBackend):
         return [create(shape, dtype) for shape, dtype in types]
 
     def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
-        kept, large, is_borrowed = [], {}, False
+        kept: list[Any] = []
+        large, is_borrowed = {}, False
         for matrix in matrices:
             if matrix is None or matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
                 kept.append(matrix if matrix is None else matrix.copy())
