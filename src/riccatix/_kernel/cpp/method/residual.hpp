@@ -12,34 +12,40 @@ namespace {
 
 // All that depends on X but not on the gain.
 struct GainSystem {
+  // Y is absent where H is cheaper without it.
   Twofold y, weight, target;
 };
 
-RX_FUNCTION GainSystem gain_system(const Equation& eq, In<Matrix> x, bool precise, Arena& arena) {
-  GainSystem system{x, eq.r, twofold(eq.m, eq.n, precise, arena)};
-  if (eq.discrete || eq.e) {
-    system.y = twofold(eq.n, eq.n, precise, arena);
-    product(system.y, x, eq.discrete ? eq.a : eq.e);
-  }
-  if (eq.m == 0) return system;
+RX_INLINE Twofold carried(const Equation& eq, const Matrix& x, bool precise, Arena& arena) {
+  if (!eq.discrete && !eq.e) return x;
+  const Twofold y = twofold(eq.n, eq.n, precise, arena);
+  product(y, x, eq.discrete ? eq.a : eq.e);
+  return y;
+}
 
+RX_FUNCTION GainSystem gain_system(const Equation& eq, In<Matrix> x, bool precise, Arena& arena) {
+  GainSystem system{{}, eq.r, twofold(eq.m, eq.n, precise, arena)};
+  if (eq.m == 0) return system;
+  if (eq.given_g || !eq.discrete) system.y = carried(eq, x, precise, arena);
+  if (eq.discrete) {
+    system.weight = twofold(eq.m, eq.m, precise, arena);
+    assign(system.weight, eq.r);
+  }
   if (eq.given_g) {
     assign(system.target, system.y);
-  } else {
-    if (eq.s) assign(system.target, eq.s.transposed());
-    product(system.target, eq.b.transposed(), system.y, eq.s ? kAdd : kAssign);
+    if (eq.discrete) product(system.weight, x, {eq.b, eq.b_low}, kAdd);
+    return system;
   }
-  if (!eq.discrete) return system;
 
-  system.weight = twofold(eq.m, eq.m, precise, arena);
-  assign(system.weight, eq.r);
-  if (eq.given_g) {
-    product(system.weight, x, {eq.b, eq.b_low}, kAdd);
-  } else {
+  if (eq.s) assign(system.target, eq.s.transposed());
+  if (eq.discrete) {
     Arena scratch = arena;
     const Twofold seen = twofold(eq.m, eq.n, precise, scratch);
     product(seen, eq.b.transposed(), x);
+    product(system.target, seen, eq.a, eq.s ? kAdd : kAssign);
     product(system.weight, seen, eq.b, kAdd);
+  } else {
+    product(system.target, eq.b.transposed(), system.y, eq.s ? kAdd : kAssign);
   }
   return system;
 }
@@ -77,7 +83,11 @@ RX_FUNCTION Evaluation evaluate(const Equation& eq, In<Matrix> x, In<Twofold> k,
   const int n = eq.n;
   const bool precise = bool(system.target.low);
   const Twofold first = twofold(n, n, precise, arena);
-  product(first, eq.a.transposed(), system.y, eq.discrete ? eq.symmetry() : kAssign);
+  {
+    Arena scratch = arena;
+    const Twofold y = system.y.high ? system.y : carried(eq, x, precise, scratch);
+    product(first, eq.a.transposed(), y, eq.discrete ? eq.symmetry() : kAssign);
+  }
   Twofold second = x;
   if (eq.discrete ? bool(eq.e) : eq.is_general) {
     // E'XE, or E'XA where that is not the transpose of A'XE.
