@@ -14,6 +14,9 @@ constexpr int kMaxSquarings = kIsExtended ? 56 : 48;
 // A power whose squared norm is below this has plainly decayed.
 constexpr double kDecayed = 1e-3;
 
+// However loose the tolerance, a series leaves out no more than this share of its sum.
+constexpr double kMaxTruncation = 0.1;
+
 // Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
 constexpr double kPowerRounding = 16;
 
@@ -97,26 +100,34 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
   Lane size = powers.sizes[0];
   double length = 1;
 
+  // A small correction is complete before the powers have plainly decayed.
+  Mask summing = running & !(norm(x) == 0);
+  const Lane largest_tail = select(tolerance > 0, kMaxTruncation, kEps);
+
   // Ends the series of the members for which a power of this squared norm does.
-  const auto finish = [&](Lane next_size) {
-    Mask stable = running & (next_size <= kDecayed);
-    if (any(stable)) stable &= (next_size <= kEps) | (next_size * norm(x) <= tolerance);
+  const auto finish = [&](Lane next_size) RX_INLINED {
+    Mask complete = summing & (next_size <= largest_tail);
+    if (any(complete)) {
+      complete &= (next_size <= kEps) | (next_size * norm(x) <= tolerance);
+      found.truncation = select(complete, next_size, found.truncation);
+      summing &= !complete;
+    }
+    const Mask stable = running & (next_size <= kDecayed) & !summing;
     found.stable |= stable;
-    found.truncation = select(running, next_size, found.truncation);
-    found.length = select(running, length, found.length);
     running &= !stable;
   };
 
   for (int step = 1; step <= kMaxSquarings; ++step) {
     // X ← X + P'XP
-    if (x) {
+    if (any(summing)) {
       product(spare, x, power);
-      fill_where(!running, spare, 0);
+      fill_where(!summing, spare, 0);
       product(x, power.transposed(), spare, kAdd | symmetry);
     }
     found.growth += select(running, length * size, 0);
     found.peak = select(running, larger(size, found.peak), found.peak);
     length *= 2;
+    found.length = select(running, length, found.length);
     // The norm of the next power is at most the square of this one's, which often saves forming it.
     finish(size * size);
     if (!any(running)) break;
@@ -143,6 +154,7 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
     finish(size);
     const double rounding = length * kPowerRounding * kEps;
     running &= size * (rounding * rounding) < 1;
+    summing &= running;
     if (!any(running)) break;
   }
   return found;
