@@ -15,7 +15,7 @@ from .._result.wording import PLAIN, Wording
 from .._routes.eager import run_on_kernel
 from .._task import SOLVE, Operands, Task
 from .._typing import Array
-from .solve import solve
+from .solve import solve, without_inputs
 
 # Forming R Q R' leaves an asymmetry of about this many eps, and X should be Hermitian then.
 ROUNDING_ASYMMETRY = 8
@@ -59,8 +59,7 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """X, if the kernel settles every member."""
-    a, e = HOST.adjoint(equation.a), None if equation.e is None else HOST.adjoint(equation.e)
-    operands = Operands(Equation(equation.discrete, a, q=equation.q, e=e))
+    operands = Operands(without_inputs(HOST, equation))
     found = run_on_kernel(_TASKS[equation.discrete, general], operands)
     return None if found is None or found[1] & (SOME_NOT_OK | SOME_UNSETTLED) else found[0][0]
 

@@ -1,7 +1,6 @@
 """From a solver's arguments to its `Solution`. Every solve comes this way, small or large."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from .. import _routes
@@ -32,10 +31,8 @@ def solve(
     lib, matrices, (job, gain_rows) = cache.read(read_job, given.matrices, task, lyapunov)
     equation = Equation(given.discrete, *matrices)
     if lyapunov:
-        # Inside, it is the Riccati equation without inputs: A'XE + E'XA + Q = 0.
         with lib.computing():
-            e = None if equation.e is None else lib.adjoint(equation.e)
-            equation = replace(equation, a=lib.adjoint(equation.a), e=e)
+            equation = without_inputs(lib, equation)
     kept, is_borrowed = lib.keep(equation.matrices)
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
     results, summary = _routes.run_job(lib, job, Operands(equation))
@@ -55,6 +52,12 @@ def solve(
     if throw and summary & SOME_NOT_OK and lib.is_concrete(x):
         _raise_or_warn(lib, solution)
     return solution
+
+
+def without_inputs(lib: Backend, lyapunov: Equation) -> Equation:
+    """Inside, a Lyapunov equation is the Riccati equation without inputs: A'XE + E'XA + Q = 0."""
+    e = None if lyapunov.e is None else lib.adjoint(lyapunov.e)
+    return Equation(lyapunov.discrete, lib.adjoint(lyapunov.a), q=lyapunov.q, e=e)
 
 
 def _raise_or_warn(lib: Backend, solution: Solution) -> None:
