@@ -20,7 +20,7 @@ def group(*names):
 
 def install_without_kernel(session, *packages):
     """For sessions that never run the CPU kernel, and need not wait for the compiler."""
-    session.install(".", *packages, env={"CC": "false", "CXX": "false"})
+    session.install(".", *packages, env={"RICCATIX_KERNEL": "0"})
 
 
 @nox.session

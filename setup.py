@@ -1,67 +1,40 @@
-"""Builds the C++ kernel. If that fails, the package installs without it."""
+"""Installs the C++ kernel, or if that cannot be built, a note that says why."""
 
 import os
-import platform
-from concurrent.futures import ThreadPoolExecutor
+import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-KERNEL = Path("src/riccatix/_kernel/cpp")
+sys.path.insert(0, str(Path(__file__).resolve().parent))
+import kernel_build
 
-# The error-free steps need every rounding exactly where the source puts it.
-FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-math-errno"]
-FLAGS += ["-fvisibility=hidden", "-pthread", "-Wall", "-Wextra"]
-# The checks of `nox -s sanitizers`, or -Werror.
-FLAGS += os.environ.get("RICCATIX_CXXFLAGS", "").split()
-
-# How many vectors run across equations, and whether a number is the sum of two doubles.
-LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1), "paired": (2, 0)}
-# The width of a vector in bytes, the flags that allow it, and the layouts that use it.
-INSTRUCTION_SETS = {"baseline": (16, [], ["across", "rows", "extended"])}
-if platform.machine().lower() in ("x86_64", "amd64"):
-    INSTRUCTION_SETS["avx2"] = 32, ["-mavx2", "-mfma"], LAYOUTS
-    INSTRUCTION_SETS["avx512"] = 64, ["-mavx512f", "-mavx512dq", "-mfma"], ["across", "rows"]
+IS_WANTED = os.environ.get("RICCATIX_KERNEL") != "0"
+COMPILER = kernel_build.system_compiler()
 
 
 class BuildKernel(build_ext):
-    """Compiles variant.cpp once for each instruction set and layout."""
-
-    def build_extension(self, extension):
-        def compile_variant(variant):
-            name, layout = variant
-            (width, flags, _), (across, extended) = INSTRUCTION_SETS[name], LAYOUTS[layout]
-            macros = {"VECTOR_BYTES": width, "ACROSS": across, "EXTENDED": extended}
-            macros["DRAIN"] = f"drain_{name}_{layout}"
-            return self.compiler.compile(
-                [str(KERNEL / "bindings/variant.cpp")],
-                output_dir=str(Path(self.build_temp, macros["DRAIN"])),
-                macros=[(f"RX_{key}", str(value)) for key, value in macros.items()],
-                extra_postargs=FLAGS + flags,
-            )[0]
-
-        variants = [(name, layout) for name, row in INSTRUCTION_SETS.items() for layout in row[2]]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            extension.extra_objects = list(pool.map(compile_variant, variants))
-        super().build_extension(extension)
+    def run(self):
+        (extension,) = self.extensions
+        module = Path(self.get_ext_fullpath(extension.name))
+        note = module.with_name("build_error.txt")
+        module.parent.mkdir(parents=True, exist_ok=True)
+        for earlier in (module, note):
+            earlier.unlink(missing_ok=True)
+        try:
+            if not IS_WANTED:
+                raise kernel_build.BuildError("RICCATIX_KERNEL=0 was set at the install")
+            compiler = COMPILER or kernel_build.ZIG
+            kernel_build.build(compiler, module, self.include_dirs, self.library_dirs)
+        except kernel_build.BuildError as error:
+            self.warn(f"the kernel was not built: {error}")
+            note.write_text(str(error), encoding="utf-8")
 
 
 setup(
-    ext_modules=[
-        Extension(
-            "riccatix._kernel._native",
-            sources=[
-                str(KERNEL / f"bindings/{name}.cpp") for name in ("python", "cpu", "threads", "xla")
-            ],
-            depends=[str(path) for path in sorted(KERNEL.rglob("*.?pp"))],
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            py_limited_api=True,
-            extra_compile_args=FLAGS,
-            extra_link_args=[flag for flag in FLAGS if flag.startswith(("-pthread", "-fsanitize"))],
-            optional=True,
-        )
-    ],
+    ext_modules=[Extension("riccatix._kernel._native", [], py_limited_api=True, optional=True)],
     cmdclass={"build_ext": BuildKernel},
+    setup_requires=[kernel_build.ZIG_REQUIREMENT] if IS_WANTED and not COMPILER else [],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

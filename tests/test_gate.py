@@ -1,13 +1,13 @@
 """Each condition of the gate, in both languages, on a forged result that only it can catch."""
 
 import ctypes
-import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import kernel_build
 import riccatix as rx
 from riccatix._backends import HOST
 from riccatix._equation import Equation, Options
@@ -96,12 +96,12 @@ def in_array_code(forged):
 
 @pytest.fixture(scope="module")
 def in_kernel(tmp_path_factory):
-    if not shutil.which("g++"):
-        pytest.skip("the harness needs g++")
+    if not (compiler := kernel_build.system_compiler()):
+        pytest.skip("the harness needs GCC or Clang")
     path = tmp_path_factory.mktemp("gate") / "harness.so"
     flags = "-std=c++17 -w -ffp-contract=off -shared -fPIC -DRX_VECTOR_BYTES=0 -DRX_ACROSS=0"
     include = f"-I{TESTS.parent / 'src/riccatix/_kernel/cpp'}"
-    command = ["g++", *flags.split(), "-DRX_EXTENDED=0", include, TESTS / "gate_harness.cpp"]
+    command = [*compiler, *flags.split(), "-DRX_EXTENDED=0", include, TESTS / "gate_harness.cpp"]
     subprocess.run([*command, "-o", path], check=True)
 
     def judge(forged):

@@ -22,8 +22,6 @@ std::atomic<int> chosen{kBaseline};
 // Above this size, SIMD along the rows of one equation beats SIMD across equations.
 constexpr int kMaxAcrossOrder = 40;
 
-// Up to this size, two vectors of equations at once beat one.
-constexpr int kMaxPairedOrder = 5;
 // The least work for which a thread is started, in units of about a nanosecond.
 constexpr Index kThreadWorth = 100000;
 
@@ -47,6 +45,8 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
 #ifdef __x86_64__
   // Lanes twice as wide pay only while several of them are full.
   if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
+  // Up to this size, two vectors of equations at once beat one.
+  constexpr int kMaxPairedOrder = 5;
   const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
   if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
   if (chosen == kAvx512 && is_large) return drain_avx512_rows;
