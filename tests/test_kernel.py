@@ -20,7 +20,7 @@ SOURCE = Path(__file__).resolve().parents[1] / "src/riccatix/_kernel/cpp"
 
 def constants_of(*paths):
     """kSteadyGrowth = 1.2 as {"STEADY_GROWTH": 1.2}."""
-    text = "".join(path.read_text() for path in paths)
+    text = "".join(path.read_text("utf-8") for path in paths)
     found = re.findall(r"^constexpr \w+ k(\w+) = ([\d.e-]+);", text, re.MULTILINE)
     return {re.sub(r"\B([A-Z])", r"_\1", name).upper(): float(value) for name, value in found}
 
@@ -28,9 +28,13 @@ def constants_of(*paths):
 def test_the_rules_are_the_same_in_both_languages():
     theirs = {name: value for name, value in vars(rules).items() if name.isupper()}
     assert constants_of(SOURCE / "method/rules.hpp") == theirs
-    predicates = re.findall(r"RX_INLINE Mask (\w+)\(", (SOURCE / "method/rules.hpp").read_text())
-    assert predicates == re.findall(r"^def (\w+)", Path(rules.__file__).read_text(), re.MULTILINE)
-    page = (SOURCE.parents[3] / "docs/method.md").read_text()
+    predicates = re.findall(
+        r"RX_INLINE Mask (\w+)\(", (SOURCE / "method/rules.hpp").read_text("utf-8")
+    )
+    assert predicates == re.findall(
+        r"^def (\w+)", Path(rules.__file__).read_text("utf-8"), re.MULTILINE
+    )
+    page = (SOURCE.parents[3] / "docs/method.md").read_text("utf-8")
     assert [name for name in predicates if f"`{name}`" not in page] == []
 
 
@@ -45,7 +49,7 @@ def test_other_constants_of_one_name_agree():
 
 
 def test_jobs_are_numbered_alike():
-    text = re.sub(r"//.*", "", (SOURCE / "job.hpp").read_text())
+    text = re.sub(r"//.*", "", (SOURCE / "job.hpp").read_text("utf-8"))
 
     def members(name):
         return re.findall(
@@ -139,3 +143,17 @@ def test_a_free_state_is_split_off_exactly(kind, solve, rng):
     assert not found.used_qz[1:].any()
     assert not found.x[1:, 3].any()
     assert error_of(found.x[1:, :3, :3], solve(**core).x[1:]) < 3e-16
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("limit", ["baseline", "avx2", "avx512"])
+def test_each_instruction_set_gives_the_last_digit(solve, limit, dtype, monkeypatch, request, rng):
+    request.addfinalizer(lambda: cpu.native.choose_instruction_set(cpu.instruction_set))
+    if cpu.native.choose_instruction_set(limit) != limit:
+        pytest.skip(f"this processor has no {limit}")
+    problems = [plain(rng, n, n // 2, (70,), e=True, s=True, dtype=dtype) for n in (4, 7, 23)]
+    found = [solve(**data, method="doubling").x for data in problems]
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    for data, x in zip(problems, found, strict=True):
+        wanted = solve(**data).x
+        assert np.linalg.norm(x - wanted) <= np.finfo(dtype).eps * np.linalg.norm(wanted)

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from families import plain, with_failures
+from families import with_failures
 
 import riccatix as rx
-from riccatix._kernel import cpu
 
 
 def run_python(code):
@@ -99,32 +98,3 @@ def test_numpy_arrays_import_no_other_library():
     code = "import sys, riccatix as rx; rx.care(1, 1, 1); rx.dare_residual(1, 1, 1, 1)"
     code += "; print(*sys.modules)"
     assert not {"jax", "cupy", "torch", "dask", "scipy", "tqdm"} & set(run_python(code).split())
-
-
-def test_show_config_tells_whether_the_kernel_is_on(monkeypatch, capsys):
-    rx.show_config()
-    assert f"kernel: compiled, {cpu.instruction_set}" in capsys.readouterr().out
-    monkeypatch.setenv("RICCATIX_KERNEL", "0")
-    rx.show_config()
-    assert "kernel: turned off" in capsys.readouterr().out
-
-
-def test_everything_works_where_the_kernel_was_not_built():
-    code = "import sys; sys.modules['riccatix._kernel._native'] = None; import riccatix as rx"
-    printed = run_python(f"{code}; rx.show_config(); print(rx.care(3, 1, 16).x)")
-    assert "kernel: not built" in printed
-    assert "[[8.]]" in printed
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("limit", ["baseline", "avx2", "avx512"])
-def test_each_instruction_set_gives_the_last_digit(solve, limit, dtype, monkeypatch, request, rng):
-    request.addfinalizer(lambda: cpu.native.choose_instruction_set(cpu.instruction_set))
-    if cpu.native.choose_instruction_set(limit) != limit:
-        pytest.skip(f"this processor has no {limit}")
-    problems = [plain(rng, n, n // 2, (70,), e=True, s=True, dtype=dtype) for n in (4, 7, 23)]
-    found = [solve(**data, method="doubling").x for data in problems]
-    monkeypatch.setenv("RICCATIX_KERNEL", "0")
-    for data, x in zip(problems, found, strict=True):
-        wanted = solve(**data).x
-        assert np.linalg.norm(x - wanted) <= np.finfo(dtype).eps * np.linalg.norm(wanted)

@@ -2,7 +2,7 @@
 
 import platform
 
-from ._kernel import cpu, switched_on
+from ._kernel import cpu, missing, switched_on
 from ._routes.threads import usable_cores
 from ._version import __version__
 
@@ -16,9 +16,9 @@ _BACKENDS = {
 
 
 def show_config() -> None:
-    """Print the versions, the kernel's instruction set, the backends and their GPU routes."""
+    """Print the versions, the state of the kernel, the backends and their GPU routes."""
     if cpu.native is None:
-        kernel = f"not built, so the array code does all the work ({cpu.why_missing})"
+        kernel = f"not built, so the array code does all the work ({missing.reason()})"
     elif not switched_on():
         kernel = "turned off by RICCATIX_KERNEL=0"
     else:

@@ -22,7 +22,7 @@ native: Any
 try:
     native = import_module(f"{__package__}._native")
 except ImportError as error:
-    native, instruction_set, why_missing = None, None, str(error)
+    native, instruction_set, import_error = None, None, str(error)
 else:
     instruction_set = native.choose_instruction_set(os.environ.get("RICCATIX_SIMD"))
 

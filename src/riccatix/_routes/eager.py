@@ -8,7 +8,7 @@ from functools import partial
 
 from .._backends import HOST, Backend
 from .._equation import Equation, Options
-from .._kernel import cpu, switched_on
+from .._kernel import cpu, missing, switched_on
 from .._kernel.jobs import SOME_UNSETTLED, Job, job_of
 from .._task import SOLVE, Operands, Task
 from .._typing import Advance, Array
@@ -81,6 +81,8 @@ def _on_device(
             return summary
     from . import array_code
 
+    if lib is HOST:
+        missing.warn_once(job)
     has_kernel = lib is HOST and cpu.native and switched_on()
     solve = partial(_solve_lyapunov, job.task, operands.equation.is_linear) if has_kernel else None
     return array_code.fill(lib, job, operands, results, advance, solve)

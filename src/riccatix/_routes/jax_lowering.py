@@ -22,7 +22,7 @@ from .._backends.jax.members import (
     lower_traced,
     split_by_members,
 )
-from .._kernel import cpu, cuda, xla
+from .._kernel import cpu, cuda, missing, xla
 from .._kernel.jobs import Job, job_of
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
 from .._task import POLES, SOLVE, Operands, Task
@@ -56,6 +56,8 @@ def lower(target: Target, operation: Operation, context: Any, values: Any) -> An
             return split_by_members(
                 partial(xla.lower, job, operation.present, workers), context, values
             )
+        if target.on_cpu:
+            missing.warn_once(job)
 
     # A derivative of data in single precision is found in double.
     widens = task.is_derivative and is_single(job.dtype)

@@ -1,0 +1,35 @@
+"""What users are told where the CPU kernel is missing."""
+
+import threading
+from pathlib import Path
+
+from .._status import warn
+from . import cpu, switched_on
+from .jobs import Job
+
+# From about here on, the array code costs more than a person would overlook in a loop.
+LARGE_BATCH = 256
+
+# The first to take it gives the warning, and it is never released.
+_WARNED = threading.Lock()
+
+
+def reason() -> str:
+    """One line of what the build or the import said."""
+    note = Path(__file__).with_name("build_error.txt")
+    if not note.is_file():
+        return cpu.import_error
+    lines = note.read_text(encoding="utf-8").splitlines()
+    return next((line for line in lines if "error" in line), lines[-1])
+
+
+def warn_once(job: Job) -> None:
+    is_missed = cpu.native is None and switched_on() and job.code is not None
+    if is_missed and job.size >= LARGE_BATCH and _WARNED.acquire(blocking=False):
+        warn(
+            "riccatix has no compiled kernel, and is up to 40 times slower for it. Mend the cause "
+            "below and install riccatix again, with pip's --force-reinstall --no-deps "
+            "--no-cache-dir. The build needs Python's headers, and GCC, Clang or the package "
+            "ziglang, which pip fetches by itself. To do without the kernel and this warning, "
+            f"set RICCATIX_KERNEL=0.\nThe cause: {reason()}"
+        )

@@ -1,0 +1,96 @@
+"""What becomes of an install whose kernel could not be built or loaded."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kernel_build
+import riccatix as rx
+from riccatix._kernel import cpu
+
+PROGRAM = """
+import sys, warnings, numpy as np, riccatix as rx
+def solve(count):
+    a = np.full((count, 1, 1), 3.0)
+    if sys.argv[1] == "jax":
+        import jax
+        return jax.jit(jax.vmap(lambda a: rx.care(a, 1, 16).x))(a)
+    return rx.care(__import__(sys.argv[1]).asarray(a), 1, 16).x
+for count in map(int, sys.argv[2:]):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert (abs(solve(count) - 8) < 1e-5).all()
+    messages = [str(one.message) for one in caught if one.category is rx.RiccatiWarning]
+    print("warnings:", len(messages), *messages)
+rx.show_config()
+"""
+COMPLAINT = "python.cpp:3:10: fatal error: Python.h: No such file or directory"
+LIBRARIES = [
+    "numpy",
+    pytest.param("jax", marks=pytest.mark.jax),
+    pytest.param("torch", marks=pytest.mark.torch),
+]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """The kernel's folder in a copy of the package that has no kernel."""
+    compiled = shutil.ignore_patterns("_native*", "cpp")
+    return shutil.copytree(rx.__path__[0], tmp_path / "riccatix", ignore=compiled) / "_kernel"
+
+
+def printed_by(folder, *arguments, **variables):
+    command = [sys.executable, "-c", PROGRAM, *map(str, arguments)]
+    environment = os.environ | variables
+    return subprocess.check_output(command, cwd=folder.parents[1], env=environment, text=True)
+
+
+def counts_in(printed):
+    return [int(line.split()[1]) for line in printed.splitlines() if line.startswith("warnings:")]
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_the_first_large_batch_warns_and_says_why(library, folder):
+    pytest.importorskip(library)
+    (folder / "build_error.txt").write_text(f"In file included\n{COMPLAINT}\nterminated.")
+    counts = (1000,) if library == "jax" else (10, 1000, 1000)
+    printed = printed_by(folder, library, *counts)
+    assert counts_in(printed) == ([1] if library == "jax" else [0, 1, 0])
+    assert "install riccatix again" in printed
+    assert f"The cause: {COMPLAINT}" in printed
+    assert f"kernel: not built, so the array code does all the work ({COMPLAINT})" in printed
+
+
+def test_whoever_turned_it_off_is_not_warned(folder):
+    assert counts_in(printed_by(folder, "numpy", 1000, RICCATIX_KERNEL="0")) == [0]
+
+
+def test_a_kernel_that_does_not_load_is_named(folder):
+    (folder / Path(cpu.native.__file__).name).write_bytes(b"damaged")
+    printed = printed_by(folder, "numpy", 1000)
+    assert counts_in(printed) == [1]
+    assert "_native" in printed.partition("kernel: not built")[2].splitlines()[0]
+
+
+def test_show_config_tells_whether_the_kernel_is_on(monkeypatch, capsys):
+    rx.show_config()
+    assert f"kernel: compiled, {cpu.instruction_set}" in capsys.readouterr().out
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    rx.show_config()
+    assert "kernel: turned off" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", ["false", "true", "no-such-compiler"])
+def test_what_cannot_compile_is_no_compiler(command, monkeypatch):
+    monkeypatch.setenv("CXX", command)
+    assert kernel_build.system_compiler() is None
+
+
+@pytest.mark.skipif(not kernel_build.system_compiler(), reason="it needs GCC or Clang")
+def test_a_failed_build_has_the_compiler_s_words(tmp_path):
+    with pytest.raises(kernel_build.BuildError, match=r"Python\.h"):
+        kernel_build.build(kernel_build.system_compiler(), tmp_path / "module", [], [])
