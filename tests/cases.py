@@ -21,7 +21,7 @@ class Case(NamedTuple):
 def records(name):
     if not FOLDER.is_dir():
         pytest.skip("the reference cases are not beside the project")
-    return [json.loads(line) for line in (FOLDER / f"{name}.jsonl").read_text().splitlines()]
+    return [json.loads(line) for line in (FOLDER / f"{name}.jsonl").read_text("utf-8").splitlines()]
 
 
 def load(name):

@@ -33,10 +33,12 @@ def test_docstrings(module):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```py" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```py" in page.read_text("utf-8")],
+    ids=lambda page: page.name,
 )
 def test_pages(page):
-    blocks = re.findall(r"```(py\w*)\n(.*?)```", page.read_text(), re.DOTALL)
+    blocks = re.findall(r"```(py\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     assert {language for language, _ in blocks} == {"pycon"}, "only pycon blocks are run"
     text = "\n".join(block for _, block in blocks)
     test = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
