@@ -72,6 +72,11 @@ def route(request, monkeypatch):
     return {"method": "qz" if request.param == "qz" else "auto"}
 
 
+@pytest.fixture(params=["1", "0"], ids=["kernel", "arrays"])
+def kernel_on_and_off(request, monkeypatch):
+    monkeypatch.setenv("RICCATIX_KERNEL", request.param)
+
+
 @pytest.fixture
 def strict_jax():
     import jax

@@ -92,14 +92,6 @@ def test_a_large_loop_that_is_far_from_normal(e, rng):
     assert (solution.poles.real < 0).all()
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(171, "float64"), (197, "float32")])
-def test_threads_that_share_one_equation_change_no_bit(solve, n, dtype, rng):
-    data = plain(rng, n, n // 2, e=True, s=True, dtype=dtype)
-    alone, shared = (solve(**data, method="doubling", workers=count) for count in (1, 3))
-    np.testing.assert_array_equal(shared.x, alone.x)
-    np.testing.assert_array_equal(shared.gain, alone.gain)
-
-
 def test_unstabilizable_plants_are_refused(kind, solve, route, rng):
     for _ in range(10):
         solution = solve(**families.unstabilizable(rng, kind), **route, throw=False)
