@@ -92,6 +92,19 @@ def test_mixed_units_do_not_look_unstable(lyap, discrete, side, route, rng):
         assert lyap(**data, stable=True, throw=False, **route).ok == is_stable
 
 
+def test_eigenvalues_that_qr_gets_wholly_wrong_refuse_nothing(lyap, discrete, route, rng):
+    """E mixes rows that lie twelve decades apart, and QR puts many modes far outside."""
+    n, size = 5, 300
+    units = 10 ** rng.uniform(-6, 6, (size, n, 1))
+    e = rng.standard_normal((size, n, n)) * 10 ** rng.uniform(-2, 1, (size, n, 1))
+    a = e @ (stable(rng, discrete, n, (size,))["a"] * units / units.mT)
+    found = lyap(a, 1, e=e, stable=True, throw=False, **route)
+    assert found.ok.mean() > 0.5
+    for i in np.flatnonzero(found.status == rx.Status.NO_SOLUTION):
+        plant = {"a": a[i], "b": np.zeros((n, 1)), "e": e[i]}
+        assert stability_margin("dare" if discrete else "care", plant, np.zeros((1, n))) <= 0
+
+
 def test_it_is_a_switch():
     with pytest.raises(TypeError, match="stable must be True or False, not 'yes'"):
         rx.lyap(-1, 1, stable="yes")

@@ -33,7 +33,7 @@ from .._numerics.newton import Method
 from .._numerics.scaling import Scaled, in_units, scale
 from .._numerics.smith import Smith
 from .._numerics.solve import improve, is_unsettled, lifted, screen, verify
-from .._status import INACCURATE, NO_SOLUTION, NOT_CONVERGED, SINGULAR
+from .._status import INACCURATE, NO_SOLUTION, NOT_CONVERGED, OK, SINGULAR
 from .._typing import Array, present
 from .cancellation import nearest_cancellation
 from .modes import EPS
@@ -94,14 +94,12 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
         unsolvable[suspect] = _verified(probed, own, Options()).status > INACCURATE
     status = np.where(pair.within_rounding, SINGULAR, NOT_CONVERGED).astype(np.int32)
     if options.stable:
-        # A solve that converged has the right sign of even the slowest mode.
-        is_unstable = (margins(HOST, factors.values, given.discrete) < 0).any(axis=-1)
-        is_unstable &= found.status <= INACCURATE
+        looks_unstable = (margins(HOST, factors.values, given.discrete) < 0).any(axis=-1)
+        # Only a solve that converged in full has the right sign of even the slowest mode.
+        is_unstable = looks_unstable & (found.status == OK)
         is_unstable |= has_outer_eigenvalue(HOST, given, factors.values)
-        status[is_unstable | (status == SINGULAR)], unsolvable = (
-            NO_SOLUTION,
-            unsolvable | is_unstable,
-        )
+        status[is_unstable | (status == SINGULAR)] = NO_SOLUTION
+        unsolvable |= is_unstable | looks_unstable
     return choose(HOST, unsolvable, failed(HOST, scaled.equation, status), found)
 
 

@@ -29,12 +29,10 @@ RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers
   const Outermost outermost = find_outermost(a, eq.discrete, wanted, arena);
   found.is_stable = wanted & (outermost.margin > kPlainMargin * kDoubleEps);
   wanted &= outermost.margin <= kPlainMargin * kDoubleEps;
-  // In mixed units QR can put a stable mode far outside, so the data themselves must bear it out.
   const Complex z = outermost.value;
-  if (job.has(kStable) && any(wanted & (outermost.margin < 0))) {
-    const Lane excess = -stability_margin(z.real, z.imaginary, eq.discrete);
-    found.is_not_stable |= wanted & (examine_point(eq.a, eq.a, eq.e, z, arena).radius < excess);
-  }
+  const Mask looks_unstable = wanted & (outermost.margin < 0);
+  if (job.has(kStable) && any(looks_unstable))
+    found.is_not_stable |= looks_unstable & is_outer_eigenvalue(eq, z, arena);
   wanted &= (!found.is_not_stable) & (outermost.margin >= -kPlainMargin * kDoubleEps);
   if (!any(wanted & (has_decayed | everywhere_if(job.has(kStable))))) return found;
   const Mask on_boundary = loses_rank(eq, onto_boundary(z, eq.discrete), arena);

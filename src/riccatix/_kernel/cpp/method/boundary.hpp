@@ -51,15 +51,28 @@ RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e,
   equilibrated_inverse(inverse, whole, arena);
   const Lane length = root(z.squared());
   Lane sensitivity = 0;
+  Lane slope_terms = 0;
   Complex slope{0, 0};
   RX_EACH(i, j, a) {
     const Complex entry{inverse(j, i), inverse(n + j, i)};
     sensitivity +=
         root((entry * (magnitude(terms(i, j)) + length * magnitude(of_e(i, j)))).squared());
     slope = slope + entry * of_e(i, j);
+    slope_terms += root((entry * of_e(i, j)).squared());
   }
-  const Lane steepness = larger(magnitude(slope.real), magnitude(slope.imaginary));
-  return {sensitivity, select(is_finite(sensitivity), n / steepness, 0)};
+  // The real form's rounding errors are those of no complex matrix, so they do not cancel here.
+  const Lane doubt = slope_terms * sensitivity * (kSingularityMargin * kDoubleEps);
+  const Lane steepness = larger(magnitude(slope.real), magnitude(slope.imaginary)) - doubt;
+  const Lane radius = select(steepness > 0, n / steepness, kLargest);
+  return {sensitivity, select(is_singular(sensitivity, kDoubleEps), 0, radius)};
+}
+
+// In mixed units QR can put a stable mode far outside, so the data themselves must bear it out.
+RX_INLINE Mask is_outer_eigenvalue(const Equation& eq, Complex z, Arena arena) {
+  const auto excess = [&] { return -stability_margin(z.real, z.imaginary, eq.discrete); };
+  // Right at an eigenvalue the inverse has too few digits. This step costs a quarter of the excess.
+  z.real += excess() / (4 * eq.n);
+  return examine_point(eq.a, eq.a, eq.e, z, arena).radius < excess();
 }
 
 // Whether rounding each entry of A and E could make z an eigenvalue.
