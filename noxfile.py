@@ -1,9 +1,13 @@
 """Each session sets up its own environment. Plain `nox` runs those that CI runs."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import nox
+
+sys.path.insert(0, str(Path(__file__).resolve().parent))
+import kernel_build
 
 nox.needs_version = ">=2025.2"
 nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc(cuda='12')", "docs"]
@@ -11,11 +15,18 @@ nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc(cuda='12')", "do
 KERNEL = Path("src/riccatix/_kernel/cpp")
 PRINT_INCLUDE_PATH = "import sysconfig; print(sysconfig.get_path('include'))"
 IN_PARALLEL = "-n", "auto", "--dist=worksteal"
+# What needs no other library than NumPy, and does not spend its time in the array code.
+ON_THE_KERNEL = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
+KERNEL_TESTS = "accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace"
 PROJECT = nox.project.load_toml("pyproject.toml")
 
 
 def group(*names):
     return nox.project.dependency_groups(PROJECT, *names)
+
+
+def files(*names):
+    return [f"tests/test_{name}.py" for name in names]
 
 
 def install_without_kernel(session, *packages):
@@ -44,14 +55,10 @@ def cpp(session):
     session.run("clang-format", "--dry-run", "--Werror", *sources)
     headers = session.run("python", "-c", PRINT_INCLUDE_PATH, silent=True).strip()
     flags = ["--", "-std=c++17", "-Wall", "-Wextra", "-isystem", headers]
-    bindings = (KERNEL / f"bindings/{name}.cpp" for name in ("python", "cpu", "threads", "xla"))
-    session.run("clang-tidy", "--quiet", *map(str, bindings), *flags)
-    for across, extended in ((1, 0), (0, 0), (1, 1)):
-        macros = [f"-DRX_ACROSS={across}", f"-DRX_EXTENDED={extended}", "-DRX_VECTOR_BYTES=16"]
-        variant = str(KERNEL / "bindings/variant.cpp")
-        session.run(
-            "clang-tidy", "--quiet", variant, *flags, *macros, "-DRX_DRAIN=drain_baseline_rows"
-        )
+    session.run("clang-tidy", "--quiet", *map(str, kernel_build.SOURCES), *flags)
+    for layout in kernel_build.INSTRUCTION_SETS["baseline"][2]:
+        *macros, source = kernel_build.variant("baseline", layout)
+        session.run("clang-tidy", "--quiet", source, *flags, *macros)
 
 
 @nox.session
@@ -62,23 +69,22 @@ def tests(session):
 
 
 @nox.session
-def sanitizers(session):
-    """The kernel's tests under AddressSanitizer and UBSan, with GCC."""
-    flags = "-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
-    # Objects that were built with other flags would be taken for current.
-    shutil.rmtree("build", ignore_errors=True)
-    session.install(".", *group("core-tests"), env={"RICCATIX_CXXFLAGS": flags})
-    shutil.rmtree("build", ignore_errors=True)
+@nox.parametrize("checks", ["address,undefined", "thread"], ids=["memory", "threads"])
+def sanitizers(session, checks):
+    """The kernel's tests under GCC's sanitizers, with an assertion on the arena's bounds."""
+    flags = f"-DRX_CHECKS -g1 -fsanitize={checks} -fno-sanitize-recover=all"
+    session.install(".", *group("core-tests"), env={"RICCATIX_CXXFLAGS": flags, "CXX": "g++"})
     runtimes = [
         session.run("g++", f"-print-file-name={name}", external=True, silent=True).strip()
-        for name in ("libasan.so", "libstdc++.so")
+        for name in ("libtsan.so" if checks == "thread" else "libasan.so", "libstdc++.so")
     ]
-    # Python itself leaks at exit.
-    environment = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
-    files = ("accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace")
-    selected = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
-    tests = [f"tests/test_{name}.py" for name in files]
-    session.run("pytest", *IN_PARALLEL, "-k", selected, *tests, *session.posargs, env=environment)
+    # Python itself leaks at exit, and ThreadSanitizer cannot see how BLAS's threads take turns.
+    environment = {"ASAN_OPTIONS": "detect_leaks=0", "OPENBLAS_NUM_THREADS": "1"}
+    environment["TSAN_OPTIONS"] = "halt_on_error=1 die_after_fork=0"
+    environment["LD_PRELOAD"] = " ".join(runtimes)
+    tests = files(*KERNEL_TESTS) if checks != "thread" else files("threads", "large")
+    arguments = *IN_PARALLEL, "--capture=sys", "-k", ON_THE_KERNEL, *tests, *session.posargs
+    session.run("pytest", *arguments, env=environment)
 
 
 @nox.session

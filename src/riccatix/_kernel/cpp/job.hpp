@@ -8,6 +8,12 @@
 #define RX_FUNCTION __device__ __noinline__
 #define RX_UNROLL _Pragma("unroll")
 #define RX_INLINED
+#elif defined(RX_CHECKS)
+// Under the sanitizers, forced inlining and unrolling take the compiler many minutes.
+#define RX_INLINE inline
+#define RX_FUNCTION
+#define RX_UNROLL
+#define RX_INLINED
 #else
 #define RX_INLINE inline __attribute__((always_inline))
 #define RX_FUNCTION __attribute__((noinline))

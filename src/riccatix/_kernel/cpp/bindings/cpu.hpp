@@ -17,7 +17,7 @@ struct Queue {
   std::atomic<Index> next;
 };
 
-// Drains the queue on the calling thread, and returns summary bits. setup.py lists the variants.
+// Drains the queue on the calling thread, and returns summary bits. kernel_build.py makes them.
 using Drain = int(const Job& job, Queue& queue);
 Drain drain_baseline_rows, drain_baseline_extended;
 Drain drain_avx2_paired, drain_avx2_across, drain_avx2_rows, drain_avx2_extended;

@@ -94,7 +94,11 @@ int RX_DRAIN(const Job& job, Queue& queue) {
 #endif
   const Workspace workspace(sizeof(Lane) * workspace_size(job));
   if (!workspace.start()) return kOutOfMemory;
-  return Collector(job, queue, static_cast<Lane*>(workspace.start())).drain();
+  Lane* const start = static_cast<Lane*>(workspace.start());
+#ifdef RX_CHECKS
+  workspace_end = start + workspace_size(job);
+#endif
+  return Collector(job, queue, start).drain();
 }
 
 }  // namespace riccatix

@@ -3,6 +3,10 @@
 
 #include "../lanes/lane.hpp"
 
+#ifdef RX_CHECKS
+#include <cassert>
+#endif
+
 namespace riccatix {
 namespace {
 
@@ -83,6 +87,10 @@ struct Matrix {
   }
 };
 
+#ifdef RX_CHECKS
+thread_local const Lane* workspace_end;
+#endif
+
 // Scratch memory. It is passed by value, so a function's matrices are freed when it returns.
 struct Arena {
   Address next;
@@ -90,6 +98,9 @@ struct Arena {
   RX_INLINE Matrix matrix(int rows, int columns) {
     const Matrix taken{next, rows, columns, row_length(columns), 1};
     next = Address(&taken(rows, 0));
+#ifdef RX_CHECKS
+    assert(next <= workspace_end);
+#endif
     return taken;
   }
 
