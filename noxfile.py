@@ -88,6 +88,28 @@ def sanitizers(session, checks):
 
 
 @nox.session
+def arm64(session):
+    """The kernel's tests under QEMU. It needs Debian, with clang, lld and qemu-user-static."""
+    folder = Path(session.create_tmp()).resolve()
+    root, site = folder / "root", folder / "site"
+    session.run("sh", "tests/arm64_root.sh", str(folder), external=True)
+    version = (root / "usr/bin/python3").readlink().name.removeprefix("python")
+    wheels = [f"--platform=manylinux_2_{minor}_aarch64" for minor in (17, 26, 27, 28)]
+    wheels += [f"--python-version={version}", "--only-binary=:all:", f"--target={site}"]
+    session.install(*wheels, *PROJECT["project"]["dependencies"], *group("core-tests"))
+
+    package = shutil.copytree("src/riccatix", site / "riccatix")
+    clang = ["clang++", "--target=aarch64-linux-gnu", f"--sysroot={root}"]
+    clang += ["-fuse-ld=lld", "-Qunused-arguments"]
+    headers = [f"{root}/usr/include/python{version}"]
+    kernel_build.build(clang, package / "_kernel/_native.abi3.so", headers, [])
+    arguments = *IN_PARALLEL, "--timeout=1200", "-k", ON_THE_KERNEL, *session.posargs
+    tests = files("accuracy", "gains", "kernel", "stable", "threads")
+    python = str(folder / "python")
+    session.run(python, "-m", "pytest", *arguments, *tests, env={"PYTHONPATH": site}, external=True)
+
+
+@nox.session
 @nox.parametrize("cuda", ["12", "13"])
 def nvrtc(session, cuda):
     """Compiles the CUDA kernel. It needs no GPU, but CuPy has no wheels for macOS."""
