@@ -137,6 +137,14 @@ def packaging(session):
 
 
 @nox.session
+def cross(session):
+    """Compiles and links the kernel for Windows and both kinds of Mac, and runs none of it."""
+    session.install("pytest", "pytest-timeout", "abi3info", "lief", kernel_build.ZIG_REQUIREMENT)
+    arguments = "--noconftest", "tests/cross_compilation.py", *session.posargs
+    session.run("pytest", *arguments, env={"RICCATIX_CXXFLAGS": "-Werror"})
+
+
+@nox.session
 def gpu(session):
     """The backend suite and timings on CuPy, JAX and PyTorch. For CUDA 12: nox -s gpu -- 12"""
     if not shutil.which("nvidia-smi"):
