@@ -68,6 +68,7 @@ if __name__ == "__main__":
         start = time.perf_counter()
         size = sweep(arguments.side)
         seconds = time.perf_counter() - start
-        solved = (da.from_zarr(STORE, "status") == rx.Status.OK).sum().compute()
+        statuses = da.from_array(zarr.open_group(STORE)["status"])
+        solved = (statuses == rx.Status.OK).sum().compute()
     print(f"{solved:,} of {arguments.side**2:,} OK, {size / 1e6:,.0f} MB, {seconds:.0f} s")
     draw(arguments.side)

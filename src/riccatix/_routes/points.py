@@ -18,6 +18,6 @@ def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
             # A result whose estimate was blanked, as with refine=False, is at least this good.
             bound = float(xp.finfo(error.dtype).eps) ** 0.5
             error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
-            error = xp.where(status == MARGINAL, xp.inf, error)
+            error = xp.where(status == MARGINAL, np.inf, error)
     gain = outcome.gain if outcome.gain is not None and outcome.gain.shape[-2] else None
     return Point(outcome.x, gain, lib.convert(error[..., None, None], lib.dtype_name(outcome.x)))
