@@ -96,6 +96,8 @@ def test_memory_that_no_launch_reached_is_not_ok(torch, monkeypatch):
 
 @pytest.mark.torch
 def test_the_operator_stays_out_of_cuda_graphs(torch):
+    if torch.__version__ < "2.8":
+        pytest.skip("this PyTorch has no such tag")
     assert torch.Tag.cudagraph_unsafe in torch.ops.riccatix.run.default.tags
 
 

@@ -127,6 +127,12 @@ def test_known_higher_derivatives_in_every_mode(torch, name):
         assert mode(mode(mode(function)))(at).item() == pytest.approx(third)
 
 
+def has_full_products(torch):
+    if torch.__version__ < "2.9":
+        return torch.get_float32_matmul_precision() == "highest"
+    return torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+
+
 @pytest.mark.usefixtures("tensor_route")
 @pytest.mark.parametrize("lowered", ["bfloat16", "float16", "matmul"])
 def test_autocast_and_fast_products_change_nothing(torch, lowered, request, rng):
@@ -147,7 +153,7 @@ def test_autocast_and_fast_products_change_nothing(torch, lowered, request, rng)
         request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
         torch.set_float32_matmul_precision("medium")
         with backend_of(data["a"]).computing():
-            assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+            assert has_full_products(torch)
         found = results()
         assert torch.get_float32_matmul_precision() == "medium"
     else:
@@ -164,7 +170,7 @@ def test_one_thread_does_not_restore_the_precision_under_another(torch, request)
         other.submit(first.__enter__).result()
         with second:
             other.submit(first.__exit__, None, None, None).result()
-            assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+            assert has_full_products(torch)
     assert torch.get_float32_matmul_precision() == "medium"
 
 
@@ -267,10 +273,12 @@ def test_a_data_loader_stacks_solutions(torch, as_tensors, rng):
     np.testing.assert_allclose(second[1].poles, wanted[1].poles)
 
 
+# PyTorch 2.7 warns of any constant tensor in an exported program.
+@pytest.mark.filterwarnings("ignore:.*get_attr")
 def test_exporting_a_module_that_returns_a_solution(torch):
     class Design(torch.nn.Module):
         def forward(self, q):
             return rx.care(3.0, 1.0, q)
 
-    exported = torch.export.export(Design(), (torch.tensor(7.0),))
+    exported = torch.export.export(Design(), (torch.tensor(7.0),), strict=False)
     assert exported.module()(torch.tensor(16.0)).x.item() == 8

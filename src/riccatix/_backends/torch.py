@@ -18,7 +18,10 @@ from .process_setting import ProcessSetting
 
 # Where matmul may be told to drop digits: TF32 on a GPU, and bfloat16 on a CPU.
 _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
-_MATMUL_PRECISIONS = {kind: ProcessSetting() for kind in _MATMUL_SETTINGS}
+# Before PyTorch 2.9, one setting serves both.
+_IS_ONE_SETTING = not hasattr(torch.backends.mkldnn, "matmul")
+_MATMUL_PRECISIONS = {"cuda": ProcessSetting()}
+_MATMUL_PRECISIONS["cpu"] = _MATMUL_PRECISIONS["cuda"] if _IS_ONE_SETTING else ProcessSetting()
 
 
 class TorchBackend(IndexingBackend):
@@ -138,15 +141,18 @@ def is_traced(tensor: Tensor) -> bool:
 
 def _raise_matmul_precision(device_type: str) -> Callable[[], object]:
     """Only if it was lowered. Returns the function that restores it."""
-    setting = getattr(getattr(torch.backends, _MATMUL_SETTINGS[device_type]), "matmul", None)
-    # The first name came with PyTorch 2.9.
-    is_new = hasattr(setting, "fp32_precision")
-    name, full = ("fp32_precision", "ieee") if is_new else ("allow_tf32", False)
-    before = getattr(setting, name, full)
+    write: Callable[[str], object]
+    if _IS_ONE_SETTING:
+        before, full = torch.get_float32_matmul_precision(), "highest"
+        write = torch.set_float32_matmul_precision
+    else:
+        setting = getattr(torch.backends, _MATMUL_SETTINGS[device_type]).matmul
+        before, full = setting.fp32_precision, "ieee"
+        write = partial(setattr, setting, "fp32_precision")
     if before in (full, "none"):
         return lambda: None
-    setattr(setting, name, full)
-    return partial(setattr, setting, name, before)
+    write(full)
+    return partial(write, before)
 
 
 def alive(tensors: Sequence[Tensor]) -> list[Tensor]:

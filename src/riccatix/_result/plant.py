@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._backends import backend_of
@@ -16,7 +16,8 @@ from .wording import PLAIN, Wording
 class Plant:
     equation: Equation
     options: Options
-    wording: Wording = PLAIN
+    # PyTorch 2.7 cannot trace it as a plain default.
+    wording: Wording = field(default_factory=lambda: PLAIN)
     #: Whether some matrix was too large to be copied, so that the caller can still overwrite it.
     is_borrowed: bool = False
     #: Whether every matrix has the whole batch's axes, or is what a tree function put there.
