@@ -109,6 +109,22 @@ def arm64(session):
     session.run(python, "-m", "pytest", *arguments, *tests, env={"PYTHONPATH": site}, external=True)
 
 
+@nox.session(python="3.11")
+def oldest(session):
+    """The tests with the lowest versions that pyproject.toml allows, CuPy aside."""
+
+    def lowest(requirements):
+        return [requirement.replace(">=", "==") for requirement in requirements]
+
+    extras = PROJECT["project"]["optional-dependencies"]
+    needed = [line for name in ("jax", "torch", "dask", "progress") for line in extras[name]]
+    needed += PROJECT["project"]["dependencies"] + PROJECT["build-system"]["requires"]
+    # That SciPy's own tests, which are run on the drop-ins, import hypothesis.
+    session.install(*lowest(needed), *group("core-tests", "peer-tests"), "hypothesis")
+    session.install("--no-build-isolation", "--no-deps", ".")
+    session.run("pytest", *IN_PARALLEL, "-m", "not nvrtc", *session.posargs)
+
+
 @nox.session
 @nox.parametrize("cuda", ["12", "13"])
 def nvrtc(session, cuda):
