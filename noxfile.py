@@ -147,8 +147,15 @@ def newest_jax(session):
 
 @nox.session
 def packaging(session):
-    """Installs a wheel, an sdist and a git URL, and once more with no compiler."""
-    session.install("build", *group("core-tests"), "numpy", "scipy")
+    """Makes an sdist and a manylinux wheel in dist/, and tries each way to install."""
+    session.install(*group("packaging"))
+    shutil.rmtree("dist", ignore_errors=True)
+    session.run("python", "-m", "build")
+    (plain,) = Path("dist").glob("*.whl")
+    session.run("auditwheel", "repair", "--wheel-dir=dist", plain)
+    plain.unlink()
+    session.run("abi3audit", "--strict", "--verbose", *Path("dist").glob("*.whl"))
+
     session.run("pytest", "--noconftest", "tests/installation.py", *session.posargs)
 
 

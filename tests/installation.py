@@ -15,26 +15,68 @@ assert importlib.resources.files(rx).joinpath("py.typed").is_file() and cuda_sou
 assert rx.dare(np.eye(4, k=1), np.ones(4), np.linspace(1, 2, 1000)[:, None, None]).ok.all()
 rx.show_config()
 """
+TEST_TOOLS = "pytest", "pytest-timeout", "pytest-xdist", "python-flint"
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = pytest.mark.timeout(1200)
 
 
-@pytest.fixture(scope="module")
-def sources(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("dist")
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, PROJECT], check=True)
-    (wheel,), (sdist,) = folder.glob("*.whl"), folder.glob("*.tar.gz")
-    return {"wheel": wheel, "sdist": sdist, "git": f"git+{PROJECT.as_uri()}"}
+def built(pattern):
+    (path,) = PROJECT.glob(f"dist/{pattern}")
+    return path
+
+
+def output_of(*command, **options):
+    return subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, **options)
+
+
+def install(source, folder, **variables):
+    """Returns what pip printed, and what the program did."""
+    python = folder / "bin" / "python"
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    environment = {name: value for name, value in os.environ.items() if name not in ("CC", "CXX")}
+    pip = python, "-m", "pip", "install", "-v", "--no-cache-dir", source
+    return output_of(*pip, env=environment | variables), output_of(
+        python, "-c", PROGRAM, cwd=folder
+    )
+
+
+def test_the_wheel_needs_no_compiler(tmp_path):
+    _, printed = install(built("*abi3-manylinux*.whl"), tmp_path, PATH="")
+    assert "kernel: compiled" in printed
+
+
+@pytest.mark.parametrize("source", ["sdist", "git"])
+def test_with_a_compiler_zig_is_not_asked_for(source, tmp_path):
+    sources = {"sdist": built("*.tar.gz"), "git": f"git+{PROJECT.as_uri()}"}
+    log, printed = install(sources[source], tmp_path)
+    assert "kernel: compiled" in printed
+    assert "Warning" not in printed
+    assert "ziglang" not in log
+
+
+def test_without_a_compiler_zig_builds_a_kernel_that_is_right(tmp_path):
+    log, printed = install(built("*.tar.gz"), tmp_path, PATH="", RICCATIX_CXXFLAGS="-Werror")
+    assert "Successfully installed ziglang" in log
+    assert "kernel: compiled" in printed
+
+    python = tmp_path / "bin" / "python"
+    subprocess.run([python, "-m", "pip", "install", "-q", *TEST_TOOLS], check=True)
+    tests = [f"tests/test_{name}.py" for name in ("accuracy", "kernel", "large", "threads")]
+    selected = "-k", "not (arrays or qz or jax)"
+    subprocess.run(
+        [python, "-m", "pytest", "-n", "auto", *selected, *tests], cwd=PROJECT, check=True
+    )
 
 
 @pytest.mark.parametrize(
-    ("source", "compiler"), [("wheel", False), ("sdist", True), ("git", True), ("sdist", False)]
+    ("variables", "cause"),
+    [
+        ({"RICCATIX_CXXFLAGS": "-include absent.h"}, "absent.h"),
+        ({"RICCATIX_KERNEL": "0", "PATH": ""}, "RICCATIX_KERNEL=0 was set"),
+    ],
 )
-def test_it_installs_and_solves_a_batch(sources, source, compiler, tmp_path):
-    python = tmp_path / "bin" / "python"
-    environment = os.environ | ({} if compiler else {"CC": "no-compiler", "CXX": "no-compiler"})
-    subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
-    install = [python, "-m", "pip", "install", "--no-cache-dir", sources[source]]
-    subprocess.run(install, env=environment, check=True)
-    printed = subprocess.check_output([python, "-c", PROGRAM], cwd=tmp_path, text=True)
-    assert f"kernel: {'compiled' if compiler or source == 'wheel' else 'not built'}" in printed
+def test_an_install_without_the_kernel_works_and_says_why(variables, cause, tmp_path):
+    log, printed = install(built("*.tar.gz"), tmp_path, **variables)
+    assert "ziglang" not in log
+    assert printed.count("RiccatiWarning") == 1
+    assert cause in printed.partition("kernel: not built")[2]
