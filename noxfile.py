@@ -156,6 +156,12 @@ def packaging(session):
     plain.unlink()
     session.run("abi3audit", "--strict", "--verbose", *Path("dist").glob("*.whl"))
 
+    for system in ("linux", "macos", "windows"):
+        session.run("cibuildwheel", "--print-build-identifiers", f"--platform={system}")
+    for schema, path in {
+        "github-workflows": ".github/workflows/wheels.yml",
+    }.items():
+        session.run("check-jsonschema", f"--builtin-schema=vendor.{schema}", path)
     session.run("pytest", "--noconftest", "tests/installation.py", *session.posargs)
 
 
