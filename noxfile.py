@@ -160,6 +160,7 @@ def packaging(session):
         session.run("cibuildwheel", "--print-build-identifiers", f"--platform={system}")
     for schema, path in {
         "github-workflows": ".github/workflows/wheels.yml",
+        "citation-file-format": "CITATION.cff",
     }.items():
         session.run("check-jsonschema", f"--builtin-schema=vendor.{schema}", path)
     session.run("pytest", "--noconftest", "tests/installation.py", *session.posargs)
