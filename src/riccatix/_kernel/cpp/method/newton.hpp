@@ -36,7 +36,8 @@ struct Refined {
 
 class Newton {
  public:
-  // It works in the matrices of `start`. A Lyapunov equation brings its factors.
+  // It works in the matrices of `start`, and refers to `eq` and `goal`, which must outlive it.
+  // A Lyapunov equation brings its factors.
   RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena,
                      Factors* factors = nullptr)
       : eq_(eq),
@@ -253,7 +254,7 @@ class Newton {
 
   const Equation& eq_;
   Factors* const factors_;
-  const Goal goal_;
+  const Goal& goal_;
   const Lane shift_;
   const Matrix x_, k_, k_low_;
   // Errors are reported in the user's units. The second bounds how they grow on the way there.
