@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from gradients import compiled
 from tables import print_header, print_row, short
 from workload import KINDS, SIZES, best_times, equations
 
@@ -24,9 +25,9 @@ def hessian_product(solve):
 
 
 def time_per_member(derivative, n, m, batch):
-    jitted, data = jax.jit(jax.vmap(derivative)), jax.device_put(equations(n, m, batch))
-    assert np.isfinite(jitted(*data)).all()
-    return best_times(lambda: jitted(*data).block_until_ready())[0] / batch
+    call, _ = compiled(jax.vmap(derivative), equations(n, m, batch))
+    assert np.isfinite(call()).all()
+    return best_times(call)[0] / batch
 
 
 if __name__ == "__main__":
