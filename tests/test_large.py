@@ -1,4 +1,4 @@
-"""Large equations, whose products go to BLAS."""
+"""Large equations, whose products go in blocks."""
 
 import subprocess
 import sys
@@ -9,12 +9,13 @@ from cases import error_of
 from families import plain
 
 import riccatix as rx
-from riccatix._kernel import cpu
 
 EPS = np.finfo(float).eps
+# At 67 only the exact products go in blocks, at 205 all do, and at 269 each sum spans two blocks.
+ORDERS = [67, 205, 269]
 
 
-@pytest.mark.parametrize("n", [67, cpu.MIN_BLAS_ORDER + 13])
+@pytest.mark.parametrize("n", ORDERS)
 @pytest.mark.parametrize("form", ["definite", "low rank", "descriptor"])
 def test_the_kernel_agrees_with_the_array_code(solve, n, form, monkeypatch, rng):
     data = plain(rng, n, n // 3, e=form == "descriptor", s=form == "descriptor")
@@ -28,7 +29,7 @@ def test_the_kernel_agrees_with_the_array_code(solve, n, form, monkeypatch, rng)
         assert error_of(solution.gain, wanted.gain) <= 1e-12
 
 
-@pytest.mark.parametrize("n", [67, cpu.MIN_BLAS_ORDER + 13])
+@pytest.mark.parametrize("n", ORDERS)
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("is_stable", [False, True])
 def test_a_known_solution_in_mixed_units(n, discrete, is_stable, rng):
@@ -40,31 +41,14 @@ def test_a_known_solution_in_mixed_units(n, discrete, is_stable, rng):
     assert error_of(found.x / units / units.T, x) <= 4 * EPS
 
 
-THREADS = """
+WITHOUT_SCIPY = """
 import sys, numpy as np, riccatix as rx
 a = np.random.default_rng(0).standard_normal((400, 400)) / 25
-rx.dlyap(a[:99, :99], 1)
+assert rx.dlyap(a, 1, workers=2).ok
 print("scipy.linalg" in sys.modules)
-if sys.argv[1] == "jax":
-    import jax
-    solve = jax.jit(lambda a: rx.dlyap(a, 1, workers=1).x)
-else:
-    solve = lambda a: rx.dlyap(a, 1, workers=1).x
-import threadpoolctl
-from riccatix._kernel import cpu
-class Recording:
-    borrow_blas, xla_capsule = cpu.native.borrow_blas, cpu.native.xla_capsule
-    run_job = cpu.native.run
-    def run(*arguments):
-        print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
-        return Recording.run_job(*arguments)
-cpu.native = Recording
-np.asarray(solve(a))
 """
 
 
-@pytest.mark.parametrize("library", ["numpy", pytest.param("jax", marks=pytest.mark.jax)])
-def test_blas_is_loaded_late_and_heeds_workers(library):
-    pytest.importorskip(library)
-    output = subprocess.check_output([sys.executable, "-c", THREADS, library], text=True)
-    assert output.split() == ["False", "1"]
+def test_the_kernel_needs_no_blas():
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_SCIPY], text=True)
+    assert output.strip() == "False"

@@ -27,12 +27,21 @@ def test_threads_that_share_a_batch_with_hard_members_change_no_bit(solve, rng):
         np.testing.assert_array_equal(getattr(shared, field), getattr(alone, field))
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(171, "float64"), (197, "float32")])
+@pytest.mark.parametrize(("n", "dtype"), [(171, "float64"), (197, "float32"), (269, "float64")])
 def test_threads_that_share_one_equation_change_no_bit(solve, n, dtype, rng):
     data = plain(rng, n, n // 2, e=True, s=True, dtype=dtype)
     alone, shared = (solve(**data, method="doubling", workers=count) for count in (1, 3))
     np.testing.assert_array_equal(shared.x, alone.x)
     np.testing.assert_array_equal(shared.gain, alone.gain)
+
+
+def test_hundreds_of_workers_on_large_equations(rng):
+    a = rng.standard_normal((192, 192)) / 60
+    wanted = rx.dlyap(a, 1, workers=1).x
+    shared = rx.dlyap(np.broadcast_to(a, (230, 192, 192)), 1, workers=230).x
+    with ThreadPoolExecutor(8) as pool:
+        overlapping = list(pool.map(lambda _: rx.dlyap(a, 1, workers=32).x, range(8)))
+    assert all((x == wanted).all() for x in (*shared, *overlapping))
 
 
 ONE_WORKER = """

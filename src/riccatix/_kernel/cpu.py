@@ -2,18 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
-from .._backends.blas import blas_threads_at_most
 from .._task import Operands
 from .._typing import Advance, Array
 from .jobs import Job
 
-# job.hpp and blas.hpp have these two as well.
+# job.hpp has this as well.
 MAX_KERNEL_ORDER = 2048
-MIN_BLAS_ORDER = 192
 # Some hundredths of a second's work for a thread, so that Ctrl-C is heard.
 # A member counts as (n + 4)^3 + (m / 2)^3.
 WORK_PER_CALL = 20_000_000
@@ -32,16 +29,6 @@ def takes(job: Job) -> bool:
     return fits and native is not None and job.code is not None
 
 
-def uses_blas(job: Job) -> bool:
-    return job.states >= MIN_BLAS_ORDER
-
-
-def _on_blas(threads_each: int) -> AbstractContextManager[None]:
-    """SciPy's linear algebra is slow to import, so only a large equation does that."""
-    native.borrow_blas(import_module("scipy.linalg.cython_blas").__pyx_capi__)
-    return blas_threads_at_most(threads_each, with_scipy=True)
-
-
 def run_small(job: Job, operands: Operands, results: Sequence[Array]) -> int:
     """`run` in one call."""
     placed = job.in_places(results)
@@ -57,8 +44,7 @@ def run(
     size = workers * (WORK_PER_CALL // ((job.states + 4) ** 3 + job.inputs**3 // 8) or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)
-        with _on_blas(max(1, workers // (stop - start))) if uses_blas(job) else nullcontext():
-            summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
+        summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
         if advance:
             advance(stop - start)
     return summary

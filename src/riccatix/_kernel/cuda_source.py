@@ -48,7 +48,7 @@ def source(extended: bool) -> str:
 
     def expanded(path: Path) -> str:
         # The GPU's macros leave out what only a CPU has.
-        if path in seen or path.stem in ("blas", "threads"):
+        if path in seen or path.stem == "blocks":
             return ""
         seen.add(path)
         text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")

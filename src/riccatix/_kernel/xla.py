@@ -47,8 +47,7 @@ def register(finish: Finish) -> bool:
 def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
     """All that the call needs stands in the program as plain values, so JAX can cache it."""
     settings = [
-        # Only Python can tell BLAS how many threads to use.
-        job.code if cpu.takes(job) and not cpu.uses_blas(job) else PYTHON_ONLY,
+        job.code if cpu.takes(job) else PYTHON_ONLY,
         workers,
         _as_bits(present[:SLOT_COUNT]),
         _as_bits(job.places),

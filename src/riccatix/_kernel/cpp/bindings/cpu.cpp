@@ -6,13 +6,9 @@
 #include <new>
 #include <vector>
 
-#include "blas.hpp"
 #include "threads.hpp"
 
 namespace riccatix {
-
-BlasRoutines<double> blas{};
-
 namespace {
 
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
@@ -78,7 +74,7 @@ int thread_count(Index members, Index cost, int workers) {
 int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads) {
   std::atomic<int> summary{0};
   queue.next = queue.start;
-  on_threads(threads, [&] { summary |= drain(job, queue); });
+  Team(threads).share_out(threads, [&](int) { summary |= drain(job, queue); });
   return summary;
 }
 

@@ -2,7 +2,6 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "blas.hpp"
 #include "cpu.hpp"
 
 namespace riccatix {
@@ -74,25 +73,6 @@ PyObject* instruction_set(PyObject* /*module*/, PyObject* arguments) {
   return PyUnicode_FromString(choose_instruction_set(limit));
 }
 
-template <class Routine>
-bool take_routine(Routine& routine, PyObject* capsules, const char* name) {
-  PyObject* capsule = PyDict_GetItemString(capsules, name);
-  void* address = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
-  routine = reinterpret_cast<Routine>(address);
-  return address != nullptr;
-}
-
-// borrow_blas(capsules), from the dictionary that scipy.linalg.cython_blas exports.
-PyObject* borrow_blas(PyObject* /*module*/, PyObject* capsules) {
-  BlasRoutines<double> found{};
-  const bool is_whole = take_routine(found.gemm, capsules, "dgemm") &&
-                        take_routine(found.syrk, capsules, "dsyrk") &&
-                        take_routine(found.trmm, capsules, "dtrmm");
-  if (!is_whole) return nullptr;
-  if (!blas.gemm) blas = found;
-  Py_RETURN_NONE;
-}
-
 // What `call_python` calls: finish(description, summary, [(address, dtype, shape), ...]).
 PyObject* finish = nullptr;
 
@@ -116,7 +96,6 @@ PyMethodDef methods[] = {
     {"run", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run_job)), METH_FASTCALL,
      nullptr},
     {"choose_instruction_set", instruction_set, METH_VARARGS, nullptr},
-    {"borrow_blas", borrow_blas, METH_O, nullptr},
     {"xla_capsule", xla_capsule, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };

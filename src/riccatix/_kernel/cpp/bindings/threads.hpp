@@ -1,17 +1,34 @@
 // The threads of one call. They live no longer than it, so there is no pool for a fork to break.
 #pragma once
 
-#include <atomic>
-
 namespace riccatix {
 
-// Calls work(context) on so many threads, this one included.
-void on_threads(int threads, void (*work)(const void*), const void* context);
+// The calling thread and its helpers, `size` in all. A helper starts when it is first needed, and
+// ends with the team.
+class Team {
+ public:
+  explicit Team(int size) : size_(size) {}
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+  ~Team();
 
-template <class Work>
-void on_threads(int threads, const Work& work) {
-  const auto call = [](const void* context) { (*static_cast<const Work*>(context))(); };
-  on_threads(threads, call, &work);
-}
+  int size() const { return size_; }
+
+  // Calls work(piece) for each piece from count - 1 down to 0, and waits until all are done.
+  template <class Work>
+  void share_out(int count, const Work& work) {
+    const auto call = [](const void* context, int i) { (*static_cast<const Work*>(context))(i); };
+    share_out(count, call, &work);
+  }
+
+ private:
+  using Call = void (*)(const void* context, int piece);
+  class Helpers;
+
+  void share_out(int count, Call call, const void* context);
+
+  int size_;
+  Helpers* helpers_ = nullptr;
+};
 
 }  // namespace riccatix

@@ -89,8 +89,9 @@ class Collector {
 }  // namespace
 
 int RX_DRAIN(const Job& job, Queue& queue) {
-#if RX_HAS_BLAS
-  share = {job.states(), queue.threads_each};
+#if RX_HAS_BLOCKS
+  Team team(queue.threads_each);
+  share = {job.states(), &team};
 #endif
   const Workspace workspace(sizeof(Lane) * workspace_size(job));
   if (!workspace.start()) return kOutOfMemory;

@@ -3,10 +3,6 @@
 
 #include "product.hpp"
 
-#if RX_HAS_BLAS
-#include "../bindings/threads.hpp"
-#endif
-
 namespace riccatix {
 namespace {
 
@@ -132,7 +128,7 @@ RX_INLINE void exact_strips(const Twofold& c, const Factorization& terms,
   });
 }
 
-#if RX_HAS_BLAS
+#if RX_HAS_BLOCKS
 // A column and a row whose product bounds that of the magnitudes. It spares a third of the work,
 // and is tight where the few rows of the left factor are alike but for their size.
 RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization& terms) {
@@ -148,42 +144,37 @@ RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization
   }
 }
 
-// BLAS has no such product. It goes in blocks of `a` that stay in the cache, on threads of its own.
-// No bit depends on the threads.
+// It goes in blocks of `a` that stay in the cache. No bit depends on the threads.
 RX_FUNCTION void large_exact_product(In<Twofold> c, In<Matrix> a, In<Matrix> b, int mode) {
   constexpr int kHeight = 24;
   constexpr int kDepth = 256;
-  // A thread pays from about so many multiplications.
-  constexpr Index kThreadWorth = 1 << 20;
-  const Index worth = 1 + Index(a.rows) * b.columns * a.columns / kThreadWorth;
-  std::atomic<int> next{0};
-  on_threads(worth < share.threads ? int(worth) : share.threads, [&] {
+  // An exact multiplication takes about as long as so many plain ones.
+  constexpr Index kSlowdown = 4;
+  const bool is_shared = is_worth_sharing(kSlowdown * a.rows * b.columns * a.columns);
+  for_each_block_of_rows(a.rows, kHeight, is_shared, [&](int top, int height) {
     Lane room[kHeight * kDepth];
     Lane column[kHeight];
     Lane row[kMaxKernelOrder + kPackWidth];
-    for (int top = 0; (top = next.fetch_add(kHeight)) < a.rows;) {
-      const int height = a.rows - top < kHeight ? a.rows - top : kHeight;
-      const int width = mode & kTriangle ? top + height : b.columns;
-      const Twofold rows{c.high.block(top, 0, height, width), c.low.block(top, 0, height, width)};
-      for (int first = 0; first < a.columns;) {
-        const int depth = next_piece(a.columns - first, kDepth);
-        const Matrix block{room, height, depth, depth, 1};
-        RX_EACH(i, k, block) block(i, k) = a(top + i, first + k);
-        const Factorization terms{block, b.block(first, 0, depth, width)};
-        const Factorization bound{{column, height, 1, 1, 1}, {row, 1, width, width, 1}};
-        bound_by_one_term(bound, terms);
-        exact_strips(rows, terms, bound, mode & ~kTriangle);
-        first += depth;
-      }
+    const int width = mode & kTriangle ? top + height : b.columns;
+    const Twofold rows{c.high.block(top, 0, height, width), c.low.block(top, 0, height, width)};
+    for (int first = 0; first < a.columns;) {
+      const int depth = next_piece(a.columns - first, kDepth);
+      const Matrix block{room, height, depth, depth, 1};
+      RX_EACH(i, k, block) block(i, k) = a(top + i, first + k);
+      const Factorization terms{block, b.block(first, 0, depth, width)};
+      const Factorization bound{{column, height, 1, 1, 1}, {row, 1, width, width, 1}};
+      bound_by_one_term(bound, terms);
+      exact_strips(rows, terms, bound, mode & ~kTriangle);
+      first += depth;
     }
   });
 }
 #endif
 
 RX_INLINE void exact_product(const Twofold& c, const Matrix& a, const Matrix& b, int mode) {
-#if RX_HAS_BLAS
-  constexpr int kMinBlockedOrder = 64;
-  if (a.columns > kTinyOrder && share.order >= kMinBlockedOrder)
+#if RX_HAS_BLOCKS
+  constexpr int kMinLargeOrder = 64;
+  if (a.columns > kTinyOrder && share.order >= kMinLargeOrder)
     return large_exact_product(c, a, b, mode);
 #endif
   exact_strips(c, {a, b}, {a, b}, mode);

@@ -4,86 +4,17 @@
 
 #include "tiles.hpp"
 
-#define RX_HAS_BLAS (RX_VECTOR_BYTES && !RX_ACROSS)
-#if RX_HAS_BLAS
-#include "blas.hpp"
+// Large equations go only to the variants with SIMD along the rows.
+#define RX_HAS_BLOCKS (RX_VECTOR_BYTES && !RX_ACROSS)
+#if RX_HAS_BLOCKS
+#include "blocks.hpp"
 #endif
 
 namespace riccatix {
 namespace {
 
-// The sums of a tile, a row of the right factor and one entry of the left fill the registers:
-// 32 with AVX-512 and else 16. Extended sums are long, and overlap well enough in pairs.
-constexpr bool kHasManyRegisters = RX_VECTOR_BYTES == 64;
-constexpr int kTileRows = kIsExtended ? 2 : (kHasManyRegisters && kPackWidth > 1 ? 8 : 4);
-constexpr int kTilePacks = kIsExtended ? 1 : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
-
 // So many rows of a transposed right factor are turned round at a time.
 constexpr int kStripDepth = 128;
-
-// Rows `top` and on of a strip of c = a b, where `b` holds rows `first` to `last` of its strip.
-template <int kRows, int kPacks>
-RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, int mode, int top,
-                            int first, int last) {
-  Pack sums[kRows][kPacks];
-  RX_UNROLL
-  for (int i = 0; i < kRows; ++i) {
-    RX_UNROLL
-    for (int p = 0; p < kPacks; ++p) sums[i][p] = spread(0);
-  }
-  const int start = (mode & kUpperLeft) && top > first ? top : first;
-  const int stop = (mode & kLowerLeft) && top + kRows < last ? top + kRows : last;
-  const Index a_row = Index(a.row_step) * kInterleave;
-  const Index a_column = Index(a.column_step) * kInterleave;
-  const Index b_row = Index(b.row_step) * kInterleave;
-  const Index b_pack = Index(b.column_step) * kInterleave * kPackWidth;
-  const Lane* left = &a(top, start);
-  const Lane* right = &b(start - first, 0);
-  for (int k = start; k < stop; ++k) {
-    RX_UNROLL
-    for (int i = 0; i < kRows; ++i) {
-      const Pack factor = spread(left[i * a_row]);
-      RX_UNROLL
-      for (int p = 0; p < kPacks; ++p) {
-        const Pack entry = *reinterpret_cast<const StoredPack*>(right + p * b_pack);
-        sums[i][p] = multiply_add(factor, entry, sums[i][p]);
-      }
-    }
-    left += a_column;
-    right += b_row;
-  }
-
-  const Matrix target = c;
-  const auto store = [&](auto merged) {
-    RX_UNROLL
-    for (int i = 0; i < kRows; ++i) {
-      RX_UNROLL
-      for (int p = 0; p < kPacks; ++p) {
-        StoredPack& entry = target.pack(top + i, p * kPackWidth);
-        entry = merged(entry, sums[i][p]);
-      }
-    }
-  };
-  if (mode & kAdd) {
-    store([](Pack old, Pack sum) { return old + sum; });
-  } else if (mode & kSubtract) {
-    store([](Pack old, Pack sum) { return old - sum; });
-  } else {
-    store([](Pack, Pack sum) { return sum; });
-  }
-}
-
-template <int kPacks>
-RX_INLINE void product_tiles(const Matrix& c, const Matrix& a, const Matrix& b, int mode, int top,
-                             int first, int last) {
-  while (top < c.rows) {
-    const int height = next_piece(c.rows - top, kTileRows);
-    with_size<kTileRows>(height, [&](auto rows) {
-      product_tile<decltype(rows)::kValue, kPacks>(c, a, b, mode, top, first, last);
-    });
-    top += height;
-  }
-}
 
 // The strip of c = a b that starts at this column.
 template <int kPacks>
@@ -115,10 +46,8 @@ RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mod
 }
 
 RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
-#if RX_HAS_BLAS
-  if (Index(c.rows) * c.columns * a.columns >= kMinBlasCost && share.order >= kMinBlasOrder &&
-      blas.gemm)
-    return product_on_blas(c, a, b, mode);
+#if RX_HAS_BLOCKS
+  if (needs_blocks(c, a)) return product_by_blocks(c, a, b, mode);
 #endif
   for_each_strip<kTilePacks>(c.columns, [&](int column, int packs) {
     with_size<kTilePacks>(

@@ -39,5 +39,77 @@ RX_INLINE void for_each_strip(int columns, Work work) {
   }
 }
 
+// The sums of a tile, a row of the right factor and one entry of the left fill the registers:
+// 32 with AVX-512 and else 16. Extended sums are long, and overlap well enough in pairs.
+constexpr bool kHasManyRegisters = RX_VECTOR_BYTES == 64;
+constexpr int kTileRows = kIsExtended ? 2 : (kHasManyRegisters && kPackWidth > 1 ? 8 : 4);
+constexpr int kTilePacks = kIsExtended ? 1 : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
+
+// Rows `top` and on of a strip of c = a b, where `b` holds rows `first` to `last` of its strip.
+// If `a` is triangular, row i meets its diagonal in column i + `diagonal`.
+template <int kRows, int kPacks>
+RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, int mode, int top,
+                            int first, int last, int diagonal = 0) {
+  Pack sums[kRows][kPacks];
+  RX_UNROLL
+  for (int i = 0; i < kRows; ++i) {
+    RX_UNROLL
+    for (int p = 0; p < kPacks; ++p) sums[i][p] = spread(0);
+  }
+  const int corner = top + diagonal;
+  const int start = (mode & kUpperLeft) && corner > first ? corner : first;
+  const int stop = (mode & kLowerLeft) && corner + kRows < last ? corner + kRows : last;
+  const Index a_row = Index(a.row_step) * kInterleave;
+  const Index a_column = Index(a.column_step) * kInterleave;
+  const Index b_row = Index(b.row_step) * kInterleave;
+  const Index b_pack = Index(b.column_step) * kInterleave * kPackWidth;
+  const Lane* left = &a(top, start);
+  const Lane* right = &b(start - first, 0);
+  for (int k = start; k < stop; ++k) {
+    RX_UNROLL
+    for (int i = 0; i < kRows; ++i) {
+      const Pack factor = spread(left[i * a_row]);
+      RX_UNROLL
+      for (int p = 0; p < kPacks; ++p) {
+        const Pack entry = *reinterpret_cast<const StoredPack*>(right + p * b_pack);
+        sums[i][p] = multiply_add(factor, entry, sums[i][p]);
+      }
+    }
+    left += a_column;
+    right += b_row;
+  }
+
+  const Matrix target = c;
+  const auto store = [&](auto merged) {
+    RX_UNROLL
+    for (int i = 0; i < kRows; ++i) {
+      RX_UNROLL
+      for (int p = 0; p < kPacks; ++p) {
+        StoredPack& entry = target.pack(top + i, p * kPackWidth);
+        entry = merged(entry, sums[i][p]);
+      }
+    }
+  };
+  if (mode & kAdd) {
+    store([](Pack old, Pack sum) { return old + sum; });
+  } else if (mode & kSubtract) {
+    store([](Pack old, Pack sum) { return old - sum; });
+  } else {
+    store([](Pack, Pack sum) { return sum; });
+  }
+}
+
+template <int kPacks>
+RX_INLINE void product_tiles(const Matrix& c, const Matrix& a, const Matrix& b, int mode, int top,
+                             int first, int last, int diagonal = 0) {
+  while (top < c.rows) {
+    const int height = next_piece(c.rows - top, kTileRows);
+    with_size<kTileRows>(height, [&](auto rows) {
+      product_tile<decltype(rows)::kValue, kPacks>(c, a, b, mode, top, first, last, diagonal);
+    });
+    top += height;
+  }
+}
+
 }  // namespace
 }  // namespace riccatix
