@@ -15,7 +15,7 @@ assert importlib.resources.files(rx).joinpath("py.typed").is_file() and cuda_sou
 assert rx.dare(np.eye(4, k=1), np.ones(4), np.linspace(1, 2, 1000)[:, None, None]).ok.all()
 rx.show_config()
 """
-TEST_TOOLS = "pytest", "pytest-timeout", "pytest-xdist", "python-flint"
+TEST_TOOLS = "pytest", "pytest-timeout", "pytest-xdist", "python-flint", "threadpoolctl"
 
 pytestmark = pytest.mark.timeout(1200)
 

@@ -2,15 +2,17 @@
 
 import multiprocessing
 import os
-import subprocess
-import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 from families import plain
 
 import riccatix as rx
+from riccatix._kernel import cpu
+from riccatix._qz import subspace
 
 on_both_routes = pytest.mark.usefixtures("kernel_on_and_off")
 
@@ -44,30 +46,50 @@ def test_hundreds_of_workers_on_large_equations(rng):
     assert all((x == wanted).all() for x in (*shared, *overlapping))
 
 
-ONE_WORKER = """
-import numpy as np, riccatix as rx, threadpoolctl
-from riccatix._kernel import cpu
-from riccatix._qz import subspace
+def recording(function, read, seen):
+    def recorded(*given, **options):
+        seen.add(read(given))
+        return function(*given, **options)
 
-def recording(function, read):
-    return lambda *given: seen.add(read(given)) or function(*given)
+    return recorded
 
-def most_threads(_):
-    return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 
-seen, a = set(), np.random.default_rng(0).standard_normal((2, 70, 70)) / 9
-cpu.run = recording(cpu.run, lambda given: given[3])
-rx.dare(a, np.eye(70), 1, workers=1).poles
-subspace.ordered_qz = recording(subspace.ordered_qz, most_threads)
-subspace.x_from_basis = recording(subspace.x_from_basis, most_threads)
-rx.dare(a[0, :40, :40], np.eye(40), 1, method="qz", workers=1)
-print(seen)
-"""
+def test_one_worker_holds_for_the_poles(monkeypatch, rng):
+    seen = set()
+    monkeypatch.setattr(cpu, "run", recording(cpu.run, lambda given: given[3], seen))
+    assert rx.dare(**plain(rng, 70, 9, (2,)), workers=1).poles.shape == (2, 70)
+    assert seen == {1}
+
+
+def blas_threads(_=None):
+    return tuple(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 
 
 @on_both_routes
-def test_one_worker_holds_for_the_poles_and_for_scipy_s_blas():
-    assert subprocess.check_output([sys.executable, "-c", ONE_WORKER], text=True).strip() == "{1}"
+@pytest.mark.parametrize(("n", "method"), [(200, "auto"), (30, "qz")])
+def test_blas_keeps_its_threads_during_and_after_calls_that_overlap(n, method, monkeypatch, rng):
+    data, seen = plain(rng, n, 9), set()
+    for module, name in (cpu, "run"), (subspace, "x_from_basis"), (np.linalg, "inv"):
+        monkeypatch.setattr(module, name, recording(getattr(module, name), blas_threads, seen))
+    rx.dare(**plain(rng, 2, 1), method="qz")
+    with threadpoolctl.threadpool_limits(3), ThreadPoolExecutor(2) as pool:
+        seen.clear()
+        wanted = blas_threads()
+        list(pool.map(lambda _: rx.dare(**data, method=method, workers=1), range(2)))
+        assert seen == {wanted}
+        assert blas_threads() == wanted
+
+
+@pytest.mark.parametrize(("n", "count", "has_own_threads"), [(8, 1100, True), (64, 20, False)])
+def test_array_code_starts_threads_only_where_blas_does_not(
+    n, count, has_own_threads, monkeypatch, rng
+):
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
+    seen = set()
+    recorded = recording(np.einsum, lambda _: threading.current_thread(), seen)
+    monkeypatch.setattr(np, "einsum", recorded)
+    rx.dlyap(rng.standard_normal((count, n, n)) / (3 * n), 1, workers=2)
+    assert bool(seen - {threading.current_thread()}) == has_own_threads
 
 
 @on_both_routes

@@ -6,7 +6,7 @@ from ._kernel import cpu, missing, switched_on
 from ._routes.threads import usable_cores
 from ._version import __version__
 
-_REQUIRED = ("numpy", "scipy", "array-api-compat", "threadpoolctl")
+_REQUIRED = ("numpy", "scipy", "array-api-compat")
 _BACKENDS = {
     "JAX": ("jax",),
     "CuPy": ("cupy", "cupy-cuda12x", "cupy-cuda13x"),

@@ -1,12 +1,10 @@
 """The text of an error or a warning: which members it concerns, and why."""
 
 import math
-from contextlib import nullcontext
 
 import numpy as np
 
 from .._backends import HOST, backend_of
-from .._backends.blas import blas_threads_at_most
 from .._equation import Outcome
 from .._routes.poles import solve_again
 from .._status import MARGINAL, OK, Status
@@ -84,6 +82,4 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     case = Case(
         equation, gain, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording
     )
-    workers = plant.options.workers
-    with blas_threads_at_most(workers, with_scipy=True) if workers else nullcontext():
-        return f"{where}{code.name}: {explain(code, case)}"
+    return f"{where}{code.name}: {explain(code, case)}"

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._backends.blas import blas_threads_at_most
 from .._backends.dtypes import ResultTypes
 from .._typing import Advance, Array, Arrays, Shape
 from .threads import in_threads, usable_cores
@@ -70,10 +68,12 @@ def for_each_chunk(
     given = [m for m in matrices if m is not None]
     order = max(1, *(size for m in given for size in m.shape[-2:]))
     size = max(1, lib.chunk_entries(np.dtype(lib.dtype_name(given[0])).itemsize) // order**2)
-    cores, threads = usable_cores(workers), 1
+    threads = 1
     if lib is HOST:
         size = min(size, MAX_SLOW_MEMBERS) if slow else size
-        threads = min(cores, math.ceil(count / size), MAX_ARRAY_THREADS)
+        # Threads of ours and of BLAS's would fight over the cores.
+        if order * (PENCIL_ORDERS if slow else 1) < BLAS_THREADS_FROM:
+            threads = min(usable_cores(workers), math.ceil(count / size), MAX_ARRAY_THREADS)
     if threads > 1 and not slow:
         # Equal shares, in longer steps: each step costs a handover of the interpreter's lock.
         rounds = math.ceil(count / threads / (4 * size))
@@ -85,10 +85,6 @@ def for_each_chunk(
             work(chunk)
         return int(chunk.stop - chunk.start)
 
-    is_large = order * (PENCIL_ORDERS if slow else 1) >= BLAS_THREADS_FROM
-    capped = lib is HOST and is_large and (threads > 1 or workers is not None)
-    limit = blas_threads_at_most(cores // max(threads, 1), with_scipy=slow)
-    with limit if capped else nullcontext():
-        for done in in_threads(run, chunks, threads) if threads > 1 else map(run, chunks):
-            if advance:
-                advance(done)
+    for done in in_threads(run, chunks, threads) if threads > 1 else map(run, chunks):
+        if advance:
+            advance(done)
