@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from processor import widest_instruction_set
 
 PROJECT = Path(__file__).resolve().parents[1]
 PROGRAM = """
@@ -15,6 +16,7 @@ assert importlib.resources.files(rx).joinpath("py.typed").is_file() and cuda_sou
 assert rx.dare(np.eye(4, k=1), np.ones(4), np.linspace(1, 2, 1000)[:, None, None]).ok.all()
 rx.show_config()
 """
+FAST_KERNEL = f"kernel: compiled, {widest_instruction_set()},"
 TEST_TOOLS = "pytest", "pytest-timeout", "pytest-xdist", "python-flint", "threadpoolctl"
 
 pytestmark = pytest.mark.timeout(1200)
@@ -42,14 +44,14 @@ def install(source, folder, **variables):
 
 def test_the_wheel_needs_no_compiler(tmp_path):
     _, printed = install(built("*abi3-manylinux*.whl"), tmp_path, PATH="")
-    assert "kernel: compiled" in printed
+    assert FAST_KERNEL in printed
 
 
 @pytest.mark.parametrize("source", ["sdist", "git"])
 def test_with_a_compiler_zig_is_not_asked_for(source, tmp_path):
     sources = {"sdist": built("*.tar.gz"), "git": f"git+{PROJECT.as_uri()}"}
     log, printed = install(sources[source], tmp_path)
-    assert "kernel: compiled" in printed
+    assert FAST_KERNEL in printed
     assert "Warning" not in printed
     assert "ziglang" not in log
 
@@ -57,9 +59,12 @@ def test_with_a_compiler_zig_is_not_asked_for(source, tmp_path):
 def test_without_a_compiler_zig_builds_a_kernel_that_is_right(tmp_path):
     log, printed = install(built("*.tar.gz"), tmp_path, PATH="", RICCATIX_CXXFLAGS="-Werror")
     assert "Successfully installed ziglang" in log
-    assert "kernel: compiled" in printed
+    assert FAST_KERNEL in printed
 
     python = tmp_path / "bin" / "python"
+    readme_job = output_of(python, PROJECT / "docs/examples/quadrotor.py", env={"PATH": ""})
+    assert "10000 OK" in readme_job
+
     subprocess.run([python, "-m", "pip", "install", "-q", *TEST_TOOLS], check=True)
     tests = [f"tests/test_{name}.py" for name in ("accuracy", "kernel", "large", "threads")]
     selected = "-k", "not (arrays or qz or jax)"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from cases import error_of
 from families import plain, unstabilizable
+from processor import widest_instruction_set
 from promises import design_or_none, pole_error
 
 import riccatix as rx
@@ -157,3 +158,13 @@ def test_each_instruction_set_gives_the_last_digit(solve, limit, dtype, monkeypa
     for data, x in zip(problems, found, strict=True):
         wanted = solve(**data).x
         assert np.linalg.norm(x - wanted) <= np.finfo(dtype).eps * np.linalg.norm(wanted)
+
+
+def test_the_widest_instruction_set_is_chosen(request):
+    request.addfinalizer(lambda: cpu.native.choose_instruction_set(cpu.instruction_set))
+    assert cpu.native.choose_instruction_set(None) == widest_instruction_set()
+
+
+def test_no_binding_returns_a_singleton_without_a_reference():
+    # Under Python 3.12's headers these macros take none, and the wheel also runs on 3.11.
+    assert "Py_RETURN_" not in "".join(path.read_text("utf-8") for path in SOURCE.rglob("*.?pp"))

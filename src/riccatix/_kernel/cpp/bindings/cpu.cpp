@@ -8,6 +8,10 @@
 
 #include "threads.hpp"
 
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+
 namespace riccatix {
 namespace {
 
@@ -24,14 +28,30 @@ constexpr Index kThreadWorth = 100000;
 // The work that a thread takes from the queue at once, in the same units.
 constexpr Index kBlockWorth = 50000;
 
-int widest_supported() {
 #ifdef __x86_64__
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return kBaseline;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? kAvx512 : kAvx2;
-#else
-  return kBaseline;
-#endif
+bool has_all(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
+
+// It asks the processor itself, because Zig's __builtin_cpu_supports always says no.
+int widest_supported() {
+  unsigned a = 0, b = 0, c = 0, d = 0;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA)) {
+    return kBaseline;
+  }
+  // A set is usable only if the system saves its registers when it switches threads.
+  constexpr unsigned kAvxRegisters = 0x06;
+  constexpr unsigned kAvx512Registers = 0xE6;
+  unsigned saved = 0;
+  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!has_all(saved, kAvxRegisters) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) ||
+      !has_all(b, bit_AVX2)) {
+    return kBaseline;
+  }
+  const bool has_avx512 = has_all(b, bit_AVX512F | bit_AVX512DQ);
+  return has_avx512 && has_all(saved, kAvx512Registers) ? kAvx512 : kAvx2;
 }
+#else
+int widest_supported() { return kBaseline; }
+#endif
 
 Drain* variant_for(const Job& job, Index members_per_thread) {
   const int n = job.states();
