@@ -60,6 +60,22 @@ def test_scipy_s_values_and_dtypes_in_a_batch(name, dtype, rng):
     np.testing.assert_allclose(found[3], wanted, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "name", ["solve_continuous_lyapunov", "solve_discrete_lyapunov", "solve_discrete_are"]
+)
+@pytest.mark.parametrize("dtype", ["float16", "float32", "complex64", "longdouble", "clongdouble"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:scipy")
+def test_scipy_s_dtypes_for_every_precision(name, dtype):
+    a, q = np.array([[-0.5, 0.25], [0, -0.25]], dtype), np.array([[2, 1], [1, 3]], dtype)
+    data = (a, q, q, q) if name.endswith("are") else (a, q)
+    wanted = getattr(linalg, name)(*data)
+    # The second call repeats what the first found out about the arguments.
+    for _ in range(2):
+        found = getattr(scipy, name)(*data)
+        assert found.dtype == wanted.dtype
+        np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["lyap", "dlyap"])
 def test_lyapunov_equations_keep_the_imaginary_part_of_q(theirs, name, rng):
     a, q, e = (plain(rng, 3, 1, dtype=dtype)["a"] for dtype in (complex, complex, float))

@@ -14,17 +14,21 @@ _SUPPORTED = ("float32", "float64", "complex64", "complex128")
 
 
 def common_arrays(
-    names: Sequence[str], values: Sequence[Any], matrices: int = SOLVE_MATRICES
+    names: Sequence[str],
+    values: Sequence[Any],
+    matrices: int = SOLVE_MATRICES,
+    any_precision: bool = False,
 ) -> tuple[Backend, str, list[Any]]:
     """The backend, the promoted dtype and the converted arrays. An absent value stays None.
 
-    So many `matrices` of the equation's order must fit in memory.
+    So many `matrices` of the equation's order must fit in memory. With `any_precision`, half
+    precision becomes single and a long double becomes double, where they would be refused.
     """
     check_memory(names, values, matrices)
     given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
     arrays = {name: as_array(name, value) for name, value in given.items()}
     lib = _common_backend(arrays)
-    dtype = _common_dtype(lib, given, arrays)
+    dtype = _common_dtype(lib, given, arrays, any_precision)
     return (
         lib,
         dtype,
@@ -88,7 +92,9 @@ def _type_name(array: Array) -> str:
     return f"{backend_of(array).name} array ({type(array).__module__}.{type(array).__name__})"
 
 
-def _common_dtype(lib: Backend, given: dict[str, Any], arrays: dict[str, Array]) -> str:
+def _common_dtype(
+    lib: Backend, given: dict[str, Any], arrays: dict[str, Array], any_precision: bool
+) -> str:
     """NumPy's promotion, in which a Python scalar takes the precision of the arrays."""
     any_complex, precisions = False, set()
     for name, array in arrays.items():
@@ -98,9 +104,11 @@ def _common_dtype(lib: Backend, given: dict[str, Any], arrays: dict[str, Array])
             continue
         if dtype in _SUPPORTED:
             precisions.add("float32" if is_single(dtype) else "float64")
-        elif is_half(dtype) and lib.records_derivatives:
+        elif is_half(dtype) and (any_precision or lib.records_derivatives):
             # Training in mixed precision hands these over unasked.
             precisions.add("float32")
+        elif any_precision and dtype.startswith(("float", "complex")):
+            precisions.add("float64")
         elif not dtype.startswith(("int", "uint", "bool")):
             raise TypeError(
                 f"{name} has dtype {dtype}, which is not supported; "

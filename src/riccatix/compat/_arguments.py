@@ -22,6 +22,8 @@ class Rules(NamedTuple):
     #: The letters whose sizes the caller states.
     sizes: tuple[tuple[str, int], ...] = ()
     in_double: bool = True
+    #: Whether half precision and long doubles are taken.
+    any_precision: bool = False
     #: How many matrices of the equation's order must fit in memory.
     matrices: int = SOLVE_MATRICES
 
@@ -41,7 +43,7 @@ def read(values: Sequence[Any], rules: Rules) -> tuple[Backend, Sequence[Array]]
 
 
 def _read(values: Sequence[Any], rules: Rules) -> cache.Reading[None]:
-    lib, dtype, arrays = common_arrays(rules.names, values, rules.matrices)
+    lib, dtype, arrays = common_arrays(rules.names, values, rules.matrices, rules.any_precision)
     known, shapes, error = {axis: (size, "") for axis, size in rules.sizes}, {}, rules.error
     for position, (name, axes) in enumerate(zip(rules.names, rules.axes, strict=True)):
         if arrays[position] is None:

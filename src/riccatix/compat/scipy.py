@@ -15,8 +15,11 @@ __all__ = [
     "solve_discrete_lyapunov",
 ]
 
-_OF_RICCATI = Rules(("a", "b", "q", "r", "e", "s"), ("nn", "nm", "nn", "mm", "nn", "nm"))
-_OF_LYAPUNOV = Rules(("a", "q"), ("nn", "nn"), in_double=False)
+_OF_RICCATI = Rules(
+    ("a", "b", "q", "r", "e", "s"), ("nn", "nm", "nn", "mm", "nn", "nm"), any_precision=True
+)
+_OF_LYAPUNOV = Rules(("a", "q"), ("nn", "nn"), any_precision=True)
+_OF_CONTINUOUS_LYAPUNOV = _OF_LYAPUNOV._replace(in_double=False)
 
 
 def solve_continuous_are(
@@ -69,7 +72,8 @@ def solve_continuous_lyapunov(a: Any, q: Any) -> Any:
 def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
     """X of AXA' - X + Q = 0, for any square `q`, as in `riccatix.dlyap`.
 
-    `method` may be None, "direct" or "bilinear", and makes no difference.
+    `method` may be None, "direct" or "bilinear", and makes no difference. NumPy results are in
+    double precision.
     """
     if method is not None and str(method).lower() not in ("direct", "bilinear"):
         raise ValueError(f"method must be None, 'direct' or 'bilinear', not {method!r}")
@@ -90,7 +94,7 @@ def _asymmetry_error(name: str) -> Exception:
 
 def _lyapunov(discrete: bool, a: Any, q: Any) -> Any:
     require({"a": a, "q": q})
-    lib, (a, q) = read((a, q), _OF_LYAPUNOV)
+    lib, (a, q) = read((a, q), _OF_LYAPUNOV if discrete else _OF_CONTINUOUS_LYAPUNOV)
     if not discrete:
         with lib.computing():
             q = -q
