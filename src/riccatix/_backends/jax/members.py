@@ -63,7 +63,7 @@ class MemberPrimitive:
         primitive.def_abstract_eval(
             lambda *given, operation: result_types(given, operation.outputs)
         )
-        batching.primitive_batchers[primitive] = self._batch
+        batching.fancy_primitive_batchers[primitive] = self._batch
         mlir.register_lowering(primitive, partial(_lower, lower, "other"))
         for platform in ("cpu", "cuda"):
             mlir.register_lowering(primitive, partial(_lower, lower, platform), platform=platform)
@@ -88,7 +88,11 @@ class MemberPrimitive:
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             return self._compiled(given, operation)
 
-    def _batch(self, given: Sequence[Array], axes: Sequence[Any], operation: Operation) -> Any:
+    def _batch(
+        self, _: Any, given: Sequence[Array], axes: Sequence[Any], operation: Operation
+    ) -> Any:
+        if all(axis is None for axis in axes):
+            return self.primitive.bind(*given, operation=operation), [None] * len(operation.outputs)
         pairs = zip(given, axes, strict=True)
         moved = [m[None] if axis is None else jnp.moveaxis(m, axis, 0) for m, axis in pairs]
         return self._bind(moved, operation), [0] * len(operation.outputs)
