@@ -34,6 +34,7 @@ def test_memory_mapped_inputs(tmp_path, rng):
     assert type(found.x) is np.ndarray
 
 
+@pytest.mark.quick
 def test_results_that_cannot_fit_are_refused_at_once():
     a, r = np.broadcast_to(np.eye(12), (10**6, 1, 12, 12)), np.ones((10**6, 1, 1))
     with pytest.raises(MemoryError, match=r"need 1,2\d\d,\d\d\d\.\d GB.*Dask"):

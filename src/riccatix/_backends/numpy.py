@@ -1,9 +1,6 @@
 """NumPy. It is also the host of every other backend."""
 
-import math
-import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +9,7 @@ import numpy as np
 from .._equation import Output
 from .._typing import Array, Arrays
 from .dtypes import ResultTypes
+from .host_memory import memory_limit
 from .indexing import IndexingBackend
 
 # A result keeps no copy of a larger matrix, since a sweep must not double its memory.
@@ -63,20 +61,7 @@ class NumPyBackend(IndexingBackend):
         return kept, is_borrowed
 
     def memory_limit(self) -> float:
-        limits = [math.inf]
-        with suppress(AttributeError, ValueError, OSError):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(ValueError, OSError), open(f"/sys/fs/cgroup/{container_limit}") as file:
-                limits.append(int(file.read()))
-        with suppress(ImportError):
-            import resource
-
-            caps = (
-                resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-            )
-            limits += [cap for cap in caps if cap > 0]
-        return min(limits)
+        return memory_limit()
 
     def to_host(self, array: Array) -> Array:
         return array
