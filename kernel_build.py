@@ -21,7 +21,10 @@ ZIG_REQUIREMENT = "ziglang~=0.17.0; platform_machine in 'x86_64 AMD64 aarch64 ar
 # The error-free steps need every rounding exactly where the source puts it.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-fast-math", "-fno-math-errno"]
 FLAGS += ["-fwrapv", "-fPIC", "-fvisibility=hidden", "-pthread", "-Wall", "-Wextra"]
-LIMITED_API = "-DPy_LIMITED_API=0x030B0000"
+# The stable ABI lets one build serve every later Python. A free-threaded Python does not have it.
+HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
+ABI = "-DPy_LIMITED_API=0x030B0000" if HAS_STABLE_ABI else "-DPy_GIL_DISABLED=1"
+WINDOWS_LIBRARY = "python3" if HAS_STABLE_ABI else f"python3{sys.version_info.minor}t"
 
 # How many vectors run across equations, and whether a number is the sum of two doubles.
 LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1), "paired": (2, 0)}
@@ -59,14 +62,14 @@ def build(compiler: list[str], module: Path, headers: list[str], libraries: list
     flags = _from_environment("CPPFLAGS", "CXXFLAGS") + FLAGS
     # The checks of `nox -s sanitizers`, or -Werror.
     flags += _from_environment("RICCATIX_CXXFLAGS")
-    for_python = [LIMITED_API, *(f"-isystem{folder}" for folder in headers)]
+    for_python = [ABI, *(f"-isystem{folder}" for folder in headers)]
     units = [[*for_python, str(source)] for source in SOURCES]
     for name in INSTRUCTION_SETS if "__x86_64__" in macros else ["baseline"]:
         units += [variant(name, layout) for layout in INSTRUCTION_SETS[name][2]]
 
     linking = ["-shared", *(flag for flag in flags if flag.startswith(("-pthread", "-fsanitize")))]
     if "_WIN32" in macros:
-        linking += [*(f"-L{folder}" for folder in libraries), "-lpython3"]
+        linking += [*(f"-L{folder}" for folder in libraries), f"-l{WINDOWS_LIBRARY}"]
     elif "__APPLE__" in macros:
         linking += ["-undefined", "dynamic_lookup"]
 

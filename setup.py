@@ -12,6 +12,9 @@ import kernel_build
 
 IS_WANTED = os.environ.get("RICCATIX_KERNEL") != "0"
 COMPILER = kernel_build.system_compiler()
+KERNEL = Extension(
+    "riccatix._kernel._native", [], py_limited_api=kernel_build.HAS_STABLE_ABI, optional=True
+)
 
 
 class BuildKernel(build_ext):
@@ -33,8 +36,8 @@ class BuildKernel(build_ext):
 
 
 setup(
-    ext_modules=[Extension("riccatix._kernel._native", [], py_limited_api=True, optional=True)],
+    ext_modules=[KERNEL],
     cmdclass={"build_ext": BuildKernel},
     setup_requires=[kernel_build.ZIG_REQUIREMENT] if IS_WANTED and not COMPILER else [],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if kernel_build.HAS_STABLE_ABI else {},
 )

@@ -1,6 +1,7 @@
 """Each way to install, into a clean environment outside the checkout: nox -s packaging."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -31,14 +32,23 @@ def output_of(*command, **options):
     return subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, **options)
 
 
-def install(source, folder, **variables):
+def install(source, folder, interpreter=sys.executable, **variables):
     """Returns what pip printed, and what the program did."""
     python = folder / "bin" / "python"
-    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([interpreter, "-m", "venv", folder], check=True)
     environment = {name: value for name, value in os.environ.items() if name not in ("CC", "CXX")}
     pip = python, "-m", "pip", "install", "-v", "--no-cache-dir", source
     return output_of(*pip, env=environment | variables), output_of(
         python, "-c", PROGRAM, cwd=folder
+    )
+
+
+def run_kernel_tests(python):
+    subprocess.run([python, "-m", "pip", "install", "-q", *TEST_TOOLS], check=True)
+    tests = [f"tests/test_{name}.py" for name in ("accuracy", "kernel", "large", "threads")]
+    selected = "-k", "not (arrays or qz or jax)"
+    subprocess.run(
+        [python, "-m", "pytest", "-n", "auto", *selected, *tests], cwd=PROJECT, check=True
     )
 
 
@@ -65,12 +75,18 @@ def test_without_a_compiler_zig_builds_a_kernel_that_is_right(tmp_path):
     readme_job = output_of(python, PROJECT / "docs/examples/quadrotor.py", env={"PATH": ""})
     assert "10000 OK" in readme_job
 
-    subprocess.run([python, "-m", "pip", "install", "-q", *TEST_TOOLS], check=True)
-    tests = [f"tests/test_{name}.py" for name in ("accuracy", "kernel", "large", "threads")]
-    selected = "-k", "not (arrays or qz or jax)"
-    subprocess.run(
-        [python, "-m", "pytest", "-n", "auto", *selected, *tests], cwd=PROJECT, check=True
+    run_kernel_tests(python)
+
+
+@pytest.mark.skipif(not shutil.which("python3.14t"), reason="python3.14t is not on the PATH")
+def test_a_free_threaded_python_gets_the_kernel_and_stays_free(tmp_path):
+    _, printed = install(built("*.tar.gz"), tmp_path, "python3.14t", RICCATIX_CXXFLAGS="-Werror")
+    assert FAST_KERNEL in printed
+    python = tmp_path / "bin" / "python"
+    assert (
+        output_of(python, "-c", "import riccatix, sys; print(sys._is_gil_enabled())") == "False\n"
     )
+    run_kernel_tests(python)
 
 
 @pytest.mark.parametrize(

@@ -133,4 +133,11 @@ bool call_python(const char* description, Index length, const Span* spans, int c
 }  // namespace riccatix
 
 // NOLINTNEXTLINE(bugprone-reserved-identifier): Python asks for this name
-PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&riccatix::definition); }
+PyMODINIT_FUNC PyInit__native() {
+  PyObject* module = PyModule_Create(&riccatix::definition);
+#ifdef Py_GIL_DISABLED
+  // Otherwise the import would turn the interpreter's lock on for the whole process.
+  if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+  return module;
+}
