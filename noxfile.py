@@ -1,5 +1,6 @@
 """Each session sets up its own environment. Plain `nox` runs those that CI runs."""
 
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -107,6 +108,39 @@ def arm64(session):
     tests = files("accuracy", "gains", "kernel", "stable", "threads")
     python = str(folder / "python")
     session.run(python, "-m", "pytest", *arguments, *tests, env={"PYTHONPATH": site}, external=True)
+
+
+@nox.session
+def wine(session):
+    """The quick tests on the kernel for Windows. It needs wine, and micromamba to fetch Python."""
+    folder, version = Path(session.create_tmp()).resolve(), "3.12"
+    root, site = folder / "python", folder / "python/Lib/site-packages"
+    shutil.rmtree(root, ignore_errors=True)
+    create = "micromamba", "create", "-qy", "--platform=win-64", "-c", "conda-forge", "-p", root
+    session.run(*create, f"python={version}", external=True)
+    # It would crash wine, and the module `platform` does without it.
+    (root / "DLLs/_wmi.pyd").unlink()
+    wheels = "--platform=win_amd64", f"--python-version={version}", "--only-binary=:all:"
+    # pip reads the markers as for this system, and so would leave out pytest's colorama.
+    needed = *PROJECT["project"]["dependencies"], *group("core-tests"), "colorama"
+    session.install(*wheels, f"--target={site}", *needed)
+
+    # pip's build does not run under wine, so Zig compiles the kernel from here.
+    session.install(kernel_build.ZIG_REQUIREMENT)
+    zig = [f"{session.bin}/python", *kernel_build.ZIG[1:], "-target", "x86_64-windows-gnu"]
+    package = shutil.copytree("src/riccatix", site / "riccatix")
+    kernel_build.build(zig, package / "_kernel/_native.pyd", [root / "include"], [root / "libs"])
+    environment = {
+        "WINEPREFIX": folder / "wine",
+        "WINEDEBUG": "-all",
+        "WINEPATH": root / "Library/bin",
+    }
+    # Wine's own C runtime lacks functions that NumPy calls. Microsoft's comes with that Python.
+    environment["WINEDLLOVERRIDES"] = "ucrtbase=n"
+    # Settings that were made for this system's OpenBLAS can crash that of NumPy for Windows.
+    environment |= {name: None for name in os.environ if name.startswith("OPENBLAS_")}
+    pytest = "wine", root / "python.exe", "-m", "pytest"
+    session.run(*pytest, "-m", "quick", *session.posargs, env=environment, external=True)
 
 
 @nox.session(python="3.11")
