@@ -10,6 +10,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from runpy import run_path
 
 BINDINGS = Path(__file__).resolve().parent / "src/riccatix/_kernel/cpp/bindings"
 SOURCES = [BINDINGS / f"{name}.cpp" for name in ("python", "cpu", "threads", "xla")]
@@ -74,6 +75,7 @@ def build(compiler: list[str], module: Path, headers: list[str], libraries: list
         linking += ["-undefined", "dynamic_lookup"]
 
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
+        flags += generate_headers(Path(folder))
         objects = [str(Path(folder, f"{i}.o")) for i in range(len(units))]
         pairs = zip(units, objects, strict=True)
         list(pool.map(_run, ([*compiler, *flags, *unit, "-c", "-o", to] for unit, to in pairs)))
@@ -81,6 +83,13 @@ def build(compiler: list[str], module: Path, headers: list[str], libraries: list
         linked = Path(folder, module.name)
         _run([*compiler, *objects, *_from_environment("LDFLAGS"), *linking, "-o", str(linked)])
         module.write_bytes(linked.read_bytes())
+
+
+def generate_headers(folder: Path) -> list[str]:
+    """Writes the headers that come from Python, and returns the flags that find them."""
+    for name, text in run_path(str(BINDINGS.parents[1] / "headers.py"))["generated"]().items():
+        (folder / name).write_text(text, encoding="utf-8")
+    return [f"-I{folder}", f"-I{BINDINGS.parent}"]
 
 
 def variant(instruction_set: str, layout: str) -> list[str]:

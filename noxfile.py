@@ -56,6 +56,7 @@ def cpp(session):
     session.run("clang-format", "--dry-run", "--Werror", *sources)
     headers = session.run("python", "-c", PRINT_INCLUDE_PATH, silent=True).strip()
     flags = ["--", "-std=c++17", "-Wall", "-Wextra", "-isystem", headers]
+    flags += kernel_build.generate_headers(Path(session.create_tmp()).resolve())
     session.run("clang-tidy", "--quiet", *map(str, kernel_build.SOURCES), *flags)
     for layout in kernel_build.INSTRUCTION_SETS["baseline"][2]:
         *macros, source = kernel_build.variant("baseline", layout)

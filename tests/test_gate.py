@@ -10,8 +10,8 @@ import pytest
 import kernel_build
 import riccatix as rx
 from riccatix._backends import HOST
+from riccatix._constants import DISCRETE, SINGLE
 from riccatix._equation import Equation, Options
-from riccatix._kernel import jobs
 from riccatix._numerics.gate import conclude
 from riccatix._numerics.matrix import expand
 from riccatix._numerics.newton import Method, Refined
@@ -100,15 +100,15 @@ def in_kernel(tmp_path_factory):
         pytest.skip("the harness needs GCC or Clang")
     path = tmp_path_factory.mktemp("gate") / "harness.so"
     flags = "-std=c++17 -w -ffp-contract=off -shared -fPIC -DRX_VECTOR_BYTES=0 -DRX_ACROSS=0"
-    include = f"-I{TESTS.parent / 'src/riccatix/_kernel/cpp'}"
-    command = [*compiler, *flags.split(), "-DRX_EXTENDED=0", include, TESTS / "gate_harness.cpp"]
+    include = kernel_build.generate_headers(path.parent)
+    command = [*compiler, *flags.split(), "-DRX_EXTENDED=0", *include, TESTS / "gate_harness.cpp"]
     subprocess.run([*command, "-o", path], check=True)
 
     def judge(forged):
         matrices = matrices_of(forged)
         last = [rx.Status[forged["status"]], *map(forged.get, NUMBERS)]
         numbers = np.concatenate([*map(np.ravel, matrices), last])
-        flags = jobs.DISCRETE * forged["discrete"] | jobs.SINGLE * forged["single"]
+        flags = DISCRETE * forged["discrete"] | SINGLE * forged["single"]
         return ctypes.CDLL(path).judged_status(*matrices[1].shape, flags, numbers.ctypes)
 
     return judge

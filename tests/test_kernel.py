@@ -1,7 +1,6 @@
 """The kernel's own parts: eigenvalues, evidence, and agreement with its Python twins."""
 
 import re
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -12,58 +11,16 @@ from processor import widest_instruction_set
 from promises import design_or_none, pole_error
 
 import riccatix as rx
-from riccatix import _equation, _task
-from riccatix._kernel import cpu, jobs
+from riccatix._kernel import cpu
 from riccatix._numerics import rules
 
 SOURCE = Path(__file__).resolve().parents[1] / "src/riccatix/_kernel/cpp"
 
 
-def constants_of(*paths):
-    """kSteadyGrowth = 1.2 as {"STEADY_GROWTH": 1.2}."""
-    text = "".join(path.read_text("utf-8") for path in paths)
-    found = re.findall(r"^constexpr \w+ k(\w+) = ([\d.e-]+);", text, re.MULTILINE)
-    return {re.sub(r"\B([A-Z])", r"_\1", name).upper(): float(value) for name, value in found}
-
-
-def test_the_rules_are_the_same_in_both_languages():
-    theirs = {name: value for name, value in vars(rules).items() if name.isupper()}
-    assert constants_of(SOURCE / "method/rules.hpp") == theirs
-    predicates = re.findall(
-        r"RX_INLINE Mask (\w+)\(", (SOURCE / "method/rules.hpp").read_text("utf-8")
-    )
-    assert predicates == re.findall(
-        r"^def (\w+)", Path(rules.__file__).read_text("utf-8"), re.MULTILINE
-    )
+def test_the_method_page_lists_every_rule():
+    names = re.findall(r"^def (\w+)", Path(rules.__file__).read_text("utf-8"), re.MULTILINE)
     page = (SOURCE.parents[3] / "docs/method.md").read_text("utf-8")
-    assert [name for name in predicates if f"`{name}`" not in page] == []
-
-
-def test_other_constants_of_one_name_agree():
-    in_kernel = constants_of(*SOURCE.rglob("*.hpp"))
-    folders = (SOURCE.parents[1] / folder for folder in ("_numerics", "_qz"))
-    names = [f"riccatix.{p.parent.name}.{p.stem}" for f in folders for p in f.glob("[a-z]*.py")]
-    modules = [jobs, cpu, *map(import_module, names)]
-    shared = {(name, vars(m)[name]) for m in modules for name in vars(m) if name in in_kernel}
-    assert len(shared) > 30
-    assert shared <= in_kernel.items()
-
-
-def test_jobs_are_numbered_alike():
-    text = re.sub(r"//.*", "", (SOURCE / "job.hpp").read_text("utf-8"))
-
-    def members(name):
-        return re.findall(
-            r"\bk(\w+)(?: = (\w+))?[,\s]", re.search(rf"enum {name} {{(.*?)}}", text, re.S)[1]
-        )
-
-    assert [getattr(_task, name.upper()) for name, _ in members("Kind")] == list(range(6))
-    assert [name for name, _ in members("Status")] == [
-        s.name.title().replace("_", "") for s in rx.Status
-    ]
-    flags = {re.sub(r"\B([A-Z])", r"_\1", name).upper(): int(bit) for name, bit in members("Flag")}
-    assert flags.items() <= vars(jobs).items()
-    assert tuple(name.lower() for name, _ in members("Slot")[:7]) == _equation.MATRIX_NAMES
+    assert [name for name in names if f"`{name}`" not in page] == [] != names
 
 
 def cyclic(rng, n):

@@ -2,6 +2,7 @@
 
 import platform
 
+from ._constants import MAX_KERNEL_ORDER
 from ._kernel import cpu, missing, switched_on
 from ._routes.threads import usable_cores
 from ._version import __version__
@@ -22,7 +23,7 @@ def show_config() -> None:
     elif not switched_on():
         kernel = "turned off by RICCATIX_KERNEL=0"
     else:
-        kernel = f"compiled, {cpu.instruction_set}, up to order {cpu.MAX_KERNEL_ORDER}"
+        kernel = f"compiled, {cpu.instruction_set}, up to order {MAX_KERNEL_ORDER}"
     lines = {
         "riccatix": __version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",

@@ -9,6 +9,8 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
+from . import _constants
+
 
 class Status(IntEnum):
     """The verdict on one member of a batch."""
@@ -20,19 +22,19 @@ class Status(IntEnum):
         # NumPy looks for the attribute on the class, and so goes on as for any integer.
         self.__array_ufunc__ = None
 
-    OK = 0
+    OK = _constants.OK
     """The estimated errors of X and the gain are below sqrt(eps), and the gain stabilizes."""
-    INACCURATE = 1
+    INACCURATE = _constants.INACCURATE
     """One of those errors is larger, or the rounded gain was not shown to stabilize."""
-    MARGINAL = 2
+    MARGINAL = _constants.MARGINAL
     """Solves the equation, with closed-loop poles on the stability boundary."""
-    NO_SOLUTION = 3
+    NO_SOLUTION = _constants.NO_SOLUTION
     """There is evidence that no solution of the kind asked for exists."""
-    SINGULAR = 4
+    SINGULAR = _constants.SINGULAR
     """E or the extended pencil is singular, or a Lyapunov equation has no unique solution."""
-    NOT_FINITE = 5
+    NOT_FINITE = _constants.NOT_FINITE
     """This member's data hold NaN or infinity."""
-    NOT_CONVERGED = 6
+    NOT_CONVERGED = _constants.NOT_CONVERGED
     """No solution could be verified, and none was ruled out."""
 
 
@@ -47,9 +49,6 @@ for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
     setattr(Status, f"__{_name}__", _on_the_code(getattr(operator, _name), reflected=False))
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
     setattr(Status, f"__r{_name}__", _on_the_code(getattr(operator, f"__{_name}__"), True))
-
-# Plain integers for array code: some libraries reject an IntEnum as a scalar.
-OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = map(int, Status)
 
 
 class RiccatiWarning(RuntimeWarning):

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, result_dtype_name
+from .._constants import SOME_NOT_OK, SOME_UNSETTLED
 from .._equation import Equation, Options
 from .._input.symmetry import is_plainly_symmetric
-from .._kernel.jobs import SOME_NOT_OK, SOME_UNSETTLED
 from .._numerics.matrix import epsilon, hermitian_part, largest
 from .._result.wording import PLAIN, Wording
 from .._routes.eager import run_on_kernel

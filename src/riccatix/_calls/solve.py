@@ -5,14 +5,15 @@ from typing import Any
 
 from .. import _routes
 from .._backends import Backend
+from .._constants import MARGINAL, OK, SOME_NOT_OK
 from .._equation import Equation, Options
 from .._input import cache
 from .._input.options import read_task
-from .._kernel.jobs import SOME_ASYMMETRIC, SOME_NOT_OK
+from .._kernel.jobs import SOME_ASYMMETRIC
 from .._result.plant import Plant
 from .._result.solution import Solution, register_pytrees
 from .._result.wording import PLAIN, Wording
-from .._status import MARGINAL, OK, RiccatiError, warn
+from .._status import RiccatiError, warn
 from .._task import Operands
 from .arguments import read_job, report_asymmetry
 

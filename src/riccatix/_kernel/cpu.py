@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from .._constants import MAX_KERNEL_ORDER
 from .._task import Operands
 from .._typing import Advance, Array
 from .jobs import Job
 
-# job.hpp has this as well.
-MAX_KERNEL_ORDER = 2048
 # Some hundredths of a second's work for a thread, so that Ctrl-C is heard.
 # A member counts as (n + 4)^3 + (m / 2)^3.
 WORK_PER_CALL = 20_000_000

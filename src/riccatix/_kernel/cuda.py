@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._backends import Backend
+from .._constants import SOME_EXTENDED
 from .._status import warn
 from .._task import SOLVE, Operands
 from .._typing import Advance, Array
 from . import cuda_source, switched_on
 from .cuda_check import check
-from .jobs import SOME_EXTENDED, Job
+from .jobs import Job
 
 #: The most states or inputs of the real equation. A complex one counts twice. A thread waits for
 #: each of its loads, so by a model of that latency the array code is level here, and 2 to 6 times

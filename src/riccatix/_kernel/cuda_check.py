@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._backends import HOST, Backend
+from .._constants import NOT_CONVERGED
 from .._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome
 from .._numerics.tasks import by_array_code
-from .._status import NOT_CONVERGED
 from .._task import (
     ADJOINT,
     POLES,

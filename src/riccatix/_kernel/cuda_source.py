@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from .._constants import MAX_RANK, MAX_RESULTS, SLOT_COUNT
 from .._task import ADJOINT, POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands
 from .._typing import Array
-from .jobs import KIND_BITS, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Job
+from .headers import generated
+from .jobs import KIND_BITS, Job
 
 ENTRY = "riccatix_run"
 # Contraction would fuse the two halves of an error-free step.
@@ -44,14 +46,16 @@ _VECTORS = 24
 @cache
 def source(extended: bool) -> str:
     """One text without includes, because CuPy's cache does not notice changes in them."""
-    seen = set()
+    seen, headers = set(), generated()
 
     def expanded(path: Path) -> str:
         # The GPU's macros leave out what only a CPU has.
         if path in seen or path.stem == "blocks":
             return ""
         seen.add(path)
-        text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+        text = (headers.get(path.name) or path.read_text(encoding="utf-8")).replace(
+            "#pragma once\n", ""
+        )
         return re.sub(
             r'#include "(.+)"\n', lambda found: expanded((path.parent / found[1]).resolve()), text
         )

@@ -8,20 +8,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._backends.dtypes import ResultTypes, is_complex, is_single, result_types
+from .._constants import (
+    COMPLEX,
+    DISCRETE,
+    GENERAL,
+    MAX_RANK,
+    NOT_CONVERGED,
+    ONLY_SCHUR,
+    REFINE,
+    REVERSED,
+    SCALE,
+    SINGLE,
+    SLOT_COUNT,
+    SOME_NOT_OK,
+    SOME_UNSETTLED,
+    STABLE,
+    TRIES_SCHUR,
+)
 from .._equation import MATRIX_NAMES, Outcome, Output, common_batch, remembered
-from .._status import NOT_CONVERGED
 from .._task import POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands, Task, with_gaps
 from .._typing import Array, Shape
 
-MAX_RANK = 16
-SLOT_COUNT = 17
-MAX_RESULTS = 8
 KIND_BITS = 8
-# The flags.
-DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(6))
-TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
-# The bits of a summary. Those below these tell which of the matrices looked asymmetric.
-SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary of a route that does not keep one.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED

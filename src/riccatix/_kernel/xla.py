@@ -12,18 +12,16 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._status import NOT_CONVERGED
+from .._constants import NOT_CONVERGED, PYTHON_ONLY, SLOT_COUNT
 from .._task import Operands, Task, describe, from_description
 from .._typing import Array
 from . import cpu
-from .jobs import SLOT_COUNT, Job
+from .jobs import Job
 
 _TARGET = "riccatix_kernel"
 # The versions of XLA's C interface whose structs xla.cpp is known to mirror.
 KNOWN_MINOR_VERSIONS = range(3, 6)
 _DTYPES = {1: "bool", 4: "int32", 11: "float32", 12: "float64", 15: "complex64", 18: "complex128"}
-# The code of work that the kernel does not take, and the summary that says so.
-PYTHON_ONLY = -1
 
 #: `finish(task, operands, results, summary)` does on NumPy arrays what the kernel left undone.
 #: The summary is None if that is everything.

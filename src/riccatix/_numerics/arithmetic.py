@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backends import Backend
+from .._constants import OK, SMALL_STEP
 from .._equation import Equation, Options
-from .._status import OK
 from .._typing import Array
 from .compensated import normalized, rounded, twofold
 from .derivative import Solver
@@ -23,7 +23,6 @@ from .matrix import (
 )
 from .newton import Method, refine
 from .residual import closed_loop, evaluate, gain
-from .rules import SMALL_STEP
 from .scaling import scale
 from .smith import solve_in_twofold
 from .solve import lyapunov_guess

@@ -14,6 +14,7 @@ from typing import Any
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
+from .._constants import DERIVATIVE_GOAL, DERIVATIVE_LIMIT, SINGLE_DERIVATIVE_GOAL, TRIAL_CHANGE
 from .._equation import Equation, Matrices
 from .._task import ADJOINT, Change, Cotangents, Operands, Point, Task
 from .._typing import Array, Arrays, present
@@ -21,7 +22,6 @@ from .arithmetic import Arithmetic, refined_point
 from .compensated import normalized
 from .derivative import derivative, with_placeholders
 from .matrix import (
-    TRIAL_CHANGE,
     epsilon,
     expand,
     hermitian_part,
@@ -38,13 +38,6 @@ from .pole_derivative import from_parts, pole_derivative, pole_sizes, reach_of
 from .residual import gain
 from .scaling import Scaled, Scales, in_units, nearest_power, scale
 from .trial import relative_error, with_trial
-
-# A derivative whose relative error is above this is tried again with more digits. It is sqrt(eps),
-# as for an OK, or the last digits of single precision.
-DERIVATIVE_GOAL = 1.5e-8
-SINGLE_DERIVATIVE_GOAL = 1e-6
-# One that stays above this is NaN. An optimizer has no use for more than those five digits.
-DERIVATIVE_LIMIT = 1e-5
 
 
 def derivative_goal(dtype: str) -> float:

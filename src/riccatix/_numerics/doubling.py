@@ -7,6 +7,7 @@ Continuous time: Chu, Fan and Lin (2005), doi:10.1016/j.laa.2004.10.010.
 from dataclasses import replace
 
 from .._backends import Backend
+from .._constants import SHIFT_FACTOR
 from .._equation import Equation
 from .._typing import Array
 from .matrix import (
@@ -21,9 +22,6 @@ from .matrix import (
     per_member,
 )
 from .smith import cayley_shift, max_squarings
-
-# Off the geometric mean, which is an eigenvalue of A in the simplest equations.
-SHIFT_FACTOR = 1.13
 
 
 def regularization(eps: float) -> float:

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Backend
+from .._constants import GAIN_SHARE, MAX_CONTRACTION
 from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import as_precise_as, normalized, rounded
 from .matrix import data_eps, epsilon, inverse, norm, ratio, working_eps
 from .residual import Evaluation, carried, gain_system, seen_by_inputs
-from .rules import GAIN_SHARE, MAX_CONTRACTION
 from .scaling import Scaled
 
 # With a smaller share of the error left by each step, plain precision is quick enough.

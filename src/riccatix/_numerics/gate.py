@@ -5,8 +5,16 @@ The numbered bounds are derived in docs/method.md.
 
 from .._backends import Backend
 from .._backends.dtypes import in_single
+from .._constants import (
+    INACCURATE,
+    MARGINAL,
+    MAX_USEFUL_ERROR,
+    NOT_CONVERGED,
+    OK,
+    PROVED_DRIFT,
+    RESIDUAL_SLACK,
+)
 from .._equation import Equation, Options, Outcome
-from .._status import INACCURATE, MARGINAL, NOT_CONVERGED, OK
 from .._task import Point
 from .._typing import Array
 from .compensated import normalized, twofold
@@ -27,15 +35,8 @@ from .matrix import (
 )
 from .newton import Magnitudes, Method, Refined
 from .residual import closed_loop, evaluate, gain, loop_entry_terms, measure, residual_terms
-from .rules import PROVED_DRIFT
 from .scaling import Scaled, balancing_scales, descriptor_inverse, in_states
 from .smith import solve_in_twofold
-
-# A right X leaves a residual of at most this many times its error, beside the equation's terms.
-RESIDUAL_SLACK = 100
-# With a larger estimate X may have no right digit, and there may be no solution at all.
-# A gain with a larger one has not converged, and X may be the cost of some other gain.
-MAX_USEFUL_ERROR = 0.01
 
 
 def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:

@@ -6,6 +6,7 @@ from typing import Any
 from .._backends import HOST, Backend
 from .._backends.dtypes import in_double
 from .._backends.trees import tree_map
+from .._constants import SINGULARITY_MARGIN
 from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded, twofold
@@ -18,11 +19,7 @@ MAX_INVERSE_DEFECT = 0.01
 # In units of eps: too many for a pivot to vanish by chance, and few enough for those corrections.
 LARGER_CHANGE = 301
 
-# Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
-SINGULARITY_MARGIN = 16
 SINGLE_EPS = 2.0**-23
-# A trial moves each entry by about this many times its likely error.
-TRIAL_CHANGE = 4
 GOLDEN_SECTION = 0.6180339887498949
 
 

@@ -15,8 +15,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backends import Backend
+from .._constants import (
+    MARGINAL,
+    MAX_CONTRACTION,
+    MAX_STALLS,
+    MAX_STEPS,
+    NOT_CONVERGED,
+    OK,
+    RESIDUAL_ROUNDING,
+    SOLVING_RESIDUAL,
+    TYPICAL_ROUNDING,
+    ZERO_NOISE,
+)
 from .._equation import Equation, Options
-from .._status import MARGINAL, NOT_CONVERGED, OK
 from .._typing import Array
 from . import rules
 from .compensated import rounded, two_sum, twofold
@@ -144,9 +155,9 @@ def refine(
             approaches=old.approaches + xp.astype(approached, xp.int32),
         )
         ends = predicted | is_zero | rules.is_settled(step, before, goal, eps)
-        ends = ends | (before.stalls >= rules.MAX_STALLS)
+        ends = ends | (before.stalls >= MAX_STALLS)
         finished = ends & ~rules.may_be_double_root(step, before, fixed.regularized_start)
-        finished = finished & (step.contraction <= rules.MAX_CONTRACTION)
+        finished = finished & (step.contraction <= MAX_CONTRACTION)
         for_gain = finished & rules.needs_better_gain(step, old, gain_goal(lib, x, options))
         error = xp.where(stalled, xp.maximum(step.size, old.error), step.size)
         error = xp.where(predicted, step.next_size, error)
@@ -173,7 +184,7 @@ def refine(
         scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & regularized_start
     )
     lost = ~xp.isfinite(norm(lib, k) + norm(lib, x))
-    state = lib.iterate(advance, fixed, state, rules.MAX_STEPS, lost)
+    state = lib.iterate(advance, fixed, state, MAX_STEPS, lost)
     with_noise = partial(_with_noise, lib, options, method)
     return lib.iterate(with_noise, fixed, state.kept, 1, ~state.unpredicted)
 
@@ -186,7 +197,7 @@ def _with_noise(
     The error is raised to the change of X that errors of their usual size would cause.
     """
     xp, scaled = lib.xp, fixed.scaled
-    rounding = rules.TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if options.refine else 1)
+    rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if options.refine else 1)
     noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
     # A huge gain on one state makes the powers large, but not their relative errors. The kernel
@@ -265,7 +276,7 @@ def _newton_step(
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
 
     # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
-    residual_eps = rules.RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
+    residual_eps = RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
     next_residual = (
         gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect) + noise
@@ -282,7 +293,7 @@ def _newton_step(
     drift_rate = smith.amplification * (loop_size + loop_change if equation.discrete else 1.0)
     growth_cap = eps**-0.25
     capped_growth = xp.where(smith.growth < growth_cap, smith.growth, growth_cap)
-    zero_noise = rules.ZERO_NOISE * residual_eps * sizes.q * smith.lift * capped_growth
+    zero_noise = ZERO_NOISE * residual_eps * sizes.q * smith.lift * capped_growth
     # How many times the Hamiltonian's time scale the slowest pole takes to decay.
     horizon = smith.length
     if shift is not None:
@@ -301,7 +312,7 @@ def _newton_step(
     by_noise = smith.amplification * noise * _noise_factor(smith, options) * unscaling_bound
     step = Step(
         stable=smith.stable & xp.isfinite(gain_step + x_size),
-        solves=residual_size <= rules.SOLVING_RESIDUAL * eps * terms,
+        solves=residual_size <= SOLVING_RESIDUAL * eps * terms,
         is_noise=is_noise,
         is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
         growth=smith.growth,

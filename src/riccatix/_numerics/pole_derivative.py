@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.dtypes import result_dtype_name
 from .._backends.trees import tree_map
+from .._constants import LEAST_RADIUS
 from .._equation import Equation, Matrices
 from .._task import Change, Cotangents
 from .._typing import Array, present
 from .dual import dual, held_still
 from .matrix import adjoint, block, identity_like, is_finite, masked
 from .pencil import as_square, extended_pencil, gradient_in_data
-from .poles import LEAST_RADIUS
 
 # A pole is told from its neighbours if they are this many times further away than its error.
 SEPARATION = 16

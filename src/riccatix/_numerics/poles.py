@@ -2,28 +2,14 @@
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
+from .._constants import LEAST_RADIUS, POLE_TOLERANCE, SINGLE_POLE_TOLERANCE, TRIAL_CHANGE
 from .._equation import Equation
 from .._task import Point
 from .._typing import Array
 from .derivative import with_placeholders
-from .matrix import (
-    TRIAL_CHANGE,
-    epsilon,
-    expand,
-    is_finite,
-    masked,
-    per_member,
-    ratio,
-    scattered_signs,
-)
+from .matrix import epsilon, expand, is_finite, masked, per_member, ratio, scattered_signs
 from .residual import closed_loop, gain, loop_entry_terms
 from .scaling import descriptor_inverse
-
-# Poles are promised to 1e-6 of the largest, and one trial can understate their error.
-POLE_TOLERANCE = 1e-7
-SINGLE_POLE_TOLERANCE = 1e-4
-# Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
-LEAST_RADIUS = 1e-3
 
 
 def pole_tolerance(dtype: str) -> float:

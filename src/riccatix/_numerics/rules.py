@@ -1,59 +1,24 @@
 """When Newton's method stops, and with which status. The method page lists these rules.
 
-The kernel's rules.hpp has the same predicates and constants, and a test holds them equal.
+The kernel's rules.hpp has the same predicates.
 """
 
 import math
 from typing import NamedTuple
 
+from .._constants import (
+    CONFIRMING_STEP,
+    MARGINAL_LENGTH,
+    MAX_GAIN_STEPS,
+    MIN_APPROACHES,
+    QUIET_GROWTH,
+    SAFE_DRIFT,
+    SETTLED_STEP,
+    SMALL_STEP,
+    STALL_RATIO,
+    STEADY_GROWTH,
+)
 from .._typing import Array
-
-# On the stability boundary a step gains one binary digit, or less.
-MAX_STEPS = 100
-# Near a solution on the boundary, each step makes Smith's growth at least 1.4 times as large.
-STEADY_GROWTH = 1.2
-# From a relative step this small, Newton's method converges quadratically if it does at all.
-SMALL_STEP = 0.01
-# Even linear convergence shrinks a step by more than this. One that does not is rounding noise.
-STALL_RATIO = 0.9
-# One stall can be chance.
-MAX_STALLS = 2
-# A change of the gain that moves the poles this little leaves the step's bounds valid.
-SAFE_DRIFT = 0.01
-# A drift below 1/2 keeps a loop stable. The rest is slack, since Smith's growth is an estimate.
-PROVED_DRIFT = 0.1
-# Rounding errors grow with about the square of `growth`. Below this times 1/sqrt(eps) they are
-# too small to make a step small by chance.
-QUIET_GROWTH = 0.1
-# In units of the goal. Rounding X alone leaves a step of about 1.
-SETTLED_STEP = 2
-# Among larger rounding errors, the step before must have been about as small.
-CONFIRMING_STEP = 4
-# Noise makes `growth` jump now and then, but only a pole nearing the boundary does so this often.
-MIN_APPROACHES = 6
-# Rounding the data moves a double root by sqrt(eps). A pole that near the boundary takes more
-# than this times 1/sqrt(eps) terms of Smith's series.
-MARGINAL_LENGTH = 0.125
-# A relative residual of this many eps is rounding, for any order that fits in memory.
-SOLVING_RESIDUAL = 1e3
-# The rounding error of a residual, in units of its precision times the size of its terms.
-RESIDUAL_ROUNDING = 4
-# That is a bound. The usual error is about this much.
-TYPICAL_ROUNDING = 0.0625
-# An X within this many times that error's effect is indistinguishable from zero.
-ZERO_NOISE = 256
-# A boundary solution with a larger error estimate is worth another attempt.
-GOOD_MARGINAL_ERROR = 1e-9
-# But not one whose free modes were split off. It has this error, by which rounding moves X there.
-BOUNDARY_ERROR = 1.4901161193847656e-8
-# Also worth it is any solution whose estimated error is above this many eps.
-LAST_DIGITS = 8
-# A gain is promised to sqrt(eps), and its estimated error must be below this share of that.
-GAIN_SHARE = 0.25
-# Each step must leave at most this much of the gain's error, or nothing tells that it converges.
-MAX_CONTRACTION = 0.1
-# At that contraction, so many steps reach the gain's goal if any do.
-MAX_GAIN_STEPS = 10
 
 
 class Step(NamedTuple):

@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._backends import Backend
+from .._constants import MAX_SWEEPS
 from .._equation import Equation, Matrices
 from .._typing import Array, Arrays
 from .compensated import twofold
 from .matrix import adjoint, congruence, identity_like, norm, per_member
-
-MAX_SWEEPS = 32
 
 
 class Scales(NamedTuple):

@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Backend
+from .._constants import DECAYED, POWER_ROUNDING
 from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded
 from .matrix import (
@@ -21,11 +22,6 @@ from .matrix import (
     squared_stretch,
     working_eps,
 )
-
-# A power whose squared norm is below this has plainly decayed.
-DECAYED = 1e-3
-# Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
-POWER_ROUNDING = 16
 
 
 class Smith(NamedTuple):

@@ -6,8 +6,19 @@ from typing import Any
 
 from .._backends import Backend
 from .._backends.dtypes import is_single
+from .._constants import (
+    BOUNDARY_ERROR,
+    GOOD_MARGINAL_ERROR,
+    INACCURATE,
+    LAST_DIGITS,
+    MARGINAL,
+    NO_SOLUTION,
+    NOT_CONVERGED,
+    NOT_FINITE,
+    OK,
+    SINGULAR,
+)
 from .._equation import Equation, Options, Outcome
-from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, NOT_FINITE, OK, SINGULAR
 from .._typing import Array
 from .boundary import is_not_stable
 from .doubling import doubling, regularization, regularize
@@ -27,7 +38,6 @@ from .matrix import (
 )
 from .newton import Method, refine
 from .residual import gain
-from .rules import BOUNDARY_ERROR, GOOD_MARGINAL_ERROR, LAST_DIGITS
 from .scaling import Scaled, descriptor_inverse, scale
 from .smith import cayley_shift, solve_by_smith
 

@@ -6,13 +6,11 @@ from operator import add, mul
 from typing import Any
 
 from .._backends import Backend
+from .._constants import TRIAL_SLACK
 from .._task import Change, Cotangents
 from .._typing import Array, Arrays, present
 from .compensated import rounded
 from .matrix import norm, per_member, ratio
-
-# One trial can understate the error by about this much.
-TRIAL_SLACK = 16
 
 
 def with_trial(

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
+from .._constants import INACCURATE, NO_SOLUTION, NOT_CONVERGED, OK, SINGULAR
 from .._equation import Equation, Matrices, Options, Outcome
 from .._numerics.boundary import has_outer_eigenvalue, margins
 from .._numerics.compensated import normalized, twofold
@@ -33,7 +34,6 @@ from .._numerics.newton import Method
 from .._numerics.scaling import Scaled, in_units, scale
 from .._numerics.smith import Smith
 from .._numerics.solve import improve, is_unsettled, lifted, screen, verify
-from .._status import INACCURATE, NO_SOLUTION, NOT_CONVERGED, OK, SINGULAR
 from .._typing import Array, present
 from .cancellation import nearest_cancellation
 from .modes import EPS

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import HOST
+from .._constants import CANCELLING
 from .._equation import Equation
 from .._numerics.boundary import loses_rank, newton_step, resolvent_at, terms_at
 from .._numerics.matrix import choose, is_finite, norm
 from .._typing import Array
 from .modes import EPS, MAX_SUSPECTS
 
-# Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
-CANCELLING = 16
 # Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
 NEARLY_CANCELLING = 0.02
 # QR's error is relative to the largest eigenvalue. Two of Newton's steps make it a small one's own.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._backends import HOST
+from .._constants import MAX_RANGE
 from .._equation import Equation
 from .._numerics.compensated import rounded
 from .._numerics.matrix import adjoint, block, is_finite, is_singular, largest, masked
@@ -23,8 +24,6 @@ MAX_SCATTER = 0.02
 RANK_LOSS = 16
 # The eigenvalue at which the inputs miss a mode has rounding errors of its own.
 MISSED_MODE = 256
-# Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
-MAX_RANGE = 1e100
 # No eigenvalue of a pencil with simple entries.
 ARBITRARY_POINT = -0.7853 + 0.3183j
 # A weight's eigenvalue below minus this is no rounding error.

@@ -9,12 +9,20 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.trees import tree_map
+from .._constants import (
+    BOUNDARY_ERROR,
+    INACCURATE,
+    LAST_DIGITS,
+    MARGINAL,
+    NO_SOLUTION,
+    NOT_CONVERGED,
+    SINGULAR,
+)
 from .._equation import Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize
 from .._numerics.gate import conclude, failed
 from .._numerics.matrix import choose, data_eps, expand, masked, norm, ratio
 from .._numerics.newton import Method, Refined, refine
-from .._numerics.rules import BOUNDARY_ERROR, LAST_DIGITS
 from .._numerics.scaling import Scaled, scale
 from .._numerics.solve import (
     better,
@@ -25,7 +33,6 @@ from .._numerics.solve import (
     screen,
     solve_by_doubling,
 )
-from .._status import INACCURATE, MARGINAL, NO_SOLUTION, NOT_CONVERGED, SINGULAR
 from .._typing import Array
 from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening

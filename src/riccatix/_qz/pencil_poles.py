@@ -6,11 +6,12 @@ import numpy as np
 
 from .._backends import HOST
 from .._backends.trees import tree_map
+from .._constants import LEAST_RADIUS, TRIAL_CHANGE
 from .._equation import Equation
 from .._numerics.compensated import rounded, twofold
-from .._numerics.matrix import TRIAL_CHANGE, expand, is_finite, scattered_signs, widened
+from .._numerics.matrix import expand, is_finite, scattered_signs, widened
 from .._numerics.pencil import as_square, extended_pencil
-from .._numerics.poles import LEAST_RADIUS, mismatch
+from .._numerics.poles import mismatch
 from .._numerics.scaling import scale
 from .._typing import Array
 from .modes import EPS

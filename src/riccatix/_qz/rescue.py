@@ -6,12 +6,12 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_single
+from .._constants import NOT_FINITE
 from .._equation import Equation, Options, Outcome, Output
 from .._numerics.arithmetic import plain_arithmetic, twofold_arithmetic
 from .._numerics.checked_derivative import derivative_goal, differentiate
 from .._numerics.matrix import choose
 from .._numerics.solve import better, in_double, without_gain
-from .._status import NOT_FINITE
 from .._task import POLES, SOLVE, Operands, Task
 from .._typing import Array
 from .bartels_stewart import solve_by_schur, solve_or_nan

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backends import HOST
 from .._backends.trees import tree_map
+from .._constants import NOT_CONVERGED, OK
 from .._equation import Equation, Options, Outcome
 from .._numerics.compensated import rounded, twofold
 from .._numerics.gate import conclude
@@ -19,7 +20,6 @@ from .._numerics.newton import Method, Refined
 from .._numerics.pencil import ExtendedPencil, as_square, extended_pencil
 from .._numerics.residual import gain
 from .._numerics.scaling import Scaled
-from .._status import NOT_CONVERGED, OK
 from .._typing import Array
 from .modes import EPS
 from .subspace import Subspace, is_pole

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from .._backends import HOST, backend_of
+from .._constants import MARGINAL, OK
 from .._equation import Outcome
 from .._routes.poles import solve_again
-from .._status import MARGINAL, OK, Status
+from .._status import Status
 from .._typing import Array
 from .plant import Plant
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._backends import backend_of, is_compiling
+from .._constants import OK
 from .._equation import Outcome
 from .._routes.poles import as_solved, find_poles
-from .._status import OK, Status
+from .._status import Status
 from . import pytrees
 from .plant import Plant
 from .report import count_statuses, describe

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from .._backends import Backend
-from .._kernel.jobs import SOME_UNSETTLED, UNKNOWN, Job
+from .._constants import SOME_UNSETTLED
+from .._kernel.jobs import UNKNOWN, Job
 from .._numerics.derivative import Solver
 from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
 from .._qz.rescue import rescued, solve_on_host

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from .._backends import HOST, Backend
+from .._constants import SOME_UNSETTLED
 from .._equation import Equation, Options
 from .._kernel import cpu, missing, switched_on
-from .._kernel.jobs import SOME_UNSETTLED, Job, job_of
+from .._kernel.jobs import Job, job_of
 from .._task import SOLVE, Operands, Task
 from .._typing import Advance, Array
 from .chunks import allocate

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._backends import HOST, Backend
+from .._constants import INACCURATE, MARGINAL
 from .._equation import Outcome
-from .._status import INACCURATE, MARGINAL
 from .._task import Point
 
 

@@ -10,8 +10,9 @@ from torch.autograd import forward_ad
 
 from .._backends import Backend
 from .._backends.torch import alive, backend_of, jvp, vjp
+from .._constants import SOME_NOT_OK
 from .._equation import common_batch
-from .._kernel.jobs import SOME_NOT_OK, UNKNOWN
+from .._kernel.jobs import UNKNOWN
 from .._numerics.residual import residual_at
 from .._task import RESIDUAL, SOLVE, Operands, Task
 from .derivatives import backward, forward, starting_from

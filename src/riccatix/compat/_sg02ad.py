@@ -9,11 +9,12 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._calls.solve import solve
+from .._constants import MARGINAL, OK
 from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._result.report import describe_indices
 from .._routes.mapping import map_members
-from .._status import MARGINAL, OK, warn
+from .._status import warn
 from .._typing import Array
 from ._arguments import product, read_mode, read_named, require
 from ._schur_outputs import Modes, Schur, schur_layout, solve_by_schur

@@ -2,6 +2,8 @@
 // Every field is eight bytes wide, so that the CUDA launcher can pack it as plain integers.
 #pragma once
 
+#include "constants.hpp"
+
 #ifdef __CUDACC__
 #define RX_INLINE [[maybe_unused]] __device__ __forceinline__
 // With every call inlined, NVRTC takes minutes.
@@ -26,31 +28,7 @@ namespace riccatix {
 
 using Index = long long;
 
-// CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
-constexpr int kMaxRank = 16;
-
-// The values of riccatix.Status.
-enum Status { kOk, kInaccurate, kMarginal, kNoSolution, kSingular, kNotFinite, kNotConverged };
-
 enum Kind { kSolve, kResidual, kPoles, kTangent, kAdjoint, kRecheck };
-
-enum Flag {
-  kDiscrete = 1,
-  kRefine = 2,
-  kScale = 4,
-  // How the numbers are stored. The arithmetic is real, and in double precision or more.
-  kSingle = 8,
-  kComplex = 16,
-  // The anti-stabilizing solution in continuous time.
-  kReversed = 32,
-  // For a Lyapunov equation: the Schur method where it is needed, or for every member.
-  kTriesSchur = 64,
-  kOnlySchur = 128,
-  // A must be stable.
-  kStable = 256,
-  // Q is taken as it is, and not by its symmetric part.
-  kGeneral = 512,
-};
 
 // Every job has the matrices of an equation, and some have its solution and a change of either.
 // A solve that has an X starts from it, as E'XE.
@@ -69,17 +47,6 @@ enum Slot {
   // The relative error of X. It is not finite where the closed loop is not stable.
   kError,
   kChanges,
-  kSlotCount = kChanges + kMatrixCount,
-};
-
-constexpr int kMaxResults = kMatrixCount + 1;
-
-// The bits of a summary. Bit kQ, kR or kG is set if that weight looked asymmetric.
-enum Summary {
-  kSomeNotOk = 1 << kMatrixCount,
-  kSomeUnsettled = kSomeNotOk << 1,
-  kSomeExtended = kSomeUnsettled << 1,
-  kOutOfMemory = kSomeExtended << 1,
 };
 
 // Strides are in bytes, and zero along a broadcast axis.
@@ -99,7 +66,7 @@ struct Job {
   // Contiguous, and null if not wanted. Each job says what they are.
   char* results[kMaxResults];
 
-  RX_INLINE bool has(Flag flag) const { return (flags & flag) != 0; }
+  RX_INLINE bool has(int flag) const { return (flags & flag) != 0; }
   RX_INLINE bool given(int slot) const { return operands[slot].data != nullptr; }
   RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
 
@@ -133,9 +100,6 @@ enum Pass {
   kExtendedRegularized,
   kDone,
 };
-
-// The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
-[[maybe_unused]] constexpr int kMaxKernelOrder = 2048;
 
 // Beyond this order, QZ on the host is quicker than extended precision.
 constexpr int kMaxExtendedOrder = 64;

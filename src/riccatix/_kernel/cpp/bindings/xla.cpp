@@ -99,9 +99,6 @@ constexpr int kInternal = 13;
 enum Attribute { kDescription, kSettings };
 enum Setting { kCode, kWorkers, kOperandBits, kResultBits, kFinishes };
 
-// The code of work that the kernel does not take, and the summary that says so.
-constexpr int kPythonOnly = -1;
-
 int reported_minor_version = 0;
 
 void* fail(const Frame* frame, const char* message, int code) {

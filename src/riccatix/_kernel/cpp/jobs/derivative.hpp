@@ -11,18 +11,9 @@ namespace {
 
 constexpr int kResultDerivativeError = kMatrixCount;
 
-// A derivative whose relative error is above the goal is tried again with more digits. One that
-// stays above the limit is NaN. _numerics/checked_derivative.py gives the reasons.
-constexpr double kDerivativeGoal = 1.5e-8;
-constexpr double kSingleDerivativeGoal = 1e-6;
-constexpr double kDerivativeLimit = 1e-5;
-
 RX_INLINE double derivative_goal(double eps) {
   return eps > kDoubleEps ? kSingleDerivativeGoal : kDerivativeGoal;
 }
-
-// One trial can understate the error by about this much.
-constexpr double kTrialSlack = 16;
 
 RX_INLINE Matrix matrix_of(const Equation& eq, int slot) {
   const Matrix all[kMatrixCount] = {eq.a, eq.b, eq.q, eq.r, eq.e, eq.s, eq.b};

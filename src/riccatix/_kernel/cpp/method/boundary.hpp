@@ -11,8 +11,6 @@ namespace {
 
 // QR tells an eigenvalue's side if it is this many eps of the matrix away from the boundary.
 constexpr double kPlainMargin = 256;
-// Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
-constexpr double kCancelling = 16;
 
 // Positive where a point is stable, and negative where it is unstable.
 RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {

@@ -10,9 +10,6 @@
 namespace riccatix {
 namespace {
 
-// Off the geometric mean, which is an eigenvalue of A in the simplest equations.
-constexpr double kShiftFactor = 1.13;
-
 // Doubling takes longer only with a pole within about 1e-4 of the boundary, or with no solution.
 constexpr int kUsualDoublings = 19;
 

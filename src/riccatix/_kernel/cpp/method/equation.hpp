@@ -30,9 +30,6 @@ struct Equation {
   RX_INLINE int symmetry() const { return is_general ? kAssign : kSymmetric; }
 };
 
-// Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
-constexpr double kSingularityMargin = 16;
-
 RX_INLINE Mask is_singular(Lane sensitivity, double eps) {
   return !(sensitivity * (kSingularityMargin * eps) < 1);
 }

@@ -20,9 +20,6 @@ constexpr double kPlainlyUnstable = 1e-6;
 // The host allows more, but only once every method has failed.
 constexpr double kPlainlyMissed = 32;
 
-// A scaled B that is smaller than 1 by this factor may have vanished by underflow alone.
-constexpr double kMaxRange = 1e100;
-
 RX_FUNCTION Mask is_semidefinite(In<Matrix> matrix, double eps, Arena arena) {
   const Matrix shifted = copy_of(matrix, arena);
   add_to_diagonal(shifted, (kSingularityMargin * eps * matrix.rows) * largest(matrix) + kSmallest);

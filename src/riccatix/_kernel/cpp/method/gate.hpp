@@ -8,13 +8,6 @@
 namespace riccatix {
 namespace {
 
-// A right X leaves a residual of at most this many times its error, beside the equation's terms.
-constexpr double kResidualSlack = 100;
-
-// With a larger estimate X may have no right digit, and there may be no solution at all.
-// A gain with a larger one has not converged, and X may be the cost of some other gain.
-constexpr double kMaxUsefulError = 0.01;
-
 struct Verdict {
   Lane status;
   Lane residual;

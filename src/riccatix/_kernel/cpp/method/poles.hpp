@@ -7,16 +7,6 @@
 namespace riccatix {
 namespace {
 
-// Poles are promised to 1e-6 of the largest, and one trial can understate their error.
-constexpr double kPoleTolerance = 1e-7;
-constexpr double kSinglePoleTolerance = 1e-4;
-
-// The trial moves each entry by this many times its likely error.
-constexpr double kTrialChange = 4;
-
-// Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
-constexpr double kLeastRadius = 1e-3;
-
 // The largest distance from an eigenvalue of `from` to the nearest of `to`, squared.
 RX_INLINE Lane squared_mismatch(const Spectrum& from, const Spectrum& to) {
   Lane worst = 0;

@@ -1,34 +1,11 @@
-// When Newton's method stops, and with which status. Twin of _numerics/rules.py, which gives the
-// reason for each constant. The method page lists the rules in a table.
+// When Newton's method stops, and with which status. Twin of _numerics/rules.py.
+// The method page lists the rules in a table.
 #pragma once
 
 #include "../lanes/lane.hpp"
 
 namespace riccatix {
 namespace {
-
-constexpr int kMaxSteps = 100;
-constexpr double kSteadyGrowth = 1.2;
-constexpr double kSmallStep = 0.01;
-constexpr double kStallRatio = 0.9;
-constexpr int kMaxStalls = 2;
-constexpr double kSafeDrift = 0.01;
-constexpr double kProvedDrift = 0.1;
-constexpr double kQuietGrowth = 0.1;
-constexpr double kSettledStep = 2;
-constexpr double kConfirmingStep = 4;
-constexpr int kMinApproaches = 6;
-constexpr double kMarginalLength = 0.125;
-constexpr double kSolvingResidual = 1e3;
-constexpr double kResidualRounding = 4;
-constexpr double kTypicalRounding = 0.0625;
-constexpr double kZeroNoise = 256;
-constexpr double kGoodMarginalError = 1e-9;
-constexpr double kBoundaryError = 1.4901161193847656e-8;
-constexpr double kLastDigits = 8;
-constexpr double kGainShare = 0.25;
-constexpr double kMaxContraction = 0.1;
-constexpr int kMaxGainSteps = 10;
 
 // What one step of Newton's method found.
 struct Step {

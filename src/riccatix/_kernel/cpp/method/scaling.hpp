@@ -6,8 +6,6 @@
 namespace riccatix {
 namespace {
 
-constexpr int kMaxSweeps = 32;
-
 // Scales that bring the diagonal of R, or of R + B'QB in discrete time, near 1.
 RX_INLINE void choose_input_scales(const Equation& eq) {
   for (int j = 0; j < eq.m; ++j) {

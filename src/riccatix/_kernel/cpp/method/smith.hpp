@@ -11,14 +11,8 @@ namespace {
 // Past this many squarings or doublings, rounding errors could pass for decay.
 constexpr int kMaxSquarings = kIsExtended ? 56 : 48;
 
-// A power whose squared norm is below this has plainly decayed.
-constexpr double kDecayed = 1e-3;
-
 // However loose the tolerance, a series leaves out no more than this share of its sum.
 constexpr double kMaxTruncation = 0.1;
-
-// Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
-constexpr double kPowerRounding = 16;
 
 struct Smith {
   // Whether the powers of the closed loop were seen to decay, which proves it stable.

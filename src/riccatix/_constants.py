@@ -1,0 +1,117 @@
+"""The numbers that Python and the kernel share. In C++, STEADY_GROWTH is kSteadyGrowth.
+
+`_kernel/headers.py` writes them as C++. The build runs this file, so it imports nothing of ours.
+"""
+
+# --- The launchers.
+
+#: The values of `riccatix.Status`, as plain integers: some libraries reject an IntEnum as a scalar.
+OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = range(7)
+# CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
+MAX_RANK = 16
+# The most operands and results that a job of the kernel has.
+SLOT_COUNT = 17
+MAX_RESULTS = 8
+# The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
+MAX_KERNEL_ORDER = 2048
+# The kind of a job that the kernel does not take, and the summary that says so.
+PYTHON_ONLY = -1
+
+# A job's flags. SINGLE and COMPLEX say how its numbers are stored: the arithmetic is real, and in
+# double precision or more. REVERSED asks for the anti-stabilizing solution in continuous time.
+DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(6))
+# For a Lyapunov equation: the Schur method where it is needed, or for every member; A must be
+# stable; Q is taken as it is, and not by its symmetric part.
+TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
+
+# The bits of a job's summary. Each bit below these says that the operand there looked asymmetric.
+SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
+
+# --- Newton's method, and the status that it ends with.
+
+# On the stability boundary a step gains one binary digit, or less.
+MAX_STEPS = 100
+# Near a solution on the boundary, each step makes Smith's growth at least 1.4 times as large.
+STEADY_GROWTH = 1.2
+# From a relative step this small, Newton's method converges quadratically if it does at all.
+SMALL_STEP = 0.01
+# Even linear convergence shrinks a step by more than this. One that does not is rounding noise.
+STALL_RATIO = 0.9
+# One stall can be chance.
+MAX_STALLS = 2
+# A change of the gain that moves the poles this little leaves the step's bounds valid.
+SAFE_DRIFT = 0.01
+# A drift below 1/2 keeps a loop stable. The rest is slack, since Smith's growth is an estimate.
+PROVED_DRIFT = 0.1
+# Rounding errors grow with about the square of `growth`. Below this times 1/sqrt(eps) they are
+# too small to make a step small by chance.
+QUIET_GROWTH = 0.1
+# In units of the goal. Rounding X alone leaves a step of about 1.
+SETTLED_STEP = 2
+# Among larger rounding errors, the step before must have been about as small.
+CONFIRMING_STEP = 4
+# Noise makes `growth` jump now and then, but only a pole nearing the boundary does so this often.
+MIN_APPROACHES = 6
+# Rounding the data moves a double root by sqrt(eps). A pole that near the boundary takes more
+# than this times 1/sqrt(eps) terms of Smith's series.
+MARGINAL_LENGTH = 0.125
+# A relative residual of this many eps is rounding, for any order that fits in memory.
+SOLVING_RESIDUAL = 1e3
+# The rounding error of a residual, in units of its precision times the size of its terms.
+RESIDUAL_ROUNDING = 4
+# That is a bound. The usual error is about this much.
+TYPICAL_ROUNDING = 0.0625
+# An X within this many times that error's effect is indistinguishable from zero.
+ZERO_NOISE = 256
+# A boundary solution with a larger error estimate is worth another attempt.
+GOOD_MARGINAL_ERROR = 1e-9
+# But not one whose free modes were split off. It has this error, by which rounding moves X there.
+BOUNDARY_ERROR = 1.4901161193847656e-8
+# Also worth it is any solution whose estimated error is above this many eps.
+LAST_DIGITS = 8
+# A gain is promised to sqrt(eps), and its estimated error must be below this share of that.
+GAIN_SHARE = 0.25
+# Each step must leave at most this much of the gain's error, or nothing tells that it converges.
+MAX_CONTRACTION = 0.1
+# At that contraction, so many steps reach the gain's goal if any do.
+MAX_GAIN_STEPS = 10
+# A right X leaves a residual of at most this many times its error, beside the equation's terms.
+RESIDUAL_SLACK = 100
+# With a larger estimate X may have no right digit, and there may be no solution at all.
+# A gain with a larger one has not converged, and X may be the cost of some other gain.
+MAX_USEFUL_ERROR = 0.01
+
+# --- Scaling, doubling and Smith's iteration.
+
+# Balancing a reducible matrix never settles.
+MAX_SWEEPS = 32
+# Off the geometric mean, which is an eigenvalue of A in the simplest equations.
+SHIFT_FACTOR = 1.13
+# A power whose squared norm is below this has plainly decayed.
+DECAYED = 1e-3
+# Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
+POWER_ROUNDING = 16
+
+# --- Poles, derivatives and the evidence for a refusal.
+
+# Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
+SINGULARITY_MARGIN = 16
+# A trial moves each entry by about this many times its likely error.
+TRIAL_CHANGE = 4
+# One trial can understate the error by about this much.
+TRIAL_SLACK = 16
+# Poles are promised to 1e-6 of the largest, and one trial can understate their error.
+POLE_TOLERANCE = 1e-7
+SINGLE_POLE_TOLERANCE = 1e-4
+# Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
+LEAST_RADIUS = 1e-3
+# A derivative whose relative error is above this is tried again with more digits. It is sqrt(eps),
+# as for an OK, or the last digits of single precision.
+DERIVATIVE_GOAL = 1.5e-8
+SINGLE_DERIVATIVE_GOAL = 1e-6
+# One that stays above this is NaN. An optimizer has no use for more than those five digits.
+DERIVATIVE_LIMIT = 1e-5
+# Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
+MAX_RANGE = 1e100
+# Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
+CANCELLING = 16
