@@ -89,7 +89,7 @@ def generate_headers(folder: Path) -> list[str]:
     """Writes the headers that come from Python, and returns the flags that find them."""
     for name, text in run_path(str(BINDINGS.parents[1] / "headers.py"))["generated"]().items():
         (folder / name).write_text(text, encoding="utf-8")
-    return [f"-I{folder}", f"-I{BINDINGS.parent}"]
+    return [f"-I{folder}", f"-I{BINDINGS.parent}", f"-I{BINDINGS.parent / 'jobs'}"]
 
 
 def variant(instruction_set: str, layout: str) -> list[str]:

@@ -1,7 +1,8 @@
 // Hands the kernel's gate a result that Newton's method did not produce. test_gate.py compiles it.
 #include "jobs/outcome.hpp"
 
-// `numbers` holds A, B, Q, R, the units, X and K, and then the status, both errors, the drift, its rate.
+// `numbers` holds A, B, Q, R, the units, X and K, and then the status, both errors, the drift, its
+// rate.
 extern "C" int judged_status(int n, int m, int flags, const double* numbers) {
   using namespace riccatix;
   static Lane workspace[1 << 14];
@@ -25,6 +26,7 @@ extern "C" int judged_status(int n, int m, int flags, const double* numbers) {
   scale(eq, false, arena);
   copy(eq.rows, read(1, n));
   copy(eq.states, inverses_of_powers(eq.rows, arena));
-  const Refined found{read(n, n), read(m, n), numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], 1};
+  const Refined found{read(n, n), read(m, n), numbers[0], numbers[1],
+                      numbers[2], numbers[3], numbers[4], 1};
   return int(value_of(conclude(eq, found, job, arena).verdict.status, 0));
 }

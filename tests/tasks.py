@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from riccatix import _routes
 from riccatix._backends import HOST
-from riccatix._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome
-from riccatix._routes.points import point_of
-from riccatix._task import ADJOINT, TANGENT, Cotangents, Operands, Point, Task
+from riccatix._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome, Point
+from riccatix._operation import Task, without_gaps
+from riccatix._ops._equation import point_of
+from riccatix._routes import launch
 
 
 class Derivatives:
@@ -18,7 +18,7 @@ class Derivatives:
         if of_poles:
             self.point = Point(self._parts(solution.poles), None, self.point.error)
         self.equation = Equation(**data, discrete=kind == "dare")
-        self.task = Task(TANGENT, kind == "dare", Options(**options), (), of_poles)
+        self.task = Task("derivative", kind == "dare", Options(**options), (), of_poles)
 
     def forward(self, *changes):
         found = self._run(self.task, *(Matrices(**change) for change in changes))
@@ -26,8 +26,8 @@ class Derivatives:
 
     def reverse(self, in_x, in_gain=None, *changes):
         wanted = tuple(matrix is not None for matrix in self.equation.matrices)
-        task = self.task._replace(kind=ADJOINT, needs_gradient=wanted)
-        cotangents = Cotangents(self._parts(in_x) if task.of_poles else in_x, in_gain)
+        task = self.task._replace(needs_gradient=wanted)
+        cotangents = self._parts(in_x) if task.of_poles else in_x, in_gain
         found = self._run(task, cotangents, *(Matrices(**change) for change in changes))
         return dict(zip(np.compress(wanted, MATRIX_NAMES).tolist(), found, strict=True))
 
@@ -35,4 +35,5 @@ class Derivatives:
         return np.stack([poles.real, poles.imag], axis=-1).astype(self.point.x.dtype)
 
     def _run(self, task, *changes):
-        return _routes.run(HOST, task, Operands(self.equation, self.point, changes))[0][:-1]
+        arrays = sum(changes, self.equation.matrices + self.point)
+        return without_gaps(launch(HOST, task, arrays)[:-1])

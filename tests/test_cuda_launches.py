@@ -14,23 +14,12 @@ import simulated_cuda
 from families import plain, with_g
 
 import riccatix as rx
-from riccatix import _routes
 from riccatix._backends import backend_of
-from riccatix._equation import Equation, Matrices, Options
-from riccatix._kernel import cuda, cuda_source
+from riccatix._equation import Equation, Options
+from riccatix._kernel import cuda
 from riccatix._kernel.jobs import job_of
-from riccatix._task import (
-    ADJOINT,
-    POLES,
-    RECHECK,
-    RESIDUAL,
-    SOLVE,
-    TANGENT,
-    Cotangents,
-    Operands,
-    Point,
-    Task,
-)
+from riccatix._operation import Task
+from riccatix._routes import launch
 
 pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="the simulation needs g++")
 
@@ -75,7 +64,7 @@ def on_device(data):
 
 def job_for(n, m, count):
     a, b = (np.broadcast_to(0.0, (count, n, columns)) for columns in (n, m))
-    return job_of(Task(SOLVE, True, Options()), "float64", Operands(Equation(True, a, b, a)))
+    return job_of(Task("solve", True), "float64", Equation(True, a, b, a).matrices)
 
 
 @pytest.mark.torch
@@ -132,7 +121,7 @@ def test_no_device_of_a_mesh_gets_more_than_one_workspace(jax, is_sharded):
 
 
 def test_a_launch_is_sized_by_the_threads_that_fit_and_their_work(launches, monkeypatch, rng):
-    per_warp = cuda.WARP * 8 * cuda_source.workspace_entries(job_for(24, 6, 1))
+    per_warp = cuda.WARP * 8 * job_for(24, 6, 1).head.workspace
     monkeypatch.setattr(cupy_double.state, "free_bytes", 2 * per_warp / cuda.FREE_MEMORY_SHARE)
     assert rx.dare(**on_device(plain(rng, 24, 6, (400,)))).ok.get().all()
     assert {launch.workspace_bytes for launch in launches} == {2 * per_warp}
@@ -172,21 +161,20 @@ def hard_batches(rng, kind, n, m):
 
 
 def run_every_job(kind, data):
-    """Yields each job after its launches. A large error calls for every trial and refinement."""
+    """Yields each task after its launches. A large error calls for every trial and refinement."""
     equation = Equation(kind == "dare", **on_device(data))
     lib, options = backend_of(equation.a), Options(method="doubling", stable=equation.is_linear)
-    operands = Operands(equation)
-    task = Task(SOLVE, equation.discrete, options)
-    x, gain, *_ = _routes.run(lib, task, operands)[0]
-    yield job_of(task, "float64", operands)
-    point = Point(x, gain if "b" in data else None, cupy_double.put(np.full((8, 1, 1), 1e-7)))
-    changes = {TANGENT: (Matrices(*equation.matrices),), ADJOINT: (Cotangents(*point[:2]),)}
-    needed = tuple(matrix is not None for matrix in equation.matrices)
-    for job_kind in (RESIDUAL, RECHECK, POLES, TANGENT, ADJOINT):
-        task = task._replace(kind=job_kind, needs_gradient=needed)
-        operands = Operands(equation, point, changes.get(job_kind, ()))
-        _routes.run(lib, task, operands)
-        yield job_of(task, "float64", operands)
+    task, matrices = Task("solve", equation.discrete, options), equation.matrices
+    x, gain, *_ = launch(lib, task, matrices)
+    yield task
+    point = x, gain if "b" in data else None, cupy_double.put(np.full((8, 1, 1), 1e-7))
+    needed = tuple(matrix is not None for matrix in matrices)
+    jobs = [(name, (), ()) for name in ("residual", "recheck", "poles")]
+    jobs += [("derivative", (), matrices), ("derivative", needed, point[:2])]
+    for name, needs_gradient, changes in jobs:
+        task = task._replace(name=name, needs_gradient=needs_gradient)
+        launch(lib, task, matrices + point + changes)
+        yield task
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 2), (4, 2), (12, 1), (9, 9), (1, 20), (4, 24)])
@@ -194,9 +182,9 @@ def test_each_job_reserves_what_it_needs(kind, n, m, launches, rng):
     """The simulation itself fails if a thread goes beyond its share."""
     shares = {}
     for data in hard_batches(rng, kind, n, m):
-        for job in run_every_job(kind, data):
-            share = max(launch.touched / launch.reserved for launch in launches)
-            shares[job.task.kind] = max(share, shares.get(job.task.kind, 0))
+        for task in run_every_job(kind, data):
+            share = max(one.touched / one.reserved for one in launches)
+            shares[task.name] = max(share, shares.get(task.name, 0))
             launches.clear()
     assert min(shares.values()) > (0.6 if (n, m) == (12, 1) else 0.1)
 

@@ -11,7 +11,6 @@ from families import plain, with_failures
 
 import riccatix as rx
 from riccatix._routes import eager
-from riccatix._task import SOLVE
 from riccatix.compat import control, slicot
 
 da = pytest.importorskip("dask.array")
@@ -23,7 +22,7 @@ def solved_blocks(monkeypatch):
     blocks, run = [], eager.run
 
     def counted(lib, job, operands, *rest):
-        if job.task.kind == SOLVE:
+        if job.task.name == "solve":
             blocks.append((job.batch, job.task.options.workers))
         return run(lib, job, operands, *rest)
 

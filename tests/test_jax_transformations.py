@@ -51,7 +51,7 @@ def test_scan_and_its_gradient(rng):
 
 @in_double
 def test_the_host_is_visited_only_for_members_that_need_qz(monkeypatch, rng):
-    from riccatix._qz import rescue as host
+    from riccatix._ops import solve as host
     from riccatix._routes import array_code as arrays
 
     visits, solve_by_qz = [], host.solve_by_qz
@@ -324,12 +324,12 @@ def test_qz_s_callback_needs_no_cpu_backend(monkeypatch):
 
 INTERRUPTED = """
 import signal, jax, riccatix as rx
-from riccatix._qz import rescue
+from riccatix._ops import solve as host
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 solve = jax.jit(lambda q: rx.care(3.0, 1.0, q, method="qz").x)
 solve(16.0)
-rescue.solve_by_qz = lambda *_: signal.raise_signal(signal.SIGINT)
+host.solve_by_qz = lambda *_: signal.raise_signal(signal.SIGINT)
 try:
     print(solve(7.0))
 except KeyboardInterrupt:

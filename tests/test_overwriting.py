@@ -9,7 +9,7 @@ from families import SOLVABLE, plain, with_failures, with_g
 import riccatix as rx
 from riccatix._backends import backend_of
 from riccatix._backends import numpy as numpy_backend
-from riccatix._routes import poles
+from riccatix._result import poles
 
 
 @pytest.fixture

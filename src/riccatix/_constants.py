@@ -3,8 +3,37 @@
 `_kernel/headers.py` writes them as C++. The build runs this file, so it imports nothing of ours.
 """
 
+from typing import NamedTuple
+
 # --- The launchers.
 
+
+class Head(NamedTuple):
+    """What the kernel is told of a job, besides its arrays."""
+
+    #: The operation's position in `OPERATIONS`.
+    kind: int
+    flags: int
+    #: The number of batch axes.
+    rank: int
+    #: The states and inputs of the real equation that the kernel sees.
+    n: int
+    m: int
+    #: About how many nanoseconds a member takes on a CPU.
+    cost: int
+    #: The most numbers that a member needs as scratch memory, and the rows that they stand in.
+    workspace: int
+    workspace_rows: int
+
+
+#: For each operation, its file in `_ops/`, and the widest precision in which the kernel has it.
+OPERATIONS = {
+    "solve": ("solve", "extended"),
+    "residual": ("residual", "double"),
+    "poles": ("poles", "extended"),
+    "recheck": ("poles", "double"),
+    "derivative": ("derivative", "extended"),
+}
 #: The values of `riccatix.Status`, as plain integers: some libraries reject an IntEnum as a scalar.
 OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = range(7)
 # CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
@@ -23,6 +52,8 @@ DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(
 # For a Lyapunov equation: the Schur method where it is needed, or for every member; A must be
 # stable; Q is taken as it is, and not by its symmetric part.
 TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
+# A derivative in reverse mode, and a solve that starts with the pass for many inputs.
+ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
 
 # The bits of a job's summary. Each bit below these says that the operand there looked asymmetric.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))

@@ -118,10 +118,31 @@ class Outcome(NamedTuple):
     error: Array
     used_qz: Array
 
-    @staticmethod
-    def layout(states: int, inputs: int) -> tuple[Output, ...]:
-        matrices, number = (Output((states, states)), Output((inputs, states))), Output((), "real")
-        return *matrices, Output((), "int"), number, number, Output((), "bool")
+
+class Point(NamedTuple):
+    """A solution, as the start for a residual, poles or a derivative."""
+
+    #: For a derivative of the poles, their real and imaginary parts as two columns.
+    x: Array
+    #: None if the equation has no `b`.
+    gain: Array | None = None
+    #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
+    #: lie on the boundary, and NaN where there is no X.
+    error: Array | None = None
+
+    def member_error(self) -> Array:
+        """As one real number for each member."""
+        return abs(present(self.error)[..., 0, 0])
+
+
+class Cotangents(NamedTuple):
+    """The gradients of a loss in the first two fields of a `Point`. An absent one is zero."""
+
+    x: Array | None = None
+    gain: Array | None = None
+
+
+Change = Matrices | Cotangents
 
 
 class Output(NamedTuple):

@@ -62,6 +62,7 @@ class Array(Protocol):
 
 #: Some may be absent.
 Arrays: TypeAlias = Sequence[Array | None]
+Shapes: TypeAlias = Sequence[Shape | None]
 
 
 class Namespace(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 from array_api_compat.dask import array as xp
 
 from .._equation import Output
-from .._task import with_gaps
+from .._operation import with_gaps
 from .._typing import Array, Arrays, Shape
 from .base import Backend
 from .dtypes import result_dtype_name

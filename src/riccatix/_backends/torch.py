@@ -11,6 +11,7 @@ import torch
 from array_api_compat import torch as xp
 from torch import Tensor
 
+from .._operation import without_gaps
 from .indexing import IndexingBackend
 from .loop import State, step_where
 from .numpy import HOST
@@ -102,6 +103,32 @@ class TorchBackend(IndexingBackend):
             state = step_where(self.xp, step, state, counts > done)
         return state
 
+    def vjp(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        at: Sequence[Tensor],
+        cotangents: Sequence[Tensor],
+    ) -> list[Tensor]:
+        """The vector-Jacobian product. An argument or a cotangent may be None."""
+        return _in_one_piece(partial(_vjp, function), at, cotangents)
+
+    def jvp(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        at: Sequence[Tensor],
+        changes: Sequence[Tensor],
+        results: Sequence[Tensor],
+    ) -> list[Tensor]:
+        """The Jacobian-vector product. Forward mode does not nest, so it transposes `vjp`."""
+        zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
+
+        def product(
+            at: Sequence[Tensor], zeros: Sequence[Tensor], changes: Sequence[Tensor]
+        ) -> Any:
+            return _vjp(lambda *cotangents: _vjp(function, at, cotangents), zeros, changes)
+
+        return _in_one_piece(product, at, zeros, changes)
+
     def power_of_two(self, positive: Tensor) -> Tensor:
         positive = positive.detach()
         return positive / (2 * torch.frexp(positive).mantissa)
@@ -160,28 +187,6 @@ def alive(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
 
 
-def vjp(
-    function: Callable[..., Sequence[Tensor]], at: Sequence[Tensor], cotangents: Sequence[Tensor]
-) -> list[Tensor]:
-    """The vector-Jacobian product. An argument or a cotangent may be None."""
-    return _in_one_piece(partial(_vjp, function), at, cotangents)
-
-
-def jvp(
-    function: Callable[..., Sequence[Tensor]],
-    at: Sequence[Tensor],
-    changes: Sequence[Tensor],
-    results: Sequence[Tensor],
-) -> list[Tensor]:
-    """The Jacobian-vector product, by transposing the other, since forward mode does not nest."""
-    zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
-
-    def product(at: Sequence[Tensor], zeros: Sequence[Tensor], changes: Sequence[Tensor]) -> Any:
-        return _vjp(lambda *cotangents: _vjp(function, at, cotangents), zeros, changes)
-
-    return _in_one_piece(product, at, zeros, changes)
-
-
 def _in_one_piece(function: Callable[..., Sequence[Tensor]], *groups: Sequence[Tensor]) -> Any:
     """`function(*groups)`. Inside a rule, an outer forward mode sees only such whole functions."""
     ends = [*accumulate(map(len, groups), initial=0)]
@@ -221,14 +226,14 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def forward(function: Callable[..., Sequence[Tensor]], *given: Tensor) -> tuple[Tensor, ...]:
-        with backend_of(next(m for m in given if m is not None)).computing():
+        with backend_of(without_gaps(given)[0]).computing():
             # A result that is a view of an argument could not be saved.
             return tuple(m if m is None else m.clone() for m in function(*given))
 
     @staticmethod
     def setup_context(context: Any, inputs: Sequence[Any], results: Sequence[Tensor]) -> None:
         context.function, *given = inputs
-        context.count = len(given)
+        context.count, context.lib = len(given), backend_of(without_gaps(given)[0])
         context.set_materialize_grads(False)
         # The rule for vmap keeps one list of axes for both.
         context.save_for_backward(*given, *results)
@@ -238,7 +243,9 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor, ...]:
         if all(cotangent is None for cotangent in cotangents):
             return (None,) * (1 + context.count)
-        return None, *vjp(context.function, context.saved_tensors[: context.count], cotangents)
+        return None, *context.lib.vjp(
+            context.function, context.saved_tensors[: context.count], cotangents
+        )
 
     @staticmethod
     def jvp(context: Any, _: None, *changes: Tensor) -> tuple[Tensor, ...]:
@@ -246,4 +253,4 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
             context.saved_tensors[: context.count],
             context.saved_tensors[context.count :],
         )
-        return tuple(jvp(context.function, given, changes, results))
+        return tuple(context.lib.jvp(context.function, given, changes, results))

@@ -11,9 +11,9 @@ from .._constants import SOME_NOT_OK, SOME_UNSETTLED
 from .._equation import Equation, Options
 from .._input.symmetry import is_plainly_symmetric
 from .._numerics.matrix import epsilon, hermitian_part, largest
+from .._operation import Task
 from .._result.wording import PLAIN, Wording
 from .._routes.eager import run_on_kernel
-from .._task import SOLVE, Operands, Task
 from .._typing import Array
 from .solve import solve, without_inputs
 
@@ -21,7 +21,7 @@ from .solve import solve, without_inputs
 ROUNDING_ASYMMETRY = 8
 
 _TASKS = {
-    (discrete, general): Task(SOLVE, discrete, Options(general=general))
+    (discrete, general): Task("solve", discrete, Options(general=general))
     for discrete in (False, True)
     for general in (False, True)
 }
@@ -59,8 +59,8 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """X, if the kernel settles every member."""
-    operands = Operands(without_inputs(HOST, equation))
-    found = run_on_kernel(_TASKS[equation.discrete, general], operands)
+    matrices = without_inputs(HOST, equation).matrices
+    found = run_on_kernel(_TASKS[equation.discrete, general], matrices)
     return None if found is None or found[1] & (SOME_NOT_OK | SOME_UNSETTLED) else found[0][0]
 
 

@@ -8,15 +8,15 @@ from .._input.cache import Reading
 from .._input.problem import read_problem
 from .._input.symmetry import asymmetric_weights
 from .._kernel.jobs import Job, job_of
+from .._operation import Task
 from .._result.wording import Wording
 from .._status import warn
-from .._task import Operands, Task
 
 
 def read_job(values: Sequence[Any], task: Task, lyapunov: bool) -> Reading[tuple[Job, int | None]]:
     """The checked arrays, the job, and the rows of the gain, if the caller gets one."""
     lib, dtype, arrays, gain_rows = read_problem(values, lyapunov)
-    return lib, arrays, (job_of(task, dtype, Operands.from_arrays(task, arrays)), gain_rows)
+    return lib, arrays, (job_of(task, dtype, arrays), gain_rows)
 
 
 def report_asymmetry(given: Equation, wording: Wording, may_wait: bool) -> None:

@@ -10,9 +10,9 @@ from .._input.conversion import as_array
 from .._input.problem import read_matrices
 from .._input.symmetry import asymmetric_weights
 from .._numerics.sampling import sample
+from .._operation import with_gaps
 from .._result.solution import Discretized, register_pytrees
 from .._routes.mapping import map_members
-from .._task import with_gaps
 from .._typing import Array
 from .arguments import warn_of_asymmetry
 

@@ -2,21 +2,21 @@
 
 from typing import Any
 
-from .. import _routes
-from .._equation import Equation, Options
+from .._equation import Equation
 from .._input import cache
 from .._kernel.jobs import SOME_ASYMMETRIC
+from .._operation import Task
 from .._result.solution import Residual, register_pytrees
 from .._result.wording import PLAIN
-from .._task import RESIDUAL, Operands, Task
+from .._routes import launch_job
 from .arguments import read_job, report_asymmetry
 
 
 def residual(given: Equation, x: Any) -> Residual:
     register_pytrees()
-    task = Task(RESIDUAL, given.discrete, Options())
+    task = Task("residual", given.discrete)
     lib, arrays, (job, _) = cache.read(read_job, (*given.matrices, x), task, False)
-    results, summary = _routes.run_job(lib, job, Operands.from_arrays(task, arrays))
+    results, summary = launch_job(lib, job, arrays)
     if summary & SOME_ASYMMETRIC:
         report_asymmetry(given, PLAIN, may_wait=False)
     return Residual(*results)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from .. import _routes
 from .._backends import Backend
 from .._constants import MARGINAL, OK, SOME_NOT_OK
 from .._equation import Equation, Options
@@ -13,8 +12,8 @@ from .._kernel.jobs import SOME_ASYMMETRIC
 from .._result.plant import Plant
 from .._result.solution import Solution, register_pytrees
 from .._result.wording import PLAIN, Wording
+from .._routes import launch_job
 from .._status import RiccatiError, warn
-from .._task import Operands
 from .arguments import read_job, report_asymmetry
 
 
@@ -36,7 +35,7 @@ def solve(
             equation = without_inputs(lib, equation)
     kept, is_borrowed = lib.keep(equation.matrices)
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
-    results, summary = _routes.run_job(lib, job, Operands(equation))
+    results, summary = launch_job(lib, job, equation.matrices)
 
     if lib.is_flattened_late(results[0]):
         plant = plant.spread(job.batch)

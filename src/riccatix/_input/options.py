@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._equation import Options, remembered
-from .._task import SOLVE, Task
+from .._operation import Task
 
 METHODS = ("auto", "doubling", "qz")
 _SWITCHES = ("stabilizing", "refine", "scale", "progress", "stable")
@@ -32,4 +32,4 @@ def read_task(discrete: bool, throw: Any, *given: Any) -> Task:
             raise ValueError(f"workers must be at least 1, or None for all cores, not {workers}")
         workers = min(workers, MAX_WORKERS)
     plain: dict[str, Any] = {name: bool(value) for name, value in switches.items()}
-    return Task(SOLVE, discrete, Options(method=str(method), workers=workers, **plain))
+    return Task("solve", discrete, Options(method=str(method), workers=workers, **plain))

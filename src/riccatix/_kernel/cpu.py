@@ -6,13 +6,11 @@ from importlib import import_module
 from typing import Any
 
 from .._constants import MAX_KERNEL_ORDER
-from .._task import Operands
-from .._typing import Advance, Array
+from .._typing import Advance, Array, Arrays, present
 from .jobs import Job
 
-# Some hundredths of a second's work for a thread, so that Ctrl-C is heard.
-# A member counts as (n + 4)^3 + (m / 2)^3.
-WORK_PER_CALL = 20_000_000
+# A thread's work in one call, in nanoseconds. Between calls, Ctrl-C is heard.
+WORK_PER_CALL = 40_000_000
 
 native: Any
 try:
@@ -25,25 +23,23 @@ else:
 
 def takes(job: Job) -> bool:
     fits = job.states <= MAX_KERNEL_ORDER and job.inputs <= MAX_KERNEL_ORDER
-    return fits and native is not None and job.code is not None
+    return fits and native is not None and job.head is not None
 
 
-def run_small(job: Job, operands: Operands, results: Sequence[Array]) -> int:
+def run_small(job: Job, arrays: Arrays, results: Sequence[Array]) -> int:
     """`run` in one call."""
     placed = job.in_places(results)
-    summary: int = native.run(job.code, len(job.batch), 0, job.size, 1, operands.arrays, placed)
+    summary: int = native.run(job.head, 0, job.size, 1, (*arrays,), placed)
     return summary
 
 
-def run(
-    job: Job, operands: Operands, results: Sequence[Array], workers: int, advance: Advance
-) -> int:
+def run(job: Job, arrays: Arrays, results: Sequence[Array], workers: int, advance: Advance) -> int:
     """Fill the results, and return the summary bits."""
-    summary, arrays, placed = 0, operands.arrays, job.in_places(results)
-    size = workers * (WORK_PER_CALL // ((job.states + 4) ** 3 + job.inputs**3 // 8) or 1)
+    summary, placed = 0, job.in_places(results)
+    size = workers * (WORK_PER_CALL // present(job.head).cost or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)
-        summary |= native.run(job.code, len(job.batch), start, stop, workers, arrays, placed)
+        summary |= native.run(job.head, start, stop, workers, (*arrays,), placed)
         if advance:
             advance(stop - start)
     return summary

@@ -10,8 +10,7 @@ import numpy as np
 from .._backends import Backend
 from .._constants import SOME_EXTENDED
 from .._status import warn
-from .._task import SOLVE, Operands
-from .._typing import Advance, Array
+from .._typing import Advance, Array, Arrays, present
 from . import cuda_source, switched_on
 from .cuda_check import check
 from .jobs import Job
@@ -27,9 +26,9 @@ MAX_THREADS = 1 << 15
 MAX_WORKSPACE_BYTES = 1 << 30
 # The rest of the free memory is left to the caller.
 FREE_MEMORY_SHARE = 0.25
-# A thread's work in one launch, where a member counts as (n + m / 2 + 4)^3. By that model it is a
+# A thread's work in one launch, in nanoseconds of a CPU. By that model it takes a GPU's thread a
 # tenth of a second: Ctrl-C is heard, and hard members stay within a display's 2 s watchdog.
-WORK_PER_LAUNCH = 150_000
+WORK_PER_LAUNCH = 250_000
 # Tiny members are bound by throughput instead.
 MEMBERS_PER_THREAD = 32
 EXTENDED_SLOWDOWN = 25
@@ -58,8 +57,8 @@ def why_unavailable() -> str | None:
 
 
 def takes(job: Job) -> bool:
-    by_schur = job.task.kind == SOLVE and job.task.options.method == "qz"
-    return job.code is not None and not by_schur and max(job.states, job.inputs) <= MAX_ORDER
+    on_host = job.task.operation.runs_on_host(job.task)
+    return job.head is not None and not on_host and max(job.states, job.inputs) <= MAX_ORDER
 
 
 def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
@@ -70,7 +69,7 @@ def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
 
 
 def _bytes_per_warp(job: Job) -> int:
-    return WARP * 8 * cuda_source.workspace_entries(job)
+    return WARP * 8 * present(job.head).workspace
 
 
 def is_ready(lib: Backend, extended: bool = False) -> bool:
@@ -99,7 +98,7 @@ def _give_up(lib: Backend, error: Exception, for_good: bool) -> None:
 def run(
     lib: Backend,
     job: Job,
-    operands: Operands,
+    arrays: Arrays,
     results: Sequence[Array],
     advance: Advance,
     scratch: Scratch | None = None,
@@ -117,7 +116,7 @@ def run(
         def module(extended: bool) -> Any:
             return _module(lib, extended) if is_ready(lib, extended) else None
 
-        return _launch(module, lib, job, operands, results, workspace, advance)
+        return _launch(module, lib, job, arrays, results, workspace, advance)
     except Exception as error:
         _give_up(lib, error, for_good=False)
         return None
@@ -129,8 +128,7 @@ def _members_per_launch(job: Job, workspace: Array, extended: bool) -> tuple[int
     if not fitting:
         raise MemoryError("the workspace is too small for one warp")
     threads = min(job.size, MAX_THREADS, fitting)
-    work = (job.states + job.inputs // 2 + 4) ** 3 * (1 + job.task.is_derivative)
-    rounds = WORK_PER_LAUNCH // (work * (EXTENDED_SLOWDOWN if extended else 1))
+    rounds = WORK_PER_LAUNCH // (present(job.head).cost * (EXTENDED_SLOWDOWN if extended else 1))
     return threads, threads * max(1, min(rounds, MEMBERS_PER_THREAD))
 
 
@@ -138,14 +136,14 @@ def _launch(
     module: Callable[[bool], Any],
     lib: Backend,
     job: Job,
-    operands: Operands,
+    arrays: Arrays,
     results: Sequence[Array],
     workspace: Array,
     advance: Advance = None,
     only_extended: bool = False,
 ) -> int | None:
     """It waits for the device once a launch, to read the summary. None if a module is missing."""
-    packed, room = cuda_source.pack_job(job, operands, results), np.int64(workspace.size)
+    packed, room = cuda_source.pack_job(job, arrays, results), np.int64(workspace.size)
     _, size = _members_per_launch(job, workspace, extended=False)
     marks, found = lib.zeros((min(size, job.size),), lib.dtype("uint8")) + only_extended, 0
     for start in range(0, job.size, size):
@@ -179,9 +177,9 @@ def _module(lib: Backend, extended: bool) -> Any:
             module = cupy.RawModule(code=cuda_source.source(extended), options=cuda_source.OPTIONS)
             entry = module.get_function(cuda_source.ENTRY)
 
-            def launch(job: Job, operands: Operands, results: Sequence[Array]) -> None:
+            def launch(job: Job, arrays: Arrays, results: Sequence[Array]) -> None:
                 workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
-                _launch(lambda _: entry, lib, job, operands, results, workspace, None, extended)
+                _launch(lambda _: entry, lib, job, arrays, results, workspace, None, extended)
 
             check(lib, launch, extended)
             _checked[key] = entry

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._constants import MAX_RANK, MAX_RESULTS, SLOT_COUNT
-from .._task import ADJOINT, POLES, RECHECK, RESIDUAL, SOLVE, TANGENT, Operands
-from .._typing import Array
+from .._constants import MAX_RANK, MAX_RESULTS, SLOT_COUNT, Head
+from .._typing import Array, Arrays, present
 from .headers import generated
-from .jobs import KIND_BITS, Job
+from .jobs import Job
 
 ENTRY = "riccatix_run"
 # Contraction would fuse the two halves of an error-free step.
@@ -22,25 +21,12 @@ _OPERAND = np.dtype(
 )
 _JOB = np.dtype(
     [
-        *((name, "i8") for name in ("kind", "flags", "rank")),
+        *((name, "i8") for name in Head._fields),
         ("shape", "i8", MAX_RANK),
-        ("workspace", "i8"),
         ("operands", _OPERAND, SLOT_COUNT),
         ("results", "u8", MAX_RESULTS),
     ]
 )
-
-#: For each kind of job, the most matrices of n x n, n x m and m x m entries, and then the vectors.
-#: They are a fifth above the most that was seen.
-_MATRICES = {
-    SOLVE: (26, 20, 11),
-    RESIDUAL: (12, 5, 4),
-    RECHECK: (12, 6, 3),
-    POLES: (26, 22, 8),
-    TANGENT: (43, 16, 9),
-    ADJOINT: (52, 13, 10),
-}
-_VECTORS = 24
 
 
 @cache
@@ -67,24 +53,16 @@ def source(extended: bool) -> str:
     return text.encode("ascii", "ignore").decode()
 
 
-def workspace_entries(job: Job) -> int:
-    """How many numbers one thread needs at its deepest. The simulation holds each job to this."""
-    n, m = job.states, job.inputs
-    square, oblong, small = _MATRICES[job.task.kind]
-    return square * n * n + oblong * n * m + small * m * m + _VECTORS * (n + m)
-
-
-def pack_job(job: Job, operands: Operands, results: Sequence[Array]) -> Array:
+def pack_job(job: Job, arrays: Arrays, results: Sequence[Array]) -> Array:
     """The `Job` of job.hpp for CuPy arrays, as an array of one struct, which is passed by value."""
-    assert job.code is not None
     packed = np.zeros(1, _JOB)
     fields, rank = packed[0], len(job.batch)
-    fields["flags"], fields["kind"] = divmod(job.code, 1 << KIND_BITS)
-    fields["rank"], fields["shape"][:rank] = rank, job.batch
-    fields["workspace"] = workspace_entries(job)
+    for name, value in present(job.head)._asdict().items():
+        fields[name] = value
+    fields["shape"][:rank] = job.batch
     for place, result in enumerate(job.in_places(results)):
         fields["results"][place] = result.data.ptr if result is not None and result.size else 0
-    for operand, matrix in zip(fields["operands"], operands.arrays, strict=False):
+    for operand, matrix in zip(fields["operands"], arrays, strict=False):
         if matrix is None:
             continue
         operand["data"] = matrix.data.ptr

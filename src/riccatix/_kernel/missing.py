@@ -24,7 +24,7 @@ def reason() -> str:
 
 
 def warn_once(job: Job) -> None:
-    is_missed = cpu.native is None and switched_on() and job.code is not None
+    is_missed = cpu.native is None and switched_on() and job.head is not None
     if is_missed and job.size >= LARGE_BATCH and _WARNED.acquire(blocking=False):
         warn(
             "riccatix has no compiled kernel, and is up to 40 times slower for it. Mend the cause "

@@ -13,8 +13,8 @@ import jaxlib
 import numpy as np
 
 from .._constants import NOT_CONVERGED, PYTHON_ONLY, SLOT_COUNT
-from .._task import Operands, Task, describe, from_description
-from .._typing import Array
+from .._operation import Task, describe, from_description
+from .._typing import Array, Arrays
 from . import cpu
 from .jobs import Job
 
@@ -23,9 +23,9 @@ _TARGET = "riccatix_kernel"
 KNOWN_MINOR_VERSIONS = range(3, 6)
 _DTYPES = {1: "bool", 4: "int32", 11: "float32", 12: "float64", 15: "complex64", 18: "complex128"}
 
-#: `finish(task, operands, results, summary)` does on NumPy arrays what the kernel left undone.
+#: `finish(task, arrays, results, summary)` does on NumPy arrays what the kernel left undone.
 #: The summary is None if that is everything.
-Finish = Callable[[Task, Operands, Sequence[Array], int | None], object]
+Finish = Callable[[Task, Arrays, Sequence[Array], int | None], object]
 
 
 @cache
@@ -45,11 +45,11 @@ def register(finish: Finish) -> bool:
 def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
     """All that the call needs stands in the program as plain values, so JAX can cache it."""
     settings = [
-        job.code if cpu.takes(job) else PYTHON_ONLY,
         workers,
         _as_bits(present[:SLOT_COUNT]),
         _as_bits(job.places),
-        job.task.options.method != "doubling",
+        job.task.operation.has_fallback(job.task),
+        *(job.head if job.head and cpu.takes(job) else [PYTHON_ONLY]),
     ]
     description = describe(job.task, present)
     lowering = jax.ffi.ffi_lowering(_TARGET)
@@ -63,11 +63,11 @@ def _as_bits(switches: Sequence[bool]) -> int:
 
 
 def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
-    arrays = (_view(*span) for span in spans)
-    task, operands = from_description(description, arrays)
-    results = list(arrays)
+    views = (_view(*span) for span in spans)
+    task, arrays = from_description(description, views)
+    results = list(views)
     try:
-        finish(task, operands, results, None if summary == PYTHON_ONLY else summary)
+        finish(task, arrays, results, None if summary == PYTHON_ONLY else summary)
     except KeyboardInterrupt:
         # XLA goes on to the end of its program, which must not take these for results.
         for result in results:

@@ -15,8 +15,8 @@ from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
 from .._constants import DERIVATIVE_GOAL, DERIVATIVE_LIMIT, SINGLE_DERIVATIVE_GOAL, TRIAL_CHANGE
-from .._equation import Equation, Matrices
-from .._task import ADJOINT, Change, Cotangents, Operands, Point, Task
+from .._equation import Change, Cotangents, Equation, Matrices, Point
+from .._operation import Task
 from .._typing import Array, Arrays, present
 from .arithmetic import Arithmetic, refined_point
 from .compensated import normalized
@@ -45,12 +45,17 @@ def derivative_goal(dtype: str) -> float:
 
 
 def differentiate(
-    lib: Backend, task: Task, operands: Operands, arithmetic: Arithmetic
+    lib: Backend,
+    task: Task,
+    given: Equation,
+    point: Point,
+    changes: Sequence[Change],
+    arithmetic: Arithmetic,
 ) -> list[Array]:
-    """The results of a TANGENT or ADJOINT task on one batch shape, and last their error."""
-    xp, dtype = lib.xp, lib.dtype_name(operands.equation.a)
-    eps = epsilon(lib, operands.equation.a)
-    given, point, changes = widened(lib, (operands.equation, operands.point, operands.changes))
+    """The results of a derivative in either mode, on one batch shape, and last their error."""
+    xp, dtype = lib.xp, lib.dtype_name(given.a)
+    eps = epsilon(lib, given.a)
+    given, point, changes = widened(lib, (given, point, changes))
     has_derivative = xp.isfinite(point.member_error())
     if task.of_poles:
         reach = reach_of(lib, from_parts(lib, point.x), task.discrete, eps)
@@ -74,7 +79,7 @@ def differentiate(
     of_data = _sizes(lib, scaled.equation.matrices)
     errors = relative_error(lib, found, changes, of_data, sizes, eps / derivative_goal(dtype))
     is_right = per_member(wanted) & (errors <= DERIVATIVE_LIMIT)
-    if task.of_poles and task.kind != ADJOINT:
+    if task.of_poles and not task.is_adjoint:
         # No more digits would give a repeated pole a derivative.
         errors = xp.where(reach[..., None] > 0, errors, 0.0)
 
@@ -176,7 +181,7 @@ def _of_poles(
 
 
 def _results_like(task: Task, equation: Equation, x: Array, k: Array | None) -> Arrays:
-    if task.kind != ADJOINT:
+    if not task.is_adjoint:
         return x, k
     pairs = zip(equation.matrices, task.needs_gradient, strict=True)
     return [matrix if needed else None for matrix, needed in pairs]
@@ -215,7 +220,7 @@ def _in_user_units(
     lib: Backend, task: Task, given: Equation, scales: Scales, results: Arrays
 ) -> list[Array]:
     """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
-    if task.kind != ADJOINT:
+    if not task.is_adjoint:
         results = results if task.of_poles else _like_solution(scales, *results)
         return [matrix for matrix in results if matrix is not None]
     pairs = zip(given.matrices, in_units(results, scales), strict=True)

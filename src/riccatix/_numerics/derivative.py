@@ -12,8 +12,7 @@ from operator import add, attrgetter
 from typing import Any
 
 from .._backends import Backend
-from .._equation import MATRIX_NAMES, Equation, Matrices
-from .._task import Cotangents
+from .._equation import MATRIX_NAMES, Cotangents, Equation, Matrices
 from .._typing import Array, present
 from .compensated import normalized
 from .dual import dual, held_still

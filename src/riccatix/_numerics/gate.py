@@ -14,8 +14,7 @@ from .._constants import (
     PROVED_DRIFT,
     RESIDUAL_SLACK,
 )
-from .._equation import Equation, Options, Outcome
-from .._task import Point
+from .._equation import Equation, Options, Outcome, Point
 from .._typing import Array
 from .compensated import normalized, twofold
 from .gain import gain_goal

@@ -12,8 +12,7 @@ from .._backends import Backend
 from .._backends.dtypes import result_dtype_name
 from .._backends.trees import tree_map
 from .._constants import LEAST_RADIUS
-from .._equation import Equation, Matrices
-from .._task import Change, Cotangents
+from .._equation import Change, Cotangents, Equation, Matrices
 from .._typing import Array, present
 from .dual import dual, held_still
 from .matrix import adjoint, block, identity_like, is_finite, masked

@@ -3,8 +3,7 @@
 from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._constants import LEAST_RADIUS, POLE_TOLERANCE, SINGLE_POLE_TOLERANCE, TRIAL_CHANGE
-from .._equation import Equation
-from .._task import Point
+from .._equation import Equation, Point
 from .._typing import Array
 from .derivative import with_placeholders
 from .matrix import epsilon, expand, is_finite, masked, per_member, ratio, scattered_signs

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backends import Backend
 from .._constants import TRIAL_SLACK
-from .._task import Change, Cotangents
+from .._equation import Change, Cotangents
 from .._typing import Array, Arrays, present
 from .compensated import rounded
 from .matrix import norm, per_member, ratio

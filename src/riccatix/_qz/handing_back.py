@@ -9,7 +9,7 @@ from .._kernel import cpu, switched_on
 from .._kernel.jobs import job_of
 from .._numerics.matrix import widened
 from .._numerics.scaling import Scaled
-from .._task import SOLVE, Operands, Point, Task
+from .._operation import Task, map_present
 from .._typing import Array
 
 
@@ -19,18 +19,18 @@ def verify_on_kernel(
     """For a flat, expanded batch, and E'XE in its scaled units. None if there is no such kernel."""
     states, dtype = scaled.scales.states, HOST.dtype_name(equation.a)
     given = equation if equation.g is None else replace(equation, r=None)
-    operands = Operands(given, Point(reduced_x / states / states.mT))
+    arrays = [*given.matrices, reduced_x / states / states.mT]
     if options.widened:
         dtype = in_single(dtype)
-        operands = operands.map(lambda matrix: matrix.astype(dtype))
+        arrays = map_present(lambda matrix: matrix.astype(dtype), arrays)
     job = job_of(
-        Task(SOLVE, equation.discrete, options._replace(method="doubling")), dtype, operands
+        Task("solve", equation.discrete, options._replace(method="doubling")), dtype, arrays
     )
     if not (cpu.takes(job) and switched_on()):
         return None
     results = HOST.allocate(job.result_types)
     # The batch's chunks are on threads of their own already.
-    cpu.run(job, operands, results, 1, None)
+    cpu.run(job, arrays, results, 1, None)
     found = Outcome(*results)
     if not options.widened:
         return found

@@ -7,10 +7,10 @@ import numpy as np
 from .._backends import HOST, backend_of
 from .._constants import MARGINAL, OK
 from .._equation import Outcome
-from .._routes.poles import solve_again
 from .._status import Status
 from .._typing import Array
 from .plant import Plant
+from .poles import solve_again
 
 _LISTED_INDICES = 5
 

@@ -12,10 +12,10 @@ import numpy as np
 from .._backends import backend_of, is_compiling
 from .._constants import OK
 from .._equation import Outcome
-from .._routes.poles import as_solved, find_poles
 from .._status import Status
 from . import pytrees
 from .plant import Plant
+from .poles import as_solved, find_poles
 from .report import count_statuses, describe
 
 _PICKLE_FORMAT = 2
@@ -71,7 +71,7 @@ class Solution:
         """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
         equation, options = self._plant.equation, self._plant.options
         if is_compiling():
-            from .._routes.compiled_poles import opaque_poles
+            from .compiled_poles import opaque_poles
 
             outcome = [*self._outcome]
             return opaque_poles(equation.discrete, equation.matrices, options.stabilizing, outcome)

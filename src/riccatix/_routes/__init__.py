@@ -1,4 +1,4 @@
-"""How each library's arrays travel through a task."""
+"""How each library's arrays travel through an operation. No file here knows which one that is."""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -7,33 +7,35 @@ from typing import Any
 
 from .._backends import HOST, Backend
 from .._kernel.jobs import UNKNOWN, Job, job_of
-from .._task import Operands, Task
+from .._operation import Task, without_gaps
 from .._typing import Array
 from . import eager
 
 _DIFFERENTIABLE_ROUTES = {"JAX": "jax_rules", "PyTorch": "torch_rules"}
 
 
-def run(lib: Backend, task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
-    """The task's results, and summary bits that tell what about them is worth a look."""
-    return run_job(lib, job_of(task, lib.dtype_name(operands.equation.a), operands), operands)
+def launch(lib: Backend, task: Task, arrays: Sequence[Any]) -> Sequence[Any]:
+    """The task's results, with None for those that are absent. The batch axes broadcast."""
+    return launch_job(lib, job_of(task, lib.dtype_name(arrays[0]), arrays), arrays)[0]
 
 
-def run_job(lib: Backend, job: Job, operands: Operands) -> tuple[Sequence[Array], int]:
+def launch_job(lib: Backend, job: Job, arrays: Sequence[Any]) -> tuple[Sequence[Any], int]:
+    """The same, and summary bits that tell what about the results is worth a look."""
     if job.states == 0 or 0 in job.batch:
-        return lib.allocate(job.result_types, zeroed=True), 0
-    if lib is HOST:
-        return eager.run(lib, job, operands)
-    task = job.task
-    if lib.is_lazy:
+        results, summary = lib.allocate(job.result_types, zeroed=True), 0
+    elif lib is HOST:
+        results, summary = eager.run(lib, job, arrays)
+    elif lib.is_lazy:
         # The scheduler's own threads fill the cores, and it has its own progress bars.
-        options = task.options._replace(workers=task.options.workers or 1, progress=False)
-        on_block = partial(_run_block, task._replace(options=options))
-        return lib.map_blocks(on_block, operands.arrays, job.outputs), UNKNOWN
-    if lib.records_derivatives:
-        return _differentiable_route(lib.name).run(task, operands)  # type: ignore[no-any-return]
-    with lib.computing():
-        return eager.run(lib, job, operands)
+        options = job.task.options._replace(workers=job.task.options.workers or 1, progress=False)
+        on_block = partial(_launch_block, job.task._replace(options=options))
+        results, summary = lib.map_blocks(on_block, arrays, job.outputs), UNKNOWN
+    elif lib.records_derivatives:
+        results, summary = _differentiable_route(lib.name).run(job.task, arrays)
+    else:
+        with lib.computing():
+            results, summary = eager.run(lib, job, arrays)
+    return job.in_places(results), summary
 
 
 @cache
@@ -41,5 +43,5 @@ def _differentiable_route(library: str) -> Any:
     return import_module(f"{__name__}.{_DIFFERENTIABLE_ROUTES[library]}")
 
 
-def _run_block(task: Task, lib: Backend, *arrays: Array) -> Sequence[Array]:
-    return run(lib, task, Operands.from_arrays(task, arrays))[0]
+def _launch_block(task: Task, lib: Backend, *arrays: Array) -> Sequence[Array]:
+    return without_gaps(launch(lib, task, arrays))

@@ -16,16 +16,17 @@ from .._backends import HOST
 from .._backends.dtypes import is_single
 from .._backends.jax import JAX
 from .._backends.jax.members import (
-    Operation,
+    Binding,
     Target,
     broadcast_members,
     lower_traced,
     split_by_members,
 )
+from .._constants import OPERATIONS
 from .._kernel import cpu, cuda, missing, xla
 from .._kernel.jobs import Job, job_of
-from .._numerics.tasks import by_array_code, may_be_rescued, unsettled_members
-from .._task import POLES, SOLVE, Operands, Task
+from .._operation import Task, map_present, without_gaps
+from .._typing import Arrays
 from . import array_code, eager
 from .threads import usable_cores
 
@@ -41,29 +42,29 @@ class Settings(NamedTuple):
     kernel: bool
 
 
-def lower(target: Target, operation: Operation, context: Any, values: Any) -> Any:
-    task, kernel = operation.settings
-    job = _job_of(task, Operands.from_arrays(task, operation.spread(context.avals_in)))
+def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
+    task, kernel = binding.settings
+    job = job_in_jax(task, binding.spread(context.avals_in))
     if kernel and not target.exported:
         if target.platform in CUDA_PLATFORMS and cuda.takes(job) and _gpus_are_ready(job):
             return _lower_on_buffers(
-                _on_gpu, cuda.scratch_bytes(job), job, operation, context, values
+                _on_gpu, cuda.scratch_bytes(job), job, binding, context, values
             )
         if target.on_cpu and cpu.native is not None:
             if not xla.register(finish_on_host):
-                return _lower_on_buffers(_on_cpu, 0, job, operation, context, values)
+                return _lower_on_buffers(_on_cpu, 0, job, binding, context, values)
             workers = usable_cores(task.options.workers)
             return split_by_members(
-                partial(xla.lower, job, operation.present, workers), context, values
+                partial(xla.lower, job, binding.present, workers), context, values
             )
         if target.on_cpu:
             missing.warn_once(job)
 
     # A derivative of data in single precision is found in double.
-    widens = task.is_derivative and is_single(job.dtype)
+    widens = task.operation.widens and is_single(job.dtype)
     with jax.enable_x64() if widens else nullcontext():
         traced = partial(_by_array_code, job, target)
-        return lower_traced(lambda *given: traced(operation.spread(given)), context, values)
+        return lower_traced(lambda *given: traced(binding.spread(given)), context, values)
 
 
 def _gpus_are_ready(job: Job) -> bool:
@@ -75,7 +76,7 @@ def _gpus_are_ready(job: Job) -> bool:
     from .._backends import cupy
 
     devices = [d.local_hardware_id for d in jax.local_devices() if d.platform == "gpu"] or [0]
-    modules = (False, True) if job.task.kind == SOLVE or job.task.has_error_last else (False,)
+    modules = (False, True) if OPERATIONS[job.task.name][1] == "extended" else (False,)
     for lib in map(cupy.backend_on, devices):
         with lib.computing():
             if not all(cuda.is_ready(lib, extended) for extended in modules):
@@ -83,31 +84,30 @@ def _gpus_are_ready(job: Job) -> bool:
     return True
 
 
-def _job_of(task: Task, operands: Operands) -> Job:
-    return job_of(task, operands.equation.a.dtype.name, operands)
+def job_in_jax(task: Task, arrays: Sequence[Any]) -> Job:
+    return job_of(task, arrays[0].dtype.name, arrays)
 
 
 def finish_on_host(
-    task: Task, operands: Operands, results: Sequence[Array], summary: int | None
+    task: Task, arrays: Arrays, results: Sequence[Array], summary: int | None
 ) -> None:
     """What the kernel left undone, on views of XLA's buffers."""
     finish = eager.fill if summary is None else array_code.rescue
-    finish(HOST, _job_of(task, operands), operands, results)
+    finish(HOST, job_in_jax(task, arrays), arrays, results)
 
 
 def _lower_on_buffers(
     work: Callable[..., None],
     scratch: int,
     job: Job,
-    operation: Operation,
+    binding: Binding,
     context: Any,
     values: Any,
 ) -> Any:
     """A call of `work` on XLA's own buffers, with `scratch` bytes more from its pool."""
 
     def callback(execution: Any, outputs: Sequence[Any], *given: Any) -> None:
-        operands = Operands.from_arrays(job.task, operation.spread(given))
-        work(job.task, execution, operands, outputs[:-1], outputs[-1])
+        work(job.task, execution, binding.spread(given), outputs[:-1], outputs[-1])
 
     shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in job.result_types]
     # The scratch memory is split with the batch, so that no device ever has more than all of it.
@@ -116,43 +116,43 @@ def _lower_on_buffers(
     return split_by_members(partial(lower_traced, call), context, values)[:-1]
 
 
-def _on_cpu(task: Task, _: Any, given: Operands, outputs: Sequence[Any], __: Any) -> None:
-    finish_on_host(task, given.map(np.asarray), [np.asarray(output) for output in outputs], None)
+def _on_cpu(task: Task, _: Any, given: Arrays, outputs: Sequence[Any], __: Any) -> None:
+    finish_on_host(
+        task, map_present(np.asarray, given), [np.asarray(output) for output in outputs], None
+    )
 
 
 def _on_gpu(
-    task: Task, execution: Any, given: Operands, outputs: Sequence[Any], scratch: Any
+    task: Task, execution: Any, given: Arrays, outputs: Sequence[Any], scratch: Any
 ) -> None:
     from .._backends import cupy
 
     with cupy.beside(scratch, _stream_of(execution)) as lib:
-        workspace, operands = cupy.view_of(scratch), given.map(cupy.view_of)
+        workspace, arrays = cupy.view_of(scratch), map_present(cupy.view_of, given)
         results = [cupy.view_of(output) for output in outputs]
-        eager.fill(lib, _job_of(task, operands), operands, results, lambda _: workspace)
+        eager.fill(lib, job_in_jax(task, arrays), arrays, results, lambda _: workspace)
 
 
 def _stream_of(execution: Any) -> int:
     return int(execution.stream)
 
 
-def _by_array_code(job: Job, target: Target, operands: Sequence[Array]) -> Sequence[Array]:
-    task = job.task
-    operands = broadcast_members(operands)
-    if task.kind == SOLVE and task.options.method == "qz":
-        return JAX.on_host(partial(_all_on_host, task), operands, job.outputs)
+def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequence[Array]:
+    task, operation = job.task, job.task.operation
+    arrays = broadcast_members(arrays)
+    if operation.runs_on_host(task):
+        return JAX.on_host(partial(_all_on_host, task), arrays, job.outputs)
 
-    def compute(operands: Sequence[Array]) -> list[Array]:
+    def compute(arrays: Sequence[Array]) -> list[Array]:
         # XLA reassociates sums of constants, which would undo the error-free steps.
-        arrays = lax.optimization_barrier(tuple(operands))
-        return list(by_array_code(JAX, task, Operands.from_arrays(task, arrays)))
+        return without_gaps(operation.array_code(JAX, task, lax.optimization_barrier((*arrays,))))
 
     with JAX.computing():
-        found = _in_chunks(compute, operands)
-        # Exported code cannot call back. Only a solve says so by its method.
-        if not may_be_rescued(task) or (target.exported and (task.kind == POLES or task.of_poles)):
+        found = _in_chunks(compute, arrays)
+        if not operation.has_fallback(task, target.exported):
             return found
-        unsettled = jnp.any(unsettled_members(JAX, task, found))
-        return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, operands, found))
+        unsettled = jnp.any(operation.unsettled(JAX, task, found))
+        return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, arrays, found))
 
 
 def _in_chunks(function: Callable[..., list[Array]], matrices: Sequence[Array]) -> list[Array]:
@@ -176,17 +176,16 @@ def _in_chunks(function: Callable[..., list[Array]], matrices: Sequence[Array]) 
 
 
 def _all_on_host(task: Task, *arrays: Array) -> Sequence[Array]:
-    operands = Operands.from_arrays(task, arrays)
-    return eager.run(HOST, _job_of(task, operands), operands)[0]
+    return eager.run(HOST, job_in_jax(task, arrays), arrays)[0]
 
 
-def _rescue(job: Job, operands: Sequence[Array], found: Sequence[Array]) -> list[Array]:
+def _rescue(job: Job, arrays: Sequence[Array], found: Sequence[Array]) -> list[Array]:
     """All of that work is on the host, so it adds nothing to the time of compiling."""
-    task, batch = job.task, operands[0].shape[:-2]
+    task, batch = job.task, arrays[0].shape[:-2]
 
     def on_host(*given: Array) -> list[Array]:
-        members, old = Operands.from_arrays(task, given[: len(operands)]), given[len(operands) :]
-        own = _job_of(task, members)
+        members, old = given[: len(arrays)], given[len(arrays) :]
+        own = job_in_jax(task, members)
         results = HOST.allocate(own.result_types)
         for result, matrix in zip(results, old, strict=True):
             result[...] = matrix[..., 0, : math.prod(result.shape[len(batch) :])].reshape(
@@ -201,4 +200,4 @@ def _rescue(job: Job, operands: Sequence[Array], found: Sequence[Array]) -> list
         row = row.astype(jnp.int32) if result.dtype == bool else row
         return row if row.size else jnp.zeros((*batch, 1, 1), row.dtype)
 
-    return JAX.on_host(on_host, (*operands, *map(as_matrix, found)), job.outputs)
+    return JAX.on_host(on_host, (*arrays, *map(as_matrix, found)), job.outputs)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import compress
+from itertools import compress, zip_longest
 from typing import Any
 
 import jax
@@ -11,35 +11,26 @@ from jax import Array
 from jax.interpreters import ad
 
 from .._backends.jax import JAX
-from .._backends.jax.members import MemberPrimitive, Operation, batch_of_zeros, broadcast_members
+from .._backends.jax.members import Binding, MemberPrimitive, batch_of_zeros
 from .._kernel import switched_on
-from .._kernel.jobs import UNKNOWN, job_of
-from .._numerics.residual import residual_at
-from .._task import FIRST_CHANGE, RESIDUAL, Operands, Task
-from .derivatives import backward, forward, starting_from
-from .jax_lowering import Settings, lower
+from .._kernel.jobs import UNKNOWN
+from .._operation import Call, Task, map_present, without_gaps
+from .jax_lowering import Settings, job_in_jax, lower
 
 
-def run(task: Task, operands: Operands) -> tuple[list[Array], int]:
+def run(task: Task, arrays: Sequence[Array]) -> tuple[list[Array], int]:
     task = task._replace(options=task.options._replace(progress=False))
-    return _run(switched_on(), task, operands), UNKNOWN
+    return _task(Settings(task, switched_on()), arrays, job_in_jax(task, arrays).outputs), UNKNOWN
 
 
-def _run(kernel: bool, task: Task, operands: Operands) -> list[Array]:
-    outputs = job_of(task, operands.equation.a.dtype.name, operands).outputs
-    return _task(Settings(task, kernel), operands.arrays, outputs)
-
-
-def _prepare(settings: Settings, operands: list[Array]) -> list[Array]:
+def _prepare(settings: Settings, arrays: list[Array]) -> list[Array]:
     """Changes get the whole batch, so that transposing sums the gradient of what is shared."""
-    if not settings.task.is_derivative:
-        return operands
-    zero = batch_of_zeros(operands)
-    changes = [m if m is None else _spread(m, zero) for m in operands[FIRST_CHANGE:]]
-    return operands[:FIRST_CHANGE] + changes
+    if (first := settings.task.operation.linear_from) is None:
+        return arrays
+    return arrays[:first] + map_present(partial(_spread, batch_of_zeros(arrays)), arrays[first:])
 
 
-def _spread(change: Array, zero: Array) -> Array:
+def _spread(zero: Array, change: Array) -> Array:
     if jax.typeof(change[..., :1, :1]) == jax.typeof(zero):
         return change
     # A product, since a sum with a constant is not linear.
@@ -49,43 +40,29 @@ def _spread(change: Array, zero: Array) -> Array:
 _task = MemberPrimitive("riccatix", lower, _prepare)
 
 
-def _differentiate(primals: Any, tangents: Any, operation: Operation) -> tuple[Any, Any]:
-    task, run = operation.settings.task, partial(_run, operation.settings.kernel)
-    arrays = operation.spread(primals)
-    changes = operation.spread([None if isinstance(t, ad.Zero) else t for t in tangents])
-    operands = Operands.from_arrays(task, arrays)
-    results = run(task, operands)
-    if task.kind == RESIDUAL:
-        found = _residual_change(task, arrays, changes)
-    else:
-        found = forward(JAX, run, task, starting_from(JAX, task, operands, results), changes)
-    still = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results[len(found) :]]
-    return results, [*found, *still]
+def _differentiate(primals: Any, tangents: Any, binding: Binding) -> tuple[Any, Any]:
+    task, arrays = binding.settings.task, binding.spread(primals)
+    changes = binding.spread([None if isinstance(t, ad.Zero) else t for t in tangents])
+    results, job = _task(binding.settings, arrays, binding.outputs), job_in_jax(task, arrays)
+    found = task.operation.forward(Call(JAX, task, arrays, job.in_places(results)), changes)
+    pairs: Any = zip_longest(results, compress(found, job.places))
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if change is None else change
+        for result, change in pairs
+    ]
 
 
-def _residual_change(task: Task, arrays: list[Array], changes: list[Array]) -> Sequence[Array]:
-    """The residual is a plain formula, which JAX can differentiate."""
-    moving = {i: change for i, change in enumerate(changes) if change is not None}
-
-    def formula(moved: dict[int, Array]) -> Sequence[Array]:
-        given = broadcast_members([moved.get(i, m) for i, m in enumerate(arrays)])
-        operands = Operands.from_arrays(task, given)
-        return residual_at(JAX, operands.equation, operands.point.x)
-
-    with JAX.computing():
-        return list(jax.jvp(formula, ({i: arrays[i] for i in moving},), (moving,))[1])
-
-
-def _transpose(cotangents: Any, *given: Any, operation: Operation) -> list[Array]:
+def _transpose(cotangents: Any, *given: Any, binding: Binding) -> list[Any]:
     """JAX's transpose is the conjugate of the adjoint."""
-    task, run = operation.settings.task, partial(_run, operation.settings.kernel)
-    arrays = operation.spread(given)
-    cotangents = [None if isinstance(m, ad.Zero) else jnp.conj(m) for m in cotangents[:-1]]
-    if all(m is None for m in cotangents):
-        return [None] * len(given)
+    task, arrays = binding.settings.task, binding.spread(given)
     needed = [ad.is_undefined_primal(m) for m in arrays]
-    gradients = backward(JAX, run, task, Operands.from_arrays(task, arrays), cotangents, needed)
-    return [m if m is None else jnp.conj(m) for m in compress(gradients, operation.present)]
+    job = job_in_jax(task, [m.aval if ad.is_undefined_primal(m) else m for m in arrays])
+    moved: Any = [None if isinstance(m, ad.Zero) else jnp.conj(m) for m in cotangents]
+    outer = job.in_places(moved)
+    if not without_gaps(outer := outer[: len(outer) - task.operation.diagnostics]):
+        return [None] * len(given)
+    gradients = task.operation.backward(Call(JAX, task, arrays), outer, needed)
+    return map_present(jnp.conj, compress(gradients, binding.present))
 
 
 ad.primitive_jvps[_task.primitive] = _differentiate

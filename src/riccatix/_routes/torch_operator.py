@@ -1,6 +1,7 @@
 """A task on PyTorch tensors, without derivatives: at once, or as an operator for the tracers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -8,7 +9,7 @@ from .._backends import HOST
 from .._backends.torch import backend_of, is_traced
 from .._kernel import cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
-from .._task import Operands, Task, describe, from_description
+from .._operation import Task, describe, from_description, map_present, without_gaps
 from .._typing import Array, Arrays
 from . import eager
 from .chunks import allocate
@@ -18,36 +19,39 @@ CUDA_DEVICES = ("cuda",)
 
 
 def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
-    """The results and their summary, from `Operands.arrays`."""
-    given = [m for m in arrays if m is not None]
+    """The results and their summary."""
+    given = without_gaps(arrays)
     if given[0].is_meta or any(map(is_traced, given)):
         return _operator(describe(task, [m is not None for m in arrays]), given), UNKNOWN
-    return _at_once(task, Operands.from_arrays(task, arrays))
+    return _at_once(task, arrays)
 
 
-def _at_once(task: Task, operands: Operands) -> tuple[Sequence[Array], int]:
-    lib = backend_of(operands.equation.a)
-    job = job_of(task, lib.dtype_name(operands.equation.a), operands)
+def _at_once(task: Task, arrays: Sequence[Any]) -> tuple[Sequence[Array], int]:
+    lib = backend_of(arrays[0])
+    job = job_of(task, lib.dtype_name(arrays[0]), arrays)
     if lib.kind in CUDA_DEVICES and cuda.takes(job) and not cuda.why_unavailable():
-        found = _on_cuda_kernel(job, operands)
+        found = _on_cuda_kernel(job, arrays)
         if found is not None:
             return found
     if lib.on_cpu:
-        results, summary = eager.run(HOST, job, operands.map(lib.to_host))
+        results, summary = eager.run(HOST, job, map_present(lib.to_host, arrays))
         return [*map(torch.from_numpy, results)], summary
     with lib.computing():
-        return eager.run(lib, job, operands.map(lib.constant))
+        return eager.run(lib, job, map_present(lib.constant, arrays))
 
 
-def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int] | None:
+def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], int] | None:
     """On the tensors' own memory and stream, with a workspace from PyTorch's pool.
 
     None if the kernel does not work. CuPy's array code may not either, so PyTorch's takes over.
     """
     from .._backends import cupy
 
-    owner = backend_of(tensors.equation.a)
-    results, tensors = allocate(owner, job.result_types, job.batch), tensors.map(_in_memory)
+    owner = backend_of(tensors[0])
+    results, tensors = (
+        allocate(owner, job.result_types, job.batch),
+        map_present(_in_memory, tensors),
+    )
     job.mark_unsolved(results)
 
     def scratch(size: int) -> Array:
@@ -57,7 +61,7 @@ def _on_cuda_kernel(job: Job, tensors: Operands) -> tuple[Sequence[Array], int] 
         if not cuda.is_ready(lib):
             return None
         views = [*map(cupy.view_of, results)]
-        return results, eager.fill(lib, job, tensors.map(cupy.view_of), views, scratch)
+        return results, eager.fill(lib, job, map_present(cupy.view_of, tensors), views, scratch)
 
 
 def _in_memory(tensor: torch.Tensor) -> torch.Tensor:
@@ -87,7 +91,7 @@ def _operator(description: str, given: Sequence[Array]) -> list[Array]:
 
 @_operator.register_fake
 def _shapes(description: str, given: Sequence[Array]) -> list[Array]:
-    task, operands = from_description(description, given)
+    task, arrays = from_description(description, given)
     lib = backend_of(given[0])
-    job = job_of(task, lib.dtype_name(given[0]), operands)
+    job = job_of(task, lib.dtype_name(given[0]), arrays)
     return lib.allocate(job.result_types)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _routes
 from .._backends import HOST
 from .._equation import Equation, Options, Output
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.scaling import nearest_power
+from .._operation import Task
 from .._qz.lapack import ordered_qz
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
 from .._qz.subspace import is_pole
-from .._task import SOLVE, Operands, Task
+from .._routes import launch
 from .._typing import Array, present
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
@@ -134,10 +134,9 @@ def _nudged(equation: Equation, amount: Array) -> Equation:
 
 def _limit(equation: Equation, nudge: Array, rough: Array, modes: Modes) -> tuple[Array, Array]:
     """X for a singular R, and where it is doubtful. X moves with the root of the nudge."""
-    task = Task(SOLVE, equation.discrete, Options(modes.stabilizing, workers=1))
+    task = Task("solve", equation.discrete, Options(modes.stabilizing, workers=1))
     near, far = (
-        _routes.run(HOST, task, Operands(_nudged(equation, amount)))[0][0]
-        for amount in (nudge, 4 * nudge)
+        launch(HOST, task, _nudged(equation, amount).matrices)[0] for amount in (nudge, 4 * nudge)
     )
     settled = norm(HOST, far - near) <= 1e-4 * np.maximum(norm(HOST, near), 1)
     return masked(HOST, is_finite(HOST, near, far), 2 * near - far, rough), ~settled

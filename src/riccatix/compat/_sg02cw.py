@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from .._equation import Output
 from .._input.memory import RESIDUAL_MATRICES
 from .._numerics.given_terms import Request, evaluate_request
+from .._operation import with_gaps
 from .._routes.chunks import BLAS_THREADS_FROM
 from .._routes.mapping import map_members
-from .._task import with_gaps
 from ._arguments import read_mode, read_named, require
 
 

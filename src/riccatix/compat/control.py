@@ -19,9 +19,9 @@ from .._input.conversion import as_array
 from .._input.problem import batch_shape
 from .._input.symmetry import is_asymmetric
 from .._numerics.matrix import adjoint, block, hermitian_part
+from .._result.poles import find_poles
 from .._result.solution import Solution
 from .._result.wording import Wording
-from .._routes.poles import find_poles
 from .._typing import Array
 from ._arguments import Rules, product, read, require
 

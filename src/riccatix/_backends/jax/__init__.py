@@ -98,6 +98,16 @@ class JaxBackend(Backend):
     ) -> list[Array]:
         return list(_compiled(function.func, function.args, matrices))
 
+    def jvp(self, function: Callable[..., Any], at: Arrays, changes: Arrays, _: Arrays) -> Any:
+        """The Jacobian-vector product. An argument or a change may be None."""
+        moving = {i: change for i, change in enumerate(changes) if change is not None}
+
+        def of_moved(moved: dict[int, Array]) -> Any:
+            return function(*(moved.get(i, m) for i, m in enumerate(at)))
+
+        with self.computing():
+            return jax.jvp(of_moved, ({i: at[i] for i in moving},), (moving,))[1]
+
     def power_of_two(self, positive: Array) -> Array:
         integer, mask = exponent_mask(positive.dtype.name)
         bits = lax.bitcast_convert_type(lax.stop_gradient(positive), integer)

@@ -10,7 +10,7 @@ from jax.interpreters import mlir
 from ..._equation import Output
 from ..._typing import Array, Arrays, present
 from ..dtypes import result_dtype_name
-from .members import MemberPrimitive, Operation, Target, broadcast_members
+from .members import Binding, MemberPrimitive, Target, broadcast_members
 
 _WORD = np.dtype("uint32")
 
@@ -40,11 +40,11 @@ def on_host(
     return [found.view(carrier)[..., 0].astype(kind) for found, carrier, kind in triples]
 
 
-def _lower(target: Target, operation: Operation, context: Any, values: Any) -> Any:
+def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     """Unlike `jax.pure_callback` it needs no CPU backend, which JAX_PLATFORMS=cuda leaves out."""
     results, _, _ = mlir.emit_python_callback(
         context,
-        lambda *given: operation.settings(*operation.spread(given)),
+        lambda *given: binding.settings(*binding.spread(given)),
         None,
         list(values),
         context.avals_in,

@@ -8,7 +8,7 @@ import jax
 
 from ..._equation import Output
 from ..._typing import Array, Arrays
-from .members import MemberPrimitive, Operation, Target, broadcast_members, lower_traced
+from .members import Binding, MemberPrimitive, Target, broadcast_members, lower_traced
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -25,10 +25,10 @@ def _derivative(function: Any, outputs: Any, primals: Any, tangents: Any) -> tup
     return with_x64(function, outputs, *primals), changes
 
 
-def _lower(target: Target, operation: Operation, context: Any, values: Any) -> Any:
+def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     with jax.enable_x64():
         return lower_traced(
-            lambda *given: operation.settings(*operation.spread(given)), context, values
+            lambda *given: binding.settings(*binding.spread(given)), context, values
         )
 
 

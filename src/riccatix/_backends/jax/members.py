@@ -16,7 +16,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from ..._equation import Output
-from ..._task import with_gaps
+from ..._operation import with_gaps
 from ..._typing import Array, Arrays
 from ..dtypes import result_dtype_name
 
@@ -31,7 +31,7 @@ class Target(NamedTuple):
         return self.platform == "cpu"
 
 
-class Operation(NamedTuple):
+class Binding(NamedTuple):
     """The parameter of such a primitive."""
 
     settings: Any
@@ -60,9 +60,7 @@ class MemberPrimitive:
         self.primitive = primitive = Primitive(name)
         primitive.multiple_results = True
         primitive.def_impl(self._evaluate)
-        primitive.def_abstract_eval(
-            lambda *given, operation: result_types(given, operation.outputs)
-        )
+        primitive.def_abstract_eval(lambda *given, binding: result_types(given, binding.outputs))
         batching.fancy_primitive_batchers[primitive] = self._batch
         mlir.register_lowering(primitive, partial(_lower, lower, "other"))
         for platform in ("cpu", "cuda"):
@@ -71,31 +69,29 @@ class MemberPrimitive:
     def __call__(
         self, settings: Hashable, operands: Arrays, outputs: Sequence[Output]
     ) -> list[Array]:
-        operation = Operation(settings, tuple(m is not None for m in operands), (*outputs,))
+        binding = Binding(settings, tuple(m is not None for m in operands), (*outputs,))
         given = [m for m in operands if m is not None]
         # NaN is how a failed member is returned. Looking for its origin would find none.
         with jax.debug_nans(False), jax.debug_infs(False):
-            return list(self._compiled(given, operation))
+            return list(self._compiled(given, binding))
 
-    def _bind(self, given: Sequence[Array], operation: Operation) -> Any:
+    def _bind(self, given: Sequence[Array], binding: Binding) -> Any:
         rank = max(m.ndim for m in given)
-        operands = operation.spread([m[(None,) * (rank - m.ndim)] for m in given])
-        operands = self._prepare(operation.settings, operands)
-        return self.primitive.bind(*(m for m in operands if m is not None), operation=operation)
+        operands = binding.spread([m[(None,) * (rank - m.ndim)] for m in given])
+        operands = self._prepare(binding.settings, operands)
+        return self.primitive.bind(*(m for m in operands if m is not None), binding=binding)
 
-    def _evaluate(self, *given: Array, operation: Operation) -> Any:
+    def _evaluate(self, *given: Array, binding: Binding) -> Any:
         # It exists only as a lowering, so it is compiled even where jit is turned off.
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-            return self._compiled(given, operation)
+            return self._compiled(given, binding)
 
-    def _batch(
-        self, _: Any, given: Sequence[Array], axes: Sequence[Any], operation: Operation
-    ) -> Any:
+    def _batch(self, _: Any, given: Sequence[Array], axes: Sequence[Any], binding: Binding) -> Any:
         if all(axis is None for axis in axes):
-            return self.primitive.bind(*given, operation=operation), [None] * len(operation.outputs)
+            return self.primitive.bind(*given, binding=binding), [None] * len(binding.outputs)
         pairs = zip(given, axes, strict=True)
         moved = [m[None] if axis is None else jnp.moveaxis(m, axis, 0) for m, axis in pairs]
-        return self._bind(moved, operation), [0] * len(operation.outputs)
+        return self._bind(moved, binding), [0] * len(binding.outputs)
 
 
 def batch_of_zeros(matrices: Arrays) -> Array:
@@ -141,7 +137,7 @@ def _varying_axes(abstract: Any) -> Any:
 
 
 def _lower(
-    lower: Callable[..., Any], platform: str, context: Any, *values: Any, operation: Operation
+    lower: Callable[..., Any], platform: str, context: Any, *values: Any, binding: Binding
 ) -> Any:
     if 0 in context.avals_out[0].shape[: context.avals_in[0].ndim - 2]:
         types = context.avals_out
@@ -149,7 +145,7 @@ def _lower(
             lambda *_: [jnp.zeros(t.shape, t.dtype) for t in types], context, values
         )
     target = Target(platform, context.module_context.lowering_parameters.for_export)
-    return lower(target, operation, context, values)
+    return lower(target, binding, context, values)
 
 
 @contextmanager
@@ -225,10 +221,10 @@ def on_members(
     return _function((function, settings), matrices, outputs)
 
 
-def _lower_function(target: Target, operation: Operation, context: Any, values: Any) -> Any:
-    function, settings = operation.settings
+def _lower_function(target: Target, binding: Binding, context: Any, values: Any) -> Any:
+    function, settings = binding.settings
     return lower_traced(
-        lambda *given: function(target, settings, *operation.spread(given)), context, values
+        lambda *given: function(target, settings, *binding.spread(given)), context, values
     )
 
 

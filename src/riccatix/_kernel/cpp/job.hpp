@@ -28,10 +28,7 @@ namespace riccatix {
 
 using Index = long long;
 
-enum Kind { kSolve, kResidual, kPoles, kTangent, kAdjoint, kRecheck };
-
 // Every job has the matrices of an equation, and some have its solution and a change of either.
-// A solve that has an X starts from it, as E'XE.
 // A tangent job has the change of each matrix. An adjoint job has the gradients in X and K.
 enum Slot {
   kA,
@@ -57,11 +54,8 @@ struct Operand {
   Index batch_strides[kMaxRank];
 };
 
-struct Job {
-  Index kind, flags;
-  Index rank, shape[kMaxRank];
-  // On a GPU, how many lanes of scratch memory each thread has.
-  Index workspace;
+struct Job : Head {
+  Index shape[kMaxRank];
   Operand operands[kSlotCount];
   // Contiguous, and null if not wanted. Each job says what they are.
   char* results[kMaxResults];
@@ -70,17 +64,14 @@ struct Job {
   RX_INLINE bool given(int slot) const { return operands[slot].data != nullptr; }
   RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
 
-  // The sizes of the real equation. G counts as n inputs, and a Lyapunov equation has none.
   RX_INLINE int parts() const { return has(kComplex) ? 2 : 1; }
-  RX_INLINE int states() const { return parts() * int(operands[kA].rows); }
-  RX_INLINE int inputs() const {
-    if (given(kG)) return states();
-    return given(kB) ? parts() * int(operands[kB].columns) : 0;
-  }
+  // G counts as n inputs, and a Lyapunov equation has none.
+  RX_INLINE int states() const { return int(n); }
+  RX_INLINE int inputs() const { return int(m); }
 };
 
 // The attempts on a member. Each job uses some of them, and hands a member only to a later one.
-// The tables in jobs/riccati.hpp and jobs/lyapunov.hpp say which members a solve hands to which.
+// The tables in jobs/solve.hpp and jobs/lyapunov.hpp say which members a solve hands to which.
 enum Pass {
   // In terms of G, for far more inputs than states.
   kManyInputs,

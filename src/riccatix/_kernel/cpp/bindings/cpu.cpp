@@ -78,14 +78,6 @@ Drain* extended_variant() {
   return drain_baseline_extended;
 }
 
-// About how many nanoseconds one member takes.
-Index cost_of(const Job& job) {
-  const Index order = job.states() + 4;
-  const Index m = job.inputs();
-  const bool iterates = job.kind != kResidual && job.kind != kRecheck;
-  return (2 * order * order * order + m * m * order / 2) / (iterates ? 1 : 8);
-}
-
 int thread_count(Index members, Index cost, int workers) {
   return int(
       std::max<Index>(1, std::min<Index>({workers, members, members * cost / kThreadWorth})));
@@ -111,10 +103,9 @@ const char* choose_instruction_set(const char* limit) {
 
 int run(const Job& job, Index start, Index stop, int workers) try {
   const Index count = stop - start;
-  const Index cost = cost_of(job);
   std::vector<char> needs_extended(count);
-  const Index block = std::clamp<Index>(kBlockWorth / cost, 1, 64);
-  const int threads = thread_count(count, cost, workers);
+  const Index block = std::clamp<Index>(kBlockWorth / job.cost, 1, 64);
+  const int threads = thread_count(count, job.cost, workers);
   Queue queue{start, stop, block, workers / threads, needs_extended.data(), {}};
   const int summary = drain_on_threads(variant_for(job, count / threads), job, queue, threads);
   if (!(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
@@ -123,7 +114,7 @@ int run(const Job& job, Index start, Index stop, int workers) try {
   constexpr Index kExtendedWidth = 4;
   const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
   const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
-  const int extended_threads = thread_count(lanes, kExtendedSlowdown * cost, workers);
+  const int extended_threads = thread_count(lanes, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
   return summary | drain_on_threads(extended_variant(), job, queue, extended_threads);
 } catch (const std::bad_alloc&) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <cstring>
 
 #include "../job.hpp"
 
@@ -55,13 +56,10 @@ void describe(Job& job, int slot, const void* data, int rank, const Integer* sha
   }
 }
 
-// A job whose operands are still to be described. `code` holds its kind, and above that its flags.
-inline Job start_job(Index code, int rank) {
-  constexpr int kKindBits = 8;
+// A job whose operands are still to be described, from the fields of its `Head`.
+inline Job start_job(const void* head) {
   Job job{};
-  job.kind = code & ((1 << kKindBits) - 1);
-  job.flags = code >> kKindBits;
-  job.rank = rank;
+  std::memcpy(static_cast<Head*>(&job), head, sizeof(Head));
   for (Index& size : job.shape) size = 1;
   return job;
 }

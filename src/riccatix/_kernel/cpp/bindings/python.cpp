@@ -31,30 +31,32 @@ bool is_tuple(PyObject* object, Py_ssize_t most) {
   return PyTuple_Check(object) && PyTuple_Size(object) <= most;
 }
 
-// run(code, rank, start, stop, workers, operands, results), with None for an absent array.
+// run(head, start, stop, workers, operands, results), with None for an absent array.
 PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
-  constexpr int kNumbers = 5;
-  if (count != kNumbers + 2 || !is_tuple(arguments[kNumbers], kSlotCount) ||
-      !is_tuple(arguments[kNumbers + 1], kMaxResults)) {
-    return PyErr_Format(PyExc_TypeError, "run takes five numbers and two tuples");
+  constexpr int kOperands = 4;
+  constexpr int kFields = sizeof(Head) / sizeof(Index);
+  if (count != kOperands + 2 || !is_tuple(arguments[0], kFields) ||
+      !is_tuple(arguments[kOperands], kSlotCount) ||
+      !is_tuple(arguments[kOperands + 1], kMaxResults)) {
+    return PyErr_Format(PyExc_TypeError, "run takes a head, three numbers and two tuples");
   }
-  Index numbers[kNumbers];
-  for (int i = 0; i < kNumbers; ++i) numbers[i] = PyLong_AsLongLong(arguments[i]);
+  Index head[kFields], numbers[3];
+  for (int i = 0; i < kFields; ++i) head[i] = PyLong_AsLongLong(PyTuple_GetItem(arguments[0], i));
+  for (int i = 0; i < 3; ++i) numbers[i] = PyLong_AsLongLong(arguments[1 + i]);
   if (PyErr_Occurred()) return nullptr;
-  const auto [code, rank, start, stop, workers] = numbers;
-  if (rank > kMaxRank) return PyErr_Format(PyExc_ValueError, "more than %d batch axes", kMaxRank);
+  const auto [start, stop, workers] = numbers;
 
   Buffers buffers;
-  Job job = start_job(code, int(rank));
-  for (int slot = 0; slot < PyTuple_Size(arguments[kNumbers]); ++slot) {
-    PyObject* operand = PyTuple_GetItem(arguments[kNumbers], slot);
+  Job job = start_job(head);
+  for (int slot = 0; slot < PyTuple_Size(arguments[kOperands]); ++slot) {
+    PyObject* operand = PyTuple_GetItem(arguments[kOperands], slot);
     if (operand == Py_None) continue;
     const Py_buffer* view = buffers.take(operand, PyBUF_STRIDES);
     if (!view) return nullptr;
     describe(job, slot, view->buf, view->ndim, view->shape, view->strides);
   }
-  for (int i = 0; i < PyTuple_Size(arguments[kNumbers + 1]); ++i) {
-    PyObject* result = PyTuple_GetItem(arguments[kNumbers + 1], i);
+  for (int i = 0; i < PyTuple_Size(arguments[kOperands + 1]); ++i) {
+    PyObject* result = PyTuple_GetItem(arguments[kOperands + 1], i);
     if (result == Py_None) continue;
     const Py_buffer* view = buffers.take(result, PyBUF_WRITABLE);
     if (!view) return nullptr;

@@ -6,17 +6,16 @@
 namespace riccatix {
 namespace {
 
-// How many lanes of scratch memory a job needs at its deepest. `nox -s sanitizers` checks it.
+// The job's own workspace, and what a CPU adds: the rows' padding, the powers that Smith's
+// iteration keeps, a Schur form and the panels of an inverse. `nox -s sanitizers` checks it.
 Index workspace_size(const Job& job) {
+  constexpr int kSchurMatrices = 14;
   const int n = job.states();
-  const int m = job.inputs();
-  const Index square = Index(n) * row_length(n);
-  const Index oblong = Index(m) * row_length(n) + Index(n) * row_length(m);
-  const Index small = Index(m) * row_length(m);
-  const Index rows = (kMaxPanel + 24 + kKeptPowers) * Index(row_length(2 * (n + m)));
-  const bool differentiates = job.kind == kTangent || job.kind == kAdjoint;
-  const int powers = differentiates || m == 0 ? kKeptPowers : 0;
-  return ((differentiates ? 60 : 40) + powers) * square + 14 * oblong + 10 * small + rows;
+  const int widest = 2 * (n + job.inputs());
+  const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Lane)) : 0);
+  const Index squares = Index(kKeptPowers + kSchurMatrices) * n * row_length(n);
+  const Index panels = Index(kMaxPanel + kKeptPowers) * row_length(widest);
+  return job.workspace + job.workspace_rows * padding + squares + panels;
 }
 
 // Collects members until they fill a lane, separately for each pass.

@@ -12,13 +12,13 @@ namespace riccatix {
 namespace {
 
 // Most structs of the interface start with these two fields.
-struct Head {
+struct Prefix {
   size_t size;
   void* extension;
 };
 
 struct Version {
-  Head head;
+  Prefix prefix;
   int major, minor;
 };
 
@@ -36,20 +36,20 @@ struct Extension {
 };
 
 struct ErrorRequest {
-  Head head;
+  Prefix prefix;
   const char* message;
   int code;
 };
 
 struct Api {
-  Head head;
+  Prefix prefix;
   Version version;
   const void* internal;
   void* (*create_error)(ErrorRequest*);
 };
 
 struct Buffer {
-  Head head;
+  Prefix prefix;
   int dtype;
   void* data;
   int64_t rank;
@@ -57,7 +57,7 @@ struct Buffer {
 };
 
 struct Buffers {
-  Head head;
+  Prefix prefix;
   int64_t count;
   int* kinds;
   Buffer** items;
@@ -75,7 +75,7 @@ struct Numbers {
 };
 
 struct Attributes {
-  Head head;
+  Prefix prefix;
   int64_t count;
   int* kinds;
   void* names;
@@ -83,7 +83,7 @@ struct Attributes {
 };
 
 struct Frame {
-  Head head;
+  Prefix prefix;
   const Api* api;
   void* context;
   int stage;
@@ -97,7 +97,7 @@ constexpr int kInternal = 13;
 
 // The attributes, which XLA sorts by name, and the numbers in the second. xla.py writes them.
 enum Attribute { kDescription, kSettings };
-enum Setting { kCode, kWorkers, kOperandBits, kResultBits, kFinishes };
+enum Setting { kWorkers, kOperandBits, kResultBits, kFinishes, kHead };
 
 int reported_minor_version = 0;
 
@@ -108,7 +108,7 @@ void* fail(const Frame* frame, const char* message, int code) {
 
 int run_kernel(const Frame* frame, const int64_t* settings) {
   Buffer* const* argument = frame->arguments.items;
-  Job job = start_job(settings[kCode], int((*argument)->rank) - 2);
+  Job job = start_job(settings + kHead);
   for (int slot = 0; slot < kSlotCount; ++slot) {
     if (!(settings[kOperandBits] >> slot & 1)) continue;
     const Buffer& buffer = **argument++;
@@ -124,7 +124,7 @@ int run_kernel(const Frame* frame, const int64_t* settings) {
 }
 
 void* handle(Frame* frame) {
-  const auto* extension = static_cast<Extension*>(frame->head.extension);
+  const auto* extension = static_cast<Extension*>(frame->prefix.extension);
   if (extension && extension->type == kMetadataExtension) {
     extension->metadata->version = {{sizeof(Version), nullptr}, 0, reported_minor_version};
     extension->metadata->traits = 0;
@@ -132,7 +132,7 @@ void* handle(Frame* frame) {
   }
   const int64_t* settings = static_cast<Numbers*>(frame->attributes.items[kSettings])->data;
   int summary = kPythonOnly;
-  if (settings[kCode] != kPythonOnly) {
+  if (settings[kHead] != kPythonOnly) {
     summary = run_kernel(frame, settings);
     if (summary & kOutOfMemory) {
       return fail(frame, "riccatix: no memory for the kernel's workspace", kResourceExhausted);

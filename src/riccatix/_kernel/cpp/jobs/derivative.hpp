@@ -9,7 +9,7 @@
 namespace riccatix {
 namespace {
 
-constexpr int kResultDerivativeError = kMatrixCount;
+RX_INLINE int error_place(const Job& job) { return job.has(kAdjoint) ? int(kMatrixCount) : 2; }
 
 RX_INLINE double derivative_goal(double eps) {
   return eps > kDoubleEps ? kSingleDerivativeGoal : kDerivativeGoal;
@@ -77,7 +77,7 @@ RX_FUNCTION Direction read_direction(const Side& side, const Job& job, const Mem
 
 RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& arena) {
   Derivative room{{}, arena.vector(kOfSolve + 1)};
-  for (int i = 0; i < kMatrixCount; ++i) {
+  for (int i = 0; i < error_place(job); ++i) {
     if (job.results[i]) room.values.of[i] = arena.like(to.primal(i));
   }
   return room;
@@ -204,7 +204,7 @@ RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane u
   }
 }
 
-RX_FUNCTION Report derivative(const Job& job, const Members& members, Pass pass, Arena arena) {
+RX_FUNCTION Report derivative_job(const Job& job, const Members& members, Pass pass, Arena arena) {
   int unreported = 0;
   Equation eq = read_equation(job, members, unreported, arena);
   eq.by_schur = pass == kSchur;
@@ -213,8 +213,8 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Pass pass,
   const Lane x_error = loaded_number(job, kError, members, arena);
   const Mask has_derivative = is_finite(x_error);
   const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
-  const Side from{eq, point, job.kind == kTangent};
-  const Side to{eq, point, job.kind == kAdjoint};
+  const Side from{eq, point, !job.has(kAdjoint)};
+  const Side to{eq, point, job.has(kAdjoint)};
   const Direction direction = read_direction(from, job, members, arena);
   const Mask wanted = has_derivative & direction.is_finite & direction.moves;
 
@@ -228,8 +228,7 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Pass pass,
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   const Lane otherwise = select(is_zero, 0, not_a_number());
   error = select(wanted, error, 0);
-  const Lane before =
-      pass > kUsual ? stored_number(job, kResultDerivativeError, members) : kLargest;
+  const Lane before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
   const Mask is_better = error < before;
   error = smaller(error, before);
   unscale_results(found, to, direction.unit, is_right, otherwise, arena);
@@ -237,7 +236,7 @@ RX_FUNCTION Report derivative(const Job& job, const Members& members, Pass pass,
     if (found.values.of[i])
       store_derivative(found.values.of[i], i, to, job, members, is_better, arena);
   }
-  store_number(job, kResultDerivativeError, members, is_better, error);
+  store_number(job, error_place(job), members, is_better, error);
   Report report;
   const Mask is_unsolved =
       everywhere_if(eq.m == 0 && pass == kUsual && tries_schur(job)) & (error >= 1);

@@ -8,13 +8,6 @@
 namespace riccatix {
 namespace {
 
-RX_INLINE bool has_many_inputs(const Job& job) {
-  constexpr int kFewestInputs = 12;
-  const int m = job.inputs();
-  const bool suits = job.kind == kSolve && job.given(kB) && !job.given(kS);
-  return suits && m >= kFewestInputs && m > 2 * job.states();
-}
-
 // R and its inverse. They outlive a lane, so that an R which all members share is inverted once.
 class InputWeight {
  public:

@@ -9,7 +9,7 @@ namespace {
 
 enum PolesResult { kResultPoles, kResultPoleError };
 
-RX_FUNCTION Report poles(const Job& job, const Members& members, Pass pass, Arena arena) {
+RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   int unreported = 0;
   Equation eq = read_dynamics(job, members, arena);

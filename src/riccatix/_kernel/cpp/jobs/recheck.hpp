@@ -8,7 +8,7 @@
 namespace riccatix {
 namespace {
 
-[[maybe_unused]] RX_FUNCTION Report recheck(const Job& job, const Members& members, Arena arena) {
+RX_FUNCTION Report recheck_job(const Job& job, const Members& members, Pass /*pass*/, Arena arena) {
   int unreported = 0;
   const Equation eq = read_equation(job, members, unreported, arena);
   const Matrix x = loaded(eq.n, eq.n, job, kX, members, arena);

@@ -9,7 +9,8 @@ namespace {
 
 enum ResidualResult { kResultMatrix, kResultLoop, kResultRelative, kResultNorms };
 
-[[maybe_unused]] RX_FUNCTION Report residual(const Job& job, const Members& members, Arena arena) {
+RX_FUNCTION Report residual_job(const Job& job, const Members& members, Pass /*pass*/,
+                                Arena arena) {
   Report report;
   const Equation eq = read_equation(job, members, report.summary, arena);
   const Matrix x = loaded(eq.n, eq.n, job, kX, members, arena);

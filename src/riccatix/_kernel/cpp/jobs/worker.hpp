@@ -1,12 +1,7 @@
-// One thread's state, and the way from a job's kind to its code.
+// One thread's state. headers.py writes operations.hpp, which leads to each operation's header.
 #pragma once
 
-#include "derivative.hpp"
-#include "lyapunov.hpp"
-#include "poles.hpp"
-#include "recheck.hpp"
-#include "residual.hpp"
-#include "riccati.hpp"
+#include "operations.hpp"
 
 namespace riccatix {
 namespace {
@@ -14,7 +9,7 @@ namespace {
 RX_INLINE Pass first_pass(const Job& job) {
   if (kIsExtended) return kExtended;
   if (job.has(kOnlySchur)) return kSchur;
-  return has_many_inputs(job) && !job.given(kX) ? kManyInputs : kUsual;
+  return job.has(kHasManyInputs) ? kManyInputs : kUsual;
 }
 
 class Worker {
@@ -24,16 +19,9 @@ class Worker {
   }
 
   RX_INLINE Report attempt(const Members& members, Pass pass) {
-    if constexpr (!kIsExtended) {
-      if (job_.kind == kResidual) return residual(job_, members, arena_);
-      if (job_.kind == kRecheck) return recheck(job_, members, arena_);
-      if (pass == kManyInputs) return solve_with_many_inputs(job_, members, weight_, arena_);
-    }
-    if (job_.kind == kSolve && job_.inputs() == 0)
-      return solve_lyapunov(job_, members, pass, arena_);
-    if (job_.kind == kSolve) return solve_riccati(job_, members, pass, arena_);
-    if (job_.kind == kPoles) return poles(job_, members, pass, arena_);
-    return derivative(job_, members, pass, arena_);
+    if (!kIsExtended && pass == kManyInputs)
+      return solve_with_many_inputs(job_, members, weight_, arena_);
+    return run_operation(job_, members, pass, arena_);
   }
 
  private:

@@ -1,10 +1,10 @@
-// The solve job for Riccati equations.
+// The solve job. Lyapunov equations go on to lyapunov.hpp.
 #pragma once
 
 #include "../method/deflation.hpp"
 #include "../method/evidence.hpp"
+#include "lyapunov.hpp"
 #include "many_inputs.hpp"
-#include "outcome.hpp"
 
 namespace riccatix {
 namespace {
@@ -110,6 +110,11 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   keep_better(outcome, job, members, pass, everywhere());
   choose_riccati_pass(report, verdict, findings, eq, job, pass, arena);
   return report;
+}
+
+RX_INLINE Report solve_job(const Job& job, const Members& members, Pass pass, Arena arena) {
+  if (job.inputs() == 0) return solve_lyapunov(job, members, pass, arena);
+  return solve_riccati(job, members, pass, arena);
 }
 
 // Members that do not come out right to their last digits start again in the usual way.

@@ -8,10 +8,10 @@ import numpy as np
 from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
 from .._equation import Equation, Options, Outcome
-from .._task import POLES, RECHECK, SOLVE, Operands, Task
+from .._operation import Task, map_present
+from .._ops._equation import point_of
+from .._routes import launch
 from .._typing import Array
-from . import run
-from .points import point_of
 
 
 def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
@@ -20,8 +20,8 @@ def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
         # Nothing that needs them can then improve on A - BK.
         with lib.computing():
             equation = replace(equation, q=equation.a[..., :1, :1] * math.nan)
-    task = Task(POLES, equation.discrete, Options(options.stabilizing, workers=options.workers))
-    (poles, _), _ = run(lib, task, Operands(equation, point_of(lib, outcome)))
+    task = Task("poles", equation.discrete, Options(options.stabilizing, workers=options.workers))
+    poles: Array = launch(lib, task, (*equation.matrices, *point_of(lib, outcome)))[0]
     if equation.is_linear and is_complex(lib.dtype_name(outcome.x)):
         # A Lyapunov equation is kept with the adjoints of the caller's A and E.
         with lib.computing():
@@ -49,15 +49,11 @@ def _is_same(new: Array, old: Array | None) -> bool:
 
 
 def solve_again(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    task = Task(SOLVE, equation.discrete, options._replace(progress=False))
-    return Outcome(*run(lib, task, Operands(equation))[0])
+    task = Task("solve", equation.discrete, options._replace(progress=False))
+    return Outcome(*launch(lib, task, equation.matrices))
 
 
 def _still_solves(lib: Backend, equation: Equation, options: Options, outcome: Outcome) -> bool:
-    operands = Operands(equation, point_of(lib, outcome))
-    if lib.records_derivatives:
-        operands = operands.map(lib.constant)
-    (solves,), _ = run(
-        lib, Task(RECHECK, equation.discrete, options._replace(progress=False)), operands
-    )
-    return bool(lib.to_host(solves).all())
+    arrays = map_present(lib.constant, (*equation.matrices, *point_of(lib, outcome)))
+    task = Task("recheck", equation.discrete, options._replace(progress=False))
+    return bool(lib.to_host(launch(lib, task, arrays)[0]).all())

@@ -6,8 +6,8 @@ from typing import Any
 from torch.compiler import allow_in_graph
 
 from .._equation import Equation, Options, Outcome
+from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .._typing import Array
-from . import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .poles import find_poles
 
 

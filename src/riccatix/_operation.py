@@ -1,0 +1,171 @@
+"""How an operation describes itself to `launch`. The operations themselves are in `_ops/`."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from ._constants import OPERATIONS
+from ._equation import Options, Output
+from ._typing import Array, Arrays, Item, Shapes
+
+# Programs that torch.export stored with release 0.2.0 hold a position in this list for a name.
+_NUMBERED = ("solve", "residual", "poles", "derivative", "derivative", "recheck")
+
+
+class Task(NamedTuple):
+    """An operation and its settings, as plain values that a compiled program can hold."""
+
+    name: str
+    discrete: bool = False
+    options: Options = Options()
+    #: For a reverse derivative, in which operands a gradient is needed.
+    needs_gradient: tuple[bool, ...] = ()
+    #: For a derivative, whether it is that of the poles, in place of X and K.
+    of_poles: bool = False
+
+    @property
+    def operation(self) -> Operation:
+        return operation_named(self.name)
+
+    @property
+    def is_adjoint(self) -> bool:
+        return bool(self.needs_gradient)
+
+
+class Call(NamedTuple):
+    """A task that has run, as its derivatives see it."""
+
+    lib: Any
+    task: Task
+    arrays: Sequence[Any]
+    results: Sequence[Any] = ()
+    #: Whether every member is known to be OK.
+    all_ok: bool = False
+
+
+class Argument(NamedTuple):
+    """An operand or a result: the names of the axes that follow the batch's, and as in `Output`."""
+
+    name: str
+    core: tuple[str, ...]
+    kind: str
+
+
+def arguments(signature: str) -> tuple[Argument, ...]:
+    """From a text like a gufunc's signature, such as "a(t,n,n) dt() status():int"."""
+    found = re.findall(r"(\w+)\((.*?)\):?(\w*)", signature)
+    return tuple(Argument(a, (*re.findall(r"\w+", b),), kind or "data") for a, b, kind in found)
+
+
+class Kernel(NamedTuple):
+    #: The most matrices of n x n, n x m and m x m entries that a member needs at one time.
+    #: They are a fifth above the most that was seen.
+    workspace: tuple[int, int, int]
+    #: The time of a member, relative to that of a solve.
+    effort: float = 1
+    #: How closely the kernel and the array code agree on the examples.
+    tolerance: float = 1e-10
+
+
+class Operation:
+    """Operands and results are in the order of `inputs` and `outputs`. An absent one is None."""
+
+    inputs: tuple[Argument, ...]
+    outputs: tuple[Argument, ...]
+    #: How many of the last results only say how far to trust the others. They have no derivative.
+    diagnostics = 0
+    kernel: Kernel | None = None
+    #: Whether the array code needs double precision even where JAX is set to single.
+    widens = False
+    #: It is linear in the operands from this one on.
+    linear_from: int | None = None
+
+    def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        """The size of each core axis, from the first operand that has it."""
+        found = {"m": 0}
+        for argument, shape in reversed([*zip(self.inputs, shapes, strict=False)]):
+            found.update(zip(argument.core[::-1], (shape or ())[::-1], strict=False))
+        return found
+
+    def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
+        size = self.sizes(task, shapes)
+        return [Output(tuple(size[axis] for axis in core), kind) for _, core, kind in self.outputs]
+
+    def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
+        """The n and m of `Kernel`."""
+        size = self.sizes(task, shapes)
+        return size["n"], size["m"]
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        """The settings as the kernel's flags, or None if the kernel cannot do this task."""
+        return 0
+
+    def array_code(self, lib: Any, task: Task, arrays: Sequence[Any]) -> Arrays:
+        """The results for operands of one batch shape."""
+        raise NotImplementedError
+
+    def examples(self) -> Iterable[tuple[Task, Arrays]]:
+        """Tasks on NumPy arrays, for a GPU's self-check and the tests of every operation."""
+        raise NotImplementedError
+
+    def runs_on_host(self, task: Task) -> bool:
+        """Whether the array code hands every member to SciPy."""
+        return False
+
+    def has_fallback(self, task: Task, exported: bool = False) -> bool:
+        """Whether the members that are `unsettled` go to `fallback`, which uses the host."""
+        return False
+
+    def unsettled(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
+        raise NotImplementedError
+
+    def fallback(self, lib: Any, task: Task, arrays: Sequence[Any], old: Sequence[Array]) -> Arrays:
+        """For a flat batch: of each member's `old` results and the host's, the better."""
+        raise NotImplementedError
+
+    def forward(self, call: Call, changes: Arrays) -> Arrays:
+        """The changes of the first results, from those of the operands."""
+        return ()
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
+        """The gradient in each operand that needs one, from those in the first results."""
+        return [None] * len(needed)
+
+
+@cache
+def operation_named(name: str) -> Operation:
+    """An operation is imported when it is first used, which keeps `import riccatix` quick."""
+    module = import_module(f"{__package__}._ops.{OPERATIONS[name][0]}")
+    found: Operation = getattr(module, name.title().replace("_", ""))()
+    return found
+
+
+def with_gaps(places: Iterable[bool], given: Iterable[Item]) -> list[Any]:
+    """The given items in the places that are true, and None in the others."""
+    items = iter(given)
+    return [next(items) if is_present else None for is_present in places]
+
+
+def without_gaps(items: Iterable[Item | None]) -> list[Item]:
+    return [item for item in items if item is not None]
+
+
+def map_present(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return [item if item is None else function(item) for item in items]
+
+
+def describe(task: Task, places: Sequence[bool]) -> str:
+    """A task, and which of its operands are present, as they stand in a compiled program."""
+    return json.dumps([task, places])
+
+
+def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Arrays]:
+    (name, discrete, options, *rest), places = json.loads(description)
+    name = _NUMBERED[name] if isinstance(name, int) else name
+    rest = [tuple(item) if isinstance(item, list) else item for item in rest]
+    return Task(name, discrete, Options(*options), *rest), with_gaps(places, given)

@@ -1,0 +1,1 @@
+"""One file for each operation. `OPERATIONS` in `_constants.py` lists them."""

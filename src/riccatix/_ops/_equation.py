@@ -1,0 +1,100 @@
+"""What the operations on a Riccati or Lyapunov equation share."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, Backend
+from .._constants import (
+    DISCRETE,
+    GENERAL,
+    INACCURATE,
+    MARGINAL,
+    REFINE,
+    REVERSED,
+    SCALE,
+    STABLE,
+    TRIES_SCHUR,
+)
+from .._equation import MATRIX_NAMES, Equation, Outcome, Output, Point
+from .._numerics.matrix import choose
+from .._operation import Operation, Task, arguments, operation_named
+from .._typing import Array, Arrays, Shapes
+
+MATRICES = len(MATRIX_NAMES)
+# More than a GPU's warp, and not a whole number of them.
+EXAMPLE_MEMBERS = 35
+
+
+class OfEquation(Operation):
+    inputs = arguments(
+        "a(n,n) b(n,m) q(n,n) r(m,m) e(n,n) s(n,m) g(n,n) x(n,n) gain(m,n) error(1,1)"
+    )
+
+    def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
+        n, m = super().orders(task, shapes)
+        return n, m if equation_of(task, shapes).g is None else n
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        """The kernel knows stabilizing equations, and those that become one as they are read."""
+        options = task.options
+        if task.discrete and not options.stabilizing:
+            return None
+        return (
+            DISCRETE * task.discrete
+            | REFINE * options.refine
+            | SCALE * options.scale
+            | REVERSED * (not options.stabilizing)
+            | TRIES_SCHUR * (options.method != "doubling" and not options.stable)
+            | STABLE * options.stable
+            | GENERAL * options.general
+        )
+
+
+def equation_of(task: Task, arrays: Sequence[Any]) -> Equation:
+    return Equation(task.discrete, *arrays[:MATRICES])
+
+
+def point_in(arrays: Sequence[Any]) -> Point:
+    return Point(*arrays[MATRICES : MATRICES + len(Point._fields)])
+
+
+def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
+    """`all_ok` promises that every member is OK and has an error estimate."""
+    xp, status, error = lib.xp, outcome.status, lib.constant(outcome.error)
+    if lib is HOST:
+        all_ok = not (np.count_nonzero(status) or np.count_nonzero(error != error))
+    if not all_ok:
+        with lib.computing():
+            # A result whose estimate was blanked, as with refine=False, is at least this good.
+            bound = float(xp.finfo(error.dtype).eps) ** 0.5
+            error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
+            error = xp.where(status == MARGINAL, np.inf, error)
+    gain = outcome.gain if outcome.gain is not None and outcome.gain.shape[-2] else None
+    return Point(outcome.x, gain, lib.convert(error[..., None, None], lib.dtype_name(outcome.x)))
+
+
+def better_on_host(
+    lib: Backend, method: Callable[..., Sequence[Array]], arrays: Arrays, old: Sequence[Array]
+) -> Any:
+    """For a flat batch whose last result is the error: the old results, or else `method`'s."""
+    kinds = ["complex" if "complex" in lib.dtype_name(m) else "real" for m in old]
+    outputs = [Output(tuple(m.shape[1:]), kind) for m, kind in zip(old, kinds, strict=True)]
+    new = lib.on_host(lambda *given: method(given), arrays, outputs)
+    return choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
+
+
+def example(seed: int, diagonal: float, rows: int, columns: int) -> Any:
+    """A batch of matrices near that multiple of the identity."""
+    noise = np.random.default_rng(seed).uniform(-0.3, 0.3, (EXAMPLE_MEMBERS, rows, columns))
+    return diagonal * np.eye(rows, columns) + noise / max(rows, columns) ** 0.5
+
+
+def solved_examples(name: str) -> Iterator[tuple[Task, Arrays]]:
+    """The examples of the solve, each with its `Point`, as tasks of that operation."""
+    solve = operation_named("solve")
+    for task, arrays in solve.examples():
+        with HOST.computing():
+            found: Any = solve.array_code(HOST, task, arrays)
+        yield task._replace(name=name), (*arrays, *point_of(HOST, found))

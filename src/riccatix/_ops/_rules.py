@@ -1,0 +1,113 @@
+"""The two ways in which an operation gets its derivatives, in either mode and to any order."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
+
+from .._backends import Backend
+from .._equation import Output, common_batch
+from .._operation import Argument, Call, Operation, Task, without_gaps
+from .._routes import launch
+from .._typing import Array, Arrays, Shapes
+
+
+class Formula(Operation):
+    """Its array code is a plain formula, which JAX and PyTorch differentiate themselves."""
+
+    def forward(self, call: Call, changes: Arrays) -> Any:
+        return call.lib.jvp(partial(self._formula, call), call.arrays, changes, call.results)
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Any:
+        return call.lib.vjp(partial(self._formula, call), call.arrays, cotangents)
+
+    def _formula(self, call: Call, *arrays: Array) -> Arrays:
+        batch = common_batch(m.shape for m in without_gaps(arrays))
+        return self.array_code(call.lib, call.task, call.lib.broadcast_members(arrays, batch))
+
+
+class Differentiable(Operation):
+    """Another operation, a `Derivative`, computes its derivatives."""
+
+    def of_order_zero(self, call: Call) -> Call:
+        """The call as that of the derivative, with no changes yet."""
+        raise NotImplementedError
+
+    def forward(self, call: Call, changes: Arrays) -> Arrays:
+        call = self.of_order_zero(call)
+        return call.task.operation.forward(call, changes)
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
+        call = self.of_order_zero(call)
+        return call.task.operation.backward(call, cotangents, needed)[: len(needed)]
+
+
+class Derivative(Operation):
+    """A derivative of any order. Its `inputs` are the `data`, and what counts as constant.
+
+    After those come as many changes of the data as its order, except that the adjoint has the
+    gradients in the `outputs` first. It is linear in each change, and symmetric in them. So its own
+    derivative is the same operation, with one change replaced or one more added.
+    """
+
+    data: tuple[Argument, ...]
+
+    @property
+    def linear_from(self) -> int:  # type: ignore[override]
+        return len(self.inputs)
+
+    def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
+        found = super().results(task, shapes)
+        if not task.is_adjoint:
+            return found
+        pairs = zip(task.needs_gradient, shapes, strict=False)
+        gradients = [Output(tuple(s[-2:])) if needed and s else None for needed, s in pairs]
+        return [*gradients, *found[len(found) - self.diagnostics :]]
+
+    def changes(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
+        """From one item for each operand, those of each change."""
+        rest, size = items[len(self.inputs) :], len(self.data)
+        first = (len(self.outputs) - self.diagnostics) * task.is_adjoint
+        later = [rest[i : i + size] for i in range(first, len(rest), size)]
+        return [rest[:first], *later] if first else later
+
+    def forward(self, call: Call, changes: Arrays) -> Arrays:
+        old = self.changes(call.task, call.arrays)
+        terms = [
+            self._along(call, [*old[:i], change, *old[i + 1 :]], call.task.needs_gradient)
+            for i, change in enumerate(self._with_data(call.task, changes))
+            if without_gaps(change)
+        ]
+        if len(terms) == 1:
+            return terms[0]
+        # PyTorch's forward mode would not see plain arithmetic here.
+        add = partial(call.lib.at_full_precision, partial(_sum))
+        return [None if m[0] is None else add(m)[0] for m in zip(*terms, strict=True)]
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
+        task, old = call.task, self.changes(call.task, call.arrays)
+
+        def gradient(i: int, needs: Sequence[bool]) -> Arrays:
+            """The gradient in a change is the derivative with the outer gradient in its place."""
+            if not any(needs):
+                return [None] * len(needs)
+            others = [*old[:i], *old[i + 1 :]]
+            if not task.is_adjoint:
+                return self._along(call, [cotangents, *others], needs)
+            found = self._along(call, [*others, cotangents], needs if i else ())
+            return [m if is_needed else None for m, is_needed in zip(found, needs, strict=True)]
+
+        *in_changes, in_data = (gradient(*p) for p in enumerate(self._with_data(task, needed)))
+        return [*in_data, *[None] * (len(self.inputs) - len(self.data)), *chain(*in_changes)]
+
+    def _with_data(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
+        return [*self.changes(task, items), items[: len(self.data)]]
+
+    def _along(self, call: Call, changes: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
+        arrays = (*call.arrays[: len(self.inputs)], *chain(*changes))
+        found = launch(call.lib, call.task._replace(needs_gradient=(*needs,)), arrays)
+        return found[: len(found) - self.diagnostics]
+
+
+def _sum(_: Backend, first: Array, *others: Array) -> Sequence[Array]:
+    return [sum(others, first)]

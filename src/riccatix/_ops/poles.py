@@ -1,0 +1,85 @@
+"""The poles of a solution, and the recheck of one that the caller may have written to."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from .._backends import HOST, Backend
+from .._backends.dtypes import is_complex, is_single
+from .._numerics.gate import still_solves
+from .._numerics.pole_derivative import as_parts, from_parts
+from .._numerics.poles import find_poles, pole_tolerance
+from .._operation import Call, Kernel, Task, arguments
+from .._qz.pencil_poles import pencil_poles
+from .._typing import Array, Arrays, Shapes, present
+from ._equation import MATRICES, OfEquation, better_on_host, equation_of, point_in, solved_examples
+from ._rules import Differentiable
+
+
+class Poles(Differentiable, OfEquation):
+    """Their derivatives hold the real and the imaginary parts as two columns."""
+
+    outputs = arguments("poles(n):complex error():real")
+    diagnostics = 1
+    kernel = Kernel((26, 22, 8))
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        # The real form of a complex loop cannot tell its poles from their conjugates.
+        return None if is_complex(dtype) else super().flags(task, shapes, dtype)
+
+    def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
+        return find_poles(lib, equation_of(task, arrays), point_in(arrays))
+
+    def has_fallback(self, task: Task, exported: bool = False) -> bool:
+        # Exported code cannot call back, and the poles have no `method` with which to say so.
+        return task.options.method != "doubling" and not exported
+
+    def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
+        return results[-1] > pole_tolerance(lib.dtype_name(results[-1]))
+
+    def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Any:
+        return better_on_host(lib, partial(_by_pencil, task), arrays, old)
+
+    def of_order_zero(self, call: Call) -> Call:
+        lib, task = call.lib, call.task._replace(name="derivative", of_poles=True)
+        parts = _as_parts(call, lib.constant(call.results[0]))
+        error = lib.constant(point_in(call.arrays).error)
+        return Call(lib, task, (*call.arrays[:MATRICES], parts, None, error))
+
+    def forward(self, call: Call, changes: Arrays) -> Any:
+        found = super().forward(call, changes)[:1]
+        return found and call.lib.at_full_precision(partial(_from_parts), found)
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
+        return super().backward(call, (_as_parts(call, present(cotangents[0])), None), needed)
+
+    def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        return solved_examples("poles")
+
+
+class Recheck(OfEquation):
+    outputs = arguments("solves():bool")
+    diagnostics = 1
+    kernel = Kernel((12, 6, 3), effort=1 / 8)
+
+    def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
+        return [still_solves(lib, equation_of(task, arrays), point_in(arrays))]
+
+    def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        return solved_examples("recheck")
+
+
+def _by_pencil(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
+    poles, error = pencil_poles(equation_of(task, arrays), task.options.stabilizing)
+    if is_single(HOST.dtype_name(arrays[0])):
+        return poles.astype("complex64"), error.astype("float32")
+    return poles, error
+
+
+def _as_parts(call: Call, poles: Array) -> Array:
+    with call.lib.computing():
+        return as_parts(call.lib, poles, call.lib.dtype_name(call.arrays[0]))
+
+
+def _from_parts(lib: Backend, parts: Array) -> Sequence[Array]:
+    return [from_parts(lib, parts)]

@@ -1,0 +1,87 @@
+"""The solve of a Riccati equation. A Lyapunov equation is one without inputs."""
+
+from collections.abc import Iterator, Sequence
+
+from .._backends import HOST, Backend
+from .._constants import HAS_MANY_INPUTS, NOT_FINITE, ONLY_SCHUR
+from .._equation import Equation, Outcome
+from .._numerics.solve import better, in_double, is_unsettled, solve_by_doubling, without_gain
+from .._operation import Call, Kernel, Task, arguments, map_present, without_gaps
+from .._qz.bartels_stewart import solve_by_schur
+from .._qz.last_resorts import solve_by_qz
+from .._typing import Array, Arrays, Shapes
+from ._equation import MATRICES, OfEquation, equation_of, example, point_of
+from ._rules import Differentiable
+
+# From so many inputs, if they are over twice the states, the kernel first tries G = B R^-1 B'.
+FEWEST_OF_MANY_INPUTS = 12
+
+
+class Solve(Differentiable, OfEquation):
+    """On the kernel, a solve that is given an X starts from it, as E'XE."""
+
+    outputs = arguments("x(n,n) gain(m,n) status():int residual():real error():real used_qz():bool")
+    diagnostics = 4
+    # X and K must agree to digits that need refinement.
+    kernel = Kernel((26, 20, 11), tolerance=2.3e-16)
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        flags, given = super().flags(task, shapes, dtype), equation_of(task, shapes)
+        if flags is None:
+            return None
+        if self.runs_on_host(task):
+            return flags | ONLY_SCHUR if given.is_linear and not task.options.stable else None
+        n, m = (size * (1 + ("complex" in dtype)) for size in self.orders(task, shapes))
+        suits = given.s is None and len(shapes) == MATRICES
+        return flags | HAS_MANY_INPUTS * (suits and m >= FEWEST_OF_MANY_INPUTS and m > 2 * n)
+
+    def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Outcome:
+        if self.runs_on_host(task):
+            return self._by_schur(lib, task, arrays)
+        return solve_by_doubling(lib, equation_of(task, arrays), task.options)
+
+    def runs_on_host(self, task: Task) -> bool:
+        return task.options.method == "qz"
+
+    def has_fallback(self, task: Task, exported: bool = False) -> bool:
+        return task.options.method != "doubling"
+
+    def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
+        return is_unsettled(lib, Outcome(*results), task.options)
+
+    def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Outcome:
+        return better(lib, Outcome(*old), self._by_schur(lib, task, arrays))
+
+    def _by_schur(self, lib: Backend, task: Task, arrays: Arrays) -> Outcome:
+        """A flat batch on the host, in double precision and with one transfer each way."""
+
+        def solve(*matrices: Array) -> Outcome:
+            equation = equation_of(task, matrices)
+            solver = solve_by_schur if equation.is_linear else solve_by_qz
+            found = in_double(HOST, solver, equation, task.options)
+            found = found._replace(used_qz=found.status != NOT_FINITE)
+            return without_gain(found) if equation.is_linear else found
+
+        outputs = self.results(task, [m if m is None else m.shape for m in arrays])
+        return Outcome(*lib.on_host(solve, arrays, without_gaps(outputs)))
+
+    def of_order_zero(self, call: Call) -> Call:
+        point = point_of(call.lib, Outcome(*call.results), call.all_ok)
+        arrays = (*call.arrays, *map_present(call.lib.constant, point))
+        return Call(call.lib, call.task._replace(name="derivative"), arrays)
+
+    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
+        # Without B, the gain has no rows.
+        if equation_of(call.task, call.arrays).b is None:
+            cotangents = cotangents[0], None
+        if not without_gaps(cotangents):
+            return [None] * len(needed)
+        return super().backward(call, cotangents, needed)
+
+    def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        n, m = 4, 2
+        q, r = example(0, 1, n, n), example(1, 1, m, m)
+        b, e, s = example(2, 1, n, m), example(3, 1, n, n), example(4, 0, n, m)
+        for discrete, pole in ((False, -0.5), (True, 0.5)):
+            equation = Equation(discrete, example(5, pole, n, n), b, q @ q.mT, r @ r.mT, e, s)
+            yield Task("solve", discrete), equation.matrices
