@@ -16,6 +16,8 @@ class Head(NamedTuple):
     flags: int
     #: The number of batch axes.
     rank: int
+    #: The number of core axes of each operand, in two bits each.
+    cores: int
     #: The states and inputs of the real equation that the kernel sees.
     n: int
     m: int
@@ -33,11 +35,16 @@ OPERATIONS = {
     "poles": ("poles", "extended"),
     "recheck": ("poles", "double"),
     "derivative": ("derivative", "extended"),
+    "sampling": ("sampling", None),
+    "sg02cw": ("sg02cw", None),
+    "sg02ad": ("sg02ad", None),
 }
 #: The values of `riccatix.Status`, as plain integers: some libraries reject an IntEnum as a scalar.
 OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = range(7)
 # CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
 MAX_RANK = 16
+# The most core axes of an operand: time, rows and columns.
+MAX_CORE = 3
 # The most operands and results that a job of the kernel has.
 SLOT_COUNT = 17
 MAX_RESULTS = 8

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from ._typing import Array, Shape, present
@@ -15,6 +16,8 @@ SCALABLE = frozenset(("q", "r", "e", "g", "noise", "dt"))
 WEIGHTS = ("q", "r", "g")
 #: These have a column for each input.
 TALL = frozenset("bs")
+#: How many axes of each array belong to one member, where all are matrices.
+MATRIX_CORES: Iterable[int] = repeat(2)
 
 
 @dataclass(slots=True)
@@ -170,12 +173,12 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def common_batch(shapes: Iterable[Shape]) -> Shape:
-    """The shape to which the leading axes of matrices of these shapes broadcast."""
+def common_batch(shapes: Iterable[Shape | None], cores: Iterable[int] = MATRIX_CORES) -> Shape:
+    """The shape to which the axes before the core axes broadcast."""
     # By hand, since the sizes may be a compiler's symbols.
     batch: list[int] = []
-    for shape in shapes:
-        leading = shape[:-2]
+    for shape, core in zip(shapes, cores, strict=False):
+        leading = shape[: len(shape) - core] if shape else ()
         batch[:0] = [1] * (len(leading) - len(batch))
         for axis, size in enumerate(leading, len(batch) - len(leading)):
             if batch[axis] == 1:

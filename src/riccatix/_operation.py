@@ -27,6 +27,8 @@ class Task(NamedTuple):
     needs_gradient: tuple[bool, ...] = ()
     #: For a derivative, whether it is that of the poles, in place of X and K.
     of_poles: bool = False
+    #: The settings that only this operation has.
+    modes: tuple[Any, ...] = ()
 
     @property
     def operation(self) -> Operation:
@@ -85,6 +87,10 @@ class Operation:
     #: It is linear in the operands from this one on.
     linear_from: int | None = None
 
+    def cores(self, task: Task) -> Iterable[int]:
+        """How many core axes each operand has."""
+        return (len(argument.core) for argument in self.inputs)
+
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
         """The size of each core axis, from the first operand that has it."""
         found = {"m": 0}
@@ -118,7 +124,7 @@ class Operation:
         return False
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
-        """Whether the members that are `unsettled` go to `fallback`, which uses the host."""
+        """Whether `unsettled` members go to `fallback`, on the host, which takes matrices only."""
         return False
 
     def unsettled(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
@@ -141,7 +147,7 @@ class Operation:
 def operation_named(name: str) -> Operation:
     """An operation is imported when it is first used, which keeps `import riccatix` quick."""
     module = import_module(f"{__package__}._ops.{OPERATIONS[name][0]}")
-    found: Operation = getattr(module, name.title().replace("_", ""))()
+    found: Operation = getattr(module, "".join(map(str.capitalize, name.split("_"))))()
     return found
 
 
@@ -157,6 +163,10 @@ def without_gaps(items: Iterable[Item | None]) -> list[Item]:
 
 def map_present(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return [item if item is None else function(item) for item in items]
+
+
+def shapes_of(arrays: Arrays) -> Shapes:
+    return [m if m is None else m.shape for m in arrays]
 
 
 def describe(task: Task, places: Sequence[bool]) -> str:

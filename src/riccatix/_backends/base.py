@@ -1,14 +1,14 @@
 """What the array API standard lacks, for any library that computes eagerly."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._equation import Output
+from .._equation import MATRIX_CORES, Output
 from .._typing import Array, Arrays, DType, Namespace, Shape
 from .dtypes import ResultTypes, is_complex, result_dtype_name
 from .loop import State, iterate_shrinking
@@ -158,15 +158,18 @@ class Backend:
     def map_blocks(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Arrays,
+        arrays: Arrays,
+        cores: Sequence[int],
         outputs: Sequence[Output],
     ) -> list[Array]:
         """For a lazy library: `function(backend, *blocks)` on each block, once it is asked for."""
         raise NotImplementedError
 
-    def broadcast_members(self, matrices: Arrays, batch: Shape) -> list[Any]:
-        spread = self.xp.broadcast_to
-        return [m if m is None else spread(m, (*batch, *m.shape[-2:])) for m in matrices]
+    def broadcast_members(
+        self, arrays: Arrays, batch: Shape, cores: Iterable[int] = MATRIX_CORES
+    ) -> list[Any]:
+        spread, pairs = self.xp.broadcast_to, zip(arrays, cores, strict=False)
+        return [m if m is None else spread(m, (*batch, *m.shape[m.ndim - c :])) for m, c in pairs]
 
     def chunk_entries(self, itemsize: int) -> int:
         """How many entries one matrix of a chunk should hold, over all its members."""
@@ -217,14 +220,13 @@ class Backend:
         values, vectors = np.linalg.eig(self.to_host(matrix))
         return self.from_host(values.astype(dtype)), self.from_host(vectors.astype(dtype))
 
-    def take_members(self, matrix: Array, batch: Shape, members: Array) -> Array:
-        """Some members, by their flat index, of a matrix that broadcasts to `batch`."""
-        xp = self.xp
-        own, core = matrix.shape[:-2], matrix.shape[-2:]
+    def take_members(self, array: Array, batch: Shape, members: Array, core: int = 2) -> Array:
+        """Some members, by their flat index, of an array that broadcasts to `batch`."""
+        xp, own = self.xp, array.shape[: array.ndim - core]
         flat = xp.zeros_like(members)
         for index, size in zip(unravel(members, batch, own), own, strict=True):
             flat = flat * size + index
-        return xp.take(xp.reshape(matrix, (math.prod(own), *core)), flat, axis=0)
+        return xp.take(xp.reshape(array, (math.prod(own), *array.shape[len(own) :])), flat, axis=0)
 
     def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
         """One of them, as a NumPy batch of one."""

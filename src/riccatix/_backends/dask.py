@@ -66,20 +66,26 @@ class DaskBackend(Backend):
     def map_blocks(
         self,
         function: Callable[..., Sequence[Array]],
-        matrices: Arrays,
+        arrays: Arrays,
+        cores: Sequence[int],
         outputs: Sequence[Output],
     ) -> list[Array]:
-        given = [m.rechunk({m.ndim - 2: -1, m.ndim - 1: -1}) for m in matrices if m is not None]
-        # Every matrix axis has a name of its own, since the sizes have been checked.
+        own = [
+            (m, range(m.ndim - c, m.ndim))
+            for m, c in zip(arrays, cores, strict=True)
+            if m is not None
+        ]
+        given = [m.rechunk(dict.fromkeys(core, -1)) for m, core in own]
+        # Every core axis has a name of its own, since the sizes have been checked.
         axes = [[f"o{i}_{j}" for j in range(len(o.shape))] for i, o in enumerate(outputs)]
-        inputs = ",".join(f"(r{i},c{i})" for i in range(len(given)))
+        inputs = ",".join(f"({','.join(f'i{i}_{j}' for j in c)})" for i, (_, c) in enumerate(own))
         results = ",".join(f"({','.join(names)})" for names in axes)
         pairs = zip(axes, outputs, strict=True)
         sizes = {name: n for names, o in pairs for name, n in zip(names, o.shape, strict=True)}
         like = next((m for m in given if not isinstance(m._meta, np.ndarray)), given[0])
         dtypes = (result_dtype_name(kind, like.dtype.name) for _, kind in outputs)
         metas = tuple(da.utils.meta_from_array(like, dtype=dtype) for dtype in dtypes)
-        present = tuple(m is not None for m in matrices)
+        present = tuple(m is not None for m in arrays)
         # Dask warns when a grid has many more chunks than its arguments, which is the point here.
         with warnings.catch_warnings(action="ignore", category=da.PerformanceWarning):
             found = da.apply_gufunc(

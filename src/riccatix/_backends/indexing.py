@@ -17,10 +17,10 @@ class IndexingBackend(Backend):
         integer, mask = exponent_mask(self.dtype_name(positive))
         return (positive.view(self.dtype(integer)) & mask).view(positive.dtype)
 
-    def take_members(self, matrix: Array, batch: Shape, members: Array) -> Array:
-        if matrix.ndim == 2:
-            return self.xp.broadcast_to(matrix, (members.shape[0], *matrix.shape))
-        return matrix[tuple(unravel(members, batch, matrix.shape[:-2]))]
+    def take_members(self, array: Array, batch: Shape, members: Array, core: int = 2) -> Array:
+        if array.ndim == core:
+            return self.xp.broadcast_to(array, (members.shape[0], *array.shape))
+        return array[tuple(unravel(members, batch, array.shape[: array.ndim - core]))]
 
     def put_members(self, target: Array, members: Array, values: Array) -> None:
         target[members] = values

@@ -1,18 +1,15 @@
 """From the arguments of `discretize` to its fields."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-from .._backends import Backend, backend_of
-from .._equation import Output
+from .._backends import backend_of
 from .._input.conversion import as_array
 from .._input.problem import read_matrices
 from .._input.symmetry import asymmetric_weights
-from .._numerics.sampling import sample
-from .._operation import with_gaps
+from .._operation import Task
 from .._result.solution import Discretized, register_pytrees
-from .._routes.mapping import map_members
+from .._routes import launch
 from .._typing import Array
 from .arguments import warn_of_asymmetry
 
@@ -28,26 +25,9 @@ def discretize(values: Sequence[Any]) -> Discretized:
     for name in asymmetric_weights({name: given[name] for name in ("q", "r", "noise")}, True):
         warn_of_asymmetry(name)
 
-    has_b, has_q, has_noise = (given[name] is not None for name in ("b", "q", "noise"))
-    n, m = arrays[0].shape[-1], arrays[1].shape[-1] if has_b else 0
-    places = True, has_b, has_q, has_q and has_b, has_q and has_b, has_noise
-    shapes = (n, n), (n, m), (n, n), (m, m), (n, m), (n, n)
-    outputs = tuple(Output(shape) for shape, wanted in zip(shapes, places, strict=True) if wanted)
-    return Discretized(*with_gaps(places, _sampled(lib, arrays, outputs)))
-
-
-def _sampled(lib: Backend, arrays: Sequence[Array], outputs: Sequence[Output]) -> Sequence[Array]:
-    if lib.name == "JAX" and lib.widest_float == "float32":
-        from .._backends.jax.double import with_x64
-
-        # Single precision would lose a digit for each decade of |A dt|.
-        found: Sequence[Array] = with_x64(_sample_in_jax, outputs, arrays)
-        return found
-    return map_members(lib, partial(sample), arrays, outputs)
-
-
-def _sample_in_jax(*arrays: Array) -> Sequence[Array]:
-    return map_members(backend_of(arrays[0]), partial(sample), arrays, ())
+    a, b, q, r, s, noise, dt = arrays
+    a, b, q, r, noise, s = launch(lib, Task("sampling"), (a, b, q, r, noise, s, dt[..., 0, 0]))
+    return Discretized(a, b, q, r, s, noise)
 
 
 def _check_combination(given: dict[str, Any]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._constants import MAX_RANK, MAX_RESULTS, SLOT_COUNT, Head
+from .._constants import MAX_CORE, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Head
 from .._typing import Array, Arrays, present
 from .headers import generated
 from .jobs import Job
@@ -17,7 +17,7 @@ ENTRY = "riccatix_run"
 OPTIONS = ("--std=c++17", "--fmad=false")
 
 _OPERAND = np.dtype(
-    [("data", "u8"), ("shape", "i8", 2), ("strides", "i8", 2), ("batch_strides", "i8", MAX_RANK)]
+    [("data", "u8"), ("core", "i8", (2, MAX_CORE)), ("batch_strides", "i8", MAX_RANK)]
 )
 _JOB = np.dtype(
     [
@@ -62,11 +62,11 @@ def pack_job(job: Job, arrays: Arrays, results: Sequence[Array]) -> Array:
     fields["shape"][:rank] = job.batch
     for place, result in enumerate(job.in_places(results)):
         fields["results"][place] = result.data.ptr if result is not None and result.size else 0
-    for operand, matrix in zip(fields["operands"], arrays, strict=False):
-        if matrix is None:
+    for operand, array, core in zip(fields["operands"], arrays, job.cores, strict=False):
+        if array is None:
             continue
-        operand["data"] = matrix.data.ptr
-        operand["shape"], operand["strides"] = matrix.shape[-2:], matrix.strides[-2:]
-        steps = np.where(np.equal(matrix.shape[:-2], 1), 0, matrix.strides[:-2])
-        operand["batch_strides"][rank - len(steps) : rank] = steps
+        leading, axes = array.ndim - core, np.array([array.shape, array.strides])
+        operand["data"], operand["core"] = array.data.ptr, 1
+        operand["core"][:, MAX_CORE - core :] = axes[:, leading:]
+        operand["batch_strides"][rank - leading : rank] = (axes[1] * (axes[0] > 1))[:leading]
     return packed

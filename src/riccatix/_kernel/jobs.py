@@ -6,6 +6,7 @@ A launcher passes the operands as they are. The kernel reads the sizes from thei
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from .._backends.dtypes import ResultTypes, is_complex, is_single, result_types
 from .._constants import (
@@ -20,7 +21,7 @@ from .._constants import (
     Head,
 )
 from .._equation import Output, common_batch, remembered
-from .._operation import Kernel, Task, with_gaps, without_gaps
+from .._operation import Kernel, Task, shapes_of, with_gaps, without_gaps
 from .._typing import Array, Arrays, Shape
 
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
@@ -42,6 +43,8 @@ class Job:
     #: The states and inputs of the real equation that the kernel sees.
     states: int
     inputs: int
+    #: How many core axes each operand has.
+    cores: tuple[int, ...]
     outputs: tuple[Output, ...]
     #: Which of the kernel's results are among the outputs.
     places: tuple[bool, ...]
@@ -64,14 +67,15 @@ class Job:
 
 
 def job_of(task: Task, dtype: str, arrays: Arrays) -> Job:
-    found: Job = _job(task, dtype, *[m if m is None else m.shape for m in arrays])
+    found: Job = _job(task, dtype, *shapes_of(arrays))
     return found
 
 
 @remembered
 def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
-    operation, batch = task.operation, common_batch(without_gaps(shapes))
-    results = operation.results(task, shapes)
+    operation = task.operation
+    cores = tuple(islice(operation.cores(task), len(shapes)))
+    batch, results = common_batch(shapes, cores), operation.results(task, shapes)
     outputs, places = tuple(without_gaps(results)), tuple(m is not None for m in results)
     # The kernel makes a complex matrix a real one of twice the order.
     n, m = (order * (1 + is_complex(dtype)) for order in operation.orders(task, shapes))
@@ -80,11 +84,11 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     fits = len(shapes) <= SLOT_COUNT and len(batch) <= MAX_RANK and isinstance(n + m, int)
     if fits and operation.kernel and (flags := operation.flags(task, shapes, dtype)) is not None:
         flags |= SINGLE * is_single(dtype) | COMPLEX * is_complex(dtype)
-        kind = [*OPERATIONS].index(task.name)
-        head = Head(kind, flags, len(batch), n, m, *_needs(operation.kernel, n, m))
+        kind, packed = [*OPERATIONS].index(task.name), sum(c << 2 * i for i, c in enumerate(cores))
+        head = Head(kind, flags, len(batch), packed, n, m, *_needs(operation.kernel, n, m))
         is_small = isinstance(size, int) and size * head.cost <= MAX_SMALL_WORK
     types, is_small = result_types(outputs, batch, dtype), is_small and not task.options.progress
-    return Job(task, dtype, batch, size, n, m, outputs, places, head, types, is_small)
+    return Job(task, dtype, batch, size, n, m, cores, outputs, places, head, types, is_small)
 
 
 def _needs(kernel: Kernel, n: int, m: int) -> tuple[int, int, int]:

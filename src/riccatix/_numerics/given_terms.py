@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._backends import Backend
 from .._equation import Equation
+from .._operation import with_gaps
 from .._typing import Array
 from .matrix import adjoint, norm
 from .residual import carried, closed_loop, linear_part, linear_terms, reported_terms
@@ -21,9 +22,13 @@ class Request(NamedTuple):
     loop: bool
     norms: bool
 
+    @property
+    def asked(self) -> tuple[bool, ...]:
+        return self.residual, self.loop, self.norms
+
 
 def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[Array]:
-    """Those of the residual, the closed loop and the norms that are asked for."""
+    """The residual, the closed loop and the norms, or None for what is not asked."""
     a, e, g, x, f, k, y, q = matrices
     if request.transposed:
         a, e, y = (m if m is None else adjoint(lib, m) for m in (a, e, y))
@@ -70,4 +75,4 @@ def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[A
     if request.norms:
         terms = reported_terms(equation, linear, quadratic)
         results.append(lib.xp.stack([norm(lib, term) for term in terms], axis=-1))
-    return results
+    return with_gaps(request.asked, results)

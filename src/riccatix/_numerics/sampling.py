@@ -13,6 +13,7 @@ from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
 from .._equation import Equation
+from .._operation import map_present
 from .._typing import Array, present
 from .matrix import (
     adjoint,
@@ -40,17 +41,18 @@ NEAR_ONE = 0.5
 
 
 def sample(lib: Backend, *given: Any) -> Sequence[Array]:
-    """From a, b, q, r, s, noise and dt of one batch shape, the fields that are not None."""
+    """From a, b, q, r, noise, s and dt of one batch shape, the first six as they are sampled."""
+    given = (*given[:-1], per_member(given[-1]))
     xp, dtype = lib.xp, lib.dtype_name(given[0])
     if is_single(dtype) and lib.widest_float == "float64":
         given = widened(lib, given)
     period = xp.real(lib.constant(given[-1]))[..., 0, 0]
     steps = xp.log2(norm(lib, lib.constant(given[0])) * period / MAX_STEP + 0.5**MAX_DOUBLINGS)
-    has_integrals = given[2] is not None or given[5] is not None
+    has_integrals = given[2] is not None or given[4] is not None
     counts = xp.where(steps > 0, xp.ceil(steps), 0.0) + MORE_DOUBLINGS * has_integrals
     usable = is_finite(lib, *given) & (period >= 0) & (steps <= MAX_DOUBLINGS - MORE_DOUBLINGS)
     # NaN in one member would reach the gradient of any parameter that the batch shares.
-    a, b, q, r, s, noise, dt = tree_map(partial(masked, lib, usable), given)
+    a, b, q, r, noise, s, dt = tree_map(partial(masked, lib, usable), given)
     counts = xp.astype(xp.where(usable, counts, 0.0), xp.int32)
     h = dt * per_member(0.5 ** xp.astype(counts, period.dtype))
 
@@ -66,12 +68,11 @@ def sample(lib: Backend, *given: Any) -> Sequence[Array]:
     top, offsets, cost, noise = lib.repeat(partial(_doubled, lib), start, counts, MAX_DOUBLINGS)
 
     top = _with_offsets(lib, top, offsets)
-    fields = [top[..., :n]] if b is None else [top[..., :n], top[..., n:]]
-    if cost is not None:
-        cost = hermitian_part(lib, cost)
-        fields += [cost] if b is None else [cost[..., :n, :n], cost[..., n:, n:], cost[..., :n, n:]]
-    fields += [] if noise is None else [hermitian_part(lib, noise)]
-    return [lib.convert(masked(lib, usable, field, xp.nan), dtype) for field in fields]
+    cost, noise = tree_map(partial(hermitian_part, lib), (cost, noise))
+    r, s = (None, None) if cost is None or b is None else (cost[..., n:, n:], cost[..., :n, n:])
+    b, q = None if b is None else top[..., n:], None if cost is None else cost[..., :n, :n]
+    fields = top[..., :n], b, q, r, noise, s
+    return map_present(lambda m: lib.convert(masked(lib, usable, m, xp.nan), dtype), fields)
 
 
 def _weights(lib: Backend, given: Equation) -> Array:

@@ -1,13 +1,13 @@
 """The two ways in which an operation gets its derivatives, in either mode and to any order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, cycle
 from typing import Any
 
 from .._backends import Backend
 from .._equation import Output, common_batch
-from .._operation import Argument, Call, Operation, Task, without_gaps
+from .._operation import Argument, Call, Operation, Task, shapes_of, without_gaps
 from .._routes import launch
 from .._typing import Array, Arrays, Shapes
 
@@ -22,8 +22,9 @@ class Formula(Operation):
         return call.lib.vjp(partial(self._formula, call), call.arrays, cotangents)
 
     def _formula(self, call: Call, *arrays: Array) -> Arrays:
-        batch = common_batch(m.shape for m in without_gaps(arrays))
-        return self.array_code(call.lib, call.task, call.lib.broadcast_members(arrays, batch))
+        lib, cores = call.lib, [*self.cores(call.task)]
+        batch = common_batch(shapes_of(arrays), cores)
+        return self.array_code(lib, call.task, lib.broadcast_members(arrays, batch, cores))
 
 
 class Differentiable(Operation):
@@ -56,12 +57,20 @@ class Derivative(Operation):
     def linear_from(self) -> int:  # type: ignore[override]
         return len(self.inputs)
 
+    def cores(self, task: Task) -> Iterable[int]:
+        outer = self.outputs[: len(self.outputs) - self.diagnostics] * task.is_adjoint
+        return (len(argument.core) for argument in chain(self.inputs, outer, cycle(self.data)))
+
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
         found = super().results(task, shapes)
         if not task.is_adjoint:
             return found
-        pairs = zip(task.needs_gradient, shapes, strict=False)
-        gradients = [Output(tuple(s[-2:])) if needed and s else None for needed, s in pairs]
+        gradients = [
+            Output(tuple(shape[len(shape) - core :])) if needed and shape is not None else None
+            for needed, shape, core in zip(
+                task.needs_gradient, shapes, self.cores(task), strict=False
+            )
+        ]
         return [*gradients, *found[len(found) - self.diagnostics :]]
 
     def changes(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:

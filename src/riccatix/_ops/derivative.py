@@ -74,7 +74,7 @@ class Derivative(_rules.Derivative, OfEquation):
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in solved_examples("derivative"):
-            yield task, (*arrays, *Matrices(*arrays[:2]))
+            yield task, (*arrays, *Matrices(a=arrays[2], b=arrays[1]))
             needed = tuple(m is not None for m in arrays[:MATRICES])
             yield task._replace(needs_gradient=needed), (*arrays, *point_in(arrays)[:2])
 

@@ -6,7 +6,7 @@ from .._backends import HOST, Backend
 from .._constants import HAS_MANY_INPUTS, NOT_FINITE, ONLY_SCHUR
 from .._equation import Equation, Outcome
 from .._numerics.solve import better, in_double, is_unsettled, solve_by_doubling, without_gain
-from .._operation import Call, Kernel, Task, arguments, map_present, without_gaps
+from .._operation import Call, Kernel, Task, arguments, map_present, shapes_of, without_gaps
 from .._qz.bartels_stewart import solve_by_schur
 from .._qz.last_resorts import solve_by_qz
 from .._typing import Array, Arrays, Shapes
@@ -62,7 +62,7 @@ class Solve(Differentiable, OfEquation):
             found = found._replace(used_qz=found.status != NOT_FINITE)
             return without_gain(found) if equation.is_linear else found
 
-        outputs = self.results(task, [m if m is None else m.shape for m in arrays])
+        outputs = self.results(task, shapes_of(arrays))
         return Outcome(*lib.on_host(solve, arrays, without_gaps(outputs)))
 
     def of_order_zero(self, call: Call) -> Call:

@@ -29,7 +29,7 @@ def launch_job(lib: Backend, job: Job, arrays: Sequence[Any]) -> tuple[Sequence[
         # The scheduler's own threads fill the cores, and it has its own progress bars.
         options = job.task.options._replace(workers=job.task.options.workers or 1, progress=False)
         on_block = partial(_launch_block, job.task._replace(options=options))
-        results, summary = lib.map_blocks(on_block, arrays, job.outputs), UNKNOWN
+        results, summary = lib.map_blocks(on_block, arrays, job.cores, job.outputs), UNKNOWN
     elif lib.records_derivatives:
         results, summary = _differentiable_route(lib.name).run(job.task, arrays)
     else:

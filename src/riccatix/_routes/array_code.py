@@ -17,11 +17,11 @@ def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advan
     on_host = task.operation.runs_on_host(task)
 
     def work(chunk: slice) -> None:
-        found = task.operation.array_code(lib, task, gather(lib, arrays, job.batch, chunk))
+        found = task.operation.array_code(lib, task, gather(lib, job, arrays, chunk))
         for result, part in zip(flat, without_gaps(found), strict=True):
             result[chunk, ...] = part
 
-    for_each_chunk(lib, work, job.size, arrays, task.options.workers, advance, slow=on_host)
+    for_each_chunk(lib, work, job.size, job, arrays, advance, slow=on_host)
     return UNKNOWN & ~SOME_UNSETTLED if on_host else UNKNOWN
 
 
@@ -37,10 +37,10 @@ def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array]) -> 
     def work(chunk: slice) -> None:
         indices = unsettled[chunk]
         old = [xp.take(result, indices, axis=0) for result in flat]
-        new = task.operation.fallback(lib, task, gather(lib, arrays, job.batch, indices), old)
+        new = task.operation.fallback(lib, task, gather(lib, job, arrays, indices), old)
         for result, part in zip(flat, without_gaps(new), strict=True):
             lib.put_members(result, indices, part)
 
     if count := unsettled.shape[0]:
         with progress_bar(task.options.progress, count, "riccatix, QZ") as advance:
-            for_each_chunk(lib, work, count, arrays, task.options.workers, advance, slow=True)
+            for_each_chunk(lib, work, count, job, arrays, advance, slow=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import ResultTypes
+from .._kernel.jobs import Job
 from .._typing import Advance, Array, Arrays, Shape
 from .threads import in_threads, usable_cores
 
@@ -41,23 +42,24 @@ def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array
         return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
 
 
-def gather(lib: Backend, matrices: Arrays, batch: Shape, members: Any) -> Arrays:
-    """The matrices of some members, given as a slice or an index array of the flat batch."""
+def gather(lib: Backend, job: Job, arrays: Arrays, members: Any) -> Arrays:
+    """The operands of some members, given as a slice or an index array of the flat batch."""
+    batch, pairs = job.batch, [*zip(arrays, job.cores, strict=True)]
     if isinstance(members, slice):
-        if all(m is None or (m.shape[:-2] == batch and len(batch) == 1) for m in matrices):
-            return [m if m is None else m[members, ...] for m in matrices]
+        if all(m is None or (m.ndim == core + 1 and m.shape[:1] == batch) for m, core in pairs):
+            return [m if m is None else m[members, ...] for m in arrays]
         if not batch:
-            return [m if m is None else m[None, ...] for m in matrices]
+            return [m if m is None else m[None, ...] for m in arrays]
         members = lib.arange(members.start, members.stop)
-    return [m if m is None else lib.take_members(m, batch, members) for m in matrices]
+    return [m if m is None else lib.take_members(m, batch, members, core) for m, core in pairs]
 
 
 def for_each_chunk(
     lib: Backend,
     work: Callable[[slice], None],
     count: int,
-    matrices: Arrays,
-    workers: int | None,
+    job: Job,
+    arrays: Arrays,
     advance: Advance = None,
     slow: bool = False,
 ) -> None:
@@ -65,10 +67,11 @@ def for_each_chunk(
 
     Ctrl-C waits for the chunks in hand, so the `slow` work of the host's methods gets smaller ones.
     """
-    given = [m for m in matrices if m is not None]
-    order = max(1, *(size for m in given for size in m.shape[-2:]))
-    size = max(1, lib.chunk_entries(np.dtype(lib.dtype_name(given[0])).itemsize) // order**2)
-    threads = 1
+    cores = [m.shape[m.ndim - c :] for m, c in zip(arrays, job.cores, strict=True) if m is not None]
+    order = max(1, *(size for core in cores for size in core[-2:]))
+    entries = max(order**2, *map(math.prod, cores))
+    size = max(1, lib.chunk_entries(np.dtype(job.dtype).itemsize) // entries)
+    threads, workers = 1, job.task.options.workers
     if lib is HOST:
         size = min(size, MAX_SLOW_MEMBERS) if slow else size
         # Threads of ours and of BLAS's would fight over the cores.

@@ -26,7 +26,7 @@ from .._constants import OPERATIONS
 from .._kernel import cpu, cuda, missing, xla
 from .._kernel.jobs import Job, job_of
 from .._operation import Task, map_present, without_gaps
-from .._typing import Arrays
+from .._typing import Arrays, Shape
 from . import array_code, eager
 from .threads import usable_cores
 
@@ -45,7 +45,7 @@ class Settings(NamedTuple):
 def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     task, kernel = binding.settings
     job = job_in_jax(task, binding.spread(context.avals_in))
-    if kernel and not target.exported:
+    if kernel and task.operation.kernel and not target.exported:
         if target.platform in CUDA_PLATFORMS and cuda.takes(job) and _gpus_are_ready(job):
             return _lower_on_buffers(
                 _on_gpu, cuda.scratch_bytes(job), job, binding, context, values
@@ -55,7 +55,7 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
                 return _lower_on_buffers(_on_cpu, 0, job, binding, context, values)
             workers = usable_cores(task.options.workers)
             return split_by_members(
-                partial(xla.lower, job, binding.present, workers), context, values
+                partial(xla.lower, job, binding.present, workers), binding, context, values
             )
         if target.on_cpu:
             missing.warn_once(job)
@@ -113,7 +113,7 @@ def _lower_on_buffers(
     # The scratch memory is split with the batch, so that no device ever has more than all of it.
     room = jax.ShapeDtypeStruct((*job.batch, -(-scratch // job.size) or 1), "uint8")
     call = buffer_callback(callback, [*shapes, room])
-    return split_by_members(partial(lower_traced, call), context, values)[:-1]
+    return split_by_members(partial(lower_traced, call), binding, context, values)[:-1]
 
 
 def _on_cpu(task: Task, _: Any, given: Arrays, outputs: Sequence[Any], __: Any) -> None:
@@ -139,7 +139,7 @@ def _stream_of(execution: Any) -> int:
 
 def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequence[Array]:
     task, operation = job.task, job.task.operation
-    arrays = broadcast_members(arrays)
+    arrays = broadcast_members(arrays, job.cores)
     if operation.runs_on_host(task):
         return JAX.on_host(partial(_all_on_host, task), arrays, job.outputs)
 
@@ -148,31 +148,34 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
         return without_gaps(operation.array_code(JAX, task, lax.optimization_barrier((*arrays,))))
 
     with JAX.computing():
-        found = _in_chunks(compute, arrays)
+        found = _in_chunks(compute, arrays, job.batch)
         if not operation.has_fallback(task, target.exported):
             return found
         unsettled = jnp.any(operation.unsettled(JAX, task, found))
         return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, arrays, found))
 
 
-def _in_chunks(function: Callable[..., list[Array]], matrices: Sequence[Array]) -> list[Array]:
+def _in_chunks(
+    function: Callable[..., list[Array]], arrays: Sequence[Array], batch: Shape
+) -> list[Array]:
     """Each chunk takes every so-manyth member, which keeps all the devices of a mesh busy."""
-    batch, entries = matrices[0].shape[:-2], matrices[0].size
+    entries = arrays[0].size
     if not isinstance(entries, int) or entries <= MAX_CHUNK_ENTRIES or math.prod(batch) == 1:
-        return function(matrices)
+        return function(arrays)
     count = math.prod(batch)
     chunks = min(count, 1 << (entries // MAX_CHUNK_ENTRIES).bit_length())
 
-    def split(matrix: Array) -> Array:
-        core = matrix.shape[-2:]
-        flat = jnp.pad(matrix.reshape(count, *core), [(0, -count % chunks), (0, 0), (0, 0)], "edge")
+    def split(array: Array) -> Array:
+        core = array.shape[len(batch) :]
+        padding = [(0, -count % chunks)] + [(0, 0)] * len(core)
+        flat = jnp.pad(array.reshape(count, *core), padding, "edge")
         return flat.reshape(-1, chunks, *core).swapaxes(0, 1)
 
     def join(result: Array) -> Array:
         flat = result.swapaxes(0, 1).reshape(result.shape[0] * result.shape[1], *result.shape[2:])
         return flat[:count].reshape(batch + result.shape[2:])
 
-    return [*map(join, lax.map(function, jax.tree.map(split, matrices)))]
+    return [*map(join, lax.map(function, jax.tree.map(split, arrays)))]
 
 
 def _all_on_host(task: Task, *arrays: Array) -> Sequence[Array]:
@@ -181,7 +184,7 @@ def _all_on_host(task: Task, *arrays: Array) -> Sequence[Array]:
 
 def _rescue(job: Job, arrays: Sequence[Array], found: Sequence[Array]) -> list[Array]:
     """All of that work is on the host, so it adds nothing to the time of compiling."""
-    task, batch = job.task, arrays[0].shape[:-2]
+    task, batch = job.task, job.batch
 
     def on_host(*given: Array) -> list[Array]:
         members, old = given[: len(arrays)], given[len(arrays) :]

@@ -1,7 +1,6 @@
 """The route of JAX arrays: one primitive for every task, and its derivatives."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import compress, zip_longest
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array
 from jax.interpreters import ad
 
 from .._backends.jax import JAX
-from .._backends.jax.members import Binding, MemberPrimitive, batch_of_zeros
+from .._backends.jax.members import Binding, MemberPrimitive, zeros_for_batch
 from .._kernel import switched_on
 from .._kernel.jobs import UNKNOWN
 from .._operation import Call, Task, map_present, without_gaps
@@ -20,18 +19,20 @@ from .jax_lowering import Settings, job_in_jax, lower
 
 def run(task: Task, arrays: Sequence[Array]) -> tuple[list[Array], int]:
     task = task._replace(options=task.options._replace(progress=False))
-    return _task(Settings(task, switched_on()), arrays, job_in_jax(task, arrays).outputs), UNKNOWN
+    job = job_in_jax(task, arrays)
+    return _task(Settings(task, switched_on()), arrays, job.outputs, job.cores), UNKNOWN
 
 
-def _prepare(settings: Settings, arrays: list[Array]) -> list[Array]:
+def _prepare(binding: Binding, arrays: list[Array]) -> list[Array]:
     """Changes get the whole batch, so that transposing sums the gradient of what is shared."""
-    if (first := settings.task.operation.linear_from) is None:
+    if (first := binding.settings.task.operation.linear_from) is None:
         return arrays
-    return arrays[:first] + map_present(partial(_spread, batch_of_zeros(arrays)), arrays[first:])
+    zeros = zeros_for_batch(arrays, binding.cores)
+    return [*arrays[:first], *map(_spread, zeros[first:], arrays[first:], binding.cores[first:])]
 
 
-def _spread(zero: Array, change: Array) -> Array:
-    if jax.typeof(change[..., :1, :1]) == jax.typeof(zero):
+def _spread(zero: Array, change: Any, core: int) -> Any:
+    if change is None or jax.typeof(change[(..., *[slice(1)] * core)]) == jax.typeof(zero):
         return change
     # A product, since a sum with a constant is not linear.
     return change * (zero + 1)
@@ -43,7 +44,8 @@ _task = MemberPrimitive("riccatix", lower, _prepare)
 def _differentiate(primals: Any, tangents: Any, binding: Binding) -> tuple[Any, Any]:
     task, arrays = binding.settings.task, binding.spread(primals)
     changes = binding.spread([None if isinstance(t, ad.Zero) else t for t in tangents])
-    results, job = _task(binding.settings, arrays, binding.outputs), job_in_jax(task, arrays)
+    job = job_in_jax(task, arrays)
+    results = _task(binding.settings, arrays, job.outputs, job.cores)
     found = task.operation.forward(Call(JAX, task, arrays, job.in_places(results)), changes)
     pairs: Any = zip_longest(results, compress(found, job.places))
     return results, [

@@ -33,7 +33,7 @@ def _at_once(task: Task, arrays: Sequence[Any]) -> tuple[Sequence[Array], int]:
         found = _on_cuda_kernel(job, arrays)
         if found is not None:
             return found
-    if lib.on_cpu:
+    if lib.on_cpu and task.operation.kernel:
         results, summary = eager.run(HOST, job, map_present(lib.to_host, arrays))
         return [*map(torch.from_numpy, results)], summary
     with lib.computing():

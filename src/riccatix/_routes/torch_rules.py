@@ -56,16 +56,15 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
     def vmap(
         info: Any, axes: Sequence[int | None], call: _Call, *operands: Tensor
     ) -> tuple[Any, int]:
-        pairs = [(m, axis) for m, axis in zip(operands, axes[1:], strict=True)]
-        rank = max(m.ndim - (axis is not None) for m, axis in pairs if m is not None)
+        triples = [*zip(operands, axes[1:], call.task.operation.cores(call.task), strict=False)]
+        rank = max(m.ndim - core - (axis is not None) for m, axis, core in triples if m is not None)
 
-        def in_front(matrix: Tensor, axis: int | None) -> Tensor:
+        def in_front(array: Tensor, axis: int | None, core: int) -> Tensor:
             if axis is None:
-                return matrix
-            matrix = matrix.movedim(axis, 0)
-            return matrix[(slice(None), *[None] * (rank + 1 - matrix.ndim))]
+                return array
+            return array.movedim(axis, 0)[(slice(None), *[None] * (rank + core + 1 - array.ndim))]
 
-        return tuple(run(call.task, [in_front(*pair) for pair in pairs])[0]), 0
+        return tuple(run(call.task, [in_front(*triple) for triple in triples])[0]), 0
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> Any:

@@ -1,7 +1,6 @@
 """The arguments, results and errors of Slycot's sg02ad."""
 
 import math
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,12 +11,12 @@ from .._calls.solve import solve
 from .._constants import MARGINAL, OK
 from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
+from .._operation import Task
+from .._ops.sg02ad import Modes, Sg02ad
 from .._result.report import describe_indices
-from .._routes.mapping import map_members
+from .._routes import launch
 from .._status import warn
-from .._typing import Array
 from ._arguments import product, read_mode, read_named, require
-from ._schur_outputs import Modes, Schur, schur_layout, solve_by_schur
 
 _CAUSES = {
     1: "the extended pencil is singular, or nearly so",
@@ -212,35 +211,23 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
 
 
 def _combine(lib: Backend, equation: Equation, modes: Modes) -> Sg02adResult:
-    function = partial(_schur, equation.discrete, modes)
-    constants = equation.map(lib.constant).matrices
-    schur = Schur(*map_members(lib, function, constants, schur_layout(equation.states)))
+    task = Task("sg02ad", equation.discrete, modes=modes)
+    found = launch(lib, task, equation.map(lib.constant).matrices)
+    schur = {output.name: m for output, m in zip(Sg02ad.outputs, found, strict=True)}
     verified = solve(equation, Options(modes.stabilizing), throw=False)
     with lib.computing():
         if equation.states == 0:
-            ones = schur.scale + 1
-            schur = schur._replace(
-                rcondu=ones, rcond_compression=ones, pivot_growth=ones, scale=ones
-            )
-        solved = (schur.info == 0) & ~schur.singular_r
-        x = masked(lib, solved & (verified.status <= MARGINAL), verified.x, schur.x)
-        iwarn = lib.xp.where(solved, lib.convert(verified.status != OK, "int32"), schur.iwarn)
-    schur = schur._replace(x=x, iwarn=iwarn)
+            figures = "rcondu", "rcond_compression", "pivot_growth", "scale"
+            schur |= dict.fromkeys(figures, schur["scale"] + 1)
+        solved = (schur["info"] == 0) & ~schur["singular_r"]
+        schur["x"] = masked(lib, solved & (verified.status <= MARGINAL), verified.x, schur["x"])
+        is_doubtful = lib.convert(verified.status != OK, "int32")
+        schur["iwarn"] = lib.xp.where(solved, is_doubtful, schur["iwarn"])
     if lib is HOST:
-        schur = Schur(*(field if field.ndim else field.item() for field in schur))
-    result = Sg02adResult(*schur[: len(_Tuple._fields)])
-    result.__dict__.update({name: getattr(schur, name) for name in Sg02adResult.__annotations__})
+        schur = {name: field if field.ndim else field.item() for name, field in schur.items()}
+    result = Sg02adResult(*(schur[name.lower()] for name in _Tuple._fields))
+    result.__dict__.update({name: schur[name] for name in Sg02adResult.__annotations__})
     return result
-
-
-def _schur(discrete: bool, modes: Modes, lib: Backend, *matrices: Array) -> list[Array]:
-    def on_host(*matrices: Array) -> list[Array]:
-        batch, equation = matrices[0].shape[:-2], Equation(discrete, *matrices)
-        flat = equation.map(lambda m: m.astype(float).reshape(math.prod(batch), *m.shape[-2:]))
-        with HOST.computing():
-            return [field.reshape(batch + field.shape[1:]) for field in solve_by_schur(flat, modes)]
-
-    return lib.on_host(on_host, matrices, schur_layout(matrices[0].shape[-1]))
 
 
 def _report(lib: Backend, result: Sg02adResult) -> None:

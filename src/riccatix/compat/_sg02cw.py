@@ -1,14 +1,12 @@
 """The arguments of SG02CW."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-from .._equation import Output
+from .._equation import Options
 from .._input.memory import RESIDUAL_MATRICES
-from .._numerics.given_terms import Request, evaluate_request
-from .._operation import with_gaps
-from .._routes.chunks import BLAS_THREADS_FROM
-from .._routes.mapping import map_members
+from .._numerics.given_terms import Request
+from .._operation import Task
+from .._routes import launch
 from ._arguments import read_mode, read_named, require
 
 
@@ -120,14 +118,6 @@ def sg02cw(
     require({name: value for name, (value, _) in used.items()}, ValueError, mode)
     lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
-    square = Output(tuple(arrays["a"].shape[-2:]))
-    norms = Output((3 if request.discrete and descriptor else 2,), "real")
-    asked = request.residual, request.loop, request.norms
-    outputs = [
-        output for output, is_asked in zip((square, square, norms), asked, strict=True) if is_asked
-    ]
-    matrices = list(map(arrays.get, candidates))
     # This little arithmetic is bound by memory, and threads of our own would only slow it.
-    workers = 1 if square.shape[0] < BLAS_THREADS_FROM else None
-    found = map_members(lib, partial(evaluate_request, request), matrices, outputs, workers)
-    return Sg02cwResult(*with_gaps(asked, found))
+    task = Task("sg02cw", options=Options(workers=1), modes=request)
+    return Sg02cwResult(*launch(lib, task, [*map(arrays.get, candidates)]))

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.interpreters import ad
 
-from ..._equation import common_batch
+from ..._equation import MATRIX_CORES, common_batch
+from ..._operation import shapes_of
 from ..._typing import Array, Arrays, Shape
 from ..base import Backend
 from ..dtypes import exponent_mask
@@ -87,11 +88,12 @@ class JaxBackend(Backend):
         # The caller may donate them.
         return list(_copies(matrices)), False
 
-    def broadcast_members(self, matrices: Arrays, batch: Shape) -> list[Any]:
-        given = [m for m in matrices if m is not None]
-        if common_batch(m.shape for m in given) == batch:
-            return broadcast_members(matrices)
-        return super().broadcast_members(matrices, batch)
+    def broadcast_members(
+        self, arrays: Arrays, batch: Shape, cores: Iterable[int] = MATRIX_CORES
+    ) -> list[Any]:
+        if common_batch(shapes_of(arrays), cores) == batch:
+            return broadcast_members(arrays, cores)
+        return super().broadcast_members(arrays, batch, cores)
 
     def at_full_precision(
         self, function: partial[Sequence[Array]], matrices: Arrays

@@ -10,7 +10,7 @@ from jax.interpreters import mlir
 from ..._equation import Output
 from ..._typing import Array, Arrays, present
 from ..dtypes import result_dtype_name
-from .members import Binding, MemberPrimitive, Target, broadcast_members
+from .members import Binding, MemberPrimitive, Target
 
 _WORD = np.dtype("uint32")
 
@@ -54,4 +54,4 @@ def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     return results
 
 
-_callback = MemberPrimitive("riccatix_on_host", _lower, lambda _, words: broadcast_members(words))
+_callback = MemberPrimitive("riccatix_on_host", _lower)

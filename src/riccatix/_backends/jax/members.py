@@ -4,9 +4,10 @@
 The function is traced when the platform is known, and a sharded batch stays sharded.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from ..._equation import Output
+from ..._equation import MATRIX_CORES, Output
 from ..._operation import with_gaps
 from ..._typing import Array, Arrays
 from ..dtypes import result_dtype_name
@@ -36,6 +37,8 @@ class Binding(NamedTuple):
 
     settings: Any
     present: tuple[bool, ...]
+    #: How many core axes each operand has, present or not.
+    cores: tuple[int, ...]
     outputs: tuple[Output, ...]
 
     def spread(self, given: Sequence[Any]) -> list[Any]:
@@ -44,41 +47,48 @@ class Binding(NamedTuple):
 
 
 class MemberPrimitive:
-    """Its operands are matrices with batch axes that broadcast, and are not expanded.
+    """Its operands have batch axes that broadcast, and are not expanded.
 
-    `prepare(settings, operands)` may expand some.
+    `prepare(binding, operands)` may expand some. By default all are.
     """
 
     def __init__(
         self,
         name: str,
         lower: Callable[..., Any],
-        prepare: Callable[[Any, list[Array]], list[Array]],
+        prepare: Callable[[Binding, list[Array]], list[Array]] | None = None,
     ) -> None:
-        self._prepare = prepare
+        self._prepare = prepare or (lambda binding, given: broadcast_members(given, binding.cores))
         self._compiled = jax.jit(self._bind, static_argnums=1)
         self.primitive = primitive = Primitive(name)
         primitive.multiple_results = True
         primitive.def_impl(self._evaluate)
-        primitive.def_abstract_eval(lambda *given, binding: result_types(given, binding.outputs))
+        primitive.def_abstract_eval(_result_types)
         batching.fancy_primitive_batchers[primitive] = self._batch
         mlir.register_lowering(primitive, partial(_lower, lower, "other"))
         for platform in ("cpu", "cuda"):
             mlir.register_lowering(primitive, partial(_lower, lower, platform), platform=platform)
 
     def __call__(
-        self, settings: Hashable, operands: Arrays, outputs: Sequence[Output]
+        self,
+        settings: Hashable,
+        operands: Arrays,
+        outputs: Sequence[Output],
+        cores: Iterable[int] = MATRIX_CORES,
     ) -> list[Array]:
-        binding = Binding(settings, tuple(m is not None for m in operands), (*outputs,))
+        present = tuple(m is not None for m in operands)
+        binding = Binding(settings, present, (*islice(cores, len(present)),), (*outputs,))
         given = [m for m in operands if m is not None]
         # NaN is how a failed member is returned. Looking for its origin would find none.
         with jax.debug_nans(False), jax.debug_infs(False):
             return list(self._compiled(given, binding))
 
     def _bind(self, given: Sequence[Array], binding: Binding) -> Any:
-        rank = max(m.ndim for m in given)
-        operands = binding.spread([m[(None,) * (rank - m.ndim)] for m in given])
-        operands = self._prepare(binding.settings, operands)
+        ranks = [
+            m.ndim - c for m, c in zip(given, compress(binding.cores, binding.present), strict=True)
+        ]
+        aligned = [m[(None,) * (max(ranks) - rank)] for m, rank in zip(given, ranks, strict=True)]
+        operands = self._prepare(binding, binding.spread(aligned))
         return self.primitive.bind(*(m for m in operands if m is not None), binding=binding)
 
     def _evaluate(self, *given: Array, binding: Binding) -> Any:
@@ -94,27 +104,31 @@ class MemberPrimitive:
         return self._bind(moved, binding), [0] * len(binding.outputs)
 
 
-def batch_of_zeros(matrices: Arrays) -> Array:
-    """Of shape (..., 1, 1). Unlike broadcast_to, adding it also hands on the batch's sharding."""
+def zeros_for_batch(arrays: Arrays, cores: Iterable[int]) -> list[Array]:
+    """For each array, zeros with the batch's axes and with core axes of length 1.
+
+    Unlike broadcast_to, adding them also hands on the batch's sharding.
+    """
+    zero: Any = 0
     with jax.numpy_rank_promotion("allow"):
-        corners = (jnp.zeros_like(m)[..., :1, :1] for m in matrices if m is not None)
-        zero: Any = sum(
-            jnp.sum(corner, (-2, -1), corner.dtype, keepdims=True) for corner in corners
-        )
-        return zero
+        for m, core in (pairs := [*zip(arrays, cores, strict=False)]):
+            if m is not None:
+                corner = jnp.zeros_like(m)[(..., *[slice(1)] * core)]
+                zero += jnp.sum(corner, (*range(-core, 0),), m.dtype)
+    return [zero[(..., *[None] * core)] for _, core in pairs]
 
 
-def broadcast_members(matrices: Arrays) -> list[Any]:
-    zero = batch_of_zeros(matrices)
+def broadcast_members(arrays: Arrays, cores: Iterable[int]) -> list[Any]:
+    pairs = zip(arrays, zeros_for_batch(arrays, cores), strict=True)
     with jax.numpy_rank_promotion("allow"):
-        return [m if m is None else m + zero for m in matrices]
+        return [m if m is None else m + zero for m, zero in pairs]
 
 
-def result_types(operands: Sequence[Any], outputs: Sequence[Output]) -> list[Any]:
+def _result_types(*operands: Any, binding: Binding) -> list[Any]:
     """The abstract results for abstract operands of one rank."""
     first = operands[0]
     batch, names = [], []
-    for axis in range(first.ndim - 2):
+    for axis in range(first.ndim - binding.cores[0]):
         full = [m for m in operands if m.shape[axis] != 1] or [first]
         batch.append(full[0].shape[axis])
         names.append(next((m.sharding.spec[axis] for m in full if m.sharding.spec[axis]), None))
@@ -127,7 +141,7 @@ def result_types(operands: Sequence[Any], outputs: Sequence[Output]) -> list[Any
             weak_type=False,
             sharding=model.sharding.update(spec=PartitionSpec(*names)),
         )
-        for shape, kind in outputs
+        for shape, kind in binding.outputs
     ]
 
 
@@ -139,7 +153,7 @@ def _varying_axes(abstract: Any) -> Any:
 def _lower(
     lower: Callable[..., Any], platform: str, context: Any, *values: Any, binding: Binding
 ) -> Any:
-    if 0 in context.avals_out[0].shape[: context.avals_in[0].ndim - 2]:
+    if 0 in context.avals_out[0].shape[: context.avals_in[0].ndim - binding.cores[0]]:
         types = context.avals_out
         return lower_traced(
             lambda *_: [jnp.zeros(t.shape, t.dtype) for t in types], context, values
@@ -170,7 +184,9 @@ def _has_several_devices(context: Any) -> bool:
     return getattr(axes, "num_devices", 1) > 1
 
 
-def split_by_members(lower: Callable[[Any, Any], Any], context: Any, values: Any) -> Any:
+def split_by_members(
+    lower: Callable[[Any, Any], Any], binding: Binding, context: Any, values: Any
+) -> Any:
     """`lower(context, values)` makes a custom call, of which each device then does its own share.
 
     XLA splits only operands that have the whole batch, so on several devices they are expanded.
@@ -178,12 +194,15 @@ def split_by_members(lower: Callable[[Any, Any], Any], context: Any, values: Any
     from jaxlib.mlir import ir
     from jaxlib.mlir.dialects import sdy
 
-    rank = context.avals_in[0].ndim - 2
+    rank, cores = (
+        context.avals_in[0].ndim - binding.cores[0],
+        [*compress(binding.cores, binding.present)],
+    )
     if not (rank and _has_several_devices(context)):
         return lower(context, values)
     batch = context.avals_out[0].shape[:rank]
-    whole = [jax.core.ShapedArray(batch + m.shape[-2:], m.dtype) for m in context.avals_in]
-    values = lower_traced(lambda *given: broadcast_members(given), context, values)
+    whole = [jax.core.ShapedArray(batch + m.shape[rank:], m.dtype) for m in context.avals_in]
+    values = lower_traced(lambda *given: broadcast_members(given, cores), context, values)
     results = lower(context.replace(avals_in=whole), values)
     call, sizes = results[0].owner, list(batch)
 
@@ -228,6 +247,4 @@ def _lower_function(target: Target, binding: Binding, context: Any, values: Any)
     )
 
 
-_function = MemberPrimitive(
-    "riccatix_members", _lower_function, lambda _, matrices: broadcast_members(matrices)
-)
+_function = MemberPrimitive("riccatix_members", _lower_function)

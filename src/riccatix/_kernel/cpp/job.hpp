@@ -46,12 +46,15 @@ enum Slot {
   kChanges,
 };
 
-// Strides are in bytes, and zero along a broadcast axis.
+// Strides are in bytes, and zero along a broadcast axis. The core axes are the last of these
+// three, so a vector is one row, and a number is a matrix of one entry.
 struct Operand {
   const char* data;  // null if absent
-  Index rows, columns;
-  Index row_stride, column_stride;
+  Index sizes[kMaxCore], strides[kMaxCore];
   Index batch_strides[kMaxRank];
+
+  RX_INLINE int rows() const { return int(sizes[1]); }
+  RX_INLINE int columns() const { return int(sizes[2]); }
 };
 
 struct Job : Head {

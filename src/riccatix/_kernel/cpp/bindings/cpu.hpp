@@ -31,25 +31,24 @@ int run(const Job& job, Index start, Index stop, int workers);
 // The instruction set in use. `limit` names the widest that may be chosen, or is null.
 const char* choose_instruction_set(const char* limit);
 
-// An array as a binding finds it. Its last two axes are a matrix, and the others broadcast.
+// An array as a binding finds it. The axes before its core axes broadcast.
 // Null strides mean that it is contiguous.
 template <class Integer>
 void describe(Job& job, int slot, const void* data, int rank, const Integer* shape,
               const Integer* strides) {
   Operand& operand = job.operands[slot];
   operand.data = static_cast<const char*>(data);
-  operand.rows = shape[rank - 2];
-  operand.columns = shape[rank - 1];
+  const int leading = rank - int(job.cores >> 2 * slot & 3);
+  for (Index& size : operand.sizes) size = 1;
   Index contiguous = Index(job.has(kSingle) ? 4 : 8) * job.parts();
   for (int axis = rank - 1; axis >= 0; --axis) {
     const Index stride = strides ? strides[axis] : contiguous;
     contiguous *= shape[axis];
-    if (axis == rank - 1) {
-      operand.column_stride = stride;
-    } else if (axis == rank - 2) {
-      operand.row_stride = stride;
+    if (axis >= leading) {
+      operand.sizes[kMaxCore - rank + axis] = shape[axis];
+      operand.strides[kMaxCore - rank + axis] = stride;
     } else if (shape[axis] != 1) {
-      const Index batch_axis = job.rank - (rank - 2) + axis;
+      const Index batch_axis = job.rank - leading + axis;
       operand.batch_strides[batch_axis] = stride;
       job.shape[batch_axis] = shape[axis];
     }

@@ -22,7 +22,7 @@ RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index ind
   return operand.data + offset + index * operand.batch_strides[0];
 }
 
-RX_INLINE bool is_scalar(const Operand& operand) { return operand.rows * operand.columns == 1; }
+RX_INLINE bool is_scalar(const Operand& operand) { return operand.rows() * operand.columns() == 1; }
 
 // The sign of a matrix of the equation, of X, or of a change of either.
 RX_INLINE double sign_of(const Job& job, int slot) {
@@ -44,8 +44,8 @@ RX_INLINE Stored number_at(const char* address) {
 template <class Stored>
 RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts)[kWidth],
                       int part) {
-  const Index row_stride = from.row_stride;
-  const Index column_stride = from.column_stride;
+  const Index row_stride = from.strides[1];
+  const Index column_stride = from.strides[2];
   RX_EACH(i, j, to) {
     const Index offset = i * row_stride + j * column_stride + part * Index(sizeof(Stored));
     const auto entry = [&](int member) -> double {
@@ -73,7 +73,7 @@ RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& member
   const int columns = to.columns / job.parts();
   if (is_scalar(from)) clear(to);
   for (int part = 0; part < job.parts(); ++part) {
-    const Matrix block = to.block(part * rows, 0, int(from.rows), int(from.columns));
+    const Matrix block = to.block(part * rows, 0, from.rows(), from.columns());
     if (job.has(kSingle)) {
       gather<float>(block, from, starts, part);
     } else {

@@ -1,22 +1,24 @@
 """The plain QZ method with all its intermediate results, as SG02AD reports them. On the host."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import HOST
-from .._equation import Equation, Options, Output
+from .._backends import HOST, Backend
+from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
 from .._numerics.scaling import nearest_power
-from .._operation import Task
+from .._operation import Operation, Task, arguments, operation_named, shapes_of, without_gaps
 from .._qz.lapack import ordered_qz
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
 from .._qz.subspace import is_pole
 from .._routes import launch
-from .._typing import Array, present
+from .._typing import Array, Arrays, Shapes, present
+from ._equation import MATRICES, OfEquation, equation_of
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
 # singular R into stable and unstable ones. It changes the pencil only at rounding level.
@@ -30,31 +32,36 @@ class Modes(NamedTuple):
     tolerance: float
 
 
-class Schur(NamedTuple):
-    rcondu: Array
-    x: Array
-    alfar: Array
-    alfai: Array
-    beta: Array
-    s: Array
-    t: Array
-    u: Array
-    iwarn: Array
-    info: Array
-    rcond_compression: Array
-    pivot_growth: Array
-    scale: Array
-    singular_r: Array
+class Sg02ad(Operation):
+    """A task's `modes` are `Modes`. The pencil has the order p = 2n."""
+
+    inputs = OfEquation.inputs[:MATRICES]
+    outputs = arguments(
+        "rcondu() x(n,n) alfar(p) alfai(p) beta(p) s(p,p) t(p,p) u(p,p) iwarn():int info():int "
+        "rcond_compression() pivot_growth() scale() singular_r():bool"
+    )
+    diagnostics = len(outputs)
+
+    def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        size = super().sizes(task, shapes)
+        return size | {"p": 2 * size["n"]}
+
+    def runs_on_host(self, task: Task) -> bool:
+        return True
+
+    def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
+        def solve(*matrices: Array) -> Sequence[Array]:
+            equation = equation_of(task, matrices).map(lambda m: m.astype(float))
+            return _solve_by_schur(equation, Modes(*task.modes))
+
+        return lib.on_host(solve, arrays, without_gaps(self.results(task, shapes_of(arrays))))
+
+    def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        for task, arrays in operation_named("solve").examples():
+            yield task._replace(name="sg02ad", modes=Modes(True, True, True, -1)), arrays
 
 
-def schur_layout(n: int) -> tuple[Output, ...]:
-    number, code = Output(()), Output((), "int")
-    vector, matrix = Output((2 * n,)), Output((2 * n, 2 * n))
-    spectrum, forms, figures = (vector,) * 3, (matrix,) * 3, (number,) * 3
-    return number, Output((n, n)), *spectrum, *forms, code, code, *figures, Output((), "bool")
-
-
-def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
+def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     """For a flat, real batch in double precision, with E and whole symmetric weights."""
     n, count = equation.states, len(equation.a)
     scale = np.ones(count)
@@ -103,7 +110,7 @@ def solve_by_schur(equation: Equation, modes: Modes) -> Schur:
     spectrum = form.alpha.real, form.alpha.imag, form.beta
     figures = rcond_compression, growth, scale
     iwarn = doubtful & (info == 0)
-    return Schur(rcondu, x, *spectrum, form.s, form.t, form.z, iwarn, info, *figures, singular_r)
+    return rcondu, x, *spectrum, form.s, form.t, form.z, iwarn, info, *figures, singular_r
 
 
 def _weight_scale(equation: Equation) -> Array:
