@@ -34,6 +34,7 @@ FUNCTIONS = (
         "argmin",
         "ceil",
         "log2",
+        "multiply",
         "sign",
         "stack",
         "sum",

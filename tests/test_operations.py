@@ -1,0 +1,133 @@
+"""What every operation must do, on the examples that it states."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from riccatix._backends import HOST, backend_of
+from riccatix._constants import OPERATIONS
+from riccatix._kernel.cuda_check import compare
+from riccatix._operation import (
+    Task,
+    arguments,
+    from_description,
+    operation_named,
+    with_gaps,
+    without_gaps,
+)
+from riccatix._ops._rules import Formula
+from riccatix._routes import launch
+
+
+class OverTime(Formula):
+    """An operation with a time axis, a vector and a number."""
+
+    inputs = arguments("a(t,n,n) v(n) w()")
+    outputs = arguments("y(t,n)")
+
+    def array_code(self, lib, task, arrays):
+        a, v, w = arrays
+        return [(a @ v[..., None, :, None])[..., 0] * w[..., None, None]]
+
+    def examples(self):
+        draw = np.random.default_rng(0).standard_normal
+        yield Task("over_time"), (draw((6, 5, 3, 3)), draw((6, 3)), draw(6))
+
+
+@pytest.fixture(params=[*OPERATIONS, "over_time"])
+def operation(request, monkeypatch):
+    monkeypatch.setitem(OPERATIONS, "over_time", ("over_time", None))
+    monkeypatch.setitem(sys.modules, "riccatix._ops.over_time", sys.modules[__name__])
+    return operation_named(request.param)
+
+
+@pytest.fixture
+def example(operation):
+    """The last example as a function of its operands, six members of those, and its results."""
+    *_, (task, arrays) = operation.examples()
+
+    def function(*given):
+        spread = with_gaps([m is not None for m in arrays], given)
+        found = launch(backend_of(given[0]), task, spread)
+        return without_gaps(found[: len(found) - operation.diagnostics] or found)
+
+    given = [m[:6] for m in without_gaps(arrays)]
+    return function, given, function(*given)
+
+
+def assert_same(found, wanted, get=np.asarray):
+    """Complex results are eigenvalues, which have no order."""
+    for mine, theirs in zip(map(get, found), wanted, strict=True):
+        assert mine.dtype == theirs.dtype
+        if mine.dtype.kind == "c":
+            mine, theirs = np.sort(abs(mine)), np.sort(abs(theirs))
+        np.testing.assert_allclose(1.0 * mine, 1.0 * theirs, rtol=1e-9, atol=1e-11, strict=True)
+
+
+def test_the_kernel_agrees_with_the_array_code(operation):
+    if operation.kernel is None:
+        pytest.skip("it has only array code")
+    for task, arrays in operation.examples():
+        compare(task, arrays, without_gaps(launch(HOST, task, arrays)))
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_the_batch_axes_broadcast(example):
+    function, given, wanted = example
+    repeated = [np.stack([m[0]] * 2)[:, None] if i % 2 else m[0] for i, m in enumerate(given)]
+    repeated[0] = np.stack([repeated[0]] * 3)
+    assert_same(function(*repeated), [np.broadcast_to(m[0], (2, 3, *m.shape[1:])) for m in wanted])
+
+
+def test_every_backend(example, backend):
+    function, given, wanted = example
+    found = (backend.compile or (lambda f: f))(function)(*map(backend.put, given))
+    assert all(map(backend.owns, found))
+    assert_same(found, wanted, backend.get)
+
+
+def test_dask(example):
+    da, (function, given, wanted) = pytest.importorskip("dask.array"), example
+    assert_same(da.compute(*function(*(da.from_array(m, 2) for m in given))), wanted)
+
+
+@pytest.fixture(params=[pytest.param(n, marks=getattr(pytest.mark, n)) for n in ("jax", "torch")])
+def transforms(request):
+    """The library's vmap, jvp and vjp, and how an array gets there."""
+    library = pytest.importorskip(request.param)
+    if request.param == "torch":
+        return library.func, library.tensor
+    request.getfixturevalue("strict_jax")
+    return library, library.numpy.asarray
+
+
+def test_vmap(example, transforms):
+    (function, given, wanted), (library, put) = example, transforms
+    axes = tuple(m.ndim - 1 if i % 2 else 0 for i, m in enumerate(given))
+    moved = [put(np.moveaxis(m, 0, axis)) for m, axis in zip(given, axes, strict=True)]
+    assert_same(library.vmap(function, axes)(*moved), wanted)
+
+
+def test_the_two_modes_of_differentiation_agree(operation, example, transforms, rng):
+    if operation.diagnostics == len(operation.outputs):
+        pytest.skip("it has no derivative")
+    (function, given, _), (library, put) = example, transforms
+
+    def loss(*given):
+        return sum((m * m).real.sum() for m in function(*given))
+
+    at, changes = tuple(map(put, given)), tuple(put(rng.standard_normal(m.shape)) for m in given)
+    value, slope = library.jvp(loss, at, changes)
+    gradients = library.vjp(loss, *at)[1](value**0)
+    products = [float((g * change).sum()) for g, change in zip(gradients, changes, strict=True)]
+    assert sum(products) == pytest.approx(float(slope), rel=1e-9)
+    assert slope != 0
+
+
+def test_a_task_that_torch_export_stored_with_release_0_2_runs():
+    options = [True, "auto", True, True, None, False, False, False, False]
+    stored = json.dumps([[0, False, options, [], False], [True] * 3 + [False] * 4])
+    task, arrays = from_description(stored, np.array([3.0, 1, 16]).reshape(3, 1, 1))
+    assert launch(HOST, task, arrays)[0] == 8
