@@ -62,7 +62,9 @@ def test_one_worker_holds_for_the_poles(monkeypatch, rng):
 
 
 def blas_threads(_=None):
-    return tuple(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+    """Not those of OpenMP, which PyTorch loads and which each thread counts for itself."""
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return tuple(pool["num_threads"] for pool in pools)
 
 
 @on_both_routes
