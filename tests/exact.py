@@ -212,7 +212,7 @@ def exact_trace_gradient(kind, data):
         return {name: _rounded(matrix, False) for name, matrix in found.items()}
 
 
-def exact_sampling(data, change=None):
+def exact_sampling(data, change=None, bits=BITS):
     """The fields of `discretize` by Van Loan's block exponentials, or their derivatives.
 
     The growth of exp(-A dt) costs bits, so it gets as many more.
@@ -239,7 +239,7 @@ def exact_sampling(data, change=None):
             1
         ]
 
-    with ctx.workprec(BITS + extra):
+    with ctx.workprec(bits + extra):
         given = {name: _matrix(np.atleast_2d(matrix)) for name, matrix in data.items()}
         found, step = fields(**given), arb(2) ** -120
         if change:

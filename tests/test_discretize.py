@@ -2,16 +2,21 @@
 
 import dataclasses
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import error_of
+from cases import error_of, records
 from exact import exact_sampling
 from families import member, plain
 from scipy import signal
 
 import riccatix as rx
+from riccatix._backends import HOST
+from riccatix._operation import Task
+from riccatix._ops.sampling import Sampling
+from riccatix._routes import launch
 
 FIELDS = ("a", "b", "q", "r", "s", "noise")
 
@@ -69,6 +74,7 @@ def largest_error(found, exact, get=np.asarray):
     return max(error_of(get(getattr(found, name)), exact[name]) for name in FIELDS)
 
 
+@pytest.mark.usefixtures("kernel_on_and_off")
 @pytest.mark.parametrize("name", PLANTS)
 def test_every_field_is_right(name, rng):
     data = PLANTS[name](rng)
@@ -77,6 +83,60 @@ def test_every_field_is_right(name, rng):
     assert all((m == m.conj().T).all() for m in (found.q, found.r, found.noise))
     alone = rx.discretize(data["a"], data["b"], dt=data["dt"])
     assert max(error_of(alone.a, found.a), error_of(alone.b, found.b)) < 1e-12
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize("order", [2, 6, 12])
+@pytest.mark.parametrize("hertz", [0.1, 1e3, 1e7])
+def test_filters_in_companion_form_are_right_in_each_entry(order, hertz):
+    a, b, c, _ = signal.tf2ss(*signal.butter(order, 2 * np.pi * hertz, analog=True))
+    data = {"a": a, "b": b, "q": c.T @ c, "r": [[1]], "s": 0 * b, "noise": b @ b.T}
+    data["dt"] = 1 / (48 * hertz)
+    found, exact = rx.discretize(**data), exact_sampling(data, bits=4000)
+    for name in FIELDS:
+        np.testing.assert_allclose(getattr(found, name), exact[name], rtol=1e-11)
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        ({"a": 1e3}, "the result overflows"),
+        ({"a": np.float32(100)}, "the result overflows"),
+        ({"a": -1e19}, "the norm of A dt is above 1e18"),
+        ({"dt": np.inf}, "dt holds NaN or infinity"),
+        ({"dt": np.nan}, "dt holds NaN or infinity"),
+        ({"q": np.nan}, "q holds NaN or infinity"),
+    ],
+)
+def test_a_bad_member_is_named_with_its_cause_and_costs_the_others_nothing(bad, cause):
+    ((name, value),) = bad.items()
+    data = {key: np.ones((2, 3, 1, 1), type(value)) for key in ("a", "b", "q", "dt")}
+    wanted = rx.discretize(**data)
+    data[name][1, 2] = value
+    with pytest.warns(
+        rx.RiccatiWarning, match=rf"^discretize returns NaN at index \(1, 2\): {cause}"
+    ):
+        found = rx.discretize(**data)
+    wanted.r[1, 2] = np.nan
+    np.testing.assert_array_equal(found.r, wanted.r)
+    with pytest.warns(rx.RiccatiWarning, match=f"^discretize returns NaN: {cause}"):
+        rx.discretize(**member(data, (1, 2)))
+
+
+def test_no_states_or_no_inputs(backend):
+    data = {"a": np.zeros((0, 0)), "b": np.zeros((0, 2)), "r": np.diag([2.0, 3])}
+    found = backend.call(rx.discretize, data, dt=0.5, q=1.0)
+    np.testing.assert_allclose(backend.get(found.r), np.diag([1, 1.5]), rtol=1e-15)
+    found = backend.call(rx.discretize, {"a": [[0.0]], "b": np.zeros((1, 0))}, dt=2.0, q=3.0, r=1.0)
+    assert (backend.get(found.q), found.s.shape) == (pytest.approx(6), (1, 0))
+
+
+def test_a_member_s_bits_do_not_depend_on_its_batch(rng):
+    data = plain(rng, 3, 2, (40,), s=True) | {"dt": 10 ** rng.uniform(-3, 2, (40, 1, 1))}
+    together = rx.discretize(**data)
+    for i in range(40):
+        np.testing.assert_array_equal(rx.discretize(**member(data, i)).s, together.s[i])
 
 
 @pytest.mark.parametrize("name", ["complex", "very stiff", "decayed", "oscillating"])
@@ -93,13 +153,23 @@ def test_a_batch_on_every_backend(backend, dtype, rng):
     data = plain(rng, 3, 2, (4,), s=True, dtype=dtype)
     data |= {"noise": data["q"][::-1].copy(), "dt": np.array([0.01, 9, 1, 1])[:, None, None]}
     data["a"][2, 0, 0] = np.inf
-    found = backend.call(rx.discretize, data)
+    message = "NaN at index 2: a holds NaN or infinity"
+    with nullcontext() if backend.compile else pytest.warns(rx.RiccatiWarning, match=message):
+        found = backend.call(rx.discretize, data)
     assert backend.owns(found.a)
     for name in FIELDS:
         assert np.isnan(backend.get(getattr(found, name))[2]).all()
     for i in (0, 1, 3):
         exact = exact_sampling(member(data, i) | {"dt": data["dt"][i].item()})
         assert largest_error(found, exact, lambda m, i=i: backend.get(m)[i]) < 1e-12
+
+
+def test_the_reference_cases(backend):
+    for case in records("sampling"):
+        data = {name: case[name] for name in ("a", "b", "noise") if name in case}
+        found = backend.call(rx.discretize, data, dt=case["dt"])
+        for name, wanted in case["want"].items():
+            assert error_of(backend.get(getattr(found, name)), np.array(wanted)) < 1e-12
 
 
 def test_lazy_arrays(rng):
@@ -193,6 +263,59 @@ def test_gradients_in_jax(name, bits, rng):
     with jax.enable_x64(bits == 64):
         found = jax.jit(jax.vmap(jax.grad(loss)))(np.zeros(2))
     np.testing.assert_allclose(found, wanted, rtol=1e-11 if bits == 64 else 1e-4)
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize("name", PLANTS)
+def test_both_modes_give_the_exact_derivative(name, rng):
+    data = PLANTS[name](rng)
+    change = {k: m * rng.standard_normal(np.shape(m)) for k, m in data.items()}
+    exact = exact_sampling(data, change)
+    names = [argument.name for argument in Sampling.inputs]
+    given, moves = ([np.asarray(m[k], data["a"].dtype) for k in names] for m in (data, change))
+    task = Task("sampling_derivative")
+    tangents = launch(HOST, task, given + moves)
+    for place, field in enumerate(names[:-1]):
+        assert error_of(tangents[place], exact[field]) < 1e-11
+        outer = [exact[field] if i == place else None for i in range(6)]
+        gradients = launch(HOST, task._replace(needs_gradient=(True,) * 7), given + outer)
+        slope = sum(np.vdot(g, move).real for g, move in zip(gradients, moves, strict=True))
+        assert slope == pytest.approx(np.linalg.norm(exact[field]) ** 2, rel=1e-10, abs=0)
+
+
+@pytest.mark.jax
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize("mode", ["grad", "jacfwd"])
+def test_a_stiff_derivative_in_single_precision(mode):
+    jax, k = pytest.importorskip("jax"), np.array([1e3, 1e5, 1e7], "f")[:, None, None]
+    a = k * np.array([[-1, 1], [1, -1]], "f") - np.diag(np.array([0, 1], "f"))
+    slopes = getattr(jax, mode)(lambda dt: rx.discretize(a, dt=dt).a[:, 0, 0].sum())
+    found = jax.jit(slopes)(np.ones((3, 1, 1), "f"))
+    # The slow mode has the rate 1/2, and half of the weight.
+    np.testing.assert_allclose(found, -np.exp(-0.5) / 4, rtol=1e-3)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_second_derivatives_with_scalar_and_shared_weights(dtype, rng):
+    torch, (a, b, _, _) = pytest.importorskip("torch"), plain(rng, 2, 1, (2,), dtype=dtype).values()
+
+    def fields(a, b, q, noise, dt):
+        found = rx.discretize(a, b, q=q, noise=noise, dt=dt)
+        return torch.cat([getattr(found, name).ravel() for name in FIELDS])
+
+    given = [torch.tensor(np.array(m), requires_grad=True) for m in (a, b[0], 2.0, 0.5, 0.7)]
+    assert torch.autograd.gradcheck(fields, given, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(fields, given, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.jax
+def test_a_third_derivative_and_a_negative_period():
+    jax = pytest.importorskip("jax")
+    slope = jax.grad(lambda dt: rx.discretize(-2.0, dt=dt).a[0, 0])
+    assert jax.jacfwd(jax.grad(slope))(0.5) == pytest.approx(-8 / np.e, rel=1e-6)
+    with pytest.warns(rx.RiccatiWarning, match="dt is negative"):
+        assert np.isnan(slope(-1.0))
 
 
 @pytest.mark.jax

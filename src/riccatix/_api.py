@@ -292,6 +292,13 @@ def discretize(
     noise : array_like, shape (..., n, n), optional
         W, the intensity of a white noise on the states. It is read as `q` is.
 
+    Warns
+    -----
+    RiccatiWarning
+        If a member is returned as NaN: its data are not finite, its result overflows, or A dt is
+        above 1e18 in any units. The other members keep their results. Traced and lazy arrays
+        cannot be looked at, and give no warning.
+
     Examples
     --------
     >>> import riccatix as rx
@@ -306,7 +313,7 @@ def discretize(
         from ._calls.compiled import compiled_discretize
 
         return compiled_discretize([a, b, q, r, s, noise, dt])
-    return _discretize((a, b, q, r, s, noise, dt))
+    return _discretize(a, b, q, r, s, noise, dt)
 
 
 def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:

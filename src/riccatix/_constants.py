@@ -35,7 +35,8 @@ OPERATIONS = {
     "poles": ("poles", "extended"),
     "recheck": ("poles", "double"),
     "derivative": ("derivative", "extended"),
-    "sampling": ("sampling", None),
+    "sampling": ("sampling", "double"),
+    "sampling_derivative": ("sampling", "double"),
     "sg02cw": ("sg02cw", None),
     "sg02ad": ("sg02ad", None),
 }
@@ -153,3 +154,17 @@ DERIVATIVE_LIMIT = 1e-5
 MAX_RANGE = 1e100
 # Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
 CANCELLING = 16
+
+# --- Sampling.
+
+# With |A h| below this step, so many terms of a series leave a relative error under eps.
+SERIES_STEP = 0.15
+SERIES_TERMS = 10
+# In a chain of k integrators, an entry's series starts at its kth term. So each state counts as
+# 1 more in |A dt|, and the doublings supply the late terms. Beyond so many they are negligible.
+LONGEST_CHAIN = 16
+# Beyond this, |A dt| is above 1e18 even with A balanced.
+MAX_DOUBLINGS = 64
+# A diagonal entry of the exponential is carried less 1 while it is above this. That keeps a slow
+# mode's digits beside a fast one, and later those of a mode that has decayed.
+NEAR_ONE = 0.5

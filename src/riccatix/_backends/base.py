@@ -254,16 +254,6 @@ class Backend:
         """
         return iterate_shrinking(self.xp, self.put_members, step, fixed, state, cap, done)
 
-    def repeat(
-        self, step: Callable[[State], State], state: State, counts: Array, cap: int
-    ) -> State:
-        """Apply `step` to each member so many times, at most `cap`. It can be differentiated."""
-
-        def counted(_: None, both: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
-            return (step(both[0]), both[1] - 1), both[1] <= 1
-
-        return self.iterate(counted, None, (state, counts), cap, counts <= 0)[0]
-
     def on_host(
         self,
         function: Callable[..., Sequence[Array]],

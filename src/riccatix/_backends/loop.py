@@ -46,14 +46,5 @@ def iterate_shrinking(
     return cast(State, everyone)
 
 
-def step_where(
-    xp: Namespace, step: Callable[[State], State], state: State, running: Array
-) -> State:
-    """For matrices whose shapes cannot shrink. The others' overflow must not reach a derivative."""
-    running = running[..., None, None]
-    new = step(tree_map(lambda old: xp.where(running, old, 0.0), state))
-    return cast(State, tree_map(partial(xp.where, running), new, state))
-
-
 def _take(xp: Namespace, members: Array, array: Array) -> Array:
     return xp.take(array, members, axis=0)

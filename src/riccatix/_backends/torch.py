@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .._operation import without_gaps
 from .indexing import IndexingBackend
-from .loop import State, step_where
 from .numpy import HOST
 from .process_setting import ProcessSetting
 
@@ -88,20 +87,6 @@ class TorchBackend(IndexingBackend):
             results = backend_of(moved[0]).at_full_precision(function, moved)
             return [result.to(self.device) for result in results]
         return list(_FullPrecision.apply(partial(function, self), *matrices))
-
-    def repeat(
-        self, step: Callable[[State], State], state: State, counts: Tensor, cap: int
-    ) -> State:
-        # Under vmap, the tensor inside has the counts of the whole batch.
-        inside = counts
-        while torch._C._functorch.is_functorch_wrapped_tensor(inside):
-            inside = torch._C._functorch.get_unwrapped(inside)
-        is_known = not (inside.is_meta or is_traced(inside))
-        with torch._C._DisableFuncTorch():
-            most = int(inside.max()) if is_known else cap
-        for done in range(most):
-            state = step_where(self.xp, step, state, counts > done)
-        return state
 
     def vjp(
         self,

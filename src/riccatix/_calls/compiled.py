@@ -33,7 +33,7 @@ def compiled_discretize(values: Sequence[Any]) -> Discretized:
 
 @allow_in_graph
 def _opaque_discretize(values: Sequence[Any]) -> Arrays:
-    return [*vars(discretize(values)).values()]
+    return [*vars(discretize(*values)).values()]
 
 
 @allow_in_graph

@@ -31,6 +31,7 @@ from .matrix import (
     norm,
     per_member,
     scattered,
+    trace,
     widened,
     working_eps,
 )
@@ -60,7 +61,7 @@ def differentiate(
     if task.of_poles:
         reach = reach_of(lib, from_parts(lib, point.x), task.discrete, eps)
         changes = tuple(_without_masked_poles(lib, change, reach) for change in changes)
-    wanted, is_zero = _wanted_and_zero(lib, changes, has_derivative)
+    wanted, is_zero = wanted_and_zero(lib, changes, has_derivative)
     point, changes = tree_map(partial(masked, lib, wanted), (point, changes))
 
     equation = expand(lib, with_placeholders(lib, given, wanted, task.options.stabilizing))
@@ -94,8 +95,8 @@ def differentiate(
     return [*results, lib.convert(error, "float32" if is_single(dtype) else "float64")]
 
 
-def _wanted_and_zero(
-    lib: Backend, changes: Sequence[Change], has_derivative: Array
+def wanted_and_zero(
+    lib: Backend, changes: Sequence[Arrays], has_derivative: Array
 ) -> tuple[Array, Array]:
     """A member that a loss masks out gets a zero, or NaN from zero times its own NaN."""
     xp = lib.xp
@@ -225,15 +226,9 @@ def _in_user_units(
         return [matrix for matrix in results if matrix is not None]
     pairs = zip(given.matrices, in_units(results, scales), strict=True)
     return [
-        present(whole)
-        if present(own).shape == present(whole).shape
-        else _trace(lib, present(whole))
+        present(whole) if present(own).shape == present(whole).shape else trace(lib, present(whole))
         for own, whole in compress(pairs, task.needs_gradient)
     ]
-
-
-def _trace(lib: Backend, matrix: Array) -> Array:
-    return per_member(lib.xp.sum(lib.xp.linalg.diagonal(matrix), axis=-1))
 
 
 def _sizes(lib: Backend, matrices: Arrays) -> Arrays:

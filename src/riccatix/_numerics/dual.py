@@ -57,6 +57,22 @@ def held_still(record: Any) -> Any:
     return record._make(map(dual, record))
 
 
+def value_of(matrix: Any) -> Any:
+    """The array inside however many `Dual`s."""
+    return value_of(matrix.value) if isinstance(matrix, Dual) else matrix
+
+
+def highest_change(matrix: Any) -> Any:
+    """The derivative along all the directions of nested `Dual`s."""
+    return highest_change(matrix.change) if isinstance(matrix, Dual) else matrix
+
+
+def plus_constant(matrix: Any, constant: Array) -> Any:
+    if isinstance(matrix, Dual):
+        return Dual(plus_constant(matrix.value, constant), matrix.change)
+    return matrix + constant
+
+
 def _plus(left: Array | None, right: Array | None) -> Array | None:
     if left is None or right is None:
         return right if left is None else left

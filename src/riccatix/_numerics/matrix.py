@@ -129,6 +129,11 @@ def per_member(value: Array) -> Array:
     return value[..., None, None]
 
 
+def trace(lib: Backend, matrix: Array) -> Array:
+    """As a matrix of one entry."""
+    return per_member(lib.xp.sum(lib.xp.linalg.diagonal(matrix), axis=-1))
+
+
 def largest(lib: Backend, matrix: Array) -> Array:
     return lib.xp.max(lib.xp.abs(matrix), axis=(-2, -1))
 

@@ -1,128 +1,201 @@
 """The exponential of a plant whose input is held, and the integrals of its cost and its noise.
 
 The integrals are those of Van Loan (1978), doi:10.1109/TAC.1978.1101743. Each is a short series
-over a fraction of the period, and is then doubled, so that exp(-A dt) is never formed.
+over a fraction of the period, and is then doubled, so that exp(-A dt) is never formed. The formulas
+take arrays or `Dual`s.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._backends.dtypes import is_single
-from .._backends.trees import tree_map
-from .._equation import Equation
-from .._operation import map_present
-from .._typing import Array, present
+from .._constants import (
+    LONGEST_CHAIN,
+    MAX_DOUBLINGS,
+    NEAR_ONE,
+    NO_SOLUTION,
+    NOT_CONVERGED,
+    NOT_FINITE,
+    OK,
+    SERIES_STEP,
+    SERIES_TERMS,
+)
+from .._typing import Array
+from .dual import plus_constant, value_of
 from .matrix import (
     adjoint,
-    block,
     congruence,
-    expand,
     hermitian_part,
+    identity_like,
     is_finite,
     masked,
     norm,
     per_member,
     widened,
 )
+from .scaling import balancing_scales
 
-# With |A h| below this, so many terms of a series leave a relative error of 2e-15.
-MAX_STEP = 0.8
-TERMS = 15
-# An integral's series has A on both sides, and in a chain of integrators it starts late.
-MORE_DOUBLINGS = 4
-# Beyond this, |A dt| is above 1e17, and the result is NaN.
-MAX_DOUBLINGS = 64
-# A diagonal entry of the exponential is carried less 1 while it is above this. That keeps a slow
-# mode's digits beside a fast one, and later those of a mode that has decayed.
-NEAR_ONE = 0.5
+WEIGHTS = ("q", "r", "noise")
 
 
-def sample(lib: Backend, *given: Any) -> Sequence[Array]:
-    """From a, b, q, r, noise, s and dt of one batch shape, the first six as they are sampled."""
-    given = (*given[:-1], per_member(given[-1]))
-    xp, dtype = lib.xp, lib.dtype_name(given[0])
-    if is_single(dtype) and lib.widest_float == "float64":
-        given = widened(lib, given)
-    period = xp.real(lib.constant(given[-1]))[..., 0, 0]
-    steps = xp.log2(norm(lib, lib.constant(given[0])) * period / MAX_STEP + 0.5**MAX_DOUBLINGS)
-    has_integrals = given[2] is not None or given[4] is not None
-    counts = xp.where(steps > 0, xp.ceil(steps), 0.0) + MORE_DOUBLINGS * has_integrals
-    usable = is_finite(lib, *given) & (period >= 0) & (steps <= MAX_DOUBLINGS - MORE_DOUBLINGS)
-    # NaN in one member would reach the gradient of any parameter that the batch shares.
-    a, b, q, r, noise, s, dt = tree_map(partial(masked, lib, usable), given)
-    counts = xp.astype(xp.where(usable, counts, 0.0), xp.int32)
-    h = dt * per_member(0.5 ** xp.astype(counts, period.dtype))
+class Fields(NamedTuple):
+    """Continuous or sampled. B has no columns if it is absent, and R and S come with Q."""
 
-    n, step = a.shape[-1], (a if b is None else block(lib, [[a, b]])) * h
-    cost = None if q is None else _weights(lib, Equation(False, a, b, q, r, s=s))
-    if cost is not None:
-        cost = _integral(lib, cost, lambda y: y[..., :n] @ step) * h
+    a: Any
+    b: Any
+    q: Any = None
+    r: Any = None
+    noise: Any = None
+    s: Any = None
+
+    def map(self, function: Callable[..., Any], *others: Any) -> "Fields":
+        """`function` on each field that is present, and on that field of the others."""
+        groups = zip(self, *others, strict=True)
+        return Fields(*(None if group[0] is None else function(*group) for group in groups))
+
+    def map_weights(self, function: Callable[[Array], Array]) -> "Fields":
+        return self.map(lambda m, name: function(m) if name in WEIGHTS else m, self._fields)
+
+
+#: The fields over some part of the period, and the row of ones and zeros that A's diagonal lacks.
+Stretch = tuple[Fields, Array]
+
+
+def sample(lib: Backend, given: Sequence[Any]) -> list[Any]:
+    """From the `Fields` and dt, on one batch shape: the sampled fields, and last a status."""
+    dtype = lib.dtype_name(given[0])
+    data, period = read_data(lib, widened(lib, tuple(given)))
+    counts, fraction, status = choose_halving(lib, data, period)
+    start = first_stretch(lib, data.map(lambda m: m * (period * fraction)))
+    sampled = whole(lib, doubled(lib, start, counts)).map(lambda m: lib.convert(m, dtype))
+    status = with_overflow(lib, status, sampled)
+    return [*sampled.map(lambda m: masked(lib, status == OK, m, math.nan)), status]
+
+
+def read_data(lib: Backend, given: Sequence[Any]) -> tuple[Fields, Array]:
+    """With whole matrices and the defaults, and the period as a matrix of one entry."""
+    xp, (a, b, q, r, noise, s, dt) = lib.xp, given
+    b = a[..., :0] if b is None else b
+    shapes = Fields(a, b, noise=noise if noise is None else a)
+    if q is not None:
+        shapes = shapes._replace(q=a, r=b.mT @ b, s=b)
+        r = xp.zeros_like(shapes.r) + identity_like(lib, b) if r is None else r
+    return fields_like(lib, shapes, (a, b, q, r, noise, s)), real_number(lib, dt)
+
+
+def fields_like(lib: Backend, shapes: Fields, given: Sequence[Any]) -> Fields:
+    """An absent matrix is zero, a number is a multiple of the identity, and a weight Hermitian."""
+
+    def expanded(shape: Array, matrix: Array | None) -> Array:
+        if matrix is None:
+            return lib.xp.zeros_like(shape)
+        return matrix if matrix.shape == shape.shape else matrix * identity_like(lib, shape)
+
+    return shapes.map(expanded, given).map_weights(partial(hermitian_part, lib))
+
+
+def real_number(lib: Backend, number: Array) -> Array:
+    """Its real part, in its own dtype and shaped to multiply matrices."""
+    return hermitian_part(lib, per_member(number))
+
+
+def choose_halving(lib: Backend, data: Fields, period: Array) -> tuple[Array, Array, Array]:
+    """How often each member's period is halved, the fraction that is left, and a status.
+
+    Scaling by powers of two changes no rounding, so the balanced A is needed only for its norm.
+    """
+    xp, a, dt = lib.xp, data.a, lib.xp.real(period)[..., 0, 0]
+    usable = is_finite(lib, *data, period) & (dt >= 0)
+    size, chain = xp.zeros_like(dt), min(a.shape[-1], LONGEST_CHAIN)
+    if chain:
+        size, entries = norm(lib, a) * dt, xp.abs(a)
+        is_large = usable & (size > chain)
+        scales = balancing_scales(lib, masked(lib, is_large, entries))
+        balanced = norm(lib, entries / scales * scales.mT) * dt
+        size = xp.where(is_large & (balanced < size), balanced, size)
+    # An integral's series has A on both sides.
+    sides = 1 if data.q is None and data.noise is None else 2
+    counts = xp.ceil(xp.log2((size + max(chain, 1)) * (sides / SERIES_STEP)))
+    status = xp.full_like(xp.astype(usable, xp.int32), NOT_CONVERGED)
+    status = xp.where(usable, xp.where(counts <= MAX_DOUBLINGS, OK, status), NOT_FINITE)
+    counts = xp.where(status == OK, counts, 0.0)
+    # XLA's powers are not exact.
+    fraction = lib.power_of_two(1.5 * 0.5**counts)
+    return xp.astype(counts, xp.int32), per_member(xp.astype(fraction, a.dtype)), status
+
+
+def with_overflow(lib: Backend, status: Array, sampled: Fields) -> Array:
+    found: Array = lib.xp.where((status == OK) & ~is_finite(lib, *sampled), NO_SOLUTION, status)
+    return found
+
+
+def partial_sums(lib: Backend, step: Fields) -> Iterator[Fields]:
+    """Horner's rule for the sum of L^(k-1)(step) / k!: from the last term on, to the whole.
+
+    L is the rate of change of the fields. With `step` holding the data times h, it maps a, b to
+    Aa, Ab; q to qA + A'q; s to A's + qB; r to s'B + B's; and noise to A noise + noise A'.
+    """
+    total = step.map(lambda m: m * (1 / math.factorial(SERIES_TERMS)))
+    for k in range(SERIES_TERMS - 1, 0, -1):
+        yield total
+        rate = Fields(step.a @ total.a, step.a @ total.b)
+        if step.q is not None:
+            q, r = both_ways(lib, total.q @ step.a), both_ways(lib, adjoint(lib, total.s) @ step.b)
+            rate = rate._replace(q=q, r=r, s=adjoint(lib, step.a) @ total.s + total.q @ step.b)
+        if step.noise is not None:
+            rate = rate._replace(noise=both_ways(lib, step.a @ total.noise))
+        total = step.map(lambda m, k=k: m * (1 / math.factorial(k))).map(add, rate)
+    yield total
+
+
+def both_ways(lib: Backend, half: Array) -> Array:
+    return half + adjoint(lib, half)
+
+
+def first_stretch(lib: Backend, step: Fields) -> Stretch:
+    *_, total = partial_sums(lib, step)
+    return total, lib.xp.ones_like(_diagonal(lib, step.a))
+
+
+def doubled(lib: Backend, start: Stretch, counts: Array) -> Stretch:
+    """So many times for each member."""
+
+    def advance(_: None, state: tuple[Stretch, Array]) -> tuple[tuple[Stretch, Array], Array]:
+        return (_double(lib, state[0]), state[1] - 1), state[1] <= 1
+
+    return lib.iterate(advance, None, (start, counts), MAX_DOUBLINGS, counts <= 0)[0]
+
+
+def whole(lib: Backend, stretch: Stretch) -> Fields:
+    """With the offsets back on A's diagonal, and exactly Hermitian weights."""
+    fields, offsets = stretch
+    a = _with_offsets(lib, fields.a, offsets)
+    return fields._replace(a=a).map_weights(partial(hermitian_part, lib))
+
+
+def _diagonal(lib: Backend, a: Array) -> Any:
+    """Its real part, as a row."""
+    return lib.xp.real(lib.xp.linalg.diagonal(value_of(a)))[..., None, :]
+
+
+def _with_offsets(lib: Backend, a: Array, offsets: Array) -> Any:
+    plain = value_of(a)
+    return plus_constant(a, identity_like(lib, plain) * lib.xp.astype(offsets, plain.dtype))
+
+
+def _double(lib: Backend, stretch: Stretch) -> Stretch:
+    """From t to 2t. E = [a b; 0 I] becomes EE, and W = [q s; s' r] becomes W + E'WE."""
+    xp, ((less, b, q, r, noise, s), offsets) = lib.xp, stretch
+    a = _with_offsets(lib, less, offsets)
+    if q is not None:
+        tall = s + q @ b
+        r = r + r + adjoint(lib, b) @ tall + adjoint(lib, s) @ b
+        q, s = q + congruence(lib, q, a), s + adjoint(lib, a) @ tall
     if noise is not None:
-        noise = _weights(lib, Equation(False, a, q=noise))
-        noise = _integral(lib, noise, lambda y: y @ adjoint(lib, step[..., :n])) * h
-    ones = xp.ones_like(xp.real(step[..., :1, :]))
-    start = _exponential_less_one(lib, step), ones, cost, noise
-    top, offsets, cost, noise = lib.repeat(partial(_doubled, lib), start, counts, MAX_DOUBLINGS)
-
-    top = _with_offsets(lib, top, offsets)
-    cost, noise = tree_map(partial(hermitian_part, lib), (cost, noise))
-    r, s = (None, None) if cost is None or b is None else (cost[..., n:, n:], cost[..., :n, n:])
-    b, q = None if b is None else top[..., n:], None if cost is None else cost[..., :n, :n]
-    fields = top[..., :n], b, q, r, noise, s
-    return map_present(lambda m: lib.convert(masked(lib, usable, m, xp.nan), dtype), fields)
-
-
-def _weights(lib: Backend, given: Equation) -> Array:
-    """[Q S; S' R], or without inputs Q."""
-    whole = expand(lib, given)
-    if given.b is None:
-        return whole.q
-    s = lib.xp.zeros_like(given.b) if given.s is None else given.s
-    return block(lib, [[whole.q, s], [adjoint(lib, s), present(whole.r)]])
-
-
-def _exponential_less_one(lib: Backend, step: Array) -> Array:
-    """[exp(Ah) - I, the held input's effect] from [Ah, Bh], by Horner's rule in (Ah)^3."""
-    x = step[..., : step.shape[-2]]
-    one, square = lib.eye(x.shape[-1], x.dtype), x @ x
-    cube, total = square @ x, None
-    for k in range(TERMS - 3, -1, -3):
-        first, second, third = (1 / math.factorial(k + i) for i in (1, 2, 3))
-        part = square * third + x * second + one * first
-        total = part if total is None else part + cube @ total
-    return present(total) @ step
-
-
-def _integral(lib: Backend, weight: Array, times_step: Callable[[Array], Array]) -> Array:
-    """The mean over one step of Y, where Y starts as the weight and Y' = F'Y + YF."""
-    total = weight
-    for k in range(TERMS, 1, -1):
-        half = times_step(total) * (1 / k)
-        total = weight + half + adjoint(lib, half)
-    return total
-
-
-def _with_offsets(lib: Backend, top: Array, offsets: Array) -> Array:
-    rows, columns = top.shape[-2:]
-    return top + lib.eye(columns, top.dtype)[:rows, :] * lib.xp.astype(offsets, top.dtype)
-
-
-def _doubled(lib: Backend, state: tuple[Any, ...]) -> tuple[Any, ...]:
-    """From t to 2t. `top` is the top of exp(Ft), less the `offsets` on its diagonal."""
-    xp, (top, offsets, cost, noise) = lib.xp, state
-    n, size = top.shape[-2:]
-    whole = None if cost is None and noise is None else _with_offsets(lib, top, offsets)
-    if cost is not None:
-        held = xp.zeros_like(cost[..., n:, :]) + lib.eye(size, top.dtype)[n:, :]
-        cost = cost + congruence(lib, cost, block(lib, [[present(whole)], [held]]))
-    if noise is not None:
-        noise = noise + congruence(lib, noise, adjoint(lib, present(whole)[..., :n]))
-
-    own, of_inputs = offsets[..., :n], offsets[..., n:]
-    top = top[..., :n] @ top + top * xp.astype(own.mT + offsets, top.dtype)
-    diagonal = xp.real(xp.linalg.diagonal(top[..., :n]))[..., None, :]
-    kept = xp.concat([xp.where(diagonal + own > NEAR_ONE, own, 0.0), of_inputs], axis=-1)
-    return _with_offsets(lib, top, offsets - kept), kept, cost, noise
+        noise = noise + congruence(lib, noise, adjoint(lib, a))
+    less = less @ less + less * xp.astype(offsets.mT + offsets, value_of(a).dtype)
+    kept = xp.where(_diagonal(lib, less) + offsets > NEAR_ONE, offsets, 0.0)
+    return Fields(_with_offsets(lib, less, offsets - kept), b + a @ b, q, r, noise, s), kept

@@ -1,12 +1,14 @@
 """The text of an error or a warning: which members it concerns, and why."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._backends import HOST, backend_of
-from .._constants import MARGINAL, OK
+from .._backends import HOST, Backend, backend_of
+from .._constants import MARGINAL, NO_SOLUTION, NOT_CONVERGED, NOT_FINITE, OK
 from .._equation import Outcome
+from .._numerics.matrix import is_finite, per_member
 from .._status import Status
 from .._typing import Array
 from .plant import Plant
@@ -40,6 +42,26 @@ def describe(outcome: Outcome, plant: Plant) -> str:
             "A RiccatiError's .solution holds all results; throw=False returns them instead."
         )
     return head + "\n".join(lines)
+
+
+def describe_sampling(lib: Backend, status: Array, given: dict[str, Any]) -> str:
+    """From the statuses of `discretize` on the host, and its arguments as they were launched."""
+    causes = {
+        "the result overflows, so shorten dt or change the units": status == NO_SOLUTION,
+        "the norm of A dt is above 1e18, even with A balanced": status == NOT_CONVERGED,
+    }
+    if (is_unusable := status == NOT_FINITE).any():
+        with lib.computing():
+            checks = {"dt is negative": lib.xp.real(given["dt"]) < 0}
+            for name, matrix in (given | {"dt": per_member(given["dt"])}).items():
+                if matrix is not None:
+                    checks[f"{name} holds NaN or infinity"] = ~is_finite(lib, matrix)
+        causes |= {cause: lib.to_host(where) & is_unusable for cause, where in checks.items()}
+    return "\n".join(
+        f"discretize returns NaN{f' at {describe_indices(where)}' if where.ndim else ''}: {cause}."
+        for cause, where in causes.items()
+        if where.any()
+    )
 
 
 def count_statuses(status: Array) -> str:

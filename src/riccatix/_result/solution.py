@@ -169,7 +169,7 @@ class Residual:
 class Discretized:
     """The result of `discretize`. It is immutable, can be pickled, and is a pytree.
 
-    Each field has the whole batch's axes. A member whose data are not finite is NaN.
+    Each field has the whole batch's axes. A member that has no result is NaN in every field.
 
     Attributes
     ----------

@@ -20,7 +20,7 @@ from ..base import Backend
 from ..dtypes import exponent_mask
 from ..loop import State
 from ..numpy import HOST
-from . import callback, linalg, loops
+from . import callback, linalg
 from .members import broadcast_members
 
 
@@ -33,7 +33,6 @@ class JaxBackend(Backend):
     log_abs_det = staticmethod(linalg.log_abs_det)
     eigenvalues = staticmethod(linalg.eigenvalues)
     eigenpairs = staticmethod(linalg.eigenpairs)
-    repeat = staticmethod(loops.repeat)
     on_host = staticmethod(callback.on_host)
     constant = staticmethod(lax.stop_gradient)
 

@@ -127,17 +127,8 @@ RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const
                                   const Members& members, Mask chosen, Arena arena) {
   const double sign = sign_of(job, to.slot(i));
   if (job.has(kComplex)) round_as_stored(value, job);
-  if (!to.is_data || !is_scalar(job.operands[i]))
-    return store(job, i, members, chosen, value, sign);
-  // The gradient in a multiple of the identity is a trace.
-  const int parts = job.parts();
-  const int order = value.rows / parts;
-  const Matrix trace = arena.matrix(parts, parts);
-  clear(trace);
-  for (int part = 0; part < parts; ++part) {
-    for (int j = 0; j < order; ++j) trace(part, 0) += value(part * order + j, j);
-  }
-  store(job, i, members, chosen, trace, sign);
+  if (to.is_data) return store_gradient(job, i, members, chosen, value, sign, arena);
+  store(job, i, members, chosen, value, sign);
 }
 
 // Makes each bound the distance from the trial's result, with some slack.
@@ -223,10 +214,8 @@ RX_FUNCTION Report derivative_job(const Job& job, const Members& members, Pass p
   Lane error =
       differentiate_and_check(found, from, to, direction.changes, job, wanted, is_refined, arena);
 
-  // A member that a loss masks out gets a zero, or NaN from zero times its own NaN.
-  const Mask is_zero = (!direction.moves) & (direction.is_finite | (!has_derivative));
   const Mask is_right = wanted & (error <= kDerivativeLimit);
-  const Lane otherwise = select(is_zero, 0, not_a_number());
+  const Lane otherwise = without_derivative(has_derivative, direction.is_finite, direction.moves);
   error = select(wanted, error, 0);
   const Lane before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
   const Mask is_better = error < before;

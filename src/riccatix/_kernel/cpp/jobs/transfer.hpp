@@ -215,6 +215,26 @@ RX_INLINE void store(const Job& job, int result, const Members& members, Mask ch
   store_parts(job, result, members, chosen, from, job.parts(), sign);
 }
 
+// The gradient in the operand of that slot. For a multiple of the identity it is a trace.
+RX_FUNCTION void store_gradient(const Job& job, int slot, const Members& members, Mask chosen,
+                                In<Matrix> value, double sign, Arena arena) {
+  if (!is_scalar(job.operands[slot])) return store(job, slot, members, chosen, value, sign);
+  const int parts = job.parts();
+  const int order = value.rows / parts;
+  const Matrix trace = arena.matrix(parts, parts);
+  clear(trace);
+  for (int part = 0; part < parts; ++part) {
+    for (int j = 0; j < order; ++j) trace(part, 0) += value(part * order + j, j);
+  }
+  store(job, slot, members, chosen, trace, sign);
+}
+
+// What a member gets in place of a derivative that is not computed. A loss that masks it out hands
+// it zeros, or NaN from zero times its own NaN, and gets a zero. Otherwise it gets NaN.
+RX_INLINE Lane without_derivative(Mask has_derivative, Mask is_change_finite, Mask moves) {
+  return select((!moves) & (is_change_finite | (!has_derivative)), 0, not_a_number());
+}
+
 RX_FUNCTION void store_number(const Job& job, int result, const Members& members, Mask chosen,
                               Lane value) {
   for (int member = 0; member < members.count; ++member) {

@@ -1,0 +1,98 @@
+// The tangent and the adjoint of sampling. After the data come the changes of the data, or the
+// gradients in the sampled fields. The results are the other of those two.
+#pragma once
+
+#include "../method/sampling_adjoint.hpp"
+#include "sampling.hpp"
+
+namespace riccatix {
+namespace {
+
+constexpr int kFirstChange = kPeriod + 1;
+
+// Takes `change` from the data to the sampled fields. Returns which members overflow.
+RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Lane of_period, const Fields<Matrix>& data,
+                                Lane period, const Halving& halving, const Job& job, Arena& arena) {
+  Fields<Dual> step;
+  Fields<Matrix> values = room_like(data, arena);
+  copy_times(values, data, of_period * halving.fraction);
+  copy_times(change, change, period * halving.fraction);
+  RX_EACH_FIELD(field, data) add(change.of[field], values.of[field]);
+  copy_times(values, data, period * halving.fraction);
+  for (int field = 0; field < kFieldCount; ++field) {
+    step.of[field] = {values.of[field], change.of[field]};
+  }
+  const Fields<Dual> sampled = sample(step, halving, arena);
+  for (int field = 0; field < kFieldCount; ++field) {
+    values.of[field] = sampled.of[field].value;
+    change.of[field] = sampled.of[field].change;
+  }
+  return overflows(values, job);
+}
+
+// Takes `gradient` from the sampled fields to the data. Returns which members overflow.
+RX_FUNCTION Mask sample_backward(const Fields<Matrix>& gradient, Lane& in_period,
+                                 const Fields<Matrix>& data, Lane period, const Halving& halving,
+                                 const Job& job, Arena arena) {
+  const Fields<Matrix> step = room_like(data, arena);
+  copy_times(step, data, period * halving.fraction);
+  RX_EACH_FIELD(field, data) if (is_weight(field)) multiply(gradient.of[field], 2);
+  Mask has_overflown = nowhere();
+  undo_doublings(gradient, step, halving, arena,
+                 [&](const Fields<Matrix>& sampled) { has_overflown = overflows(sampled, job); });
+  undo_series(gradient, step, arena);
+  RX_EACH_FIELD(field, data) {
+    const Matrix& matrix = gradient.of[field];
+    if (is_weight(field)) multiply(matrix, 0.5);
+    RX_EACH(i, j, matrix) in_period += matrix(i, j) * data.of[field](i, j);
+    multiply(matrix, period * halving.fraction);
+  }
+  // The real form of a complex matrix holds each entry twice.
+  in_period *= halving.fraction / job.parts();
+  return has_overflown;
+}
+
+RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
+                                           Arena arena) {
+  int unreported = 0;
+  const Fields<Matrix> data = read_fields(job, members, unreported, arena);
+  const Lane period = loaded_number(job, kPeriod, members, arena);
+  const Halving halving = choose_halving(data, period, arena);
+
+  Fields<Matrix> moved = room_like(data, arena);
+  Lane of_period = 0;
+  if (job.given(kFirstChange + kPeriod)) {
+    of_period = loaded_number(job, kFirstChange + kPeriod, members, arena);
+  }
+  Mask is_usable = is_finite(of_period);
+  Mask moves = magnitude(of_period) > 0;
+  RX_EACH_FIELD(field, data) {
+    const Matrix& matrix = moved.of[field];
+    const int slot = kFirstChange + field;
+    job.given(slot) ? load(matrix, job, slot, members) : clear(matrix);
+    is_usable &= is_finite(matrix);
+    moves |= largest(matrix) > 0;
+    if (is_weight(field)) symmetrize(matrix);
+  }
+
+  const bool is_adjoint = job.has(kAdjoint);
+  const Mask has_overflown =
+      is_adjoint ? sample_backward(moved, of_period, data, period, halving, job, arena)
+                 : sample_forward(moved, of_period, data, period, halving, job, arena);
+  const Mask has_derivative = (halving.status == kOk) & !has_overflown;
+  const Mask right = has_derivative & is_usable & moves;
+  const Lane otherwise = without_derivative(has_derivative, is_usable, moves);
+  RX_EACH_FIELD(field, data) {
+    finish_field(moved.of[field], job, right, otherwise);
+    if (!is_adjoint) store(job, field, members, everywhere(), moved.of[field]);
+    if (is_adjoint) store_gradient(job, field, members, everywhere(), moved.of[field], 1, arena);
+  }
+  const Matrix number = arena.matrix(job.parts(), job.parts());
+  clear(number);
+  number(0, 0) = select(right, of_period, otherwise);
+  store(job, kPeriod, members, everywhere(), number);
+  return {};
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,219 @@
+// The exponential of a plant whose input is held, and the integrals of its cost and its noise.
+// Twin of _numerics/sampling.py, which explains the formulas.
+#pragma once
+
+#include "../linalg/balancing.hpp"
+#include "../linalg/dual.hpp"
+
+namespace riccatix {
+namespace {
+
+// The noise has the place of E, and the period that of G.
+constexpr int kNoise = kE;
+constexpr int kPeriod = kG;
+constexpr int kFieldCount = kPeriod;
+
+RX_INLINE bool is_weight(int field) { return field == kQ || field == kR || field == kNoise; }
+
+// A, B, Q, R, the noise and S, continuous or sampled. An absent one has no entries.
+template <class M>
+struct Fields {
+  M of[kFieldCount];
+
+  RX_INLINE bool has(int field) const {
+    return value_part(of[field]).rows > 0 && value_part(of[field]).columns > 0;
+  }
+};
+
+#define RX_EACH_FIELD(field, fields)                \
+  for (int field = 0; field < kFieldCount; ++field) \
+    if ((fields).has(field))
+
+template <class M>
+RX_FUNCTION Fields<M> room_like(const Fields<M>& shape, Arena& arena) {
+  Fields<M> room;
+  for (int field = 0; field < kFieldCount; ++field) {
+    room.of[field] = room_like(shape.of[field], arena);
+  }
+  return room;
+}
+
+template <class M>
+RX_FUNCTION void copy_times(const Fields<M>& to, const Fields<M>& from, Lane factor) {
+  const auto copy_one = [=](const Matrix target, const Matrix source) RX_INLINED {
+    for_each<kPackWidth>(
+        target, [=](int i, int j) { target.pack(i, j) = source.pack(i, j) * spread(factor); });
+  };
+  RX_EACH_FIELD(field, to) on_parts(copy_one, to.of[field], from.of[field]);
+}
+
+// Calls change(), and then gives the members that are not `active` their fields back.
+template <class M, class Change>
+RX_INLINE void change_where(Mask active, const Fields<M>& fields, Arena arena, Change change) {
+  const bool is_mixed = any(!active);
+  const Fields<M> before = is_mixed ? room_like(fields, arena) : fields;
+  if (is_mixed) copy_times(before, fields, 1);
+  change(arena);
+  if (!is_mixed) return;
+  const auto restore = [&](Matrix to, Matrix from) { copy_where(!active, to, from); };
+  RX_EACH_FIELD(field, fields) on_parts(restore, fields.of[field], before.of[field]);
+}
+
+// M ← M + H + H', which keeps M exactly symmetric.
+RX_FUNCTION void add_with_transpose(Matrix matrix, Matrix half) {
+  for_each(matrix, [=](int i, int j) { matrix(i, j) += half(i, j) + half(j, i); });
+}
+
+// M ← M + LR + (LR)'
+template <class M>
+RX_INLINE void add_both_ways(const M& matrix, const M& left, const M& right, Arena arena) {
+  const M half = room_like(matrix, arena);
+  product(half, left, right);
+  on_parts([](Matrix to, Matrix term) { add_with_transpose(to, term); }, matrix, half);
+}
+
+// Into how many halves each member's period is cut.
+struct Halving {
+  Lane count = 0;
+  // 2^-count
+  Lane fraction = 1;
+  int most = 0;
+  Lane status = kOk;
+};
+
+RX_FUNCTION Halving choose_halving(const Fields<Matrix>& data, Lane period, Arena arena) {
+  Mask usable = is_finite(period) & (period >= 0);
+  RX_EACH_FIELD(field, data) usable &= is_finite(data.of[field]);
+  const int n = data.of[kA].rows;
+  const int chain = n < kLongestChain ? n : kLongestChain;
+  Lane size = norm(data.of[kA]) * period;
+  if (const Mask is_large = usable & (size > chain); any(is_large)) {
+    const Matrix balanced = copy_of(data.of[kA], arena);
+    const Matrix scales = arena.vector(n);
+    balance(balanced, scales, arena);
+    size = select(is_large, smaller(norm(balanced) * period, size), size);
+  }
+  size = (size + chain) * (data.has(kQ) || data.has(kNoise) ? 2 : 1);
+
+  Halving found;
+  constexpr double kLargestSize = kSeriesStep * 2 * double(1ULL << (kMaxDoublings - 1));
+  found.status = select(usable, select(size <= kLargestSize, kOk, kNotConverged), kNotFinite);
+  for (; found.most < kMaxDoublings; ++found.most) {
+    const Mask is_long = (found.status == kOk) & (size * found.fraction > kSeriesStep);
+    if (!any(is_long)) break;
+    found.count += select(is_long, 1, 0);
+    found.fraction *= select(is_long, 0.5, 1);
+  }
+  return found;
+}
+
+// The weight of the series' kth term, 1 / k!.
+RX_INLINE double series_weight(int k) {
+  double factorial = 1;
+  for (int factor = 2; factor <= k; ++factor) factorial *= factor;
+  return 1 / factorial;
+}
+
+// Horner's rule: the sum from the kth term on, from that of the `later` terms.
+template <class M>
+RX_FUNCTION void sum_from_term(int k, const Fields<M>& sum, const Fields<M>& step,
+                               const Fields<M>& later, Arena arena) {
+  copy_times(sum, step, series_weight(k));
+  if (k == kSeriesTerms) return;
+  const M& a = step.of[kA];
+  const M& b = step.of[kB];
+  product(sum.of[kA], a, later.of[kA], kAdd);
+  if (step.has(kB)) product(sum.of[kB], a, later.of[kB], kAdd);
+  if (step.has(kQ)) add_both_ways(sum.of[kQ], later.of[kQ], a, arena);
+  if (step.has(kNoise)) add_both_ways(sum.of[kNoise], a, later.of[kNoise], arena);
+  if (!step.has(kS)) return;
+  product(sum.of[kS], a.transposed(), later.of[kS], kAdd);
+  product(sum.of[kS], later.of[kQ], b, kAdd);
+  add_both_ways(sum.of[kR], later.of[kS].transposed(), b, arena);
+}
+
+// The fields over some part of the period. Their A lacks the `offsets` on its diagonal.
+template <class M>
+struct Stretch {
+  Fields<M> fields;
+  Matrix offsets;
+};
+
+template <class M>
+RX_FUNCTION Stretch<M> first_stretch(const Fields<M>& step, Arena& arena) {
+  const Stretch<M> stretch{room_like(step, arena), arena.vector(value_part(step.of[kA]).rows)};
+  fill(stretch.offsets, 1);
+  Arena scratch = arena;
+  const Fields<M> other = room_like(step, scratch);
+  for (int k = kSeriesTerms; k > 0; --k) {
+    sum_from_term(k, k % 2 ? stretch.fields : other, step, k % 2 ? other : stretch.fields, scratch);
+  }
+  return stretch;
+}
+
+RX_INLINE void add_offsets(const Matrix& a, const Matrix& offsets) {
+  for (int i = 0; i < a.rows; ++i) a(i, i) += offsets[i];
+}
+
+// From t to 2t, in place.
+template <class M>
+RX_FUNCTION void double_fields(const Stretch<M>& stretch, Arena arena) {
+  const auto& [a, b, q, r, noise, s] = stretch.fields.of;
+  const auto copy_part = [](Matrix to, Matrix from) { copy(to, from); };
+  const auto add_part = [](Matrix to, Matrix term) { add(to, term); };
+  const M whole = room_like(a, arena);
+  const M square = room_like(a, arena);
+  const M tall = room_like(b, arena);
+  on_parts(copy_part, whole, a);
+  add_offsets(value_part(whole), stretch.offsets);
+  if (stretch.fields.has(kS)) {
+    on_parts(copy_part, tall, s);
+    product(tall, q, b, kAdd);
+    on_parts(add_part, r, r);
+    product(r, b.transposed(), tall, kAdd | kTriangle);
+    product(r, s.transposed(), b, kAdd | kSymmetric);
+    product(s, whole.transposed(), tall, kAdd);
+  }
+  if (stretch.fields.has(kQ)) {
+    product(square, q, whole);
+    product(q, whole.transposed(), square, kAdd | kSymmetric);
+  }
+  if (stretch.fields.has(kNoise)) {
+    product(square, whole, noise);
+    product(noise, square, whole.transposed(), kAdd | kSymmetric);
+  }
+  product(tall, whole, b);
+  on_parts(add_part, b, tall);
+  product(square, a, a);
+  const Matrix offsets = stretch.offsets;
+  const auto finish_square = [=](const Matrix to, const Matrix from) {
+    for_each<kPackWidth>(to, [=](int i, int j) {
+      to.pack(i, j) = from.pack(i, j) + to.pack(i, j) * (spread(offsets[i]) + offsets.pack(0, j));
+    });
+  };
+  on_parts(finish_square, a, square);
+}
+
+template <class M>
+RX_FUNCTION void double_stretch(const Stretch<M>& stretch, Mask active, Arena arena) {
+  change_where(active, stretch.fields, arena, [&](Arena rest) { double_fields(stretch, rest); });
+  const Matrix a = value_part(stretch.fields.of[kA]);
+  for (int i = 0; i < a.rows; ++i) {
+    const Lane whole = a(i, i) + stretch.offsets[i];
+    const Mask has_left = active & (whole <= kNearOne);
+    a(i, i) = select(has_left, whole, a(i, i));
+    stretch.offsets[i] = select(has_left, 0, stretch.offsets[i]);
+  }
+}
+
+// The sampled fields, from the continuous ones times the fraction of the period.
+template <class M>
+RX_INLINE Fields<M> sample(const Fields<M>& step, const Halving& halving, Arena& arena) {
+  const Stretch<M> stretch = first_stretch(step, arena);
+  for (int k = 0; k < halving.most; ++k) double_stretch(stretch, halving.count > k, arena);
+  add_offsets(value_part(stretch.fields.of[kA]), stretch.offsets);
+  return stretch.fields;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,138 @@
+"""The derivatives of sampling, of any order: its own steps on `Dual`s, or those steps in reverse.
+
+On the way back, the gradient G in a weight is held as G + G', which spares the formulas a factor 2.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+from .._backends import Backend
+from .._backends.trees import tree_map
+from .._constants import MAX_DOUBLINGS, OK
+from .._typing import Array
+from .checked_derivative import wanted_and_zero
+from .dual import Dual, highest_change, value_of
+from .matrix import adjoint, congruence, hermitian_part, masked, trace, widened
+from .sampling import (
+    Fields,
+    Stretch,
+    both_ways,
+    choose_halving,
+    doubled,
+    fields_like,
+    first_stretch,
+    partial_sums,
+    read_data,
+    real_number,
+    whole,
+    with_overflow,
+)
+
+
+def differentiate_sampling(
+    lib: Backend, given: Sequence[Any], changes: Sequence[Sequence[Any]], is_adjoint: bool
+) -> list[Any]:
+    """The changes of the sampled fields. Or, if the first of the `changes` holds the gradients in
+    those, the gradients in the data and the period. All have one batch shape.
+    """
+    xp, dtype = lib.xp, lib.dtype_name(given[0])
+    given, changes = widened(lib, (tuple(given), tuple(map(tuple, changes))))
+    data, period = read_data(lib, given)
+    counts, fraction, status = choose_halving(lib, data, period)
+    directions = [
+        (
+            fields_like(lib, data, (a, b, q, r, noise, s)),
+            real_number(lib, dt[0]) if dt and dt[0] is not None else xp.zeros_like(period),
+        )
+        for a, b, q, r, noise, s, *dt in changes
+    ]
+    # The gradients from outside are constant along the other directions.
+    outer, others = (directions[0][0], directions[1:]) if is_adjoint else (None, directions)
+    moving = _moving((data, period, outer), [(*direction, None) for direction in others])
+    data, step_length = moving[0], moving[1] * fraction
+    step = data.map(lambda m: m * step_length)
+    start = first_stretch(lib, step)
+    sampled = whole(lib, doubled(lib, start, counts))
+    found: Sequence[Any] = sampled
+    if is_adjoint:
+        gradient = moving[2].map_weights(lambda m: m * 2.0)
+        gradient = _undo_series(lib, _undo_doublings(lib, gradient, start, counts), step)
+        gradient = gradient.map_weights(lambda m: m * 0.5)
+        products = gradient.map(
+            lambda g, m: tree_map(partial(trace, lib), adjoint(lib, g) @ m), data
+        )
+        in_period = hermitian_part(lib, reduce(add, (m for m in products if m is not None)))
+        found = *gradient.map(lambda m: m * step_length), in_period * fraction
+
+    status = with_overflow(lib, status, sampled.map(lambda m: lib.convert(value_of(m), dtype)))
+    wanted, is_zero = wanted_and_zero(lib, [(*m, dt) for m, dt in directions], status == OK)
+
+    def finished(result: Any) -> Array:
+        right = masked(lib, wanted, highest_change(result), math.nan)
+        return lib.convert(masked(lib, ~is_zero, right), dtype)
+
+    return [m if m is None else finished(m) for m in found]
+
+
+def _moving(at: Any, directions: Sequence[Any]) -> Any:
+    """A tree of arrays as `Dual`s that are nested once for each direction. None there is zero."""
+    if isinstance(at, tuple):
+        columns = [[d if d is None else d[i] for d in directions] for i in range(len(at))]
+        return getattr(type(at), "_make", tuple)(map(_moving, at, columns))
+    if at is None or not directions:
+        return at
+    *earlier, last = directions
+    return Dual(
+        _moving(at, earlier), _moving(at * 0.0 if last is None else last, [None] * len(earlier))
+    )
+
+
+def _undo_doublings(lib: Backend, gradient: Fields, start: Stretch, counts: Array) -> Fields:
+    """Each state is computed again from the start, since a loop of unknown length can keep none."""
+
+    def back(start: Stretch, state: tuple[Fields, Array]) -> tuple[tuple[Fields, Array], Array]:
+        left = state[1] - 1
+        at = whole(lib, doubled(lib, start, left))
+        return (_undo_doubling(lib, state[0], at), left), left <= 0
+
+    return lib.iterate(back, start, (gradient, counts), MAX_DOUBLINGS, counts <= 0)[0]
+
+
+def _undo_doubling(lib: Backend, gradient: Fields, at: Fields) -> Fields:
+    """From the gradients at 2t to those at t. With E and W as in the doubling, and G the gradient
+    in W, G becomes G + EGE', and the gradient H in E becomes HE' + E'H + WEG.
+    """
+    (a, b, q, _, noise, s), (in_a, in_b, in_q, in_r, in_noise, in_s) = at, gradient
+    a_t, b_t = adjoint(lib, a), adjoint(lib, b)
+    in_a, in_b = in_a @ a_t + a_t @ in_a + in_b @ b_t, in_b + a_t @ in_b
+    if noise is not None:
+        in_a, in_noise = in_a + in_noise @ a @ noise, in_noise + congruence(lib, in_noise, a)
+    if q is not None:
+        # The top of EG.
+        square, tall = a @ in_q + b @ adjoint(lib, in_s), a @ in_s + b @ in_r
+        in_a, in_b = in_a + q @ square + s @ adjoint(lib, in_s), in_b + q @ tall + s @ in_r
+        in_q, in_r, in_s = in_q + square @ a_t + tall @ b_t, in_r + in_r, in_s + tall
+    return Fields(in_a, in_b, in_q, in_r, in_noise, in_s)
+
+
+def _undo_series(lib: Backend, gradient: Fields, step: Fields) -> Fields:
+    """From the gradients in the first stretch to those in the step. It reverses `partial_sums`."""
+    a_t, total = adjoint(lib, step.a), gradient
+    for k, later in enumerate([*partial_sums(lib, step)][-2::-1], 2):
+        in_a, in_b, in_q, in_r, in_noise, in_s = gradient
+        of_a, of_b = total.a + in_a @ adjoint(lib, later.a) + in_b @ adjoint(lib, later.b), total.b
+        gradient = Fields(a_t @ in_a, a_t @ in_b)
+        if step.noise is not None:
+            of_a = of_a + in_noise @ later.noise
+            gradient = gradient._replace(noise=both_ways(lib, in_noise @ step.a))
+        if step.q is not None:
+            of_a = of_a + later.q @ in_q + later.s @ adjoint(lib, in_s)
+            of_b = of_b + later.q @ in_s + later.s @ in_r
+            q = both_ways(lib, step.a @ in_q + in_s @ adjoint(lib, step.b))
+            gradient = gradient._replace(q=q, r=in_r * 0.0, s=step.a @ in_s + step.b @ in_r)
+        term = gradient.map(lambda m, k=k: m * (1 / math.factorial(k)))
+        total = total._replace(a=of_a, b=of_b).map(add, term)
+    return total
