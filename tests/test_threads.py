@@ -56,7 +56,9 @@ def recording(function, read, seen):
 
 def test_one_worker_holds_for_the_poles(monkeypatch, rng):
     seen = set()
-    monkeypatch.setattr(cpu, "run", recording(cpu.run, lambda given: given[3], seen))
+    monkeypatch.setattr(
+        cpu, "run", recording(cpu.run, lambda given: given[0].task.options.workers, seen)
+    )
     assert rx.dare(**plain(rng, 70, 9, (2,)), workers=1).poles.shape == (2, 70)
     assert seen == {1}
 

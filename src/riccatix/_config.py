@@ -4,7 +4,6 @@ import platform
 
 from ._constants import MAX_KERNEL_ORDER
 from ._kernel import cpu, missing, switched_on
-from ._routes.threads import usable_cores
 from ._version import __version__
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat")
@@ -29,7 +28,7 @@ def show_config() -> None:
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         **{name: _version_of(name) for name in _REQUIRED},
         "kernel": kernel,
-        "cores": usable_cores(),
+        "cores": cpu.usable_cores(),
         **{name: _version_of(*packages) for name, packages in _BACKENDS.items()},
         **{f"{name} on a GPU": _gpu_route(name) for name in ("CuPy", "JAX", "PyTorch")},
     }

@@ -124,7 +124,7 @@ class Operation:
         return False
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
-        """Whether `unsettled` members go to `fallback`, on the host, which takes matrices only."""
+        """Whether the members that are `unsettled` go to `fallback`, which uses the host."""
         return False
 
     def unsettled(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:

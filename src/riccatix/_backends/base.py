@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -148,12 +147,10 @@ class Backend:
     def as_index(self, part: Any) -> Any:
         return self.from_host(np.asarray(part)) if isinstance(part, list | np.ndarray) else part
 
-    def at_full_precision(
-        self, function: partial[Sequence[Array]], matrices: Arrays
-    ) -> list[Array]:
-        """`function(self, *matrices)` in one piece. Its derivatives keep all their digits too."""
+    def at_full_precision(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """`function(self, *arrays)` in one piece. Its derivatives keep all their digits too."""
         with self.computing():
-            return list(function(self, *matrices))
+            return function(self, *arrays)
 
     def map_blocks(
         self,
@@ -255,17 +252,15 @@ class Backend:
         return iterate_shrinking(self.xp, self.put_members, step, fixed, state, cap, done)
 
     def on_host(
-        self,
-        function: Callable[..., Sequence[Array]],
-        matrices: Arrays,
-        outputs: Sequence[Output],
+        self, function: Callable[..., Sequence[Array]], arrays: Arrays, outputs: Sequence[Output]
     ) -> list[Array]:
-        """Call a NumPy function on matrices of one batch shape, with one transfer each way."""
-        given = [m for m in matrices if m is not None]
+        """Call a NumPy function on arrays of one batch shape, the first of them matrices."""
+        given = [m for m in arrays if m is not None]
         batch, dtype = tuple(given[0].shape[:-2]), self.dtype_name(given[0])
+        # There is one transfer each way.
         packed = self.to_host(pack(self.xp, given, batch))
-        unpacked = iter(unpack(np, packed, [tuple(m.shape[-2:]) for m in given]))
-        results = function(*(m if m is None else next(unpacked) for m in matrices))
+        unpacked = iter(unpack(np, packed, [tuple(m.shape[len(batch) :]) for m in given]))
+        results = function(*(m if m is None else next(unpacked) for m in arrays))
 
         dtypes = [result_dtype_name(kind, dtype) for _, kind in outputs]
         carrier = next(filter(is_complex, dtypes), dtype)

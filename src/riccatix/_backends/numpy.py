@@ -79,12 +79,9 @@ class NumPyBackend(IndexingBackend):
         return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
 
     def on_host(
-        self,
-        function: Callable[..., Sequence[Array]],
-        matrices: Arrays,
-        outputs: Sequence[Output],
+        self, function: Callable[..., Sequence[Array]], arrays: Arrays, outputs: Sequence[Output]
     ) -> list[Array]:
-        return list(function(*matrices))
+        return list(function(*arrays))
 
 
 # NumPy takes microseconds to name a dtype, which shows in a small call.

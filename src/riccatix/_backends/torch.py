@@ -79,14 +79,8 @@ class TorchBackend(IndexingBackend):
         held = matrix[tuple(slice(None if step else 1) for step in matrix.stride()[:-2])]
         return held.clone().expand(matrix.shape)
 
-    def at_full_precision(
-        self, function: partial[Sequence[Tensor]], matrices: Sequence[Tensor]
-    ) -> list[Tensor]:
-        if self.kind == "mps":
-            moved = [m if m is None else m.cpu() for m in matrices]
-            results = backend_of(moved[0]).at_full_precision(function, moved)
-            return [result.to(self.device) for result in results]
-        return list(_FullPrecision.apply(partial(function, self), *matrices))
+    def at_full_precision(self, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+        return _FullPrecision.apply(lambda *given: [function(self, *given)], *arrays)[0]
 
     def vjp(
         self,

@@ -10,10 +10,12 @@ from .._backends.dtypes import is_complex, result_dtype_name
 from .._constants import SOME_NOT_OK, SOME_UNSETTLED
 from .._equation import Equation, Options
 from .._input.symmetry import is_plainly_symmetric
+from .._kernel import cpu, switched_on
+from .._kernel.jobs import job_of
 from .._numerics.matrix import epsilon, hermitian_part, largest
 from .._operation import Task
 from .._result.wording import PLAIN, Wording
-from .._routes.eager import run_on_kernel
+from .._routes.chunks import allocate
 from .._typing import Array
 from .solve import solve, without_inputs
 
@@ -60,8 +62,11 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """X, if the kernel settles every member."""
     matrices = without_inputs(HOST, equation).matrices
-    found = run_on_kernel(_TASKS[equation.discrete, general], matrices)
-    return None if found is None or found[1] & (SOME_NOT_OK | SOME_UNSETTLED) else found[0][0]
+    job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
+    if not (job.size and job.states and cpu.takes(job) and switched_on()):
+        return None
+    results = allocate(HOST, job.result_types, job.batch)
+    return None if cpu.run(job, matrices, results) & (SOME_NOT_OK | SOME_UNSETTLED) else results[0]
 
 
 def _is_hermitian(q: Array) -> bool:

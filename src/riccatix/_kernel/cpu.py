@@ -26,16 +26,20 @@ def takes(job: Job) -> bool:
     return fits and native is not None and job.head is not None
 
 
-def run_small(job: Job, arrays: Arrays, results: Sequence[Array]) -> int:
-    """`run` in one call."""
-    placed = job.in_places(results)
-    summary: int = native.run(job.head, 0, job.size, 1, (*arrays,), placed)
-    return summary
+def usable_cores(workers: int | None = None) -> int:
+    """`workers`, or by default the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return workers or len(os.sched_getaffinity(0))
+    return workers or os.cpu_count() or 1
 
 
-def run(job: Job, arrays: Arrays, results: Sequence[Array], workers: int, advance: Advance) -> int:
+def run(job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance = None) -> int:
     """Fill the results, and return the summary bits."""
     summary, placed = 0, job.in_places(results)
+    if job.is_small:
+        # Counting the cores would take longer than the work.
+        return native.run(job.head, 0, job.size, 1, (*arrays,), placed)
+    workers = usable_cores(job.task.options.workers)
     size = workers * (WORK_PER_CALL // present(job.head).cost or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)

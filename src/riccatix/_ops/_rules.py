@@ -90,8 +90,8 @@ class Derivative(Operation):
         if len(terms) == 1:
             return terms[0]
         # PyTorch's forward mode would not see plain arithmetic here.
-        add = partial(call.lib.at_full_precision, partial(_sum))
-        return [None if m[0] is None else add(m)[0] for m in zip(*terms, strict=True)]
+        add = partial(call.lib.at_full_precision, _sum)
+        return [None if m[0] is None else add(*m) for m in zip(*terms, strict=True)]
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
         task, old = call.task, self.changes(call.task, call.arrays)
@@ -118,5 +118,5 @@ class Derivative(Operation):
         return found[: len(found) - self.diagnostics]
 
 
-def _sum(_: Backend, first: Array, *others: Array) -> Sequence[Array]:
-    return [sum(others, first)]
+def _sum(_: Backend, first: Array, *others: Array) -> Array:
+    return sum(others, first)

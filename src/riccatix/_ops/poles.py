@@ -48,7 +48,7 @@ class Poles(Differentiable, OfEquation):
 
     def forward(self, call: Call, changes: Arrays) -> Any:
         found = super().forward(call, changes)[:1]
-        return found and call.lib.at_full_precision(partial(_from_parts), found)
+        return [call.lib.at_full_precision(from_parts, present(parts)) for parts in found]
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
         return super().backward(call, (_as_parts(call, present(cotangents[0])), None), needed)
@@ -79,7 +79,3 @@ def _by_pencil(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
 def _as_parts(call: Call, poles: Array) -> Array:
     with call.lib.computing():
         return as_parts(call.lib, poles, call.lib.dtype_name(call.arrays[0]))
-
-
-def _from_parts(lib: Backend, parts: Array) -> Sequence[Array]:
-    return [from_parts(lib, parts)]

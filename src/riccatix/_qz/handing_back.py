@@ -23,14 +23,13 @@ def verify_on_kernel(
     if options.widened:
         dtype = in_single(dtype)
         arrays = map_present(lambda matrix: matrix.astype(dtype), arrays)
-    job = job_of(
-        Task("solve", equation.discrete, options._replace(method="doubling")), dtype, arrays
-    )
+    # The batch's chunks are on threads of their own already.
+    task = Task("solve", equation.discrete, options._replace(method="doubling", workers=1))
+    job = job_of(task, dtype, arrays)
     if not (cpu.takes(job) and switched_on()):
         return None
     results = HOST.allocate(job.result_types)
-    # The batch's chunks are on threads of their own already.
-    cpu.run(job, arrays, results, 1, None)
+    cpu.run(job, arrays, results)
     found = Outcome(*results)
     if not options.widened:
         return found

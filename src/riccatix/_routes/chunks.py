@@ -8,9 +8,10 @@ import numpy as np
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import ResultTypes
+from .._kernel.cpu import usable_cores
 from .._kernel.jobs import Job
 from .._typing import Advance, Array, Arrays, Shape
-from .threads import in_threads, usable_cores
+from .threads import in_threads
 
 # More threads than this only wait for the interpreter, and each holds a chunk's memory.
 MAX_ARRAY_THREADS = 4

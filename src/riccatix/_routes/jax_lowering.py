@@ -24,11 +24,10 @@ from .._backends.jax.members import (
 )
 from .._constants import OPERATIONS
 from .._kernel import cpu, cuda, missing, xla
-from .._kernel.jobs import Job, job_of
+from .._kernel.jobs import UNKNOWN, Job, job_of
 from .._operation import Task, map_present, without_gaps
 from .._typing import Arrays, Shape
 from . import array_code, eager
-from .threads import usable_cores
 
 # The array code works on at most about this many entries of each matrix at a time.
 MAX_CHUNK_ENTRIES = 1 << 22
@@ -53,7 +52,7 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
         if target.on_cpu and cpu.native is not None:
             if not xla.register(finish_on_host):
                 return _lower_on_buffers(_on_cpu, 0, job, binding, context, values)
-            workers = usable_cores(task.options.workers)
+            workers = cpu.usable_cores(task.options.workers)
             return split_by_members(
                 partial(xla.lower, job, binding.present, workers), binding, context, values
             )
@@ -141,7 +140,7 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
     task, operation = job.task, job.task.operation
     arrays = broadcast_members(arrays, job.cores)
     if operation.runs_on_host(task):
-        return JAX.on_host(partial(_all_on_host, task), arrays, job.outputs)
+        return _on_host(job, arrays)
 
     def compute(arrays: Sequence[Array]) -> list[Array]:
         # XLA reassociates sums of constants, which would undo the error-free steps.
@@ -152,7 +151,7 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
         if not operation.has_fallback(task, target.exported):
             return found
         unsettled = jnp.any(operation.unsettled(JAX, task, found))
-        return list(lax.cond(unsettled, partial(_rescue, job), lambda _, f: f, arrays, found))
+        return list(lax.cond(unsettled, partial(_on_host, job), lambda _, f: f, arrays, found))
 
 
 def _in_chunks(
@@ -178,29 +177,13 @@ def _in_chunks(
     return [*map(join, lax.map(function, jax.tree.map(split, arrays)))]
 
 
-def _all_on_host(task: Task, *arrays: Array) -> Sequence[Array]:
-    return eager.run(HOST, job_in_jax(task, arrays), arrays)[0]
+def _on_host(job: Job, arrays: Sequence[Array], found: Sequence[Array] = ()) -> list[Array]:
+    """All the work, or the fallback for what was `found`. It takes no time to compile."""
 
-
-def _rescue(job: Job, arrays: Sequence[Array], found: Sequence[Array]) -> list[Array]:
-    """All of that work is on the host, so it adds nothing to the time of compiling."""
-    task, batch = job.task, job.batch
-
-    def on_host(*given: Array) -> list[Array]:
+    def finish(*given: Array) -> list[Array]:
         members, old = given[: len(arrays)], given[len(arrays) :]
-        own = job_in_jax(task, members)
-        results = HOST.allocate(own.result_types)
-        for result, matrix in zip(results, old, strict=True):
-            result[...] = matrix[..., 0, : math.prod(result.shape[len(batch) :])].reshape(
-                result.shape
-            )
-        array_code.rescue(HOST, own, members, results)
+        results = [*map(np.array, old)] or HOST.allocate(job_in_jax(job.task, members).result_types)
+        finish_on_host(job.task, members, results, UNKNOWN if old else None)
         return results
 
-    def as_matrix(result: Array) -> Array:
-        """A row that is not empty, of a type that fills whole words."""
-        row = result.reshape(*batch, 1, math.prod(result.shape[len(batch) :]))
-        row = row.astype(jnp.int32) if result.dtype == bool else row
-        return row if row.size else jnp.zeros((*batch, 1, 1), row.dtype)
-
-    return JAX.on_host(on_host, (*arrays, *map(as_matrix, found)), job.outputs)
+    return JAX.on_host(finish, (*arrays, *found), job.outputs)

@@ -1,18 +1,8 @@
 """Threads for the array code on NumPy."""
 
-import os
 from collections.abc import Callable, Iterator
 
 import numpy as np
-
-
-def usable_cores(workers: int | None = None) -> int:
-    """`workers`, or by default the cores that this process may use."""
-    if workers:
-        return workers
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: int) -> Iterator[int]:

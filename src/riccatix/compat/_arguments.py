@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import matmul
 from typing import Any, NamedTuple
 
@@ -75,11 +75,11 @@ def _read(values: Sequence[Any], rules: Rules) -> cache.Reading[None]:
 
 def product(lib: Backend, *factors: Array) -> Array:
     """With all its digits, and those of its derivative, whatever the library's settings."""
-    return lib.at_full_precision(partial(_product), factors)[0]
+    return lib.at_full_precision(_product, *factors)
 
 
-def _product(lib: Backend, *factors: Array) -> Sequence[Array]:
-    return [reduce(matmul, factors)]
+def _product(lib: Backend, *factors: Array) -> Array:
+    return reduce(matmul, factors)
 
 
 def require(values: Mapping[str, Any], error: type[Exception] = TypeError, why: str = "") -> None:

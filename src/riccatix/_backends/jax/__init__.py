@@ -94,10 +94,8 @@ class JaxBackend(Backend):
             return broadcast_members(arrays, cores)
         return super().broadcast_members(arrays, batch, cores)
 
-    def at_full_precision(
-        self, function: partial[Sequence[Array]], matrices: Arrays
-    ) -> list[Array]:
-        return list(_compiled(function.func, function.args, matrices))
+    def at_full_precision(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        return _compiled(function, *arrays)
 
     def jvp(self, function: Callable[..., Any], at: Arrays, changes: Arrays, _: Arrays) -> Any:
         """The Jacobian-vector product. An argument or a change may be None."""
@@ -151,10 +149,10 @@ def backend_of(array: Array) -> JaxBackend:
     return JAX
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], settings: Any, matrices: Arrays) -> Any:
+@partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable[..., Any], *arrays: Array) -> Any:
     with JAX.computing():
-        return function(*settings, JAX, *matrices)
+        return function(JAX, *arrays)
 
 
 @jax.jit
