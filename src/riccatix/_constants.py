@@ -122,8 +122,8 @@ MAX_USEFUL_ERROR = 0.01
 
 # --- Scaling, doubling and Smith's iteration.
 
-# Balancing a reducible matrix never settles.
-MAX_SWEEPS = 32
+# Balancing spreads along a chain of states by diffusion, which takes many sweeps in bad units.
+MAX_SWEEPS = 256
 # Off the geometric mean, which is an eigenvalue of A in the simplest equations.
 SHIFT_FACTOR = 1.13
 # A power whose squared norm is below this has plainly decayed.

@@ -151,6 +151,9 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     """
     xp = lib.xp
     a, q = xp.abs(equation.a), xp.abs(equation.q)
+    if equation.discrete:
+        # A finely sampled plant is near the identity, and its dynamics are in the rest.
+        a = xp.abs(a - identity_like(lib, a))
     if equation.b is None:
         g = xp.abs(equation.g)
     else:
@@ -159,8 +162,6 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
         if equation.s is not None:
             s = xp.abs(equation.s) * inputs.mT
             a, q = a + b @ s.mT, q + s @ s.mT
-    if equation.discrete:
-        a = a + identity_like(lib, a)
 
     states = balancing_scales(lib, a, g, q)
 

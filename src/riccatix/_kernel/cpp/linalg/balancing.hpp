@@ -6,14 +6,12 @@
 namespace riccatix {
 namespace {
 
-constexpr int kMaxBalancingSweeps = 32;
-
 // M ← D⁻¹MD, with powers of two in D. `scales` gets D's diagonal.
 RX_FUNCTION void balance(Matrix matrix, Matrix scales, Arena arena) {
   const int n = matrix.rows;
   const Matrix changes = arena.vector(n);
   fill(scales, 1);
-  for (int sweep = 0; sweep < kMaxBalancingSweeps; ++sweep) {
+  for (int sweep = 0; sweep < kMaxSweeps; ++sweep) {
     Mask moved = nowhere();
     for (int i = 0; i < n; ++i) {
       Lane row = 0;

@@ -21,7 +21,8 @@ RX_INLINE void choose_input_scales(const Equation& eq) {
 RX_INLINE Hamiltonian entry_sizes(const Equation& eq, Arena& arena) {
   const Matrix g = eq.given_g ? magnitudes(eq.reduced_b, arena) : arena.like(eq.a);
   const Hamiltonian sizes{magnitudes(eq.reduced_a, arena), g, magnitudes(eq.q, arena)};
-  if (eq.discrete) add_to_diagonal(sizes.a, 1);
+  // A finely sampled plant is near the identity, and its dynamics are in the rest.
+  for (int i = 0; eq.discrete && i < eq.n; ++i) sizes.a(i, i) = magnitude(sizes.a(i, i) - 1);
   if (eq.given_g) return sizes;
 
   Arena scratch = arena;
