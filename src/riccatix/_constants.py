@@ -124,6 +124,8 @@ MAX_USEFUL_ERROR = 0.01
 
 # Balancing spreads along a chain of states by diffusion, which takes many sweeps in bad units.
 MAX_SWEEPS = 256
+# If the entries on the diagonal of a first X lie further apart, the states are scaled again.
+UNEVEN_DIAGONAL = 1e6
 # Off the geometric mean, which is an eigenvalue of A in the simplest equations.
 SHIFT_FACTOR = 1.13
 # A power whose squared norm is below this has plainly decayed.

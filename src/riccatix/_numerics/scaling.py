@@ -1,10 +1,11 @@
 """Scaling by powers of two, which rounds nothing, and the reduction to E = I."""
 
 from dataclasses import replace
+from operator import mul
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._constants import MAX_SWEEPS
+from .._constants import MAX_SWEEPS, UNEVEN_DIAGONAL
 from .._equation import Equation, Matrices
 from .._typing import Array, Arrays
 from .compensated import twofold
@@ -72,8 +73,32 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
         reduced = reduce(lib, equation, descriptor_inverse(lib, equation.e))
     inputs = _input_scales(lib, reduced)
     states = _balance(lib, reduced, inputs)
+    return _rescale(lib, equation, _with_rows(lib, equation, states, inputs))
+
+
+def _with_rows(lib: Backend, equation: Equation, states: Array, inputs: Array) -> Scales:
     rows = 1 / states if equation.e is None else _row_scales(lib, equation.e * states.mT)
-    return _rescale(lib, equation, Scales(rows, states, rows if equation.b is None else inputs))
+    return Scales(rows, states, rows if equation.b is None else inputs)
+
+
+def evening_out(lib: Backend, scaled: Scaled, x: Array) -> Array:
+    """Further scales of the states that even out the diagonal of E'XE. Ones if it is even enough.
+
+    In those units the closed loop's powers are least, and so are the bounds on the errors. The data
+    alone do not show them for an unstable mode behind fast lags, or for a chain of oscillators.
+    """
+    xp = lib.xp
+    sizes = xp.abs(xp.linalg.diagonal(congruence(lib, x, scaled.equation.e)))[..., None]
+    shortfall = xp.max(sizes, axis=-2, keepdims=True) / sizes
+    is_uneven = xp.any((shortfall > UNEVEN_DIAGONAL) & (sizes > 0), axis=-2, keepdims=True)
+    return nearest_power(lib, xp.where(is_uneven, xp.sqrt(shortfall), 1.0))
+
+
+def scale_further(lib: Backend, scaled: Scaled, states: Array) -> tuple[Scaled, Scaled]:
+    """With the states scaled once more: as seen from the user's units, and from those before."""
+    change = _with_rows(lib, scaled.equation, states, lib.xp.ones_like(scaled.scales.inputs))
+    step = _rescale(lib, scaled.equation, change)
+    return step._replace(scales=Scales(*map(mul, scaled.scales, change))), step
 
 
 def in_units(matrices: Arrays, scales: Scales) -> Matrices:

@@ -38,7 +38,7 @@ from .matrix import (
 )
 from .newton import Method, refine
 from .residual import gain
-from .scaling import Scaled, descriptor_inverse, scale
+from .scaling import Scaled, descriptor_inverse, evening_out, scale, scale_further
 from .smith import cayley_shift, solve_by_smith
 
 #: Solves an expanded equation.
@@ -113,6 +113,9 @@ def verify(
     **settings: Any,
 ) -> Outcome:
     """Check and refine a first X and gain of the scaled equation."""
+    if options.scale and method.solve is None:
+        scaled, step = scale_further(lib, scaled, evening_out(lib, scaled, start[0]))
+        start = step.scaled_x(start[0]), step.scaled_gain(start[1])
     found = refine(lib, scaled, start, options, method, **settings)
     return conclude(lib, scaled, found, options, method)
 
@@ -191,19 +194,36 @@ def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcom
     return lib.iterate(attempt, scale(lib, equation, options.scale), state, 2, done)[0]
 
 
-def lyapunov_guess(lib: Backend, scaled: Scaled, stabilizing: bool) -> tuple[Array, Array]:
-    """A first X by Smith's iteration, NaN where A is not stable, and a gain of zero."""
+def lyapunov_guess(
+    lib: Backend, scaled: Scaled, stabilizing: bool
+) -> tuple[tuple[Array, Array], Array]:
+    """A first X by Smith's iteration, NaN unless A was seen to be stable, and a gain of zero.
+
+    Last comes the sum of the series as far as it went, for every member.
+    """
     reduced = scaled.reduced
     shift = None if reduced.discrete else cayley_shift(lib, reduced.a, stabilizing)
     smith = solve_by_smith(lib, reduced.a, reduced.q, shift=shift, stabilizing=stabilizing)
-    return lifted(lib, scaled, reduced, masked(lib, smith.stable, smith.x, lib.xp.nan))
+    x, k = lifted(lib, scaled, reduced, smith.x)
+    return (masked(lib, smith.stable, x, lib.xp.nan), k), x
 
 
 def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    scaled, outcome = scale(lib, equation, options.scale), screen(lib, equation, options)
-    start = lyapunov_guess(lib, scaled, options.stabilizing)
-    found = verify(lib, scaled, start, options, Method(linear=True))
-    chosen: Outcome = choose(lib, outcome.status == NOT_CONVERGED, found, outcome)
+    """Powers that grow for long are given up. The sum so far then shows better units."""
+    xp, scaled = lib.xp, scale(lib, equation, options.scale)
+
+    def attempt(scaled: Scaled, state: tuple[Array, Outcome]) -> tuple[Any, Array]:
+        scaled = scale_further(lib, scaled, state[0])[0]
+        start, partial_sum = lyapunov_guess(lib, scaled, options.stabilizing)
+        states = evening_out(lib, scaled, partial_sum)
+        found = verify(lib, scaled, start, options, Method(linear=True))
+        return (states, found), is_finite(lib, start[0]) | xp.all(states == 1, axis=(-2, -1))
+
+    chosen = screen(lib, equation, options)
+    state = xp.ones_like(scaled.scales.states), chosen
+    _, chosen = lib.iterate(
+        attempt, scaled, state, 1 + options.scale, chosen.status != NOT_CONVERGED
+    )
     if not options.stable:
         return chosen
     refused = is_not_stable(lib, scaled, chosen.status == NOT_CONVERGED)

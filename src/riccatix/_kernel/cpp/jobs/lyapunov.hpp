@@ -7,6 +7,12 @@
 namespace riccatix {
 namespace {
 
+RX_INLINE Mask has_large_trace(const Powers& powers, const Equation& eq) {
+  const Lane size = norm(eq.reduced_a);
+  return has_large_trace(powers,
+                         eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size);
+}
+
 // A member may be neither, if a mode is too slow for QR to tell.
 struct Stability {
   Mask is_stable = nowhere();
@@ -18,9 +24,7 @@ RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers
                                         Mask has_decayed, Mask wanted, Arena arena) {
   Stability found;
   if (!any(wanted)) return found;
-  const Lane size = norm(eq.reduced_a);
-  const Lane terms = eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size;
-  found.is_not_stable = wanted & has_large_trace(powers, terms);
+  found.is_not_stable = wanted & has_large_trace(powers, eq);
   wanted &= !found.is_not_stable;
   // Above that order, only the Schur method is left in any case.
   if (!any(wanted) || (eq.n > kMaxExtendedOrder && !job.has(kStable))) return found;
@@ -57,6 +61,19 @@ RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& 
   return singular & (pair.is_one | loses_rank(eq, image, arena));
 }
 
+// Powers that grow for long are given up, although they may decay in the end. The sum of the series
+// so far then shows better units, which `eq` gets.
+RX_FUNCTION bool finds_better_units(const Equation& eq, Factors& factors, Mask wanted,
+                                    Arena arena) {
+  wanted &= factors.peak * kDoubleEps > 1;
+  if (any(wanted)) wanted &= !has_large_trace(factors.powers, eq);
+  if (!any(wanted)) return false;
+  const Matrix x = copy_of(eq.q, arena);
+  factors.solve(x, eq, 0, wanted, arena);
+  lift(eq, x, arena);
+  return any(even_out(eq, x, {}, wanted, arena));
+}
+
 RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
@@ -64,15 +81,23 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   Lane status = screen(eq, job, pass, arena);
   Mask wanted = status == kNotConverged;
 
+  Iterate guess(eq, arena);
+  const Arena of_factors = arena;
   Factors factors;
   factors.prepare(eq, wanted, arena);
 #if RX_HAS_SCHUR
   if (eq.by_schur)
     status = select(find_singular(eq, factors.schur, job, wanted, arena), kSingular, status);
 #endif
-  Iterate guess(eq, arena);
   copy(guess.x, eq.q);
-  const Mask guessed = lyapunov_guess(guess.x, eq, factors, wanted, arena);
+  Mask guessed = lyapunov_guess(guess.x, eq, factors, wanted, arena);
+  if (scales(job, pass) && !eq.by_schur &&
+      finds_better_units(eq, factors, wanted & !guessed, arena)) {
+    arena = of_factors;
+    factors.prepare(eq, wanted, arena);
+    copy(guess.x, eq.q);
+    guessed = lyapunov_guess(guess.x, eq, factors, wanted, arena);
+  }
   const Refined found =
       Newton(eq, guess, goal_of(job, pass), arena, &factors).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);

@@ -17,6 +17,8 @@ enum SolveResult {
   kResultUsedQz
 };
 
+RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pass >= kScaled; }
+
 // NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
 // It leaves the equation reduced and scaled.
 RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
@@ -28,7 +30,7 @@ RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
     const Matrix inverse = scratch.like(eq.r);
     singular |= is_singular(equilibrated_inverse(inverse, eq.r, scratch), job.eps());
   }
-  scale(eq, job.has(kScale) || pass >= kScaled, arena);
+  scale(eq, scales(job, pass), arena);
   return select(finite, select(singular, kSingular, kNotConverged), kNotFinite);
 }
 

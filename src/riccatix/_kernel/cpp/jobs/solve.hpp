@@ -90,6 +90,7 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
                            : guess_for_pass(eq, guess, findings, job, pass, wanted, arena);
+  if (scales(job, pass) && pass != kDeflated) even_out(eq, guess.x, guess.k, guessed, arena);
   const Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;

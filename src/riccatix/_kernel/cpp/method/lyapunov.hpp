@@ -17,6 +17,8 @@ RX_INLINE bool tries_schur(const Job& job) { return RX_HAS_SCHUR && job.has(kTri
 // Smith's powers of E⁻¹A, or its Schur form.
 struct Factors {
   Powers powers;
+  // The largest squared norm of a power in the last solve.
+  Lane peak = 0;
 #if RX_HAS_SCHUR
   Schur schur;
 #endif
@@ -37,7 +39,9 @@ struct Factors {
 #if RX_HAS_SCHUR
     if (eq.by_schur) return schur.solve(x, eq.symmetry(), arena);
 #endif
-    return solve_by_smith(x, eq.symmetry(), powers, tolerance, running, arena);
+    const Smith found = solve_by_smith(x, eq.symmetry(), powers, tolerance, running, arena);
+    peak = select(running, found.peak, peak);
+    return found;
   }
 };
 

@@ -115,19 +115,8 @@ RX_FUNCTION void scale_as(const Equation& eq, int slot, In<Matrix> matrix) {
   scale_between(sides.left, matrix, sides.right);
 }
 
-// Brings a reduced equation into good units, or with `enabled` false only gives it scales of 1.
-RX_FUNCTION void scale(Equation& eq, bool enabled, Arena& arena) {
-  eq.states = arena.vector(eq.n);
-  eq.rows = arena.vector(eq.n);
-  eq.inputs = eq.given_g ? eq.rows : arena.vector(eq.m);
-  fill(eq.states, 1);
-  fill(eq.rows, 1);
-  fill(eq.inputs, 1);
-  if (!enabled) return;
-  if (!eq.given_g) choose_input_scales(eq);
-  choose_state_scales(eq, arena);
-
-  Arena scratch = arena;
+// Chooses the scales of the rows, and multiplies the matrices by all the scales.
+RX_FUNCTION void apply_scales(const Equation& eq, Arena scratch) {
   const Matrix per_state = inverses_of_powers(eq.states, scratch);
   copy(eq.rows, per_state);
   for (int i = 0; eq.e && i < eq.n; ++i) {
@@ -149,6 +138,24 @@ RX_FUNCTION void scale(Equation& eq, bool enabled, Arena& arena) {
   scale_between(per_state, eq.reduced_b, eq.given_g ? per_state : eq.inputs);
 }
 
+RX_INLINE void start_scales(Equation& eq, Arena& arena) {
+  eq.states = arena.vector(eq.n);
+  eq.rows = arena.vector(eq.n);
+  eq.inputs = eq.given_g ? eq.rows : arena.vector(eq.m);
+  fill(eq.states, 1);
+  fill(eq.rows, 1);
+  fill(eq.inputs, 1);
+}
+
+// Brings a reduced equation into good units, or with `enabled` false only gives it scales of 1.
+RX_FUNCTION void scale(Equation& eq, bool enabled, Arena& arena) {
+  start_scales(eq, arena);
+  if (!enabled) return;
+  if (!eq.given_g) choose_input_scales(eq);
+  choose_state_scales(eq, arena);
+  apply_scales(eq, arena);
+}
+
 // X = rows X^ rows and K = inputs K^ / states. Either may be absent.
 RX_FUNCTION void to_user_units(const Equation& eq, Matrix x, Matrix k, Arena arena) {
   scale_between(eq.rows, x, eq.rows);
@@ -159,6 +166,36 @@ RX_FUNCTION void to_scaled_units(const Equation& eq, Matrix x, Matrix k, Arena a
   const Matrix per_row = inverses_of_powers(eq.rows, arena);
   scale_between(per_row, x, per_row);
   scale_between(inverses_of_powers(eq.inputs, arena), k, eq.states);
+}
+
+// Scales the states once more, where the diagonal of E'XE is uneven. X and K follow. In those units
+// the closed loop's powers are least, and so are the bounds on the errors. Returns where it did.
+RX_FUNCTION Mask even_out(const Equation& eq, In<Matrix> x, In<Matrix> k, Mask wanted,
+                          Arena arena) {
+  const Matrix reduced = eq.e ? copy_of(x, arena) : x;
+  if (eq.e) apply_congruence(reduced, eq.e, arena, eq.symmetry());
+  Lane most = 0;
+  Lane least = kLargest;
+  for (int i = 0; i < eq.n; ++i) {
+    const Lane size = magnitude(reduced(i, i));
+    most = larger(size, most);
+    least = select(size > 0, smaller(size, least), least);
+  }
+  wanted &= most > kUnevenDiagonal * least;
+  if (!any(wanted)) return wanted;
+
+  Equation step = eq;
+  start_scales(step, arena);
+  for (int i = 0; i < eq.n; ++i) {
+    step.states[i] = select(wanted, nearest_power(root(most / magnitude(reduced(i, i)))), 1);
+  }
+  apply_scales(step, arena);
+  to_scaled_units(step, x, k, arena);
+  for (int i = 0; i < eq.n; ++i) {
+    eq.states[i] *= step.states[i];
+    eq.rows[i] *= step.rows[i];
+  }
+  return wanted;
 }
 
 // The scales over their largest, so that a norm weighted by them cannot overflow.
