@@ -154,6 +154,11 @@ SINGLE_DERIVATIVE_GOAL = 1e-6
 DERIVATIVE_LIMIT = 1e-5
 # Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
 MAX_RANGE = 1e100
+# A mode can look missed in norm, behind fast lags, although no rounding of the entries cuts it off.
+# So its left vector must also cancel to this share of the terms in each column. Its own entries
+# below the second share of its norm may be rounding errors of zeros.
+CANCELLED_SHARE = 1e-4
+NOISE_SHARE = 1e-10
 # Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
 CANCELLING = 16
 

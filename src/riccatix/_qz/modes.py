@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import HOST
+from .._constants import CANCELLED_SHARE, NOISE_SHARE
 from .._equation import Equation
 from .._numerics.matrix import choose, is_finite, largest, masked, per_member
 from .._numerics.scaling import nearest_power
@@ -142,11 +143,22 @@ def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple
             vectors, levels, _ = np.linalg.svd(pencil, full_matrices=False)
             vector = vectors[..., -1]
             distance = np.where(must_move[members, column], levels[:, -1], np.inf)
-            found = choose(HOST, distance < found[2], (value * a_size, vector, distance), found)
+            is_nearer = (distance < found[2]) & _cancels_in_each_column(vector, pencil)
+            found = choose(HOST, is_nearer, (value * a_size, vector, distance), found)
             if not ((distance > EPS) & (distance < NEAR_BOUNDARY)).any():
                 break
             value = np.einsum("bi,bij,bj->b", vector.conj(), a, vector)
     return found
+
+
+def _cancels_in_each_column(vector: Array, pencil: Array) -> Array:
+    """Whether a left vector of [A - zI, B] is null in any units. A's largest entry is about 1."""
+    terms, whole = abs(pencil) + np.eye(*pencil.shape[-2:]), vector.conj()[:, None]
+    cancels = [
+        (abs(row @ pencil) <= CANCELLED_SHARE * (abs(row) @ terms)).all(axis=(-2, -1))
+        for row in (whole, whole * (abs(whole) > NOISE_SHARE))
+    ]
+    return cancels[0] | cancels[1]
 
 
 def _null_space(matrix: Array, tolerance: float) -> Array:

@@ -102,10 +102,34 @@ RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
   multiply(v, 1 / norm(v));
 }
 
-// The Popov-Belevitch-Hautus test: how near [A - λI, B] is to losing rank, for a λ near this one.
+// Whether a unit vector w is null in any units, with `tall` as in the next function.
+RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Lane size, double noise) {
+  const int n = w.columns / 2;
+  const int m = tall.rows / 2 - n;
+  const auto kept = [&](int j) { return select(magnitude(w[j]) > noise, w[j], 0); };
+  Mask cancels = everywhere();
+  for (int i = 0; i < n + m; ++i) {
+    // The real and the imaginary part of one row.
+    const int rows[] = {i < n ? i : n + i, i < n ? n + i : n + m + i};
+    Lane left = 0;
+    Lane terms = i < n ? size * (magnitude(kept(i)) + magnitude(kept(n + i))) : 0;
+    for (const int row : rows) {
+      Lane sum = 0;
+      for (int j = 0; j < 2 * n; ++j) {
+        sum += tall(row, j) * kept(j);
+        terms += magnitude(tall(row, j) * kept(j));
+      }
+      left += magnitude(sum);
+    }
+    cancels &= left <= kCancelledShare * terms;
+  }
+  return cancels;
+}
+
+// The Popov-Belevitch-Hautus test: whether [A - λI, B] loses rank, for a λ near this one.
 // A complex left vector u + iv is the real vector (u, v). λ moves to its Rayleigh quotient.
-RX_FUNCTION Lane distance_from_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane enough,
-                                      Mask running, Arena arena) {
+RX_FUNCTION Mask is_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane size, Mask running,
+                           Arena arena) {
   constexpr int kMaxRounds = 4;
   const int n = a.rows;
   const int m = b.columns;
@@ -113,7 +137,8 @@ RX_FUNCTION Lane distance_from_missed(Matrix a, Matrix b, Lane& real, Lane& imag
   const Matrix w = arena.vector(2 * n);
   const Matrix image = arena.vector(tall.rows);
   for (int i = 0; i < 2 * n; ++i) w[i] = scattered_sign(i, 0) * (n + i);
-  Lane least = kLargest;
+  const Lane enough = kPlainlyMissed * kDoubleEps * size;
+  Mask missed = nowhere();
   for (int round = 0; round < kMaxRounds && any(running); ++round) {
     clear(tall);
     RX_EACH(i, j, a) tall(j, i) = tall(n + j, n + i) = a(i, j) - (i == j ? real : 0);
@@ -124,14 +149,18 @@ RX_FUNCTION Lane distance_from_missed(Matrix a, Matrix b, Lane& real, Lane& imag
     }
     least_singular_vector(w, tall, arena);
     product(image, w, tall.transposed());
-    least = select(running, norm(image), least);
-    running &= !(least <= enough);
+    const Mask is_small = running & (norm(image) <= enough);
+    if (any(is_small)) {
+      missed |= is_small & (cancels_in_each_row(tall, w, size, 0) |
+                            cancels_in_each_row(tall, w, size, kNoiseShare));
+    }
+    running &= !missed;
     for (int i = 0; i < n; ++i) {
       real += select(running, w[i] * image[i] + w[n + i] * image[n + i], 0);
       imaginary += select(running, w[i] * image[n + i] - w[n + i] * image[i], 0);
     }
   }
-  return least;
+  return missed;
 }
 
 // Whether an unstable mode is out of the inputs' reach. The suspect is the one that an arbitrary
@@ -176,9 +205,8 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
   }
   wanted &= least_move <= square(kLoneGap * size);
   if (!any(wanted)) return wanted;
-  const Lane enough = kPlainlyMissed * kDoubleEps * size;
-  const Lane found = distance_from_missed(a, b, real, imaginary, enough, wanted, arena);
-  return wanted & (found <= enough) & is_unstable(real, imaginary);
+  const Mask missed = is_missed(a, b, real, imaginary, size, wanted, arena);
+  return missed & is_unstable(real, imaginary);
 }
 
 }  // namespace
