@@ -38,7 +38,7 @@ def has_outer_eigenvalue(lib: Backend, equation: Equation, values: Array) -> Arr
     # Some eigenvalue lies within the order times Newton's step.
     radius = equation.states * abs(newton_step(lib, equation, value))
     is_outside = radius < -margins(lib, value, discrete)
-    nearest = xp.sign(value) if discrete else (value - xp.conj(value)) / 2
+    nearest = xp.sign(xp.where(value == 0, 1, value)) if discrete else (value - xp.conj(value)) / 2
     return xp.isfinite(value) & (is_outside | loses_rank(lib, equation, nearest))
 
 
