@@ -33,6 +33,11 @@ FORGERIES = {
     "a residual that fits the error": ({"x": 8.000001, "error": 1e-7}, "INACCURATE"),
     "an error that leaves no digit": ({"error": 0.5}, "NOT_CONVERGED"),
     "such an error on the boundary": ({"error": 0.5, "status": "MARGINAL"}, "MARGINAL"),
+    "a residual that only such an error would explain": (
+        {"x": 8.001, "error": 0.5, "status": "MARGINAL"},
+        "NOT_CONVERGED",
+    ),
+    "a large residual that fits the error": ({"x": 8.001, "error": 1e-4}, "NOT_CONVERGED"),
     "an error that is not finite": ({"error": np.inf, "status": "MARGINAL"}, "NOT_CONVERGED"),
     "an iteration that failed": ({"status": "NOT_CONVERGED"}, "NOT_CONVERGED"),
     "an unstable loop with no proof": (UNSTABLE | {"drift": 1}, "INACCURATE"),

@@ -116,6 +116,8 @@ MAX_CONTRACTION = 0.1
 MAX_GAIN_STEPS = 10
 # A right X leaves a residual of at most this many times its error, beside the equation's terms.
 RESIDUAL_SLACK = 100
+# No error excuses a relative residual above this many sqrt(eps). Only rounding X itself does.
+LARGE_RESIDUAL = 10
 # With a larger estimate X may have no right digit, and there may be no solution at all.
 # A gain with a larger one has not converged, and X may be the cost of some other gain.
 MAX_USEFUL_ERROR = 0.01

@@ -4,9 +4,10 @@ The numbered bounds are derived in docs/method.md.
 """
 
 from .._backends import Backend
-from .._backends.dtypes import in_single
+from .._backends.dtypes import in_single, is_single
 from .._constants import (
     INACCURATE,
+    LARGE_RESIDUAL,
     MARGINAL,
     MAX_USEFUL_ERROR,
     NOT_CONVERGED,
@@ -72,8 +73,17 @@ def conclude(
     weight_size = norm(lib, equation.given_weight)
     terms = sizes.q + norm(lib, x) * sizes.linear_terms(gain_size, equation.discrete)
     terms = terms + gain_size * (gain_size * weight_size + sizes.s)
-    allowed = RESIDUAL_SLACK * xp.where(error > eps, error, eps) * terms
-    solves = norm(lib, hermitian_part(lib, at.residual)) <= allowed
+    weights = 1 / scaled.scales.states
+    weights = weights / xp.max(weights, axis=-2, keepdims=True)
+    left_side, in_scaled_units, _ = measure(lib, equation, at)
+    _, residual, _ = measure(lib, equation, at, weights * weights.mT)
+    share = ratio(lib, norm(lib, left_side), RESIDUAL_SLACK * terms)
+    # Where S cancels all the other terms, the residual is small only beside S's own.
+    beside_s = ratio(lib, norm(lib, left_side), gain_size * sizes.s)
+    relative = xp.minimum(xp.maximum(residual, in_scaled_units), beside_s)
+    is_small = relative <= LARGE_RESIDUAL * eps**0.5
+    is_excused = (found.status == OK) & ((error <= eps**0.5) | (share <= eps))
+    solves = (share <= xp.where(error > eps, error, eps)) & (is_small | is_excused)
     usable = (solves | (lost > eps)) & xp.isfinite(terms + error) & (found.status <= MARGINAL)
     if equation.discrete and not method.linear:
         usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
@@ -100,9 +110,10 @@ def conclude(
     if equation.b is not None:
         is_ok = is_ok & (found.gain_error <= gain_goal(lib, x, options))
     status = xp.where(converged & ~is_ok, INACCURATE, found.status)
-    weights = 1 / scaled.scales.states
-    weights = weights / xp.max(weights, axis=-2, keepdims=True)
-    _, residual, _ = measure(lib, equation, at, weights * weights.mT)
+    if is_single(lib.dtype_name(x)):
+        # Here any pole that is 1e7 times slower than the fastest looks MARGINAL. An error of half
+        # the digits has such a member tried again in double precision.
+        error = xp.where((status == MARGINAL) & (error < eps**0.5), eps**0.5, error)
     nothing = failed(lib, equation, xp.full_like(status, NOT_CONVERGED))
     result = Outcome(
         user_x, user_k[..., : equation.inputs, :], status, residual, error, nothing.used_qz

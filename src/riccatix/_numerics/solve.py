@@ -147,10 +147,9 @@ def _with_scaling(lib: Backend, solver: Solver, equation: Equation, options: Opt
 
 
 def _failed_in_single(lib: Backend, outcome: Outcome, options: Options) -> Array | None:
-    """Single precision takes any pole that is 1e7 times slower than the fastest for MARGINAL."""
     can_widen = lib.shrinks_loops and lib.widest_float == "float64"
     applies = can_widen and is_single(lib.dtype_name(outcome.x))
-    return is_unsettled(lib, outcome, options) | (outcome.status == MARGINAL) if applies else None
+    return is_unsettled(lib, outcome, options) if applies else None
 
 
 def in_double(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:

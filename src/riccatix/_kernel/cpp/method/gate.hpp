@@ -86,7 +86,16 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Lane linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
   const Lane weight_size = eq.given_g ? sizes.b : sizes.r;
   const Lane terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);
-  const Mask solves = norm(at.residual) <= kResidualSlack * larger(error, eps) * terms;
+  const Lane left_side = norm(at.residual);
+  const Lane share = ratio(left_side, kResidualSlack * terms);
+  Mask solves = share <= larger(error, eps);
+  const Mask is_excused = (found.status == kOk) & ((error <= root(eps)) | (share <= eps));
+  if (any(solves & !is_excused)) {
+    const Lane scaled = ratio(left_side, at.terms(eq.q, [](const Matrix& m) { return norm(m); }));
+    // Where S cancels all the other terms, the residual is small only beside S's own.
+    const Lane relative = smaller(larger(residual, scaled), ratio(left_side, gain_size * sizes.s));
+    solves &= is_excused | (relative <= kLargeResidual * root(eps));
+  }
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
   usable &= !has_singular_weight(eq, x, system.weight.high, arena);
   usable &= (found.status == kMarginal) |
