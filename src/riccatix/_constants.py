@@ -76,8 +76,8 @@ STEADY_GROWTH = 1.2
 SMALL_STEP = 0.01
 # Even linear convergence shrinks a step by more than this. One that does not is rounding noise.
 STALL_RATIO = 0.9
-# One stall can be chance.
-MAX_STALLS = 2
+# Where there is no solution, a few steps can look like stalls before the loop turns unstable.
+MAX_STALLS = 4
 # A change of the gain that moves the poles this little leaves the step's bounds valid.
 SAFE_DRIFT = 0.01
 # A drift below 1/2 keeps a loop stable. The rest is slack, since Smith's growth is an estimate.

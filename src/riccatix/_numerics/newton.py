@@ -147,7 +147,7 @@ def refine(
     def advance(fixed: _Fixed, state: _State) -> tuple[_State, Array]:
         step, x, k = _newton_step(lib, fixed, state, options, method, goal)
         old = state.before
-        stalled, predicted = rules.is_stalled(step, old), rules.is_predicted(step, goal)
+        stalled, predicted = rules.is_stalled(step, old, goal), rules.is_predicted(step, goal)
         is_zero = rules.vanishes(step, old)
         approached = (old.growth > 0) & ~rules.is_steady(step, old)
         before = old._replace(
@@ -171,14 +171,16 @@ def refine(
         final = Refined(masked(lib, ~is_zero, x), k.high, final_error, *of_gain, 0 * status + OK)
         kept = choose(lib, step.stable, choose(lib, finished, final, unfinished), state.kept)
         gain_steps = old.gain_steps + xp.astype(for_gain, xp.int32)
-        before = before._replace(error=error, gain_steps=gain_steps, growth=step.growth)
+        before = before._replace(
+            error=error, noise=step.next_noise, gain_steps=gain_steps, growth=step.growth
+        )
         unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
         return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
     count = xp.zeros_like(zero, dtype=xp.int32)
     nothing = Refined(x, k, zero + xp.inf, zero, zero, zero, count + NOT_CONVERGED)
-    history = History(zero + xp.inf, count, zero, count, count)
+    history = History(zero + xp.inf, zero, count, zero, count, count)
     state = _State(x, twofold(k, xp.zeros_like(k)), history, nothing, count != 0)
     fixed = _Fixed(
         scaled, Magnitudes.of(lib, scaled), shift, factors, (count == 0) & regularized_start
@@ -278,14 +280,12 @@ def _newton_step(
     # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     residual_eps = RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
-    next_residual = (
-        gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect) + noise
-    )
-    next_residual = next_residual + eps * smith.peak * residual_size
+    quadratic = gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect)
+    rounding = noise + eps * smith.peak * residual_size
     cancellation = 1 + ratio(lib, sizes.e_inverse * sizes.loop_terms(gain_size), loop_size)
     loop_rounding, reduced_size = eps * cancellation, norm(lib, smith.x)
     if not equation.discrete:
-        next_residual = next_residual + loop_rounding * loop_size * reduced_size
+        rounding = rounding + loop_rounding * loop_size * reduced_size
     solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size
 
     # Bound 3.
@@ -298,7 +298,8 @@ def _newton_step(
     horizon = smith.length
     if shift is not None:
         horizon = horizon * _speed(lib, equation, sizes, norm(lib, moved.inverted)) / xp.abs(shift)
-    x_error = smith.amplification * next_residual + solve_error
+    x_noise = smith.amplification * rounding + solve_error
+    x_error = smith.amplification * quadratic + x_noise
     gain_error = contraction = xp.zeros_like(size)
     if not method.linear:
         p = sizes.reduced_a + sizes.reduced_b * norm(lib, k.high) if equation.discrete else 1.0
@@ -319,6 +320,7 @@ def _newton_step(
         length=smith.length,
         size=size,
         next_size=ratio(lib, x_error * unscaling_bound, user_size),
+        next_noise=ratio(lib, x_noise * unscaling_bound, user_size),
         rounding_bound=ratio(lib, loop_rounding * reduced_size * unscaling_bound, user_size),
         # Noise cannot be measured against an X that cancels to exactly zero.
         noise_bound=xp.where(is_noise & (x_size == 0), 0.0, ratio(lib, by_noise, user_size)),

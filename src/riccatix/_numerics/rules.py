@@ -36,6 +36,8 @@ class Step(NamedTuple):
     #: The relative size of this correction, and a bound on that of the next.
     size: Array
     next_size: Array
+    #: The part of that bound which is due to rounding errors.
+    next_noise: Array
     #: About how wrong the correction itself is. It can be small by chance, but X no better.
     rounding_bound: Array
     #: A bound on what the residual's own rounding errors do to X.
@@ -53,6 +55,8 @@ class History(NamedTuple):
     """What the steps before it found."""
 
     error: Array
+    #: The last `next_noise`.
+    noise: Array
     #: How many were taken for the gain alone.
     gain_steps: Array
     growth: Array
@@ -66,8 +70,9 @@ def is_steady(step: Step, before: History) -> Array:
     return step.growth < STEADY_GROWTH * before.growth
 
 
-def is_stalled(step: Step, before: History) -> Array:
-    small = step.size < SMALL_STEP
+def is_stalled(step: Step, before: History, goal: float) -> Array:
+    """Steps also stop shrinking where there is no solution, but rounding cannot explain those."""
+    small = (step.size < SMALL_STEP) & ~(step.size > before.noise + CONFIRMING_STEP * goal)
     return is_steady(step, before) & small & (step.size > STALL_RATIO * before.error)
 
 

@@ -73,7 +73,7 @@ class Newton {
       const Step step = advance(old_x, running, before.gain_steps > 0, scratch);
       running &= step.stable;
 
-      const Mask stalled = is_stalled(step, before);
+      const Mask stalled = is_stalled(step, before, goal_.error);
       const Mask predicted = is_predicted(step, goal_.error);
       const Mask is_zero = vanishes(step, before);
       before.stalls += select(stalled, 1, 0);
@@ -98,6 +98,7 @@ class Newton {
       unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
       const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
       before.error = error;
+      before.noise = step.next_noise;
       before.gain_steps += select(for_gain, 1, 0);
       before.growth = step.growth;
 
@@ -206,12 +207,14 @@ class Newton {
     const Lane noise = residual_eps * (terms + x_size * linear);
     const Lane loop_rounding = kEps * (1 + ratio(sizes.e_inverse * loop_terms, loop_size));
     const Lane by_shifting = eq_.discrete ? 0 : loop_rounding * loop_size * reduced_size;
-    const Lane next_residual = moved.size * (eq_.given_g ? sizes.b : 1) * moved.defect_size +
-                               noise + kEps * smith.peak * residual_size + by_shifting;
+    const Lane rounding = noise + kEps * smith.peak * residual_size + by_shifting;
+    const Lane next_residual =
+        moved.size * (eq_.given_g ? sizes.b : 1) * moved.defect_size + rounding;
     const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
     const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
     step.rounding_bound = relative(loop_rounding * reduced_size);
     step.noise_bound = relative(step.amplification * noise * noise_factor(smith));
+    step.next_noise = relative(step.amplification * rounding + solve_error);
     step.next_size = relative(step.amplification * next_residual + solve_error);
 
     // Bound 3.

@@ -21,6 +21,8 @@ struct Step {
   // The relative size of this correction, and a bound on that of the next.
   Lane size;
   Lane next_size;
+  // The part of that bound which is due to rounding errors.
+  Lane next_noise;
   // About how wrong the correction itself is. It can be small by chance, but X no better.
   Lane rounding_bound;
   // A bound on what the residual's own rounding errors do to X.
@@ -39,6 +41,7 @@ struct Step {
 // What the steps before it found.
 struct History {
   Lane error = kLargest;
+  Lane noise = 0;
   Lane gain_steps = 0;
   Lane growth = 0;
   Lane stalls = 0;
@@ -49,8 +52,9 @@ RX_INLINE Mask is_steady(const Step& step, const History& before) {
   return step.growth < kSteadyGrowth * before.growth;
 }
 
-RX_INLINE Mask is_stalled(const Step& step, const History& before) {
-  return is_steady(step, before) & (step.size < kSmallStep) &
+RX_INLINE Mask is_stalled(const Step& step, const History& before, double goal) {
+  const Mask is_rounding = !(step.size > before.noise + kConfirmingStep * goal);
+  return is_steady(step, before) & (step.size < kSmallStep) & is_rounding &
          (step.size > kStallRatio * before.error);
 }
 
