@@ -1,5 +1,6 @@
 """Why one equation got its status, in the user's terms."""
 
+import math
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -62,13 +63,16 @@ def explain(status: Status, case: Case) -> str:
         if status == Status.SINGULAR:
             return _singular(case)
         if status == Status.MARGINAL:
-            return _marginal(scaled, case)
+            return _marginal(scaled, case) + _digits(case)
         value, vector, distance = least_reached(scaled.reduced, case.stabilizing, MAX_SUSPECTS)
         if distance.item() <= MISSED_MODE * (EPS if case.used_qz else case.eps):
             return _missed(Mode(complex(value.item()), vector.T), scaled, case)
         if status == Status.NO_SOLUTION:
             return _no_solution(scaled.equation, case)
-        return _not_converged(scaled, case)
+        cause = _not_converged(scaled, case)
+        if is_indefinite(equation.q[0]) and not _is_game(equation):
+            return f"{cause} There may be no solution: {_indefinite(case.wording.symbol('q'))}"
+        return cause
 
 
 def _not_finite(case: Case) -> str:
@@ -219,6 +223,14 @@ def _marginal(scaled: Scaled, case: Case) -> str:
     )
 
 
+def _digits(case: Case) -> str:
+    """A sentence for a MARGINAL X that has less than the usual half of them."""
+    if not case.error > 10 ** -int(-math.log10(case.eps) / 2):
+        return ""
+    digits = int(-math.log10(min(case.error, 1)))
+    return f" x is right to only about {digits} digit{'s' * (digits != 1)}."
+
+
 def _missed(mode: Mode, scaled: Scaled, case: Case) -> str:
     equation, wording = scaled.equation, case.wording
     size = 1.0 if equation.discrete else norm(HOST, scaled.reduced.a).item()
@@ -271,10 +283,7 @@ def _no_solution(equation: Equation, case: Case) -> str:
         weight = r if equation.g is None else case.wording.symbol("g")
         return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
     if is_indefinite(equation.q[0]):
-        return (
-            f"{head}. {q} is not positive semidefinite; make it so, or in an H-infinity "
-            "design raise gamma."
-        )
+        return f"{head}. {_indefinite(q)}"
     if equation.s is not None and is_indefinite(
         np.block(
             [[equation.q[0], equation.s[0]], [equation.s[0].conj().T, equation.input_weight[0]]]
@@ -287,6 +296,13 @@ def _no_solution(equation: Equation, case: Case) -> str:
     if case.wording.is_filter:
         return f"{head}. Some mode there gets no process noise; give it some through G and {q}."
     return f"{head}. Some mode there costs nothing; weight it in {q}."
+
+
+def _indefinite(q: str) -> str:
+    return (
+        f"{q} is not positive semidefinite; make it so, or in an H-infinity design raise gamma. "
+        f"With very cheap inputs, rounding C'C is enough: add a little to the diagonal of {q}."
+    )
 
 
 def _not_converged(scaled: Scaled, case: Case) -> str:
