@@ -145,7 +145,6 @@ TRIAL_CHANGE = 4
 TRIAL_SLACK = 16
 # Poles are promised to 1e-6 of the largest, and one trial can understate their error.
 POLE_TOLERANCE = 1e-7
-SINGLE_POLE_TOLERANCE = 1e-4
 # Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
 LEAST_RADIUS = 1e-3
 # A derivative whose relative error is above this is tried again with more digits. It is sqrt(eps),

@@ -1,32 +1,46 @@
 """The eigenvalues of the closed loop, with an estimate of their error."""
 
 from .._backends import Backend
-from .._backends.dtypes import is_single
-from .._constants import LEAST_RADIUS, POLE_TOLERANCE, SINGLE_POLE_TOLERANCE, TRIAL_CHANGE
-from .._equation import Equation, Point
+from .._backends.dtypes import is_single, result_dtype_name
+from .._constants import LEAST_RADIUS, OK, TRIAL_CHANGE
+from .._equation import Equation, Options, Point
 from .._typing import Array
 from .derivative import with_placeholders
-from .matrix import epsilon, expand, is_finite, masked, per_member, ratio, scattered_signs
+from .matrix import (
+    choose,
+    epsilon,
+    expand,
+    is_finite,
+    masked,
+    per_member,
+    ratio,
+    scattered_signs,
+    widened,
+)
+from .newton import Method, refine
 from .residual import closed_loop, gain, loop_entry_terms
-from .scaling import descriptor_inverse
+from .scaling import Scaled, evened_out, scale
 
 
-def pole_tolerance(dtype: str) -> float:
-    return SINGLE_POLE_TOLERANCE if is_single(dtype) else POLE_TOLERANCE
-
-
-def find_poles(lib: Backend, given: Equation, point: Point) -> tuple[Array, Array]:
+def find_poles(
+    lib: Backend, given: Equation, point: Point, stabilizing: bool
+) -> tuple[Array, Array]:
     """The poles, NaN for the members that have no X, and their error relative to the largest.
 
     They are found again for a loop that is changed by as much as the errors of K and of forming it.
     """
-    xp = lib.xp
+    xp, dtype = lib.xp, lib.dtype_name(given.a)
+    given, point = widened(lib, (given, point))
     equation, k, solved = _with_gain(lib, given, point)
-    loop, e_inverse = _reduced_loop(lib, equation, k)
-    terms = loop_entry_terms(lib, equation, k, e_inverse, loop)
+    error, scaled = point.member_error(), scale(lib, equation, is_single(dtype))
+    # Balancing misses a chain of slow states, and QR would then drop the entry that closes it.
+    scaled, (x, k) = evened_out(lib, scaled, scaled.scaled_x(point.x), scaled.scaled_gain(k))
+    if is_single(dtype) and not given.is_linear:
+        k, error = _refined(lib, scaled, (x, k, error), stabilizing)
+    loop = scaled.divided_by_e(closed_loop(scaled.equation, k))
+    terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop)
 
     # On the boundary no more is promised than the eigenvalues of the closed loop.
-    error = point.member_error()
     promised = solved & xp.isfinite(error)
     gain_error = epsilon(lib, loop) + xp.where(promised & (not given.is_linear), error, 0.0)
     change = scattered_signs(lib, loop) * (terms * per_member(TRIAL_CHANGE * gain_error))
@@ -42,7 +56,21 @@ def find_poles(lib: Backend, given: Equation, point: Point) -> tuple[Array, Arra
     )
     error = xp.maximum(error, gain_error * cancelled / equation.states)
     error = xp.where(found & (error < 1), error, 1.0)
-    return xp.where(found[..., None], poles, xp.nan), xp.where(promised, error, 0.0)
+    poles, error = xp.where(found[..., None], poles, xp.nan), xp.where(promised, error, 0.0)
+    complex_dtype, real_dtype = (result_dtype_name(kind, dtype) for kind in ("complex", "real"))
+    return lib.convert(poles, complex_dtype), lib.convert(error, real_dtype)
+
+
+def _refined(
+    lib: Backend, scaled: Scaled, point: tuple[Array, Array, Array], stabilizing: bool
+) -> tuple[Array, Array]:
+    """The gain with more digits than single precision held, and its error."""
+    (x, k, error), options = point, Options(stabilizing, refine=False)
+    start = masked(lib, lib.xp.isfinite(error), x, lib.xp.nan), k
+    found = refine(lib, scaled, start, options, Method(), regularized_start=True)
+    better = found.gain, found.error + found.gain_error
+    k, error = choose(lib, found.status == OK, better, (k, error))
+    return k, error
 
 
 def mismatch(lib: Backend, poles: Array, trial: Array, discrete: bool) -> Array:
@@ -66,11 +94,3 @@ def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, A
     if point.gain is None:
         return equation, gain(lib, equation, masked(lib, solved, point.x)), solved
     return equation, masked(lib, solved, point.gain), solved
-
-
-def _reduced_loop(lib: Backend, equation: Equation, k: Array) -> tuple[Array, Array | None]:
-    """E^-1 (A - BK), and E^-1."""
-    if equation.e is None:
-        return closed_loop(equation, k), None
-    e_inverse = descriptor_inverse(lib, equation.e)
-    return e_inverse @ closed_loop(equation, k), e_inverse

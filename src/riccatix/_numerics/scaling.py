@@ -1,7 +1,7 @@
 """Scaling by powers of two, which rounds nothing, and the reduction to E = I."""
 
 from dataclasses import replace
-from operator import mul
+from operator import mul, truediv
 from typing import Any, NamedTuple
 
 from .._backends import Backend
@@ -81,24 +81,32 @@ def _with_rows(lib: Backend, equation: Equation, states: Array, inputs: Array) -
     return Scales(rows, states, rows if equation.b is None else inputs)
 
 
-def evening_out(lib: Backend, scaled: Scaled, x: Array) -> Array:
+def evening_out(lib: Backend, equation: Equation, x: Array) -> Array:
     """Further scales of the states that even out the diagonal of E'XE. Ones if it is even enough.
 
-    In those units the closed loop's powers are least, and so are the bounds on the errors. The data
+    In those units the closed loop is nearest to normal, which lowers the error bounds. The data
     alone do not show them for an unstable mode behind fast lags, or for a chain of oscillators.
     """
     xp = lib.xp
-    sizes = xp.abs(xp.linalg.diagonal(congruence(lib, x, scaled.equation.e)))[..., None]
+    sizes = xp.abs(xp.linalg.diagonal(congruence(lib, x, equation.e)))[..., None]
     shortfall = xp.max(sizes, axis=-2, keepdims=True) / sizes
     is_uneven = xp.any((shortfall > UNEVEN_DIAGONAL) & (sizes > 0), axis=-2, keepdims=True)
     return nearest_power(lib, xp.where(is_uneven, xp.sqrt(shortfall), 1.0))
 
 
-def scale_further(lib: Backend, scaled: Scaled, states: Array) -> tuple[Scaled, Scaled]:
-    """With the states scaled once more: as seen from the user's units, and from those before."""
+def scale_further(lib: Backend, scaled: Scaled, states: Array) -> Scaled:
     change = _with_rows(lib, scaled.equation, states, lib.xp.ones_like(scaled.scales.inputs))
-    step = _rescale(lib, scaled.equation, change)
-    return step._replace(scales=Scales(*map(mul, scaled.scales, change))), step
+    scales = Scales(*map(mul, scaled.scales, change))
+    return _rescale(lib, scaled.equation, change)._replace(scales=scales)
+
+
+def evened_out(
+    lib: Backend, scaled: Scaled, x: Array, k: Array
+) -> tuple[Scaled, tuple[Array, Array]]:
+    """The equation, X and K in the units of `evening_out`."""
+    further = scale_further(lib, scaled, evening_out(lib, scaled.equation, x))
+    step = further._replace(scales=Scales(*map(truediv, further.scales, scaled.scales)))
+    return further, (step.scaled_x(x), step.scaled_gain(k))
 
 
 def in_units(matrices: Arrays, scales: Scales) -> Matrices:

@@ -38,7 +38,7 @@ from .matrix import (
 )
 from .newton import Method, refine
 from .residual import gain
-from .scaling import Scaled, descriptor_inverse, evening_out, scale, scale_further
+from .scaling import Scaled, descriptor_inverse, evened_out, evening_out, scale, scale_further
 from .smith import cayley_shift, solve_by_smith
 
 #: Solves an expanded equation.
@@ -114,8 +114,7 @@ def verify(
 ) -> Outcome:
     """Check and refine a first X and gain of the scaled equation."""
     if options.scale and method.solve is None:
-        scaled, step = scale_further(lib, scaled, evening_out(lib, scaled, start[0]))
-        start = step.scaled_x(start[0]), step.scaled_gain(start[1])
+        scaled, start = evened_out(lib, scaled, *start)
     found = refine(lib, scaled, start, options, method, **settings)
     return conclude(lib, scaled, found, options, method)
 
@@ -212,9 +211,9 @@ def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outco
     xp, scaled = lib.xp, scale(lib, equation, options.scale)
 
     def attempt(scaled: Scaled, state: tuple[Array, Outcome]) -> tuple[Any, Array]:
-        scaled = scale_further(lib, scaled, state[0])[0]
+        scaled = scale_further(lib, scaled, state[0])
         start, partial_sum = lyapunov_guess(lib, scaled, options.stabilizing)
-        states = evening_out(lib, scaled, partial_sum)
+        states = evening_out(lib, scaled.equation, partial_sum)
         found = verify(lib, scaled, start, options, Method(linear=True))
         return (states, found), is_finite(lib, start[0]) | xp.all(states == 1, axis=(-2, -1))
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex, is_single
+from .._constants import POLE_TOLERANCE
 from .._numerics.gate import still_solves
 from .._numerics.pole_derivative import as_parts, from_parts
-from .._numerics.poles import find_poles, pole_tolerance
+from .._numerics.poles import find_poles
 from .._operation import Call, Kernel, Task, arguments
 from .._qz.pencil_poles import pencil_poles
 from .._typing import Array, Arrays, Shapes, present
@@ -22,20 +23,23 @@ class Poles(Differentiable, OfEquation):
     outputs = arguments("poles(n):complex error():real")
     diagnostics = 1
     kernel = Kernel((26, 22, 8))
+    widens = True
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
         # The real form of a complex loop cannot tell its poles from their conjugates.
         return None if is_complex(dtype) else super().flags(task, shapes, dtype)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
-        return find_poles(lib, equation_of(task, arrays), point_in(arrays))
+        return find_poles(
+            lib, equation_of(task, arrays), point_in(arrays), task.options.stabilizing
+        )
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
         # Exported code cannot call back, and the poles have no `method` with which to say so.
         return task.options.method != "doubling" and not exported
 
     def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
-        return results[-1] > pole_tolerance(lib.dtype_name(results[-1]))
+        return results[-1] > POLE_TOLERANCE
 
     def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Any:
         return better_on_host(lib, partial(_by_pencil, task), arrays, old)

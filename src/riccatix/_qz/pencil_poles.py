@@ -48,7 +48,12 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
             refined, steps = _refined(left[i], right[i], poles[i], trial[i], given)
             if (size := mismatch(HOST, refined, refined + steps, given.discrete)) <= error[i]:
                 poles[i], error[i] = refined, size
-    return poles, error
+    if given.is_linear:
+        return poles, error
+    # The pencil has each pole's mirror image too, and rounding can swap those of a very fast one.
+    mirrored = 1 / poles.conj() if given.discrete else -poles.conj()
+    is_stable = stability_margin(poles, 1.0, given.discrete) > 0
+    return np.where(is_stable == stabilizing, poles, mirrored), error
 
 
 def _refined(

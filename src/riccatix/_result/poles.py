@@ -1,17 +1,21 @@
 """The poles of a solution, which the caller may have written to since its solve."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
+from .._constants import OK, POLE_TOLERANCE
 from .._equation import Equation, Options, Outcome
 from .._operation import Task, map_present
 from .._ops._equation import point_of
 from .._routes import launch
+from .._status import warn
 from .._typing import Array
+from .indices import describe_indices
 
 
 def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
@@ -21,12 +25,26 @@ def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
         with lib.computing():
             equation = replace(equation, q=equation.a[..., :1, :1] * math.nan)
     task = Task("poles", equation.discrete, Options(options.stabilizing, workers=options.workers))
-    poles: Array = launch(lib, task, (*equation.matrices, *point_of(lib, outcome)))[0]
+    found: Sequence[Array] = launch(lib, task, (*equation.matrices, *point_of(lib, outcome)))
+    poles, error = found
+    if lib.is_concrete(error) and (errors := lib.to_host(error)).max(initial=0) > POLE_TOLERANCE:
+        _warn_of_doubt(np.where(lib.to_host(outcome.status) == OK, errors, 0))
     if equation.is_linear and is_complex(lib.dtype_name(outcome.x)):
         # A Lyapunov equation is kept with the adjoints of the caller's A and E.
         with lib.computing():
             return lib.xp.conj(poles)
     return poles
+
+
+def _warn_of_doubt(errors: Array) -> None:
+    """Only OK promises the poles."""
+    if (is_doubtful := errors > POLE_TOLERANCE).any():
+        where = f" at {describe_indices(is_doubtful)}" if errors.ndim else ""
+        warn(
+            f"the poles{where} may be off by about {errors.max():.0e} of the largest, although x "
+            "is right. They are very sensitive to rounding, as when one is repeated many times "
+            "or the closed loop is far from normal."
+        )
 
 
 def as_solved(equation: Equation, options: Options, outcome: Outcome, is_borrowed: bool) -> Outcome:

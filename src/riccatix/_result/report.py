@@ -11,10 +11,9 @@ from .._equation import Outcome
 from .._numerics.matrix import is_finite, per_member
 from .._status import Status
 from .._typing import Array
+from .indices import describe_indices, index_text
 from .plant import Plant
 from .poles import solve_again
-
-_LISTED_INDICES = 5
 
 
 def describe(outcome: Outcome, plant: Plant) -> str:
@@ -72,17 +71,6 @@ def count_statuses(status: Array) -> str:
     return ", ".join(f"{count} {names.get(code, code)}" for code, count in pairs)
 
 
-def describe_indices(mask: Array) -> str:
-    found = np.flatnonzero(mask)
-    listed = ", ".join(_index_text(int(i), mask) for i in found[:_LISTED_INDICES])
-    more = ", ..." if found.size > _LISTED_INDICES else ""
-    return f"{'index' if found.size == 1 else 'indices'} {listed}{more}"
-
-
-def _index_text(flat: int, like: Array) -> str:
-    return str(flat if like.ndim == 1 else tuple(map(int, np.unravel_index(flat, like.shape))))
-
-
 def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     from .diagnosis import Case, explain  # it needs SciPy, which is slow to import
 
@@ -95,7 +83,7 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     code = Status(int(status.flat[member]))
     has_estimate = code > MARGINAL or not math.isnan(error)
     equation = plant.equation.map(fetch)
-    where = f"Index {_index_text(member, status)}, " if status.ndim else ""
+    where = f"Index {index_text(member, status)}, " if status.ndim else ""
     if plant.is_borrowed and solve_again(HOST, equation, plant.options).status != code:
         return (
             f"{where}{code.name}: its data were overwritten after the solve, so the cause is lost."

@@ -68,7 +68,10 @@ class Solution:
 
     @property
     def poles(self) -> Any:
-        """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily."""
+        """The closed-loop eigenvalues, of shape (..., n), complex and unordered. Found lazily.
+
+        Warns if those of an OK member may be off by more than 1e-6 of the largest.
+        """
         equation, options = self._plant.equation, self._plant.options
         if is_compiling():
             from .compiled_poles import opaque_poles

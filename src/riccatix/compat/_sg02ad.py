@@ -13,7 +13,7 @@ from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._operation import Task
 from .._ops.sg02ad import Modes, Sg02ad
-from .._result.report import describe_indices
+from .._result.indices import describe_indices
 from .._routes import launch
 from .._status import warn
 from ._arguments import product, read_mode, read_named, require

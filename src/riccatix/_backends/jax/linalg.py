@@ -45,7 +45,11 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_lapack(target: Target, function: str, matrix: Array) -> Any:
-    return jax.tree.leaves(getattr(jnp.linalg, function)(matrix))
+    """SciPy 1.17's geev gives wrong eigenvalues if it has to scale the matrix itself."""
+    largest = jnp.max(jnp.abs(matrix), axis=(-2, -1), keepdims=True)
+    unit = jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1).astype(matrix.dtype)
+    values, *vectors = jax.tree.leaves(getattr(jnp.linalg, function)(matrix / unit))
+    return values * unit[..., 0].astype(values.dtype), *vectors
 
 
 def _factorize(target: Target, wanted: str, matrix: Array) -> tuple[Array]:

@@ -17,7 +17,7 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   reduce(eq, job.eps(), arena);
   const Lane x_error = loaded_number(job, kError, members, arena);
 
-  // Usually K is as good as it can be, and neither X nor the weights need be read.
+  // Usually K is as good as it can be, and the weights need not be read.
   const Mask coarse = is_coarse(eq, x_error) | everywhere_if(eq.given_g);
   const bool refines = eq.m > 0 && (pass > kUsual || !any(!coarse));
   Point point{{}, {}, eq.m > 0 ? x_error : kEps};
@@ -26,7 +26,10 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
     read_weights(eq, job, members, unreported, arena);
     scale(eq, job.has(kScale), arena);
     point = read_point(eq, job, members, x_error, wanted, arena);
-  } else if (eq.m > 0) {
+  } else {
+    point.x = loaded(eq.n, eq.n, job, kX, members, arena);
+  }
+  if (!refines && eq.m > 0) {
     point.k = loaded(eq.m, eq.n, job, kGain, members, arena);
     report.send(coarse, kScaled);
     wanted = !coarse;
@@ -36,7 +39,7 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   const Mask solved = (x_error == x_error) & is_finite(point.k);
   const Mask promised = solved & is_finite(x_error);
   const Lane gain_error = select(promised, point.error, 0);
-  Lane error = find_poles(spectrum, eq, point.k, gain_error, wanted & solved, arena);
+  Lane error = find_poles(spectrum, eq, point.x, point.k, gain_error, wanted & solved, arena);
   // On the boundary no more is promised than the eigenvalues of the closed loop.
   error = select(promised | (solved & !spectrum.found), smaller(error, 1), 0);
   if (kIsExtended) wanted &= error < stored_number(job, kResultPoleError, members);
@@ -48,8 +51,7 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   }
   store_parts(job, kResultPoles, members, wanted, both, 1, 1);
   store_number(job, kResultPoleError, members, wanted, error);
-  const double tolerance = job.has(kSingle) ? kSinglePoleTolerance : kPoleTolerance;
-  report.escalate((report.next == kDone) & (error > tolerance), job);
+  report.escalate((report.next == kDone) & (error > kPoleTolerance), job);
   return report;
 }
 

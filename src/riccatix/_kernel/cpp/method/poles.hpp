@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../linalg/eigenvalues.hpp"
-#include "equation.hpp"
+#include "scaling.hpp"
 
 namespace riccatix {
 namespace {
@@ -31,11 +31,18 @@ RX_INLINE Lane cancellation(const Matrix& loop, const Matrix& terms) {
 
 // Finds the poles, and then again for a loop that is changed by as much as the errors of K and of
 // forming it. Returns how far they moved, relative to the largest.
-RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> k, Lane gain_error,
-                            Mask wanted, Arena arena) {
+RX_FUNCTION Lane find_poles(Spectrum& poles, const Equation& eq, In<Matrix> x, In<Matrix> k,
+                            Lane gain_error, Mask wanted, Arena arena) {
   Spectrum trial(eq.n, arena);
   const Matrix loop = reduced_copy(eq, closed_loop(eq, k, arena), arena);
   const Matrix terms = loop_entry_terms(eq, k, loop, arena);
+  // Balancing misses a chain of slow states, and QR would then drop the entry that closes it.
+  const Matrix states = arena.vector(eq.n);
+  if (any(find_even_scales(states, eq, x, wanted, arena))) {
+    const Matrix inverses = inverses_of_powers(states, arena);
+    scale_between(inverses, loop, states);
+    scale_between(inverses, terms, states);
+  }
 
   // The transpose takes another path through QR, and so has rounding errors of its own.
   const Matrix changed = arena.like(loop);

@@ -168,10 +168,10 @@ RX_FUNCTION void to_scaled_units(const Equation& eq, Matrix x, Matrix k, Arena a
   scale_between(inverses_of_powers(eq.inputs, arena), k, eq.states);
 }
 
-// Scales the states once more, where the diagonal of E'XE is uneven. X and K follow. In those units
-// the closed loop's powers are least, and so are the bounds on the errors. Returns where it did.
-RX_FUNCTION Mask even_out(const Equation& eq, In<Matrix> x, In<Matrix> k, Mask wanted,
-                          Arena arena) {
+// Returns where the diagonal of E'XE is uneven. If it is anywhere, `states` gets the scales that
+// even it out there, and ones elsewhere. In those units the closed loop is nearest to normal.
+RX_FUNCTION Mask find_even_scales(In<Matrix> states, const Equation& eq, In<Matrix> x, Mask wanted,
+                                  Arena arena) {
   const Matrix reduced = eq.e ? copy_of(x, arena) : x;
   if (eq.e) apply_congruence(reduced, eq.e, arena, eq.symmetry());
   Lane most = 0;
@@ -182,13 +182,21 @@ RX_FUNCTION Mask even_out(const Equation& eq, In<Matrix> x, In<Matrix> k, Mask w
     least = select(size > 0, smaller(size, least), least);
   }
   wanted &= most > kUnevenDiagonal * least;
-  if (!any(wanted)) return wanted;
+  for (int i = 0; i < eq.n && any(wanted); ++i) {
+    states[i] = select(wanted, nearest_power(root(most / magnitude(reduced(i, i)))), 1);
+  }
+  return wanted;
+}
 
+// Scales the states once more in that way, which lowers the bounds on the errors. X and K follow.
+RX_FUNCTION Mask even_out(const Equation& eq, In<Matrix> x, In<Matrix> k, Mask wanted,
+                          Arena arena) {
+  const Matrix states = arena.vector(eq.n);
+  wanted = find_even_scales(states, eq, x, wanted, arena);
+  if (!any(wanted)) return wanted;
   Equation step = eq;
   start_scales(step, arena);
-  for (int i = 0; i < eq.n; ++i) {
-    step.states[i] = select(wanted, nearest_power(root(most / magnitude(reduced(i, i)))), 1);
-  }
+  step.states = states;
   apply_scales(step, arena);
   to_scaled_units(step, x, k, arena);
   for (int i = 0; i < eq.n; ++i) {
