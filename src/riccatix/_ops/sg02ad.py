@@ -3,14 +3,24 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._equation import Equation, Options
-from .._numerics.matrix import hermitian_part, is_finite, largest, masked, norm, per_member
-from .._numerics.scaling import nearest_power
+from .._constants import INACCURATE
+from .._equation import Equation, Options, Outcome
+from .._numerics.matrix import (
+    hermitian_part,
+    is_finite,
+    is_singular,
+    largest,
+    masked,
+    norm,
+    per_member,
+)
+from .._numerics.scaling import descriptor_inverse, nearest_power
 from .._operation import Operation, Task, arguments, operation_named, shapes_of, without_gaps
 from .._qz.lapack import ordered_qz
 from .._qz.modes import EPS
@@ -18,7 +28,7 @@ from .._qz.pencil import build_pencil
 from .._qz.subspace import is_pole
 from .._routes import launch
 from .._typing import Array, Arrays, Shapes, present
-from ._equation import MATRICES, OfEquation, equation_of
+from ._equation import MATRICES, OfEquation, equation_of, point_of
 
 # This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
 # singular R into stable and unstable ones. It changes the pencil only at rounding level.
@@ -63,7 +73,7 @@ class Sg02ad(Operation):
 
 def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     """For a flat, real batch in double precision, with E and whole symmetric weights."""
-    n, count = equation.states, len(equation.a)
+    given, n, count = equation, equation.states, len(equation.a)
     scale = np.ones(count)
     if equation.b is not None and modes.scale:
         scale = _weight_scale(equation)
@@ -74,9 +84,9 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     pencil = build_pencil(HOST, equation)
     rcond_compression, nudge = _compression_rcond(pencil.factor, count), np.zeros(count)
     if not equation.discrete and equation.inputs:
-        nudge = (
-            NUDGE * largest(HOST, present(pencil.factor)) * (_rcond(equation.input_weight) <= EPS)
-        )
+        r = equation.input_weight
+        singular_r = is_singular(HOST, r, descriptor_inverse(HOST, r), EPS) & is_finite(HOST, r)
+        nudge = NUDGE * largest(HOST, present(pencil.factor)) * singular_r
         pencil = build_pencil(HOST, _nudged(equation, nudge)) if nudge.any() else pencil
     poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=modes.stabilizing)
     form = ordered_qz(pencil.left, pencil.right, poles_first)
@@ -86,8 +96,8 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     top, bottom = np.split(np.linalg.qr(masked(HOST, is_finite(HOST, graph), graph))[0], 2, axis=-2)
     pairing = top.mT @ bottom
     asymmetry = largest(HOST, pairing - pairing.mT) - EPS**0.5
-    solved = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
-    x, rcondu, growth = map(np.array, zip(*solved, strict=True))
+    systems = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
+    x, rcondu, growth = map(np.array, zip(*systems, strict=True))
 
     chosen = poles_first(form.alpha, form.beta)
     failures = (
@@ -107,10 +117,37 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
             members, nudge[singular_r], x[singular_r], modes
         )
     x = masked(HOST, info == 0, hermitian_part(HOST, x) * per_member(scale), np.nan)
-    spectrum = form.alpha.real, form.alpha.imag, form.beta
+    alpha, beta = form.alpha, form.beta
+    # INFO = 1 is the caller's own test where there is a tolerance.
+    if (retried := np.flatnonzero((info > (modes.tolerance > 0)) & ~singular_r)).size:
+        solved, *found = _verified(given.map(itemgetter(retried)), modes)
+        retried = retried[solved]
+        x[retried], alpha[retried], beta[retried] = (m[solved] for m in found)
+        info[retried] = 0
+    spectrum = alpha.real, alpha.imag, beta
     figures = rcond_compression, growth, scale
     iwarn = doubtful & (info == 0)
     return rcondu, x, *spectrum, form.s, form.t, form.z, iwarn, info, *figures, singular_r
+
+
+def _verified(equation: Equation, modes: Modes) -> tuple[Array, ...]:
+    """Plain QZ fails in bad units, where there may well be a solution.
+
+    Returns which members have one, X, and as alpha and beta its poles and their mirror images.
+    """
+    task = Task("solve", equation.discrete, Options(modes.stabilizing, workers=1))
+    found = Outcome(*launch(HOST, task, equation.matrices))
+    arrays = *equation.matrices, *point_of(HOST, found)
+    poles = launch(HOST, task._replace(name="poles"), arrays)[0]
+    ones = np.ones(poles.shape)
+    # In discrete time the mirror image of zero is infinite.
+    mirrored = (
+        (np.where(poles == 0, 1, poles), abs(poles) ** 2)
+        if equation.discrete
+        else (-poles.conj(), ones)
+    )
+    alpha, beta = (np.hstack(pair) for pair in zip((poles, ones), mirrored, strict=True))
+    return found.status <= INACCURATE, found.x, alpha, beta
 
 
 def _weight_scale(equation: Equation) -> Array:

@@ -111,9 +111,13 @@ def sg02ad(
 ) -> Sg02adResult:
     """Solve real Riccati equations by QZ, with the arguments and results of `slycot.sg02ad`.
 
-    Leading axes broadcast. The Schur form is found on the host, and decides INFO. Where
-    `riccatix.care` or `dare` can verify an X, that one is returned, to the last digit and
-    differentiable. Elsewhere X is that of the Schur form, and `iwarn` is 1.
+    Leading axes broadcast. The Schur form is found on the host. Where `riccatix.care` or `dare`
+    can verify an X, that one is returned, to the last digit and differentiable. Elsewhere the
+    Schur form gives X and INFO, and `iwarn` is 1.
+
+    In bad units QZ can fail to split the eigenvalues although there is a verified X. INFO is then
+    0, and the eigenvalues are that X's poles and their mirror images. S, T, U and `rcondu` remain
+    what QZ left.
 
     With a singular R in continuous time, X is the limit for R + dI as d falls to zero.
 
