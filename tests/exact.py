@@ -47,7 +47,8 @@ def _tiny(share):
 def _sign(matrix):
     for _ in range(MAX_SIGN_STEPS):
         inverse = _inverse(matrix)
-        factor = (_size(inverse) / _size(matrix)).sqrt().mid()
+        # Unlike a norm, the determinant does not depend on the units.
+        factor = (abs(inverse.det().mid()) ** (arb(1) / matrix.nrows())).mid()
         previous, matrix = matrix, ((matrix * factor + inverse / factor) / 2).mid()
         if _size(matrix - previous) < _size(matrix) * _tiny(1 / 3):
             return matrix

@@ -109,6 +109,13 @@ def test_the_hardest_families_are_right_or_nan(family, kind, kernel, monkeypatch
     assert np.isfinite(errors).all(axis=1).sum() >= 2
 
 
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_derivative_that_no_precision_reaches_is_nan():
+    family = partial(families.hidden_weak_mode, digits=(5, 8))
+    errors = [derivative_errors(family, "care", np.random.default_rng(s)) for s in (1, 4, 9, 10)]
+    assert not np.greater(errors, 1e-5).any()
+
+
 @pytest.mark.usefixtures("strict_jax")
 def test_a_derivative_that_cannot_be_had_is_nan(rng):
     data = families.plain(rng, 12, 1, (2,))
