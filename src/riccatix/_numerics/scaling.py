@@ -95,6 +95,8 @@ def evening_out(lib: Backend, equation: Equation, x: Array) -> Array:
 
 
 def scale_further(lib: Backend, scaled: Scaled, states: Array) -> Scaled:
+    if lib.shrinks_loops and lib.xp.all(states == 1):
+        return scaled
     change = _with_rows(lib, scaled.equation, states, lib.xp.ones_like(scaled.scales.inputs))
     scales = Scales(*map(mul, scaled.scales, change))
     return _rescale(lib, scaled.equation, change)._replace(scales=scales)
@@ -105,6 +107,8 @@ def evened_out(
 ) -> tuple[Scaled, tuple[Array, Array]]:
     """The equation, X and K in the units of `evening_out`."""
     further = scale_further(lib, scaled, evening_out(lib, scaled.equation, x))
+    if further is scaled:
+        return scaled, (x, k)
     step = further._replace(scales=Scales(*map(truediv, further.scales, scaled.scales)))
     return further, (step.scaled_x(x), step.scaled_gain(k))
 

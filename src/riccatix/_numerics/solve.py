@@ -113,7 +113,7 @@ def verify(
     **settings: Any,
 ) -> Outcome:
     """Check and refine a first X and gain of the scaled equation."""
-    if options.scale and method.solve is None:
+    if options.scale and not method.linear:
         scaled, start = evened_out(lib, scaled, *start)
     found = refine(lib, scaled, start, options, method, **settings)
     return conclude(lib, scaled, found, options, method)
@@ -210,12 +210,16 @@ def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outco
     """Powers that grow for long are given up. The sum so far then shows better units."""
     xp, scaled = lib.xp, scale(lib, equation, options.scale)
 
+    def better_units(fixed: tuple[Equation, Array], ones: Array) -> tuple[Array, Array]:
+        return evening_out(lib, *fixed), ones[..., 0, 0] == 1
+
     def attempt(scaled: Scaled, state: tuple[Array, Outcome]) -> tuple[Any, Array]:
         scaled = scale_further(lib, scaled, state[0])
         start, partial_sum = lyapunov_guess(lib, scaled, options.stabilizing)
-        states = evening_out(lib, scaled.equation, partial_sum)
+        has_guess, fixed = xp.isfinite(start[0][..., 0, 0]), (scaled.equation, partial_sum)
+        states = lib.iterate(better_units, fixed, xp.ones_like(state[0]), 1, has_guess)
         found = verify(lib, scaled, start, options, Method(linear=True))
-        return (states, found), is_finite(lib, start[0]) | xp.all(states == 1, axis=(-2, -1))
+        return (states, found), xp.all(states == 1, axis=(-2, -1))
 
     chosen = screen(lib, equation, options)
     state = xp.ones_like(scaled.scales.states), chosen
