@@ -110,6 +110,12 @@ def test_unweighted_integrators_are_marginal(kind, solve, route, n, mixed, rng):
         assert_honest(solution, error)
 
 
+def test_a_marginal_x_that_only_extended_precision_reaches():
+    data = families.free_integrators(np.random.default_rng(11), "care", 24)[0]
+    solution = rx.care(**data, method="doubling", throw=False)
+    assert (solution.status, solution.error < 1e-12) == (rx.Status.MARGINAL, True)
+
+
 @pytest.mark.parametrize("method", ["auto", "qz"])
 def test_the_anti_stabilizing_solution(kind, solve, method, rng):
     for family in (families.mixed_units, families.complex_descriptor, families.scaled_rows_of_e):

@@ -93,7 +93,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   if (any(solves & !is_excused)) {
     const Lane scaled = ratio(left_side, at.terms(eq.q, [](const Matrix& m) { return norm(m); }));
     // Where S cancels all the other terms, the residual is small only beside S's own.
-    const Lane relative = smaller(larger(residual, scaled), ratio(left_side, gain_size * sizes.s));
+    const Lane relative = smaller(ratio(left_side, gain_size * sizes.s), larger(residual, scaled));
     solves &= is_excused | (relative <= kLargeResidual * root(eps));
   }
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
