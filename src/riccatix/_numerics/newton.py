@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._constants import (
     MARGINAL,
+    MARGINAL_LENGTH,
     MAX_CONTRACTION,
     MAX_STALLS,
     MAX_STEPS,
@@ -174,7 +175,7 @@ def refine(
         before = before._replace(
             error=error, noise=step.next_noise, gain_steps=gain_steps, growth=step.growth
         )
-        unpredicted = step.stable & finished & ~(predicted | is_zero) & (step.noise_bound > goal)
+        unpredicted = step.stable & finished & ~(predicted | is_zero) & step.may_be_noisy
         return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
@@ -317,13 +318,13 @@ def _newton_step(
         is_noise=is_noise,
         is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
         growth=smith.growth,
-        length=smith.length,
+        is_slow=smith.length * eps**0.5 >= MARGINAL_LENGTH,
         size=size,
         next_size=ratio(lib, x_error * unscaling_bound, user_size),
         next_noise=ratio(lib, x_noise * unscaling_bound, user_size),
         rounding_bound=ratio(lib, loop_rounding * reduced_size * unscaling_bound, user_size),
         # Noise cannot be measured against an X that cancels to exactly zero.
-        noise_bound=xp.where(is_noise & (x_size == 0), 0.0, ratio(lib, by_noise, user_size)),
+        may_be_noisy=~(is_noise & (x_size == 0)) & (ratio(lib, by_noise, user_size) > goal),
         drift=drift_rate * loop_change,
         drift_rate=drift_rate,
         gain_error=gain_error,

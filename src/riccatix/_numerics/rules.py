@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from .._constants import (
     CONFIRMING_STEP,
-    MARGINAL_LENGTH,
     MAX_GAIN_STEPS,
     MIN_APPROACHES,
     QUIET_GROWTH,
@@ -31,8 +30,11 @@ class Step(NamedTuple):
     is_noise: Array
     #: A pole is so near the boundary that rounding could hide a double root.
     is_critical: Array
+    #: A pole is as near to it as rounding the data moves a double root.
+    is_slow: Array
+    #: The residual's own rounding errors could move X by more than the goal.
+    may_be_noisy: Array
     growth: Array
-    length: Array
     #: The relative size of this correction, and a bound on that of the next.
     size: Array
     next_size: Array
@@ -40,8 +42,6 @@ class Step(NamedTuple):
     next_noise: Array
     #: About how wrong the correction itself is. It can be small by chance, but X no better.
     rounding_bound: Array
-    #: A bound on what the residual's own rounding errors do to X.
-    noise_bound: Array
     #: How far the change of the gain moves the poles, in units of their distance from the boundary.
     drift: Array
     #: The drift for each unit of change in the closed loop.
@@ -106,5 +106,5 @@ def may_be_double_root(step: Step, before: History, regularized_start: Array) ->
 
 
 def is_marginal(step: Step, before: History, eps: float) -> Array:
-    at_boundary = step.is_critical | (step.length * math.sqrt(eps) >= MARGINAL_LENGTH)
+    at_boundary = step.is_critical | step.is_slow
     return nears_boundary(before) & at_boundary & (step.solves | (before.error <= math.sqrt(eps)))

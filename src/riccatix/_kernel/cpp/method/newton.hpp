@@ -95,7 +95,7 @@ class Newton {
       kept.drift = select(running, step.drift, kept.drift);
       kept.drift_rate = select(running, step.drift_rate, kept.drift_rate);
       kept.amplification = select(running, step.amplification, kept.amplification);
-      unpredicted |= finished & !(predicted | is_zero) & (step.noise_bound > goal_.error);
+      unpredicted |= finished & !(predicted | is_zero) & step.may_be_noisy;
       const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
       before.error = error;
       before.noise = step.next_noise;
@@ -197,7 +197,7 @@ class Newton {
     const Lane to_relative = unscaling_bound_ / user_size;
     step.stable = smith.stable & is_finite(moved.size + x_size);
     step.growth = smith.growth;
-    step.length = smith.length;
+    step.is_slow = smith.length * root(goal_.eps) >= kMarginalLength;
     step.amplification = smith.amplification();
     step.size = larger(ratio(change_size, x_size), ratio(weighted_norm(change, units_), user_size));
 
@@ -213,7 +213,7 @@ class Newton {
     const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
     const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
     step.rounding_bound = relative(loop_rounding * reduced_size);
-    step.noise_bound = relative(step.amplification * noise * noise_factor(smith));
+    step.may_be_noisy = relative(step.amplification * noise * noise_factor(smith)) > goal_.error;
     step.next_noise = relative(step.amplification * rounding + solve_error);
     step.next_size = relative(step.amplification * next_residual + solve_error);
 
@@ -228,7 +228,7 @@ class Newton {
     const Lane zero_noise = kZeroNoise * residual_eps * sizes.q * smith.lift * capped_growth;
     step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
     // Nor can noise be measured against an X that is exactly zero.
-    step.noise_bound = select(step.is_noise & (x_size == 0), 0, step.noise_bound);
+    step.may_be_noisy &= !(step.is_noise & (x_size == 0));
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
     // Bound 4 costs a tenth of the step that it saves.

@@ -16,8 +16,11 @@ struct Step {
   Mask is_noise;
   // A pole is so near the boundary that rounding could hide a double root.
   Mask is_critical;
+  // A pole is as near to it as rounding the data moves a double root.
+  Mask is_slow;
+  // The residual's own rounding errors could move X by more than the goal.
+  Mask may_be_noisy;
   Lane growth;
-  Lane length;
   // The relative size of this correction, and a bound on that of the next.
   Lane size;
   Lane next_size;
@@ -25,8 +28,6 @@ struct Step {
   Lane next_noise;
   // About how wrong the correction itself is. It can be small by chance, but X no better.
   Lane rounding_bound;
-  // A bound on what the residual's own rounding errors do to X.
-  Lane noise_bound;
   // How far the change of the gain moves the poles, in units of their distance from the boundary.
   Lane drift;
   // The drift for each unit of change in the closed loop.
@@ -83,7 +84,7 @@ RX_INLINE Mask may_be_double_root(const Step& step, const History& before, bool 
 }
 
 RX_INLINE Mask is_marginal(const Step& step, const History& before, double eps) {
-  const Mask at_boundary = step.is_critical | (step.length * root(eps) >= kMarginalLength);
+  const Mask at_boundary = step.is_critical | step.is_slow;
   return nears_boundary(before) & at_boundary & (step.solves | (before.error <= root(eps)));
 }
 
