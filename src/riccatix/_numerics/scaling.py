@@ -95,7 +95,7 @@ def evening_out(lib: Backend, equation: Equation, x: Array) -> Array:
 
 
 def scale_further(lib: Backend, scaled: Scaled, states: Array) -> Scaled:
-    if lib.shrinks_loops and lib.xp.all(states == 1):
+    if lib.on_cpu and lib.shrinks_loops and lib.xp.all(states == 1):
         return scaled
     change = _with_rows(lib, scaled.equation, states, lib.xp.ones_like(scaled.scales.inputs))
     scales = Scales(*map(mul, scaled.scales, change))
