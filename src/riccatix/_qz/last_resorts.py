@@ -12,6 +12,7 @@ from .._backends.trees import tree_map
 from .._constants import (
     BOUNDARY_ERROR,
     INACCURATE,
+    LARGE_RESIDUAL,
     LAST_DIGITS,
     MARGINAL,
     NO_SOLUTION,
@@ -82,7 +83,9 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     scaled, subspace, outcome = case
     has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
     has_free_mode &= may_have_unseen_modes(scaled.reduced)
-    outcome = improve(HOST, outcome, has_free_mode, partial(_by_deflation, options=options), scaled)
+    nothing = failed(HOST, given, np.full_like(outcome.status, NOT_CONVERGED))
+    split = improve(HOST, nothing, has_free_mode, partial(_by_deflation, options=options), scaled)
+    outcome = choose(HOST, has_free_mode, better(HOST, outcome, split), outcome)
     good_enough = 2 * BOUNDARY_ERROR + data_eps(HOST, outcome.error, options)
     deflated = has_free_mode & (outcome.status == MARGINAL) & (outcome.error <= good_enough)
 
@@ -93,6 +96,9 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
         case = case._replace(outcome=outcome)
         members = ~decided & is_unsettled(HOST, outcome, options) & applies(case, options)
         outcome = improve(HOST, outcome, members, partial(method, options=options), case)
+    # With a free mode there is no stabilizing solution, whichever method came nearest to X.
+    solves = outcome.residual <= LARGE_RESIDUAL * data_eps(HOST, outcome.error, options) ** 0.5
+    outcome.status[(split.status == MARGINAL) & (outcome.status == INACCURATE) & solves] = MARGINAL
     return _with_cause(case._replace(outcome=outcome), given, refused, options)
 
 

@@ -90,7 +90,9 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
                            : guess_for_pass(eq, guess, findings, job, pass, wanted, arena);
-  if (scales(job, pass) && pass != kDeflated) even_out(eq, guess.x, guess.k, guessed, arena);
+  // A free mode leaves only noise on the diagonal of these two kinds of guess.
+  const bool may_be_noise = pass == kDeflated || job.given(kX);
+  if (scales(job, pass) && !may_be_noise) even_out(eq, guess.x, guess.k, guessed, arena);
   const Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;
