@@ -1,42 +1,98 @@
-"""One `care` for real plants with a Q of low rank, beside SB02MD at its best."""
+"""Four jobs on real plants, on one thread, as the fastest peer's time over ours."""
 
+from contextlib import suppress
 from functools import partial
 
+import lyapunov
 import numpy as np
-from others import members_of, peers_for
+from others import peers_for
+from real_plants import heat_rod, plants
+from scipy import linalg
+from slycot.exceptions import SlycotError
 from tables import print_header, print_row, short
-from workload import at_their_best, chain, distance
+from threadpoolctl import threadpool_limits
+from workload import best_times, distance
 
 import riccatix as rx
 
+CLASSES = {"up to 12": range(13), "13 to 60": range(13, 61), "above 60": range(61, 1000)}
+# A peer counts only where its X is this near to ours.
+AGREEMENT = 1e-6
+REFUSALS = np.linalg.LinAlgError, SlycotError, ValueError
 
-def heat_rod(n):
-    """Heated at one end, and measured in the middle."""
-    one = np.eye(n)
-    a = (n + 1) ** 2 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * one)
-    return a, (n + 1) * one[:, :1], one[[n // 2]]
-
-
-def damped_chain(n):
-    """Pushed at both ends, with a weight on the position of each."""
-    one = np.eye(n)
-    return chain(n // 2), one[:, [n // 2, n - 1]], one[[0, n // 2 - 1]]
+care, lyap = (partial(solver, throw=False, workers=1) for solver in (rx.care, rx.lyap))
 
 
-def compare(plant, n):
-    a, b, c = plant(n)
-    data = a[None], b, c.T @ c, np.eye(b.shape[1])
-    ours = partial(rx.care, *data)
-    peer = partial(peers_for("care", *b.shape)["SB02MD"], *members_of(data, [0])[0])
-    assert ours().error.max() < 1e-14
-    assert distance(peer(), ours().x[0]) < 1e-4
-    (_, mine), theirs = at_their_best(ours, peer, rounds=2)
-    times = 1e3 * mine, 1e3 * theirs.min()
-    print_row(plant.__name__.replace("_", " "), n, *map(short, times), f"{times[1] / times[0]:.1f}")
+def time_of(function):
+    return best_times(function, seconds=0.1, rounds=1)[0]
 
+
+def fastest(peers, x):
+    """NaN if none agrees."""
+    times = []
+    for peer in peers:
+        with suppress(*REFUSALS):
+            times += [time_of(peer)] if distance(peer(), x) <= AGREEMENT else []
+    return min(times, default=np.nan)
+
+
+def riccati_peers(a, b, q, r, names=("SB02MD", "SciPy")):
+    given = a, b, q, r, b @ np.linalg.solve(r, b.T)
+    return [partial(peers_for("care", *b.shape)[name], *given) for name in names]
+
+
+def one_design(a, b, c, names=("SB02MD", "SciPy")):
+    data = a, b, c.T @ c, np.eye(b.shape[1])
+    return fastest(riccati_peers(*data, names), care(*data).x) / time_of(partial(care, *data))
+
+
+def a_sweep(a, b, c):
+    """The peers are timed on every ninth weight."""
+    q, r = c.T @ c, np.logspace(-3, 3, 64)[:, None, None] * np.eye(b.shape[1])
+    x = care(a, b, q, r).x
+    theirs = np.mean([fastest(riccati_peers(a, b, q, r[i]), x[i]) for i in range(0, 64, 9)])
+    return len(r) * theirs / time_of(partial(care, a, b, q, r))
+
+
+def a_gramian(a, b, _):
+    ours = partial(lyap, a, b @ b.T, stable=True)
+    peers = [partial(peer, a, b @ b.T) for peer in lyapunov.peers_for(discrete=False).values()]
+    return fastest(peers, ours().x) / time_of(ours) if ours().ok else np.nan
+
+
+def the_least_gamma(a, b, c):
+    """A bisection to six digits, with a disturbance on every state. SB02MD's refusals count."""
+    both, q, low, high, steps = np.hstack([a[:, :1] ** 0, b]), c.T @ c, 1e-4, 1e8, []
+    while high > low * (1 + 1e-6):
+        gamma = (low * high) ** 0.5
+        steps.append((a, both, q, linalg.block_diag(-(gamma**2), np.eye(b.shape[1]))))
+        x = care(*steps[-1]).x
+        is_feasible = np.isfinite(x).all() and np.linalg.eigvalsh(x)[0] >= -1e-9 * np.linalg.norm(x)
+        low, high = (low, gamma) if is_feasible else (gamma, high)
+    peers = [riccati_peers(*step, ["SB02MD"])[0] for step in steps]
+
+    def theirs():
+        for peer in peers:
+            with suppress(*REFUSALS):
+                peer()
+
+    return time_of(theirs) / time_of(lambda: [care(*step) for step in steps])
+
+
+#: Each job, and the most states that it is timed on.
+JOBS = {one_design: 200, a_sweep: 60, a_gramian: 200, the_least_gamma: 60}
 
 if __name__ == "__main__":
-    print_header("plant", "n", "riccatix, ms", "SB02MD, ms", "ratio")
-    for plant in (heat_rod, damped_chain):
-        for n in (100, 400):
-            compare(plant, n)
+    threadpool_limits(1)
+    print_header("job", "states", "plants", "median", "worst", "on")
+    for job, most in JOBS.items():
+        for title, orders in CLASSES.items():
+            chosen = {k: p for k, p in plants().items() if (n := len(p[0])) in orders and n <= most}
+            ratios = {k: ratio for k, p in chosen.items() if np.isfinite(ratio := job(*p))}
+            if ratios:
+                worst, median = min(ratios, key=ratios.get), np.median([*ratios.values()])
+                figures = short(median), short(ratios[worst])
+                print_row(job.__name__.replace("_", " "), title, len(ratios), *figures, worst)
+    print_header("heat rod, n", "one design, beside SB02MD")
+    for n in (400, 1000):
+        print_row(n, short(one_design(*heat_rod(n), ["SB02MD"])))
