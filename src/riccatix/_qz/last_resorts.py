@@ -86,8 +86,8 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     nothing = failed(HOST, given, np.full_like(outcome.status, NOT_CONVERGED))
     split = improve(HOST, nothing, has_free_mode, partial(_by_deflation, options=options), scaled)
     outcome = choose(HOST, has_free_mode, better(HOST, outcome, split), outcome)
-    good_enough = 2 * BOUNDARY_ERROR + data_eps(HOST, outcome.error, options)
-    deflated = has_free_mode & (outcome.status == MARGINAL) & (outcome.error <= good_enough)
+    # Beside a free mode, no last resort does better than the method that splits it off.
+    deflated = split.status == MARGINAL
 
     refused = evidence.is_excluded(subspace, scaled.equation.discrete)
     refused |= evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
@@ -98,7 +98,7 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
         outcome = improve(HOST, outcome, members, partial(method, options=options), case)
     # With a free mode there is no stabilizing solution, whichever method came nearest to X.
     solves = outcome.residual <= LARGE_RESIDUAL * data_eps(HOST, outcome.error, options) ** 0.5
-    outcome.status[(split.status == MARGINAL) & (outcome.status == INACCURATE) & solves] = MARGINAL
+    outcome.status[deflated & (outcome.status == INACCURATE) & solves] = MARGINAL
     return _with_cause(case._replace(outcome=outcome), given, refused, options)
 
 
@@ -244,5 +244,10 @@ def _projected(member: Equation, basis: Array) -> Equation:
 def _solve_regular(equation: Equation, options: Options) -> Outcome:
     outcome = solve_by_doubling(HOST, equation, options)
     regularized = partial(_from_regularized, options=options)
-    wanted = needs_more(HOST, outcome, options)
-    return improve(HOST, outcome, wanted, regularized, scale(HOST, equation))
+    scaled = scale(HOST, equation)
+    outcome = improve(HOST, outcome, needs_more(HOST, outcome, options), regularized, scaled)
+    if not needs_more(HOST, outcome, options).any():
+        return outcome
+    # The kernel can take twice the digits.
+    again = verify_on_kernel(equation, scaled, scaled.scaled_x(outcome.x), options)
+    return outcome if again is None else better(HOST, outcome, again)
