@@ -4,6 +4,7 @@ It must take no more than rounding each entry, which no change of units affects.
 are merely small beside the largest are no evidence.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._numerics.boundary import loses_rank, newton_step, resolvent_at, terms_at
 from .._numerics.matrix import choose, is_finite, norm
 from .._typing import Array
 from .modes import EPS, MAX_SUSPECTS
+from .subspace import mirror_image
 
 # Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
 NEARLY_CANCELLING = 0.02
@@ -62,8 +64,7 @@ def nearest_cancellation(
 
 
 def _examine(equation: Equation, first: Array, second: Array, gap: Array) -> Pair:
-    def mirrored(value: Array) -> Array:
-        return 1 / value.conj() if equation.discrete else -value.conj()
+    mirrored = partial(mirror_image, discrete=equation.discrete)
 
     def corrected(value: Array) -> Array:
         step = newton_step(HOST, equation, value)

@@ -16,7 +16,7 @@ from .._numerics.scaling import scale
 from .._typing import Array
 from .modes import EPS
 from .pencil import build_pencil, resolvent
-from .subspace import stability_margin
+from .subspace import is_pole, mirror_image, stability_margin
 
 # A sweep inverts a matrix of order 2n + m for each pole.
 MAX_ORDER = 64
@@ -51,9 +51,8 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
     if given.is_linear:
         return poles, error
     # The pencil has each pole's mirror image too, and rounding can swap those of a very fast one.
-    mirrored = 1 / poles.conj() if given.discrete else -poles.conj()
-    is_stable = stability_margin(poles, 1.0, given.discrete) > 0
-    return np.where(is_stable == stabilizing, poles, mirrored), error
+    is_on_its_side = is_pole(poles, 1.0, given.discrete, stabilizing)
+    return np.where(is_on_its_side, poles, mirror_image(poles, given.discrete)), error
 
 
 def _refined(

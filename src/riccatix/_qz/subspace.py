@@ -35,6 +35,11 @@ def stability_margin(alpha: Array | complex, beta: Array | float, discrete: bool
     return np.abs(beta) - np.abs(alpha) if discrete else -np.real(alpha * np.conj(beta))
 
 
+def mirror_image(value: Array, discrete: bool) -> Array:
+    """In the stability boundary."""
+    return 1 / value.conj() if discrete else -value.conj()
+
+
 def is_pole(alpha: Array, beta: Array | float, discrete: bool, stabilizing: bool) -> Array:
     """Which eigenvalues belong to the closed loop."""
     margin = stability_margin(alpha, beta, discrete)
