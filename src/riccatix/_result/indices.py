@@ -14,5 +14,10 @@ def describe_indices(mask: Array) -> str:
     return f"{'index' if found.size == 1 else 'indices'} {listed}{more}"
 
 
+def at_indices(mask: Array) -> str:
+    """Such as " at index 3", or nothing for a single equation."""
+    return f" at {describe_indices(mask)}" if mask.ndim else ""
+
+
 def index_text(flat: int, like: Array) -> str:
     return str(flat if like.ndim == 1 else tuple(map(int, np.unravel_index(flat, like.shape))))

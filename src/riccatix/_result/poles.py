@@ -15,7 +15,7 @@ from .._ops._equation import point_of
 from .._routes import launch
 from .._status import warn
 from .._typing import Array
-from .indices import describe_indices
+from .indices import at_indices
 
 
 def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
@@ -39,7 +39,7 @@ def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
 def _warn_of_doubt(errors: Array) -> None:
     """Only OK promises the poles."""
     if (is_doubtful := errors > POLE_TOLERANCE).any():
-        where = f" at {describe_indices(is_doubtful)}" if errors.ndim else ""
+        where = at_indices(is_doubtful)
         warn(
             f"the poles{where} may be off by about {errors.max():.0e} of the largest, although x "
             "is right. They are very sensitive to rounding, as when one is repeated many times "

@@ -11,7 +11,7 @@ from .._equation import Outcome
 from .._numerics.matrix import is_finite, per_member
 from .._status import Status
 from .._typing import Array
-from .indices import describe_indices, index_text
+from .indices import at_indices, describe_indices, index_text
 from .plant import Plant
 from .poles import solve_again
 
@@ -57,7 +57,7 @@ def describe_sampling(lib: Backend, status: Array, given: dict[str, Any]) -> str
                     checks[f"{name} holds NaN or infinity"] = ~is_finite(lib, matrix)
         causes |= {cause: lib.to_host(where) & is_unusable for cause, where in checks.items()}
     return "\n".join(
-        f"discretize returns NaN{f' at {describe_indices(where)}' if where.ndim else ''}: {cause}."
+        f"discretize returns NaN{at_indices(where)}: {cause}."
         for cause, where in causes.items()
         if where.any()
     )

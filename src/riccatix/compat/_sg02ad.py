@@ -13,7 +13,7 @@ from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._operation import Task
 from .._ops.sg02ad import Modes, Sg02ad
-from .._result.indices import describe_indices
+from .._result.indices import at_indices, describe_indices
 from .._routes import launch
 from .._status import warn
 from ._arguments import product, read_mode, read_named, require
@@ -245,5 +245,4 @@ def _report(lib: Backend, result: Sg02adResult) -> None:
         advice = " riccatix.care or dare may solve it, or else say why there is no solution."
         raise Sg02adError(message + advice, int(info[index]), index, result)
     if iwarn.any():
-        where = f" at {describe_indices(iwarn)}" if iwarn.ndim else ""
-        warn(f"IWARN = 1{where}: X could not be verified, and may be inaccurate.")
+        warn(f"IWARN = 1{at_indices(iwarn)}: X could not be verified, and may be inaccurate.")
