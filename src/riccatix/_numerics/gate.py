@@ -76,10 +76,11 @@ def conclude(
     weights = 1 / scaled.scales.states
     weights = weights / xp.max(weights, axis=-2, keepdims=True)
     left_side, in_scaled_units, _ = measure(lib, equation, at)
+    left_size = norm(lib, left_side)
     _, residual, _ = measure(lib, equation, at, weights * weights.mT)
-    share = ratio(lib, norm(lib, left_side), RESIDUAL_SLACK * terms)
+    share = ratio(lib, left_size, RESIDUAL_SLACK * terms)
     # Where S cancels all the other terms, the residual is small only beside S's own.
-    beside_s = ratio(lib, norm(lib, left_side), gain_size * sizes.s)
+    beside_s = ratio(lib, left_size, gain_size * sizes.s)
     relative = xp.minimum(xp.maximum(residual, in_scaled_units), beside_s)
     is_small = relative <= LARGE_RESIDUAL * eps**0.5
     is_excused = (found.status == OK) & ((error <= eps**0.5) | (share <= eps))
