@@ -162,6 +162,13 @@ CANCELLED_SHARE = 1e-4
 NOISE_SHARE = 1e-10
 # Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
 CANCELLING = 16
+# Counting the signs of a Hermitian matrix's eigenvalues moves them by up to this many eps of its
+# norm, for each of its rows.
+INERTIA_ROUNDING = 2
+# So many sweeps even out the rows of the matrix in Popov's test, which starts from balanced data.
+POPOV_SWEEPS = 6
+# That test looks at no more points of the boundary than this. The second one usually decides.
+MAX_POPOV_POINTS = 16
 
 # --- Sampling.
 

@@ -3,6 +3,7 @@
 
 #include "../method/deflation.hpp"
 #include "../method/evidence.hpp"
+#include "../method/popov.hpp"
 #include "lyapunov.hpp"
 #include "many_inputs.hpp"
 
@@ -80,7 +81,7 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   [[maybe_unused]] const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
   Lane status = screen(eq, job, pass, arena);
   if (seeks_evidence) {
-    const Mask excluded = has_boundary_eigenvalue(eq, job.eps(), status == kNotConverged, arena);
+    const Mask excluded = changes_inertia(eq, job.eps(), status == kNotConverged, arena);
     status = select(excluded, kNoSolution, status);
   }
   const Mask wanted = status == kNotConverged;

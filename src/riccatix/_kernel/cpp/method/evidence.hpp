@@ -1,17 +1,14 @@
-// Evidence that an equation has no stabilizing solution. Only plain cases are decided here.
+// Evidence that the inputs miss an unstable mode. Only plain cases are decided here.
 // The rest go to QZ, and to the tests of _qz/evidence.py.
 #pragma once
 
-#include "../linalg/cholesky.hpp"
 #include "boundary.hpp"
 
 namespace riccatix {
 namespace {
 
-// Relative to the matrix's norm: an eigenvalue this near the axis, and this far from all others.
-// The host measures chords on the Riemann sphere instead, since its pencil may be singular.
-constexpr double kAxisDistance = 1e-11;
-constexpr double kLoneGap = 1e-4;
+// Relative to A: a mode that an arbitrary feedback moves by more than this is within reach.
+constexpr double kPlainlyMoved = 1e-4;
 
 // Relative to A: a mode this far outside the boundary must be moved, whatever the rounding.
 constexpr double kPlainlyUnstable = 1e-6;
@@ -19,57 +16,6 @@ constexpr double kPlainlyUnstable = 1e-6;
 // A mode is plainly missed if a change of this many eps of A's norm, in A and B, would cut it off.
 // The host allows more, but only once every method has failed.
 constexpr double kPlainlyMissed = 32;
-
-RX_FUNCTION Mask is_semidefinite(In<Matrix> matrix, double eps, Arena arena) {
-  const Matrix shifted = copy_of(matrix, arena);
-  add_to_diagonal(shifted, (kSingularityMargin * eps * matrix.rows) * largest(matrix) + kSmallest);
-  const Matrix z = arena.like(matrix);
-  clear(z);
-  invert_factor(z, shifted, arena);
-  return is_finite(z);
-}
-
-// (L + N)⁻¹(L - N) for the pencil L = [A 0; -Q I], N = [I G; 0 A']. It maps the unit circle
-// onto the imaginary axis.
-RX_INLINE Matrix cayley_of_pencil(const Hamiltonian& blocks, Arena& arena) {
-  const int n = blocks.a.rows;
-  const Matrix sum = arena.matrix(2 * n, 2 * n);
-  const Matrix difference = arena.like(sum);
-  RX_EACH(i, j, blocks.a) {
-    const Lane identity = i == j;
-    sum(i, j) = sum(n + j, n + i) = blocks.a(i, j) + identity;
-    difference(i, j) = blocks.a(i, j) - identity;
-    difference(n + j, n + i) = identity - blocks.a(i, j);
-    sum(i, n + j) = blocks.g(i, j);
-    difference(i, n + j) = -blocks.g(i, j);
-    sum(n + i, j) = difference(n + i, j) = -blocks.q(i, j);
-  }
-  invert(sum, arena);
-  return product_of(sum, difference, arena);
-}
-
-// Eigenvalues off the boundary come in mirrored pairs, so a lone one on it cannot be rounding.
-RX_FUNCTION Mask has_boundary_eigenvalue(const Equation& eq, double eps, Mask wanted, Arena arena) {
-  const Hamiltonian blocks = without_inputs(eq, arena);
-  // With semidefinite weights they come in pairs on the boundary too.
-  wanted &= !(is_semidefinite(blocks.g, eps, arena) & is_semidefinite(blocks.q, eps, arena));
-  if (!any(wanted)) return wanted;
-  Spectrum spectrum(2 * eq.n, arena);
-  const Matrix whole = eq.discrete ? cayley_of_pencil(blocks, arena) : as_matrix(blocks, arena);
-  find_eigenvalues(spectrum, whole, wanted, arena);
-
-  Mask found = nowhere();
-  for (int i = 0; i < whole.rows; ++i) {
-    Mask lone = magnitude(spectrum.real[i]) <= kAxisDistance * spectrum.size;
-    lone &= spectrum.imaginary[i] > 0;
-    for (int j = 0; j < whole.rows && any(lone); ++j) {
-      const Lane gap = spectrum.squared_gap(j, spectrum.real[i], spectrum.imaginary[i]);
-      if (j != i) lone &= gap > square(kLoneGap * spectrum.size);
-    }
-    found |= lone;
-  }
-  return found & spectrum.found;
-}
 
 // The unit vector v that makes Mv least, by inverse iteration on M's triangular factor.
 RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
@@ -203,7 +149,7 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
       imaginary = select(suspect, open.imaginary[i], imaginary);
     }
   }
-  wanted &= least_move <= square(kLoneGap * size);
+  wanted &= least_move <= square(kPlainlyMoved * size);
   if (!any(wanted)) return wanted;
   const Mask missed = is_missed(a, b, real, imaginary, size, wanted, arena);
   return missed & is_unstable(real, imaginary);
