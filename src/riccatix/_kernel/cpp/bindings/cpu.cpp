@@ -71,8 +71,14 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   return across ? drain_baseline_across : drain_baseline_rows;
 }
 
-Drain* extended_variant() {
+// How many equations in extended precision share an AVX2 vector.
+constexpr Index kExtendedWidth = 4;
+
+Drain* extended_variant([[maybe_unused]] int n, [[maybe_unused]] Index members) {
 #ifdef __x86_64__
+  const bool along_rows = members < (n > 12 ? kExtendedWidth : 2);
+  if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
+  if (chosen == kAvx2 && along_rows) return drain_avx2_extended_rows;
   if (chosen >= kAvx2) return drain_avx2_extended;
 #endif
   return drain_baseline_extended;
@@ -111,12 +117,12 @@ int run(const Job& job, Index start, Index stop, int workers) try {
   if (!(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
 
   constexpr Index kExtendedSlowdown = 50;
-  constexpr Index kExtendedWidth = 4;
   const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
   const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
   const int extended_threads = thread_count(lanes, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
-  return summary | drain_on_threads(extended_variant(), job, queue, extended_threads);
+  return summary |
+         drain_on_threads(extended_variant(job.states(), left), job, queue, extended_threads);
 } catch (const std::bad_alloc&) {
   return kOutOfMemory;
 }

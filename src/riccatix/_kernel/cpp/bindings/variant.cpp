@@ -88,7 +88,7 @@ class Collector {
 }  // namespace
 
 int RX_DRAIN(const Job& job, Queue& queue) {
-#if RX_HAS_BLOCKS
+#if RX_HAS_PACKS
   Team team(queue.threads_each);
   share = {job.states(), &team};
 #endif

@@ -177,8 +177,10 @@ class GeometricMean {
   WordBits sum_{};
 };
 
+#define RX_HAS_PACKS (RX_VECTOR_BYTES && !RX_ACROSS && !RX_EXTENDED)
+
 // A pack is what a product computes at once: a lane, or several columns of one equation's row.
-#if RX_VECTOR_BYTES && !RX_ACROSS
+#if RX_HAS_PACKS
 constexpr int kPackWidth = kVectorWidth;
 using Pack = Vector;
 typedef double StoredPack __attribute__((vector_size(RX_VECTOR_BYTES), aligned(8), may_alias));
@@ -188,6 +190,17 @@ constexpr int kPackWidth = 1;
 using Pack = Lane;
 using StoredPack = Lane;
 RX_INLINE Pack spread(Lane value) { return value; }
+#endif
+
+// sum += a b, as one term of many. The sum is a valid number only once it is `completed`.
+#if RX_EXTENDED
+RX_INLINE void add_term(Pack& sum, Pack a, Pack b) {
+  accumulate(sum.high, sum.low, a.high, a.low, b.high, b.low);
+}
+RX_INLINE Pack completed(Pack sum) { return normalized(sum.high, sum.low); }
+#else
+RX_INLINE void add_term(Pack& sum, Pack a, Pack b) { sum = multiply_add(a, b, sum); }
+RX_INLINE Pack completed(Pack sum) { return sum; }
 #endif
 
 }  // namespace

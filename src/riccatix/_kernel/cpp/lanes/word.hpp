@@ -238,5 +238,15 @@ RX_INLINE void accumulate(Number& high, Number& low, Number value) {
   high = total;
 }
 
+// high + low += a b, for factors that are each the sum of two numbers.
+template <class Number>
+RX_INLINE void accumulate(Number& high, Number& low, Number a_high, Number a_low, Number b_high,
+                          Number b_low) {
+  const Number product = a_high * b_high;
+  const Number error = multiply_add(a_high, b_low, product_error(a_high, b_high, product));
+  low = low + multiply_add(a_low, b_high, error);
+  accumulate(high, low, product);
+}
+
 }  // namespace
 }  // namespace riccatix

@@ -128,7 +128,7 @@ RX_INLINE void exact_strips(const Twofold& c, const Factorization& terms,
   });
 }
 
-#if RX_HAS_BLOCKS
+#if RX_HAS_PACKS
 // A column and a row whose product bounds that of the magnitudes. It spares a third of the work,
 // and is tight where the few rows of the left factor are alike but for their size.
 RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization& terms) {
@@ -172,7 +172,7 @@ RX_FUNCTION void large_exact_product(In<Twofold> c, In<Matrix> a, In<Matrix> b, 
 #endif
 
 RX_INLINE void exact_product(const Twofold& c, const Matrix& a, const Matrix& b, int mode) {
-#if RX_HAS_BLOCKS
+#if RX_HAS_PACKS
   constexpr int kMinLargeOrder = 64;
   if (a.columns > kTinyOrder && share.order >= kMinLargeOrder)
     return large_exact_product(c, a, b, mode);

@@ -23,8 +23,8 @@ RX_FUNCTION void gather_row(In<ComplexMatrix> row, In<ComplexMatrix> upper, Lane
 
 // Makes the diagonal entry of row k large enough to be a pivot, by a congruence.
 // Row k gets t times the row r that it is most strongly coupled to. With the coupling c and the
-// largest entry s of row r, t = ±c / s gives a pivot of at least 2|c|² / s. So no entry grows by more
-// than 2s in this step, and members that share a SIMD group need no 2 x 2 pivots.
+// largest entry s of row r, t = ±c / s gives a pivot of at least 2|c|² / s. So no entry grows by
+// more than 2s in this step, and members that share a SIMD group need no 2 x 2 pivots.
 RX_FUNCTION void strengthen_pivot(In<ComplexMatrix> upper, int k, In<ComplexMatrix> partner) {
   const int order = upper.real.rows;
   Lane chosen = k + 1;

@@ -50,7 +50,7 @@ RX_INLINE void eliminate(Matrix matrix, int k, int top, int first, int last) {
   matrix(k, k) = 1;
   for (int j = first; j < last; j += kPackWidth) matrix.pack(k, j) *= reciprocal;
 
-#if RX_VECTOR_BYTES && !RX_ACROSS
+#if RX_HAS_PACKS
   // A mask drops the old column, because a narrow store before a wide load would stall.
   Pack positions{};
   for (int offset = 0; offset < kPackWidth; ++offset) positions[offset] = offset;

@@ -5,9 +5,12 @@
 #include "tiles.hpp"
 
 // Large equations go only to the variants with SIMD along the rows.
-#define RX_HAS_BLOCKS (RX_VECTOR_BYTES && !RX_ACROSS)
-#if RX_HAS_BLOCKS
+#if RX_HAS_PACKS
 #include "blocks.hpp"
+#endif
+#define RX_HAS_EXTENDED_ROWS (RX_VECTOR_BYTES && !RX_ACROSS && RX_EXTENDED)
+#if RX_HAS_EXTENDED_ROWS
+#include "extended_rows.hpp"
 #endif
 
 namespace riccatix {
@@ -46,8 +49,11 @@ RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mod
 }
 
 RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
-#if RX_HAS_BLOCKS
+#if RX_HAS_PACKS
   if (needs_blocks(c, a)) return product_by_blocks(c, a, b, mode);
+#elif RX_HAS_EXTENDED_ROWS
+  if (a.columns <= kMaxExtendedDepth && c.rows > 1 && c.columns > 1)
+    return product_along_rows(c, a, b, mode);
 #endif
   for_each_strip<kTilePacks>(c.columns, [&](int column, int packs) {
     with_size<kTilePacks>(

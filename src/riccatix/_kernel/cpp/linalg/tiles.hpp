@@ -72,7 +72,7 @@ RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, i
       RX_UNROLL
       for (int p = 0; p < kPacks; ++p) {
         const Pack entry = *reinterpret_cast<const StoredPack*>(right + p * b_pack);
-        sums[i][p] = multiply_add(factor, entry, sums[i][p]);
+        add_term(sums[i][p], factor, entry);
       }
     }
     left += a_column;
@@ -86,7 +86,7 @@ RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, i
       RX_UNROLL
       for (int p = 0; p < kPacks; ++p) {
         StoredPack& entry = target.pack(top + i, p * kPackWidth);
-        entry = merged(entry, sums[i][p]);
+        entry = merged(entry, completed(sums[i][p]));
       }
     }
   };
