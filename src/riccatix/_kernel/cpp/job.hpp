@@ -81,9 +81,8 @@ enum Pass {
   kUsual,
   // From here on the equation is scaled, whatever the caller asked for.
   kScaled,
-  // Without the states that cost nothing.
+  // Without the states that cost nothing. From here on doubling takes as many steps as it needs.
   kDeflated,
-  // From here on doubling takes as many steps as it needs.
   kSlow,
   // From the gain of an equation with a little more weight.
   kRegularized,
@@ -91,6 +90,7 @@ enum Pass {
   kSchur,
   // From here on the arithmetic has twice the digits.
   kExtended,
+  kExtendedDeflated,
   kExtendedRegularized,
   kDone,
 };

@@ -20,21 +20,29 @@ RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
   return is_finite(guess.x);
 }
 
+// A GPU has no stack to spare for deflation in extended precision, and leaves that to the host.
+constexpr bool kHasExtendedDeflation = RX_VECTOR_BYTES > 0;
+constexpr bool kCanDeflate = !kIsExtended || kHasExtendedDeflation;
+// The pass that deflates in this variant's precision.
+constexpr Pass kDeflating = kIsExtended ? kExtendedDeflated : kDeflated;
+
 // What a pass saw on its way to a verdict.
 struct Findings {
   // Whether exact zeros show a free mode.
   Mask has_free_state = nowhere();
   StepLimit limit;
+  // Whether the deflated equation has a solution that this precision could not verify.
+  Mask lacks_digits = nowhere();
 };
 
 // Returns where there is a guess. The deflated pass leaves its own equation in `eq`.
 RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& findings,
                                 const Job& job, Pass pass, Mask wanted, Arena arena) {
   const double tolerance = guess_tolerance(job.eps());
-  if (!kIsExtended && pass <= kDeflated) {
+  if (kCanDeflate && pass <= kDeflating) {
     const UnseenStates states = find_unseen_states(eq, wanted, arena);
     findings.has_free_state = states.on_boundary;
-    if (pass == kDeflated) {
+    if (pass == kDeflating) {
       const Matrix unseen = arena.like(eq.a);
       const Mask in_any_basis = wanted & !states.on_boundary;
       wanted = states.on_boundary | find_unseen_modes(unseen, eq, job.eps(), in_any_basis, arena);
@@ -51,6 +59,19 @@ RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& fi
   return first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
 }
 
+// Turns the verdict on a deflated equation into one on the given equation.
+RX_INLINE void conclude_deflated(Verdict& verdict, Findings& findings, Mask guessed,
+                                 const Job& job) {
+  // The gain of a MARGINAL result need not be shown to stabilize, so the last attempt asks less.
+  const Mask solved = kIsExtended
+                          ? (verdict.status <= kInaccurate) & (verdict.error <= kGoodMarginalError)
+                          : (verdict.status == kOk) & !is_unsettled(kOk, verdict.error, job);
+  findings.lacks_digits = guessed & !solved;
+  findings.limit.exceeded |= !solved;
+  verdict.status = select(solved, kMarginal, kNotConverged);
+  verdict.error = larger(verdict.error, select(findings.has_free_state, 0, kBoundaryError));
+}
+
 RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const Findings& findings,
                                    const Equation& eq, const Job& job, Pass pass, Arena arena) {
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
@@ -59,16 +80,18 @@ RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const
   // The host has its own ways to another start.
   const Mask has_no_x = everywhere_if(!job.given(kX)) & unsettled & (failed | marginal);
   Mask has_free_mode = findings.has_free_state;
-  if (!kIsExtended && pass < kDeflated) {
+  if (kCanDeflate && pass < kDeflating) {
     const Matrix unseen = arena.like(eq.a);
     has_free_mode |= find_unseen_modes(unseen, eq, job.eps(), has_no_x & !has_free_mode, arena);
   }
+  const bool can_extend = eq.n <= kMaxExtendedOrder;
   const Fallback fallbacks[] = {
-      {has_free_mode, kDeflated},
+      {has_free_mode & unsettled, kDeflating},
+      {everywhere_if(kHasExtendedDeflation && can_extend) & findings.lacks_digits, kExtended},
       {findings.limit.exceeded, kSlow},
       {has_no_x, kRegularized},
       // More digits do not help on the boundary.
-      {everywhere_if(eq.n <= kMaxExtendedOrder) & unsettled & !marginal, kExtended},
+      {everywhere_if(can_extend) & unsettled & !marginal, kExtended},
       {everywhere_if(kIsExtended) & has_no_x, kExtendedRegularized},
   };
   choose_next_pass(report, verdict, job, pass, fallbacks);
@@ -86,25 +109,21 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   }
   const Mask wanted = status == kNotConverged;
 
-  Findings findings{nowhere(), {pass < kSlow ? kUsualDoublings : kMaxSquarings + 1}};
+  Findings findings{nowhere(), {pass < kDeflated ? kUsualDoublings : kMaxSquarings + 1}};
   Iterate guess(eq, arena);
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
                            : guess_for_pass(eq, guess, findings, job, pass, wanted, arena);
   // A free mode leaves only noise on the diagonal of these two kinds of guess.
-  const bool may_be_noise = pass == kDeflated || job.given(kX);
+  const bool may_be_noise = pass == kDeflating || job.given(kX);
   if (scales(job, pass) && !may_be_noise) even_out(eq, guess.x, guess.k, guessed, arena);
-  const Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
+  const Goal goal = goal_of(job, pass);
+  Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;
   verdict.status = select(wanted, verdict.status, status);
 
-  if (pass == kDeflated) {
-    Mask& is_slow = findings.limit.exceeded;
-    is_slow |= (!(verdict.status == kOk)) | is_unsettled(kOk, verdict.error, job);
-    verdict.status = select(is_slow, kNotConverged, kMarginal);
-    verdict.error = larger(verdict.error, select(findings.has_free_state, 0, kBoundaryError));
-  }
+  if (kCanDeflate && pass == kDeflating) conclude_deflated(verdict, findings, guessed, job);
   if (seeks_evidence && pass == kRegularized && any(verdict.status == kNotConverged)) {
     const Mask in_range = (given_b_size == 0) | (largest(eq.b) * kMaxRange > 1);
     const Mask missed =

@@ -121,6 +121,24 @@ RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps
   return wanted & is_singular(examine_point(restricted, terms, {}, point, arena).sensitivity, eps);
 }
 
+// The same plant with definite weights in place of its own, which may be indefinite. This equation
+// has a stabilizing solution exactly if the plant is stabilizable.
+RX_FUNCTION Equation with_definite_weights(Equation eq, double share, Arena& arena) {
+  const auto identity = [&](int order) {
+    const Matrix matrix = arena.matrix(order, order);
+    clear(matrix);
+    add_to_diagonal(matrix, 1);
+    return matrix;
+  };
+  eq.given_g = false;
+  eq.s = {};
+  eq.r = identity(eq.m);
+  const Lane weight = share * typical_weight(eq);
+  eq.q = identity(eq.n);
+  multiply(eq.q, weight);
+  return eq;
+}
+
 // Cuts those modes off and makes them stable, which leaves X as it is, and guesses that X.
 // Returns where there is a guess and the whole plant is stabilizable, as a maximal X requires.
 RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterate& guess,
@@ -128,7 +146,7 @@ RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterat
   // Doubling settles only if some gain stabilizes, and that needs few digits.
   constexpr double kRough = 1e-3;
   Arena scratch = arena;
-  Equation weighted = regularized(eq, kRough, scratch);
+  Equation weighted = with_definite_weights(eq, kRough, scratch);
   const Mask stabilizable = solve_reduced(weighted, guess, kRough, wanted, limit, scratch);
 
   const Matrix rest = copy_of(unseen, arena);

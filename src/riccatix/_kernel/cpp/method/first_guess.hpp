@@ -25,16 +25,21 @@ struct Iterate {
       : x(arena.matrix(eq.n, eq.n)), k(arena.matrix(eq.m, eq.n)), shift(0) {}
 };
 
-// A nearby equation that has a stabilizing solution whenever (A, B) is stabilizable.
-// More weight on every state cures an undetectable pair and poles on the boundary. More weight on
-// every input cures a singular R in discrete time. The units must be balanced.
-RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
+// The size of a weight on the states that moves the poles by about their own size.
+RX_FUNCTION Lane typical_weight(const Equation& eq) {
   const Lane b_size = largest(eq.reduced_b);
   const Lane g_size = eq.given_g ? b_size : b_size * b_size;
   const Lane speed = largest(eq.reduced_a);
   const Lane size = largest(eq.q) + select(g_size > 0, speed * (speed / g_size), 0);
+  return select(size > 0, size, 1);
+}
+
+// A nearby equation that has a stabilizing solution whenever (A, B) is stabilizable.
+// More weight on every state cures an undetectable pair and poles on the boundary. More weight on
+// every input cures a singular R in discrete time. The units must be balanced.
+RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
   eq.q = copy_of(eq.q, arena);
-  add_to_diagonal(eq.q, amount * select(size > 0, size, 1));
+  add_to_diagonal(eq.q, amount * typical_weight(eq));
   if (eq.discrete && !eq.given_g) {
     eq.r = copy_of(eq.r, arena);
     add_to_diagonal(eq.r, amount);
