@@ -4,6 +4,7 @@
 #include "../method/deflation.hpp"
 #include "../method/evidence.hpp"
 #include "../method/popov.hpp"
+#include "../method/second_doubling.hpp"
 #include "lyapunov.hpp"
 #include "many_inputs.hpp"
 
@@ -119,6 +120,10 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   if (scales(job, pass) && !may_be_noise) even_out(eq, guess.x, guess.k, guessed, arena);
   const Goal goal = goal_of(job, pass);
   Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
+  if (kConfirmsDoubling) {
+    const Mask is_noisy = (found.status == kOk) & is_unsettled(kOk, found.error + job.eps(), job);
+    prefer_doubling(found, eq, is_noisy, arena);
+  }
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;
   verdict.status = select(wanted, verdict.status, status);
