@@ -39,6 +39,7 @@ from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening
 from .handing_back import verify_on_kernel
 from .modes import EPS, MAX_SUSPECTS, may_have_unseen_modes, unseen_modes, without_cross_term
+from .popov import changes_inertia
 from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
 
 # The first rounds find the coordinates, and a result counts once a second round confirms it.
@@ -53,6 +54,8 @@ class Case(NamedTuple):
     scaled: Scaled
     subspace: Subspace
     outcome: Outcome
+    #: Whether there is evidence that it has no solution.
+    refused: Array
 
 
 def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
@@ -60,6 +63,7 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
     is_excluded = evidence.is_excluded(subspace, equation.discrete)
+    is_excluded |= changes_inertia(scaled.equation, subspace, data_eps(HOST, equation.a, options))
     x = masked(HOST, ~is_excluded, x_from_basis(scaled.equation, subspace.basis), np.nan)
     outcome = verify_on_kernel(equation, scaled, x, options)
     if outcome is None:
@@ -71,16 +75,14 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     solvable = is_unsettled(HOST, outcome, options) & ~is_excluded
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
-    further, unsettled = (
-        partial(_by_last_resorts, options=options),
-        is_unsettled(HOST, outcome, options),
-    )
-    return improve(HOST, outcome, unsettled, further, Case(scaled, subspace, outcome), equation)
+    further = partial(_by_last_resorts, options=options)
+    case = Case(scaled, subspace, outcome, is_excluded)
+    return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case, equation)
 
 
 def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     """Free modes are split off, the table is walked for the rest, and what fails gets its cause."""
-    scaled, subspace, outcome = case
+    scaled, subspace, outcome, refused = case
     has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
     has_free_mode &= may_have_unseen_modes(scaled.reduced)
     nothing = failed(HOST, given, np.full_like(outcome.status, NOT_CONVERGED))
@@ -89,8 +91,8 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     # Beside a free mode, no last resort does better than the method that splits it off.
     deflated = split.status == MARGINAL
 
-    refused = evidence.is_excluded(subspace, scaled.equation.discrete)
-    refused |= evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
+    if not refused.all():
+        refused = refused | evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
     decided = deflated | (refused & (outcome.status == NOT_CONVERGED))
     for applies, method in LAST_RESORTS:
         case = case._replace(outcome=outcome)
@@ -99,12 +101,12 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
     # With a free mode there is no stabilizing solution, whichever method came nearest to X.
     solves = outcome.residual <= LARGE_RESIDUAL * data_eps(HOST, outcome.error, options) ** 0.5
     outcome.status[deflated & (outcome.status == INACCURATE) & solves] = MARGINAL
-    return _with_cause(case._replace(outcome=outcome), given, refused, options)
+    return _with_cause(case._replace(outcome=outcome, refused=refused), given, options)
 
 
-def _with_cause(case: Case, given: Equation, refused: Array, options: Options) -> Outcome:
+def _with_cause(case: Case, given: Equation, options: Options) -> Outcome:
     """NO_SOLUTION or SINGULAR for the unsolved members against which there is evidence."""
-    scaled, subspace, outcome = case
+    scaled, subspace, outcome, refused = case
     in_range = evidence.is_in_range(given, scaled)
     unsolved = in_range & (outcome.status == NOT_CONVERGED)
     if (unexplained := unsolved & ~refused).any():
@@ -189,7 +191,7 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
         state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x, found.gain
         return state, ~is_unsettled(HOST, outcome, options)
 
-    scaled, subspace, outcome = case
+    scaled, subspace, outcome, _ = case
     k = np.zeros_like(scaled.equation.actuation.mT)
     k = k if scaled.equation.b is None else scaled.scaled_gain(outcome.gain)
     start = outcome, whitening(HOST, rough_x(scaled.equation, subspace.basis)), outcome.x, k

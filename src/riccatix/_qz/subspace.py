@@ -23,9 +23,11 @@ class Subspace(NamedTuple):
     #: [U1; U2], with XE = U2 U1^-1.
     basis: Array
     qz_failed: Array
-    #: The eigenvalues alpha / beta, as unit vectors and in continuous time over the largest.
+    #: The eigenvalues alpha / beta, as unit vectors and in units of `radius`.
     alpha: Array
     beta: Array
+    #: The largest eigenvalue's modulus in continuous time, and else 1.
+    radius: Array
     #: The least relative distance of an eigenvalue from the boundary; 0 if they do not split.
     gap: Array
 
@@ -52,15 +54,15 @@ def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
     poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=stabilizing)
     schur = ordered_qz(pencil.left, pencil.right, poles_first)
     alpha, beta = schur.alpha, schur.beta
-    if not equation.discrete:
-        radius = np.max(abs(alpha) / abs(beta), axis=-1, keepdims=True)
-        alpha = alpha / np.where(radius > 0, radius, 1)
+    radius = np.max(abs(alpha) / abs(beta), axis=-1)
+    radius = np.where((radius > 0) & (not equation.discrete), radius, 1)
+    alpha = alpha / radius[:, None]
     length = np.hypot(abs(alpha), abs(beta))
     alpha, beta = alpha / length, beta / length
     margins = abs(stability_margin(alpha, beta, equation.discrete))
     split = (schur.chosen == n) & ~schur.ordering_failed & ~schur.qz_failed
     gap = np.where(split, margins.min(axis=-1), 0.0)
-    return Subspace(schur.z[..., :n], schur.qz_failed, alpha, beta, gap)
+    return Subspace(schur.z[..., :n], schur.qz_failed, alpha, beta, radius, gap)
 
 
 def x_from_basis(equation: Equation, basis: Array) -> Array:
