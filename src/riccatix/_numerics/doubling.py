@@ -29,17 +29,22 @@ def regularization(eps: float) -> float:
     return float(eps**0.375)
 
 
+def typical_weight(lib: Backend, equation: Equation) -> Array:
+    """The size of a weight on the states that moves the poles by about their own size."""
+    xp = lib.xp
+    g_size = largest(lib, equation.actuation) ** (1 if equation.b is None else 2)
+    speed = largest(lib, equation.a)
+    size = largest(lib, equation.q) + xp.where(g_size > 0, speed * (speed / g_size), 0.0)
+    return xp.where(size > 0, size, 1.0)
+
+
 def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
     """A nearby equation that has a stabilizing solution whenever (A, B) is stabilizable.
 
     More weight on every state cures an undetectable pair and poles on the boundary. More
     weight on every input cures a singular R in discrete time. The units must be balanced.
     """
-    xp = lib.xp
-    g_size = largest(lib, equation.actuation) ** (1 if equation.b is None else 2)
-    speed = largest(lib, equation.a)
-    size = largest(lib, equation.q) + xp.where(g_size > 0, speed * (speed / g_size), 0.0)
-    extra = xp.where(amount > 0, amount * xp.where(size > 0, size, 1.0), 0.0)
+    extra = lib.xp.where(amount > 0, amount * typical_weight(lib, equation), 0.0)
     q = equation.q + per_member(extra) * identity_like(lib, equation.q)
     if not equation.discrete or equation.b is None:
         return replace(equation, q=q)

@@ -20,9 +20,9 @@ from .._constants import (
     SINGULAR,
 )
 from .._equation import Equation, Options, Outcome
-from .._numerics.doubling import regularization, regularize
+from .._numerics.doubling import regularization, regularize, typical_weight
 from .._numerics.gate import conclude, failed
-from .._numerics.matrix import choose, data_eps, expand, masked, norm, ratio
+from .._numerics.matrix import choose, data_eps, expand, masked, norm, per_member, ratio
 from .._numerics.newton import Method, Refined, refine
 from .._numerics.scaling import Scaled, scale
 from .._numerics.solve import (
@@ -218,8 +218,10 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
         member = scaled.reduced.map(itemgetter(i))
         rest, boundary = unseen_modes(member, options.stabilizing, eps)
         # Only a stabilizable plant has a maximal solution.
-        nearby = _regularized(member.map(itemgetter(None)))
-        if not boundary or _solve_regular(nearby, inner).status > INACCURATE:
+        if (
+            not boundary
+            or _solve_regular(_with_definite_weights(member), inner).status > INACCURATE
+        ):
             continue
         found, found_error = np.zeros((0, 0)), 0.0
         if rest.size:
@@ -231,6 +233,13 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
     return conclude(
         HOST, scaled, Refined(x, k, error, unknown, unknown, unknown, status), options, Method()
     )
+
+
+def _with_definite_weights(member: Equation) -> Equation:
+    """A batch of one that has a solution exactly if the plant is stabilizable."""
+    batch = member.map(itemgetter(None))
+    q = regularization(EPS) * per_member(typical_weight(HOST, batch)) * np.eye(member.states)
+    return expand(HOST, Equation(member.discrete, batch.a, batch.actuation, q + 0 * batch.q))
 
 
 def _projected(member: Equation, basis: Array) -> Equation:
