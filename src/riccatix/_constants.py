@@ -51,6 +51,8 @@ SLOT_COUNT = 17
 MAX_RESULTS = 8
 # The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
 MAX_KERNEL_ORDER = 2048
+# Beyond this order, QZ on the host is quicker than extended precision.
+MAX_EXTENDED_ORDER = 64
 # The kind of a job that the kernel does not take, and the summary that says so.
 PYTHON_ONLY = -1
 

@@ -130,6 +130,10 @@ class Operation:
     def unsettled(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
         raise NotImplementedError
 
+    def unsettled_by_kernel(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
+        """The same for results of the kernel, which leaves the host less to try."""
+        return self.unsettled(lib, task, results)
+
     def fallback(self, lib: Any, task: Task, arrays: Sequence[Any], old: Sequence[Array]) -> Arrays:
         """For a flat batch: of each member's `old` results and the host's, the better."""
         raise NotImplementedError

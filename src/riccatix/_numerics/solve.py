@@ -58,14 +58,18 @@ def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
     return failed(lib, equation, xp.where(finite, status, NOT_FINITE))
 
 
+def lacks_digits(lib: Backend, error: Array, options: Options) -> Array:
+    return ~(error <= LAST_DIGITS * data_eps(lib, error, options))
+
+
 def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
     """The members for which another method might do better."""
     status, error = outcome.status, outcome.error
-    lacks_digits = ~(error <= LAST_DIGITS * data_eps(lib, error, options))
+    is_short = lacks_digits(lib, error, options)
     is_good = (error <= GOOD_MARGINAL_ERROR) | (error == BOUNDARY_ERROR)
-    rough = (status == MARGINAL) & lacks_digits & ~is_good
+    rough = (status == MARGINAL) & is_short & ~is_good
     unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
-    return unsettled | (lacks_digits & (status == OK)) if options.refine else unsettled
+    return unsettled | (is_short & (status == OK)) if options.refine else unsettled
 
 
 def needs_more(lib: Backend, outcome: Outcome, options: Options) -> Array:

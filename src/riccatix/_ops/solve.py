@@ -3,10 +3,18 @@
 from collections.abc import Iterator, Sequence
 
 from .._backends import HOST, Backend
-from .._constants import HAS_MANY_INPUTS, NOT_FINITE, ONLY_SCHUR
+from .._constants import HAS_MANY_INPUTS, INACCURATE, MAX_EXTENDED_ORDER, NOT_FINITE, OK, ONLY_SCHUR
 from .._equation import Equation, Outcome
-from .._numerics.solve import better, in_double, is_unsettled, solve_by_doubling, without_gain
+from .._numerics.solve import (
+    better,
+    in_double,
+    is_unsettled,
+    lacks_digits,
+    solve_by_doubling,
+    without_gain,
+)
 from .._operation import Call, Kernel, Task, arguments, map_present, shapes_of, without_gaps
+from .._qz import subspace_refinement
 from .._qz.bartels_stewart import solve_by_schur
 from .._qz.last_resorts import solve_by_qz
 from .._typing import Array, Arrays, Shapes
@@ -15,6 +23,9 @@ from ._rules import Differentiable
 
 # From so many inputs, if they are over twice the states, the kernel first tries G = B R^-1 B'.
 FEWEST_OF_MANY_INPUTS = 12
+# On a large equation the host would take a hundred times as long as doubling, for the last three
+# digits or for none. So an OK with this error is kept.
+GOOD_LARGE_ERROR = 1e-12
 
 
 class Solve(Differentiable, OfEquation):
@@ -47,7 +58,20 @@ class Solve(Differentiable, OfEquation):
         return task.options.method != "doubling"
 
     def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
-        return is_unsettled(lib, Outcome(*results), task.options)
+        found = Outcome(*results)
+        unsettled = is_unsettled(lib, found, task.options)
+        if found.x.shape[-1] <= subspace_refinement.MAX_ORDER:
+            return unsettled
+        return unsettled & ~((found.status == OK) & (found.error <= GOOD_LARGE_ERROR))
+
+    def unsettled_by_kernel(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
+        """If extended precision found all of X's digits, only the rounded gain is in doubt."""
+        found, unsettled = Outcome(*results), self.unsettled(lib, task, results)
+        parts = 1 + ("complex" in lib.dtype_name(found.x))
+        if parts * found.x.shape[-1] > MAX_EXTENDED_ORDER:
+            return unsettled
+        is_final = (found.status == INACCURATE) & ~lacks_digits(lib, found.error, task.options)
+        return unsettled & ~is_final
 
     def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Outcome:
         return better(lib, Outcome(*old), self._by_schur(lib, task, arrays))

@@ -13,10 +13,10 @@ from .._constants import (
     BOUNDARY_ERROR,
     INACCURATE,
     LARGE_RESIDUAL,
-    LAST_DIGITS,
     MARGINAL,
     NO_SOLUTION,
     NOT_CONVERGED,
+    OK,
     SINGULAR,
 )
 from .._equation import Equation, Options, Outcome
@@ -29,6 +29,7 @@ from .._numerics.solve import (
     better,
     improve,
     is_unsettled,
+    lacks_digits,
     lifted,
     needs_more,
     screen,
@@ -66,13 +67,14 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     is_excluded |= changes_inertia(scaled.equation, subspace, data_eps(HOST, equation.a, options))
     x = masked(HOST, ~is_excluded, x_from_basis(scaled.equation, subspace.basis), np.nan)
     outcome = verify_on_kernel(equation, scaled, x, options)
+    # The kernel takes X in the data's precision, and single precision is too little for some.
+    needs_array_code = outcome is None or options.widened
     if outcome is None:
         outcome = screen(HOST, equation, options)
     elif not is_unsettled(HOST, outcome, options).any():
         return outcome
 
-    # The kernel has had X in the data's precision, which is too few digits for some.
-    solvable = is_unsettled(HOST, outcome, options) & ~is_excluded
+    solvable = is_unsettled(HOST, outcome, options) & ~is_excluded & needs_array_code
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
     further = partial(_by_last_resorts, options=options)
@@ -134,8 +136,7 @@ def _has_a_subspace(case: Case, options: Options) -> Array:
 
 def _lacks_digits(case: Case, options: Options) -> Array:
     """If a member that has them all is not OK, its gain is to blame, which no better X mends."""
-    error = case.outcome.error
-    return ~(error <= LAST_DIGITS * data_eps(HOST, error, options))
+    return lacks_digits(HOST, case.outcome.error, options)
 
 
 def _regularized(equation: Equation) -> Equation:
@@ -177,6 +178,8 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
         found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Method())
         found = transform_back(HOST, scaled, moved, coordinates, found)
         user_x = scaled.original_x(found.x)
+        # Later rounds only confirm this one, which is of no use if it is no better than an OK.
+        is_futile = (outcome.status == OK) & ~(found.error < outcome.error)
         difference = ratio(HOST, norm(HOST, user_x - last_x), norm(HOST, user_x))
         of_gain = ratio(
             HOST, *(scaled.gain_size(HOST, m) for m in (found.gain - last_k, found.gain))
@@ -189,7 +192,7 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
         # X is near the identity by now, so a shear keeps the rounds from being alike.
         shear = np.eye(x.shape[-1]) + 0.1 * np.eye(x.shape[-1], k=1)
         state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x, found.gain
-        return state, ~is_unsettled(HOST, outcome, options)
+        return state, is_futile | ~is_unsettled(HOST, outcome, options)
 
     scaled, subspace, outcome, _ = case
     k = np.zeros_like(scaled.equation.actuation.mT)

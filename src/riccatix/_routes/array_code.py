@@ -25,14 +25,15 @@ def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advan
     return UNKNOWN & ~SOME_UNSETTLED if on_host else UNKNOWN
 
 
-def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array]) -> None:
+def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], summary: int) -> None:
     """Give the host the members that are left unsettled, and keep the better result in place."""
     xp, task = lib.xp, job.task
     if not task.operation.has_fallback(task):
         return
     flat = flattened(lib, results, job.batch)
+    choose = task.operation.unsettled if summary == UNKNOWN else task.operation.unsettled_by_kernel
     with lib.computing():
-        (unsettled,) = xp.nonzero(task.operation.unsettled(lib, task, flat))
+        (unsettled,) = xp.nonzero(choose(lib, task, flat))
 
     def work(chunk: slice) -> None:
         indices = unsettled[chunk]

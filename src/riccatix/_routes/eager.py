@@ -36,7 +36,7 @@ def fill(
 
 def _rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], summary: int) -> int:
     if summary & SOME_UNSETTLED:
-        array_code.rescue(lib, job, arrays, results)
+        array_code.rescue(lib, job, arrays, results, summary)
     return summary
 
 

@@ -91,8 +91,10 @@ def finish_on_host(
     task: Task, arrays: Arrays, results: Sequence[Array], summary: int | None
 ) -> None:
     """What the kernel left undone, on views of XLA's buffers."""
-    finish = eager.fill if summary is None else array_code.rescue
-    finish(HOST, job_in_jax(task, arrays), arrays, results)
+    if summary is None:
+        eager.fill(HOST, job_in_jax(task, arrays), arrays, results)
+    else:
+        array_code.rescue(HOST, job_in_jax(task, arrays), arrays, results, summary)
 
 
 def _lower_on_buffers(

@@ -95,7 +95,4 @@ enum Pass {
   kDone,
 };
 
-// Beyond this order, QZ on the host is quicker than extended precision.
-constexpr int kMaxExtendedOrder = 64;
-
 }  // namespace riccatix
