@@ -176,7 +176,10 @@ def refine(
             error=error, noise=step.next_noise, gain_steps=gain_steps, growth=step.growth
         )
         unpredicted = step.stable & finished & ~(predicted | is_zero) & step.may_be_noisy
-        return _State(x, k, before, kept, unpredicted), (ends & ~for_gain) | ~step.stable
+        stops = (ends & ~for_gain) | ~step.stable
+        if method.linear:
+            stops = stops | rules.diverges(step, old)
+        return _State(x, k, before, kept, unpredicted), stops
 
     zero = xp.zeros_like(xp.abs(x[..., 0, 0]))
     count = xp.zeros_like(zero, dtype=xp.int32)

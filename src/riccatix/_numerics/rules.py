@@ -76,6 +76,11 @@ def is_stalled(step: Step, before: History, goal: float) -> Array:
     return is_steady(step, before) & small & (step.size > STALL_RATIO * before.error)
 
 
+def diverges(step: Step, before: History) -> Array:
+    """For a Lyapunov equation, whose steps all shrink by about the same factor, or never do."""
+    return (step.size > SMALL_STEP) & (step.size > STALL_RATIO * before.error)
+
+
 def is_predicted(step: Step, goal: float) -> Array:
     return (step.drift <= SAFE_DRIFT) & (step.next_size <= goal)
 

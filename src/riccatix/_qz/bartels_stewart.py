@@ -83,7 +83,9 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
     factors = factorize(scaled.reduced)
     found = _verified(scaled, factors, options)
     pair = nearest_cancellation(given, factors.values, norm(HOST, scaled.reduced.a))
-    unsolvable = pair.within_rounding & pair.cancels
+    unsolvable = (pair.within_rounding & pair.cancels) | (
+        pair.is_suspect & (found.status == NOT_CONVERGED)
+    )
     # Rounding scatters a repeated eigenvalue. It then shows by a right side with no structure.
     if (suspect := pair.is_suspect & ~unsolvable).any():
         probed, own = tree_map(itemgetter(suspect), (scaled, factors))

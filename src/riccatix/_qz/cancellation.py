@@ -15,7 +15,7 @@ from .._equation import Equation
 from .._numerics.boundary import loses_rank, newton_step, resolvent_at, terms_at
 from .._numerics.matrix import choose, is_finite, norm
 from .._typing import Array
-from .modes import EPS, MAX_SUSPECTS
+from .modes import EPS, affordable_suspects
 from .subspace import mirror_image
 
 # Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
@@ -50,7 +50,7 @@ def nearest_cancellation(
     gaps = gaps / size[:, None] / (np.maximum(abs(firsts), abs(seconds)) if discrete else 1)
     gaps = np.where(size[:, None] == 0, np.inf if discrete else 0, gaps)
 
-    nearest, *others = np.argsort(gaps)[:, :MAX_SUSPECTS].T
+    nearest, *others = np.argsort(gaps)[:, : affordable_suspects(equation.states)].T
     if is_singular and (lone := np.count_nonzero(gaps <= CANCELLING * EPS, axis=-1) == 1).all():
         return Pair(firsts[members, nearest], seconds[members, nearest], lone, lone, lone)
     found = _examine(equation, *(m[members, nearest] for m in (firsts, seconds, gaps)))
@@ -75,15 +75,14 @@ def _examine(equation: Equation, first: Array, second: Array, gap: Array) -> Pai
     condition = norm(HOST, resolvent) * norm(HOST, terms)
     is_suspect = near & is_finite(HOST, equation.a) & ~(condition * CANCELLING**2 * EPS < 1)
     within_rounding, ends = np.zeros_like(near), (first, second)
-    for _ in range(1 + CORRECTIONS):
+    for count in range(1 + CORRECTIONS):
         if not (is_suspect & ~within_rounding).any():
             break
+        if count:
+            moved = corrected(ends[0])
+            ends = moved, moved if (first == second).all() else corrected(ends[1])
         point = (ends[0] + mirrored(ends[1])) / 2
         point = np.where(first == second, (point + mirrored(point)) / 2, point)
-        within_rounding |= (
-            is_suspect
-            & loses_rank(HOST, equation, point)
-            & loses_rank(HOST, equation, mirrored(point))
-        )
-        ends = corrected(ends[0]), corrected(ends[1])
+        if (at_point := is_suspect & loses_rank(HOST, equation, point)).any():
+            within_rounding |= at_point & loses_rank(HOST, equation, mirrored(point))
     return Pair(first, second, gap <= CANCELLING * EPS, is_suspect, within_rounding)

@@ -39,7 +39,7 @@ from .._typing import Array
 from . import evidence, subspace_refinement
 from .coordinates import transform, transform_back, whitening
 from .handing_back import verify_on_kernel
-from .modes import EPS, MAX_SUSPECTS, may_have_unseen_modes, unseen_modes, without_cross_term
+from .modes import EPS, affordable_suspects, may_have_unseen_modes, unseen_modes, without_cross_term
 from .popov import changes_inertia
 from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
 
@@ -113,7 +113,9 @@ def _with_cause(case: Case, given: Equation, options: Options) -> Outcome:
     unsolved = in_range & (outcome.status == NOT_CONVERGED)
     if (unexplained := unsolved & ~refused).any():
         rest = tree_map(itemgetter(unexplained), scaled)
-        missed = evidence.misses_a_mode(rest, options.stabilizing, MAX_SUSPECTS)
+        missed = evidence.misses_a_mode(
+            rest, options.stabilizing, affordable_suspects(given.states)
+        )
         refused[unexplained] = missed | evidence.touches_boundary(rest.equation)
     outcome.status[unsolved & refused] = NO_SOLUTION
     suspect = (unsolved | (in_range & (outcome.status == INACCURATE))) & ~subspace.qz_failed

@@ -17,14 +17,21 @@ EPS = float(np.finfo(float).eps)
 NEAR_BOUNDARY = 1e-7
 # An ill-conditioned eigenvalue is moved to where the mode is most nearly cut off.
 MAX_RAYLEIGH_STEPS = 4
-# How many modes are tested before a member is given up without a cause.
+# How many modes are tested before a member is given up without a cause. Each test takes about as
+# long as two Schur solves, so an equation above this order gets fewer.
 MAX_SUSPECTS = 8
+LARGE_ORDER = 100
+MAX_LARGE_SUSPECTS = 2
 
 
 class Mode(NamedTuple):
     value: complex
     #: Orthonormal columns that show in which states it lives.
     vectors: Array
+
+
+def affordable_suspects(order: int) -> int:
+    return MAX_SUSPECTS if order <= LARGE_ORDER else MAX_LARGE_SUSPECTS
 
 
 def may_have_unseen_modes(equation: Equation) -> Array:

@@ -41,7 +41,7 @@ def changes_inertia(equation: Equation, subspace: Subspace, eps: float) -> Array
     return found
 
 
-def _between_crossings(values: Array, radius: float, discrete: bool) -> Array:
+def _between_crossings(values: Array, radius: Array, discrete: bool) -> Array:
     """A point on each arc of the boundary that these eigenvalues mark off."""
     crossings = np.sort(np.angle(values) if discrete else values.imag)
     end = crossings[0] + 2 * np.pi if discrete else crossings[-1] + 4 * radius

@@ -97,6 +97,7 @@ class Newton {
       kept.amplification = select(running, step.amplification, kept.amplification);
       unpredicted |= finished & !(predicted | is_zero) & step.may_be_noisy;
       const Mask for_gain = finished & needs_better_gain(step, before, goal_.gain_error);
+      const Mask is_lost = everywhere_if(eq_.m == 0) & diverges(step, before);
       before.error = error;
       before.noise = step.next_noise;
       before.gain_steps += select(for_gain, 1, 0);
@@ -107,7 +108,7 @@ class Newton {
       copy_where(finished, kept.k, k_);
       copy_where(running & !finished, kept.x, old_x);
       copy_where(running & !finished, kept.k, old_k);
-      running &= (!ends) | for_gain;
+      running &= ((!ends) & !is_lost) | for_gain;
     }
     if (any(unpredicted)) {
       const Lane effect = noise_effect(kept, unpredicted, scratch);

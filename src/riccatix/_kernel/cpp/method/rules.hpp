@@ -59,6 +59,10 @@ RX_INLINE Mask is_stalled(const Step& step, const History& before, double goal) 
          (step.size > kStallRatio * before.error);
 }
 
+RX_INLINE Mask diverges(const Step& step, const History& before) {
+  return (step.size > kSmallStep) & (step.size > kStallRatio * before.error);
+}
+
 RX_INLINE Mask is_predicted(const Step& step, double goal) {
   return (step.drift <= kSafeDrift) & (step.next_size <= goal);
 }
