@@ -1,6 +1,6 @@
 // The last digits of a huge X, as near the least γ of an H∞ design.
 // Its closed loop is far from normal, so Newton's method magnifies the residual's rounding errors
-// by about the cube of X. Doubling does not use that loop, and keeps more digits.
+// by about the cube of X. Doubling for a bounded function of X has no such loop, and keeps them.
 // The array code has no extended precision, and gets these digits from _qz/subspace_refinement.py.
 #pragma once
 
@@ -13,22 +13,57 @@ namespace {
 constexpr bool kConfirmsDoubling = kIsExtended && RX_VECTOR_BYTES > 0;
 
 // A copy whose entries are moved by a few roundings. A symmetric matrix stays symmetric.
-RX_FUNCTION Matrix scattered_copy(In<Matrix> matrix, Arena& arena) {
+RX_FUNCTION Matrix scattered_copy(In<Matrix> matrix, int seed, Arena& arena) {
   if (!matrix) return matrix;
   const Matrix moved = copy_of(matrix, arena);
   RX_EACH(i, j, moved) {
-    moved(i, j) += scattered_sign(i + j, i * j) * kTrialChange * kEps * moved(i, j);
+    moved(i, j) += scattered_sign(i + j, i * j + seed) * kTrialChange * kEps * moved(i, j);
   }
   return moved;
 }
 
-// Doubling to the end, on data with rounding errors of their own. Returns where it settled.
-RX_FUNCTION Mask double_scattered(Equation eq, Iterate& result, Mask wanted, Arena arena) {
+// Turns the discrete-time equation for X into that for Z = X(I + tX)⁻¹, which stays of moderate
+// size as X grows. With W = (I + tQ)⁻¹:  A ← AW,  G ← G - tI + tAWA',  Q ← QW.
+RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Lane t, Arena arena) {
+  const auto [a, g, q] = blocks;
+  const Matrix w = copy_of(q, arena);
+  multiply(w, t);
+  add_to_diagonal(w, 1);
+  invert(w, arena);
+  const Matrix old = copy_of(q, arena);
+  product(q, old, w, kSymmetric);
+  copy(old, a);
+  product(a, old, w);
+  multiply(old, t);
+  product(g, a, old.transposed(), kAdd | kSymmetric);
+  add_to_diagonal(g, -t);
+}
+
+// Doubles to the end for Z, on data that are moved by a few roundings in a way that `seed` picks.
+// Returns where that settled.
+RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wanted, Arena arena) {
   Matrix* const data[] = {&eq.a, &eq.b, &eq.q, &eq.r, &eq.e, &eq.s};
-  for (Matrix* matrix : data) *matrix = scattered_copy(*matrix, arena);
+  for (Matrix* matrix : data) *matrix = scattered_copy(*matrix, seed, arena);
   reduce(eq, kDoubleEps, arena);
+  const Hamiltonian blocks = without_inputs(eq, arena);
+  if (!eq.discrete) apply_cayley(blocks, arena);
+  // It has the units of 1 / X, and is no simple number, since -1/t must not be an eigenvalue of X.
+  const Lane g_size = norm(blocks.g);
+  const Lane t = (kShiftFactor + seed) * g_size / (1 + root(g_size * norm(blocks.q)));
+  bound_solution(blocks, t, arena);
   StepLimit limit{kMaxSquarings + 1};
-  return first_guess(eq, result, kEps, wanted, limit, arena);
+  wanted &= doubling(blocks, kEps, wanted, limit, arena);
+
+  // X = Z(I - tZ)⁻¹ = ((I - tZ)⁻¹ - I) / t
+  copy(result.x, blocks.q);
+  multiply(result.x, -t);
+  add_to_diagonal(result.x, 1);
+  invert(result.x, arena);
+  add_to_diagonal(result.x, -1);
+  multiply(result.x, 1 / t);
+  symmetrize(result.x);
+  complete_guess(eq, result, arena);
+  return wanted;
 }
 
 // For members on which Newton's method has converged as far as its rounding errors allow. They get
@@ -38,9 +73,8 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
   if (!any(wanted)) return;
   Iterate first(eq, arena);
   Iterate second(eq, arena);
-  StepLimit limit{kMaxSquarings + 1};
-  wanted &= first_guess(eq, first, kEps, wanted, limit, arena);
-  wanted &= double_scattered(eq, second, wanted, arena);
+  wanted = double_bounded(eq, 0, first, wanted, arena);
+  wanted = double_bounded(eq, 1, second, wanted, arena);
 
   const Matrix units = as_weights(eq.rows, arena);
   const auto error_beside = [&](const Matrix& other) {
