@@ -78,6 +78,8 @@ STEADY_GROWTH = 1.2
 SMALL_STEP = 0.01
 # Even linear convergence shrinks a step by more than this. One that does not is rounding noise.
 STALL_RATIO = 0.9
+# A Lyapunov equation whose steps shrink by less than this would need over fifty of them.
+SLOWEST_REFINEMENT = 0.5
 # Where there is no solution, a few steps can look like stalls before the loop turns unstable.
 MAX_STALLS = 4
 # A change of the gain that moves the poles this little leaves the step's bounds valid.

@@ -13,6 +13,7 @@ from .._constants import (
     QUIET_GROWTH,
     SAFE_DRIFT,
     SETTLED_STEP,
+    SLOWEST_REFINEMENT,
     SMALL_STEP,
     STALL_RATIO,
     STEADY_GROWTH,
@@ -78,7 +79,7 @@ def is_stalled(step: Step, before: History, goal: float) -> Array:
 
 def diverges(step: Step, before: History) -> Array:
     """For a Lyapunov equation, whose steps all shrink by about the same factor, or never do."""
-    return (step.size > SMALL_STEP) & (step.size > STALL_RATIO * before.error)
+    return (step.size > SMALL_STEP) & (step.size > SLOWEST_REFINEMENT * before.error)
 
 
 def is_predicted(step: Step, goal: float) -> Array:

@@ -60,7 +60,7 @@ RX_INLINE Mask is_stalled(const Step& step, const History& before, double goal) 
 }
 
 RX_INLINE Mask diverges(const Step& step, const History& before) {
-  return (step.size > kSmallStep) & (step.size > kStallRatio * before.error);
+  return (step.size > kSmallStep) & (step.size > kSlowestRefinement * before.error);
 }
 
 RX_INLINE Mask is_predicted(const Step& step, double goal) {
