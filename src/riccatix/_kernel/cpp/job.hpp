@@ -95,4 +95,7 @@ enum Pass {
   kDone,
 };
 
+// Above this order, SIMD along the rows of one equation beats SIMD across equations.
+constexpr int kMaxAcrossOrder = 40;
+
 }  // namespace riccatix

@@ -19,9 +19,6 @@ enum InstructionSet { kBaseline, kAvx2, kAvx512 };
 const char* const kNames[] = {"baseline", "avx2", "avx512"};
 std::atomic<int> chosen{kBaseline};
 
-// Above this size, SIMD along the rows of one equation beats SIMD across equations.
-constexpr int kMaxAcrossOrder = 40;
-
 // The least work for which a thread is started, in units of about a nanosecond.
 constexpr Index kThreadWorth = 100000;
 

@@ -57,7 +57,12 @@ RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& fi
   if (!any(wanted)) return wanted;
   const bool regularizes = goal_of(job, pass).regularized_start;
   const Equation nearby = regularizes ? regularized(eq, kRegularization, arena) : eq;
-  return first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
+  wanted = first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
+  // Rounding errors let doubling settle in the end, even beside a free mode.
+  const Mask was_slow = wanted & findings.limit.exceeded;
+  if (kIsExtended || !any(was_slow)) return wanted;
+  const Matrix unseen = arena.like(eq.a);
+  return wanted & !find_unseen_modes(unseen, eq, job.eps(), was_slow, arena);
 }
 
 // Turns the verdict on a deflated equation into one on the given equation.
@@ -89,7 +94,7 @@ RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const
   const Fallback fallbacks[] = {
       {has_free_mode & unsettled, kDeflating},
       {everywhere_if(kHasExtendedDeflation && can_extend) & findings.lacks_digits, kExtended},
-      {findings.limit.exceeded, kSlow},
+      {findings.limit.stopped(), kSlow},
       {has_no_x, kRegularized},
       // More digits do not help on the boundary.
       {everywhere_if(can_extend) & unsettled & !marginal, kExtended},
@@ -110,7 +115,7 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   }
   const Mask wanted = status == kNotConverged;
 
-  Findings findings{nowhere(), {pass < kDeflated ? kUsualDoublings : kMaxSquarings + 1}};
+  Findings findings{nowhere(), pass < kDeflated ? usual_limit(eq.n) : StepLimit{}};
   Iterate guess(eq, arena);
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
@@ -154,7 +159,7 @@ RX_INLINE Report solve_job(const Job& job, const Members& members, Pass pass, Ar
   const ManyInputs inputs = read_as_g(eq, weight, job, members, report.summary, arena);
   const Mask wanted = weight.usable & (screen(eq, job, kManyInputs, arena) == kNotConverged);
 
-  StepLimit limit{kUsualDoublings};
+  StepLimit limit = usual_limit(eq.n);
   Iterate guess(eq, arena);
   const Mask guessed = first_guess(eq, guess, guess_tolerance(job.eps()), wanted, limit, arena);
   const Goal goal = goal_of(job, kManyInputs);

@@ -10,20 +10,26 @@
 namespace riccatix {
 namespace {
 
-// Doubling takes longer only with a pole within about 1e-4 of the boundary, or with no solution.
-constexpr int kUsualDoublings = 19;
-
-// Members that exceed it start afresh in a later pass, where they hold up only their like.
+// Equations that need more steps are solved again in a separate SIMD group, so that they do not
+// delay the fast ones. The default is no limit.
 struct StepLimit {
-  int steps;
+  int steps = kMaxSquarings + 1;
+  // A large equation is in no group. It goes on, and is only marked as slow.
+  bool is_strict = true;
   Mask exceeded = nowhere();
 
   RX_INLINE bool stops(Mask running, int steps_taken) {
     if (steps_taken < steps) return false;
     exceeded |= running;
-    return true;
+    return is_strict;
   }
+
+  RX_INLINE Mask stopped() const { return exceeded & everywhere_if(is_strict); }
 };
+
+// Doubling takes longer than 19 steps only with a pole within about 1e-4 of the boundary, or with
+// no solution. Such poles are common from about a dozen states on, as in beams.
+RX_INLINE StepLimit usual_limit(int n) { return {n <= 12 ? 19 : 24, n <= kMaxAcrossOrder}; }
 
 // Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift s.
 RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {

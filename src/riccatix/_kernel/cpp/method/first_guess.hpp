@@ -53,7 +53,7 @@ RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolera
   const Hamiltonian blocks = without_inputs(eq, arena);
   Mask settled =
       cyclic_reduction(guess.x, blocks, eq.discrete, guess.shift, tolerance, wanted, limit, arena);
-  const Mask left = wanted & !settled & !limit.exceeded;
+  const Mask left = wanted & !settled & !limit.stopped();
   if (!any(left)) return settled;
   if (!eq.discrete) guess.shift = select(left, apply_cayley(blocks, arena), guess.shift);
   settled |= doubling(blocks, tolerance, left, limit, arena);

@@ -51,7 +51,7 @@ RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wan
   const Lane g_size = norm(blocks.g);
   const Lane t = (kShiftFactor + seed) * g_size / (1 + root(g_size * norm(blocks.q)));
   bound_solution(blocks, t, arena);
-  StepLimit limit{kMaxSquarings + 1};
+  StepLimit limit;
   wanted &= doubling(blocks, kEps, wanted, limit, arena);
 
   // X = Z(I - tZ)⁻¹ = ((I - tZ)⁻¹ - I) / t
