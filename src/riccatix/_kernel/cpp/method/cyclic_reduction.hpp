@@ -35,6 +35,23 @@ RX_INLINE void apply_cayley(const CyclicTerms& terms, Lane shift) {
   }
 }
 
+// The Hamiltonian's squared eigenvalues are about those of QN in modulus. N⁻¹ is Z'Z.
+RX_FUNCTION Lane shift_between_ends(Lane mean, const CyclicTerms& terms, In<Matrix> q, In<Matrix> z,
+                                    Arena arena) {
+  mirror_lower(terms.n);
+  const auto apply = [&](const Matrix& v, Arena scratch) {
+    apply_to_row(v, q, scratch);
+    apply_to_row(v, terms.n, scratch);
+  };
+  const auto apply_inverse = [&](const Matrix& v, Arena scratch) {
+    apply_to_row(v, z.transposed(), scratch);
+    apply_to_row(v, z, scratch);
+    apply_to_row(v, terms.k, scratch);
+  };
+  return between_ends(mean, spectral_radius(q.rows, apply, arena),
+                      spectral_radius(q.rows, apply_inverse, arena));
+}
+
 // Finds X, and in continuous time the Cayley shift. Returns where X settled to `tolerance`.
 RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool discrete, Lane& shift,
                                   double tolerance, Mask running, StepLimit& limit, Arena arena) {
@@ -69,6 +86,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
     // The Hamiltonian's determinant is that of Q times that of N.
     copy(d, n.transposed());
     shift = kShiftFactor * root(q_mean) * root(invert_factor(z, d, arena));
+    if (looks_for_ends(order)) shift = shift_between_ends(shift, {k, f, n}, blocks.q, z, arena);
     apply_cayley(CyclicTerms{k, f, n}, shift);
     for (int i = 0; i < order; ++i) first_diagonal[i] = k(i, i);
   }

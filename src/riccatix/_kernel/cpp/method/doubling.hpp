@@ -36,7 +36,7 @@ RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
   const auto [a, g, q] = blocks;
   Arena scratch = arena;
   const Matrix whole = as_matrix(blocks, scratch);
-  const Lane shift = kShiftFactor * invert(whole, scratch, Inversion::kMeanOnly);
+  const Lane shift = kShiftFactor * find_shift(whole, a.rows, scratch);
 
   // M = (A - sI)⁻¹ and W = 2s ((A - sI)' + QMG)⁻¹
   add_to_diagonal(a, -shift);

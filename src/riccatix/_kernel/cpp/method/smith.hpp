@@ -3,7 +3,7 @@
 // A member that is done gets no more terms, which freezes it while the others go on.
 #pragma once
 
-#include "../linalg/inverse.hpp"
+#include "shift.hpp"
 
 namespace riccatix {
 namespace {
@@ -30,12 +30,6 @@ struct Smith {
 
   RX_INLINE Lane amplification() const { return growth * lift; }
 };
-
-// The geometric mean of the eigenvalues' moduli.
-RX_INLINE Lane cayley_shift(const Matrix& matrix, Arena arena) {
-  const Matrix factors = copy_of(matrix, arena);
-  return invert(factors, arena, Inversion::kMeanOnly);
-}
 
 // The powers P, P², P⁴ and so on of a loop C, or in continuous time of its Cayley transform.
 // The first few are kept for the next right side, as far as there is room.

@@ -1,0 +1,58 @@
+// The shift s of the Cayley transform (C + sI)(C - sI)⁻¹, which turns continuous time into
+// discrete. Each factor of two between s and the slowest or the fastest mode costs one more
+// squaring.
+#pragma once
+
+#include "../linalg/inverse.hpp"
+
+namespace riccatix {
+namespace {
+
+// For smaller equations the geometric mean of the eigenvalues' moduli serves as s. Looking for the
+// ends of their spectrum would cost about what it saves. A GPU has only such equations.
+RX_INLINE bool looks_for_ends(int n) { return RX_VECTOR_BYTES > 0 && n > kMaxAcrossOrder; }
+
+// About the largest modulus of an eigenvalue, by the power method.
+// `apply_square(v)` multiplies a row vector by the square of the matrix.
+template <class Apply>
+RX_INLINE Lane spectral_radius(int order, Apply apply_square, Arena arena) {
+  const Matrix v = arena.vector(order);
+  for (int i = 0; i < order; ++i) v[i] = scattered_sign(i, 0);
+  apply_square(v, arena);
+  multiply(v, 1 / norm(v));
+  apply_square(v, arena);
+  return root(norm(v));
+}
+
+// v ← vM
+RX_FUNCTION void apply_to_row(In<Matrix> v, In<Matrix> matrix, Arena arena) {
+  copy(v, product_of(v, matrix, arena));
+}
+
+// The geometric mean of the spectrum's ends where they are far apart, and else `mean`.
+// A discretized rod has most of its eigenvalues near the fast end, so their mean is far too high.
+RX_INLINE Lane between_ends(Lane mean, Lane radius, Lane inverse_radius) {
+  constexpr double kWideSpectrum = 100;
+  const Lane spread = radius * inverse_radius;
+  return select((spread > kWideSpectrum) & is_finite(spread), radius / root(spread), mean);
+}
+
+// For a loop or a Hamiltonian matrix of an equation with n states. `matrix` is destroyed.
+RX_FUNCTION Lane find_shift(In<Matrix> matrix, int n, Arena arena) {
+  if (!looks_for_ends(n)) return invert(matrix, arena, Inversion::kMeanOnly);
+  const auto apply_square = [&](const Matrix& v, Arena scratch) {
+    apply_to_row(v, matrix, scratch);
+    apply_to_row(v, matrix, scratch);
+  };
+  const Lane radius = spectral_radius(matrix.rows, apply_square, arena);
+  const Lane mean = invert(matrix, arena);
+  return between_ends(mean, radius, spectral_radius(matrix.rows, apply_square, arena));
+}
+
+RX_INLINE Lane cayley_shift(const Matrix& loop, Arena arena) {
+  const Matrix factors = copy_of(loop, arena);
+  return find_shift(factors, loop.rows, arena);
+}
+
+}  // namespace
+}  // namespace riccatix
