@@ -5,6 +5,7 @@
 #pragma once
 
 #include "equation.hpp"
+#include "low_rank.hpp"
 #include "smith.hpp"
 
 namespace riccatix {
@@ -67,30 +68,36 @@ RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask runn
   const Matrix resolved_g = arena.like(a);
   Mask settled = nowhere();
   fill_where(!running, a, 0);
+  bool has_low_rank = a.rows >= kMinLowRankOrder;
   for (int step = 0; step < kMaxSquarings; ++step) {
-    // W = I + GH. Inverting its transpose makes W⁻¹ accurate as a left factor.
-    product(w, h, g);
-    add_to_diagonal(w, 1);
-    invert(w, arena);
-    product(resolved_a, w.transposed(), a);
-    product(resolved_g, w.transposed(), g, kSymmetric);
-
-    // H ← H + A'H W⁻¹A
-    product(w, h, resolved_a);
-    product(h, a.transposed(), w, kAdd | kSymmetric);
-
-    // A ← A W⁻¹A
     const Matrix next_a = w;
-    product(next_a, a, resolved_a);
+    has_low_rank = has_low_rank && double_by_factors(next_a, a, g, h, arena);
+    if (!has_low_rank) {
+      // W = I + GH. Inverting its transpose makes W⁻¹ accurate as a left factor.
+      product(w, h, g);
+      add_to_diagonal(w, 1);
+      invert(w, arena);
+      product(resolved_a, w.transposed(), a);
+      product(resolved_g, w.transposed(), g, kSymmetric);
+
+      // H ← H + A'H W⁻¹A
+      product(w, h, resolved_a);
+      product(h, a.transposed(), w, kAdd | kSymmetric);
+
+      // A ← A W⁻¹A
+      product(next_a, a, resolved_a);
+    }
     const Lane size = squared_norm(next_a);
     const Mask done = running & ((size <= tolerance) | !is_finite(size));
     settled |= running & (size <= tolerance);
     running &= !done;
     if (!any(running) || limit.stops(running, step + 1)) break;
 
-    // G ← G + A W⁻¹G A'
-    product(resolved_a, resolved_g, a.transposed());
-    product(g, a, resolved_a, kAdd | kSymmetric);
+    if (!has_low_rank) {
+      // G ← G + A W⁻¹G A'
+      product(resolved_a, resolved_g, a.transposed());
+      product(g, a, resolved_a, kAdd | kSymmetric);
+    }
     w = a;
     a = next_a;
     fill_where(done, a, 0);
