@@ -98,4 +98,7 @@ enum Pass {
 // Above this order, SIMD along the rows of one equation beats SIMD across equations.
 constexpr int kMaxAcrossOrder = 40;
 
+// Up to this order, plants are seldom stiff, and work of order n² matters beside a product.
+constexpr int kMaxSmallOrder = 12;
+
 }  // namespace riccatix

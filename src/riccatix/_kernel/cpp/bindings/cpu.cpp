@@ -54,7 +54,7 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   const int n = job.states();
   const bool is_large = n > kMaxAcrossOrder;
   // A lane pays once it is half full, or for larger equations once it is full.
-  const bool across = !is_large && members_per_thread >= (n > 12 ? 8 : 2);
+  const bool across = !is_large && members_per_thread >= (n > kMaxSmallOrder ? 8 : 2);
 #ifdef __x86_64__
   // Lanes twice as wide pay only while several of them are full.
   if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
@@ -73,7 +73,7 @@ constexpr Index kExtendedWidth = 4;
 
 Drain* extended_variant([[maybe_unused]] int n, [[maybe_unused]] Index members) {
 #ifdef __x86_64__
-  const bool along_rows = members < (n > 12 ? kExtendedWidth : 2);
+  const bool along_rows = members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
   if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
   if (chosen == kAvx2 && along_rows) return drain_avx2_extended_rows;
   if (chosen >= kAvx2) return drain_avx2_extended;

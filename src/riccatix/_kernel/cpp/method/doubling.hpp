@@ -30,7 +30,9 @@ struct StepLimit {
 
 // Doubling takes longer than 19 steps only with a pole within about 1e-4 of the boundary, or with
 // no solution. Such poles are common from about a dozen states on, as in beams.
-RX_INLINE StepLimit usual_limit(int n) { return {n <= 12 ? 19 : 24, n <= kMaxAcrossOrder}; }
+RX_INLINE StepLimit usual_limit(int n) {
+  return {n <= kMaxSmallOrder ? 19 : 24, n <= kMaxAcrossOrder};
+}
 
 // Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift s.
 RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
