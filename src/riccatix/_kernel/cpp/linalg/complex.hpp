@@ -10,6 +10,7 @@ struct Complex {
   Lane real, imaginary;
 
   RX_INLINE Complex conjugate() const { return {real, -imaginary}; }
+  RX_INLINE Mask is_zero() const { return (real == 0) & (imaginary == 0); }
   RX_INLINE Lane squared() const { return square(real) + square(imaginary); }
   RX_INLINE Complex operator+(Complex b) const { return {real + b.real, imaginary + b.imaginary}; }
   RX_INLINE Complex operator*(Lane b) const { return {real * b, imaginary * b}; }
@@ -41,9 +42,11 @@ struct ComplexMatrix {
   // Row i += factor times row k of `from`, from this column or a few before it.
   RX_INLINE void add_row(int i, Complex factor, const ComplexMatrix& from, int k,
                          int column) const {
+    // The Schur form of a modal plant is nearly all zeros.
+    if (!any(!factor.is_zero())) return;
     const Pack a = spread(factor.real);
     const Pack b = spread(factor.imaginary);
-    for (int j = column - column % kPackWidth; j < real.columns; j += kPackWidth) {
+    for (int j = column - column % kPackWidth; j < from.real.columns; j += kPackWidth) {
       const Pack c = from.real.pack(k, j);
       const Pack d = from.imaginary.pack(k, j);
       real.pack(i, j) = multiply_add(-b, d, multiply_add(a, c, Pack(real.pack(i, j))));

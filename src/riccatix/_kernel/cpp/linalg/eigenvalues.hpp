@@ -22,12 +22,14 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
     for (int i = k + 1; i < n; ++i) {
       const Lane factor = h(i, k - 1) * reciprocal;
       factors[i] = factor;
+      if (!any(!(h(i, k - 1) == 0))) continue;
       add_row(h, i, -factor, h, k, k);
       h(i, k - 1) = 0;
       add_row(basis, k, factor, basis, i, 0);
     }
     for (int j = k + 1; j < n; ++j) {
       const Lane factor = factors[j];
+      if (!any(!(factor == 0))) continue;
       for (int i = 0; i < n; ++i) h(i, k) = multiply_add(factor, h(i, j), h(i, k));
     }
   }

@@ -47,6 +47,7 @@ class Schur {
         inverse_(arena.like(loop)),
         cosines_{arena.vector(loop.rows), arena.vector(loop.rows)},
         sines_(arena.vector(loop.rows)),
+        widths_(arena.vector(loop.rows)),
         operator_size_(discrete ? squared_norm(loop) + 1 : 2 * norm(loop)) {
     Arena scratch = arena;
     Spectrum spectrum(loop.rows, scratch);
@@ -56,6 +57,7 @@ class Schur {
     invert(rows, scratch);
     copy(inverse_, rows.transposed());
     make_triangular();
+    find_widths();
     probe_error = select(spectrum.found, probe(loop, arena), not_a_number());
   }
 
@@ -93,6 +95,20 @@ class Schur {
     }
   }
 
+  // T without the columns in which this row has only zeros left. A modal plant keeps one or two.
+  RX_INLINE ComplexMatrix up_to_last_entry(int row) const {
+    const int width = int(value_of(widths_[row], 0));
+    return {triangle.real.block(0, 0, row + 1, width), triangle.imaginary};
+  }
+
+  RX_FUNCTION void find_widths() const {
+    for (int i = 0; i < widths_.columns; ++i) {
+      int last = widths_.columns - 1;
+      while (last > i && !any(!triangle(i, last).is_zero())) --last;
+      widths_[i] = last + 1;
+    }
+  }
+
   // T'YT - Y + F = 0 or T'Y + YT + F = 0, a row of Y and of W = YT at a time.
   RX_FUNCTION void substitute(Matrix x, int symmetry, Arena arena) const {
     const int n = x.rows;
@@ -112,7 +128,7 @@ class Schur {
         y.add_row(i, triangle(k, i).conjugate(), discrete_ ? w : y, k, first);
       for (int j = 0; j < first; ++j) {
         y.set(i, j, y(j, i).conjugate());
-        w.add_row(i, y(i, j), triangle, j, first);
+        w.add_row(i, y(i, j), up_to_last_entry(j), j, first);
       }
       for (int j = first; j < n; ++j) {
         const Complex pivot =
@@ -123,7 +139,7 @@ class Schur {
         Complex entry = (y(i, j) + (discrete_ ? own * w(i, j) : w(i, j))) * factors(0, j);
         if (symmetry == kSymmetric && j == i) entry.imaginary = 0;
         y.set(i, j, entry);
-        w.add_row(i, entry, triangle, j, j);
+        w.add_row(i, entry, up_to_last_entry(j), j, j);
       }
     }
     for (int k = 1; k < n; ++k) rotate(y, k, cosines_(0, k).conjugate(), -sines_[k]);
@@ -151,7 +167,7 @@ class Schur {
   bool discrete_ = false;
   Matrix basis_, inverse_;
   ComplexMatrix cosines_;
-  Matrix sines_;
+  Matrix sines_, widths_;
   Lane operator_size_ = 0;
 };
 
