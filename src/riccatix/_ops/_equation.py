@@ -46,7 +46,7 @@ class OfEquation(Operation):
             | REFINE * options.refine
             | SCALE * options.scale
             | REVERSED * (not options.stabilizing)
-            | TRIES_SCHUR * (options.method != "doubling" and not options.stable)
+            | TRIES_SCHUR * (options.method != "doubling")
             | STABLE * options.stable
             | GENERAL * options.general
         )

@@ -81,12 +81,14 @@ enum Pass {
   kUsual,
   // From here on the equation is scaled, whatever the caller asked for.
   kScaled,
+  // For a Lyapunov equation on which the Schur method should be quicker than Smith's iteration.
+  kQuickSchur,
   // Without the states that cost nothing. From here on doubling takes as many steps as it needs.
   kDeflated,
   kSlow,
   // From the gain of an equation with a little more weight.
   kRegularized,
-  // For a Lyapunov equation whose A is not stable.
+  // For a Lyapunov equation that Smith's iteration cannot solve, as where A is not stable.
   kSchur,
   // From here on the arithmetic has twice the digits.
   kExtended,

@@ -228,7 +228,8 @@ RX_FUNCTION Report derivative_job(const Job& job, const Members& members, Pass p
   store_number(job, error_place(job), members, is_better, error);
   Report report;
   const Mask is_unsolved =
-      everywhere_if(eq.m == 0 && pass == kUsual && tries_schur(job)) & (error >= 1);
+      everywhere_if(eq.m == 0 && pass == kUsual && tries_schur(job) && !job.has(kStable)) &
+      (error >= 1);
   report.send(is_unsolved, kSchur);
   error = select(is_unsolved, 0, error);
   // The host has no more digits than the later passes.

@@ -61,6 +61,21 @@ RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& 
   return singular & (pair.is_one | loses_rank(eq, image, arena));
 }
 
+// The Schur method's verdict on a member that took it for speed. If it does not stand, Smith's
+// iteration takes as long as it needs, since it copes better with rates many decades apart.
+RX_INLINE Mask quick_verdict_stands(const Verdict& verdict, const Equation& eq, const Schur& schur,
+                                    const Job& job) {
+  const Lane least_margin = kPlainMargin * kDoubleEps * norm(eq.reduced_a);
+  Mask is_stable = everywhere();
+  for (int i = 0; i < eq.n; ++i) {
+    const Complex value = schur.triangle(i, i);
+    is_stable &= stability_margin(value.real, value.imaginary, eq.discrete) > least_margin;
+  }
+  const Mask solved = (verdict.status == kOk) & !is_unsettled(kOk, verdict.error, job);
+  if (job.has(kStable)) return solved & is_stable;
+  return solved | ((verdict.status == kSingular) & !is_stable);
+}
+
 // Powers that grow for long are given up, although they may decay in the end. The sum of the series
 // so far then shows better units, which `eq` gets.
 RX_FUNCTION bool finds_better_units(const Equation& eq, Factors& factors, Mask wanted,
@@ -77,13 +92,17 @@ RX_FUNCTION bool finds_better_units(const Equation& eq, Factors& factors, Mask w
 RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
-  eq.by_schur = pass == kSchur;
+  eq.by_schur = is_schur(pass);
+  const bool may_switch = tries_schur(job) && pass < kQuickSchur;
+  const Mask modal = may_switch ? is_modal(eq) : nowhere();
+  if (!any(!modal)) return {kQuickSchur, report.summary};
   Lane status = screen(eq, job, pass, arena);
-  Mask wanted = status == kNotConverged;
+  Mask wanted = (status == kNotConverged) & !modal;
 
   Iterate guess(eq, arena);
   const Arena of_factors = arena;
   Factors factors;
+  if (may_switch) factors.most_squarings = affordable_squarings(eq.n);
   factors.prepare(eq, wanted, arena);
 #if RX_HAS_SCHUR
   if (eq.by_schur)
@@ -92,7 +111,7 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   copy(guess.x, eq.q);
   Mask guessed = lyapunov_guess(guess.x, eq, factors, wanted, arena);
   if (scales(job, pass) && !eq.by_schur &&
-      finds_better_units(eq, factors, wanted & !guessed, arena)) {
+      finds_better_units(eq, factors, wanted & !guessed & !factors.is_slow, arena)) {
     arena = of_factors;
     factors.prepare(eq, wanted, arena);
     copy(guess.x, eq.q);
@@ -104,10 +123,21 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   Verdict& verdict = outcome.verdict;
   verdict.status = select(wanted, verdict.status, status);
 
+#if RX_HAS_SCHUR
+  if (pass == kQuickSchur) {
+    const Mask stands = quick_verdict_stands(verdict, eq, factors.schur, job);
+    verdict.status = select(stands, verdict.status, kNotConverged);
+    keep_better(outcome, job, members, pass, everywhere());
+    const Fallback by_smith[] = {{!stands, kSlow}};
+    choose_next_pass(report, verdict, job, pass, by_smith);
+    return report;
+  }
+#endif
+  const Mask switches = modal | factors.is_slow;
   const Mask failed = verdict.status == kNotConverged;
   Stability stability;
   if (!kIsExtended && !eq.by_schur)
-    stability = examine_stability(eq, factors.powers, job, guessed, failed, arena);
+    stability = examine_stability(eq, factors.powers, job, guessed, failed & !switches, arena);
   if (job.has(kStable))
     verdict.status = select(stability.is_not_stable, kNoSolution, verdict.status);
   keep_better(outcome, job, members, pass, everywhere());
@@ -115,9 +145,10 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
   const Mask lacks_digits = unsettled & ((!failed) | stability.is_stable);
   const Fallback fallbacks[] = {
-      {everywhere_if(tries_schur(job)) & unsettled & !lacks_digits, kSchur},
+      {everywhere_if(tries_schur(job) && !job.has(kStable)) & unsettled & !lacks_digits, kSchur},
       {everywhere_if(eq.n <= kMaxExtendedOrder && !eq.by_schur) & lacks_digits, kExtended},
   };
+  report.send(switches, kQuickSchur);
   choose_next_pass(report, verdict, job, pass, fallbacks);
   return report;
 }

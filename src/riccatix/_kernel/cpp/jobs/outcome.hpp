@@ -19,6 +19,8 @@ enum SolveResult {
 
 RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pass >= kScaled; }
 
+RX_INLINE bool is_schur(Pass pass) { return pass == kQuickSchur || pass == kSchur; }
+
 // NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
 // It leaves the equation reduced and scaled.
 RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
@@ -87,7 +89,8 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   verdict.residual = select(failed, not_a_number(), verdict.residual);
   verdict.error = select(failed, not_a_number(), verdict.error);
 
-  if (pass > kUsual && !job.has(kOnlySchur)) {
+  // Before these passes, a member may have stored nothing.
+  if (pass > kUsual && pass != kQuickSchur && !job.has(kOnlySchur)) {
     Word word{};
     for (int member = 0; member < kWidth; ++member) {
       member_of(word, member) = statuses[members.index[member]];
@@ -110,7 +113,7 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   for (int member = 0; member < members.count; ++member) {
     if (!holds(chosen, member)) continue;
     statuses[members.index[member]] = int(value_of(verdict.status, member));
-    const bool by_schur = pass == kSchur && statuses[members.index[member]] != kNotFinite;
+    const bool by_schur = is_schur(pass) && statuses[members.index[member]] != kNotFinite;
     job.results[kResultUsedQz][members.index[member]] = char(by_schur);
   }
 }
@@ -127,7 +130,8 @@ RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Jo
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
   const Mask ok = verdict.status == kOk;
   // In bad units any pole can look as if it lay on the boundary, so no verdict stands.
-  if (!job.has(kScale) && pass < kScaled) report.send(unsettled | !ok, kScaled);
+  if (!job.has(kScale) && pass < kScaled)
+    report.send((unsettled | !ok) & (report.next == kDone), kScaled);
   for (const auto& [applies, later] : fallbacks) {
     if (later > pass) report.send(applies & (report.next == kDone), later);
   }

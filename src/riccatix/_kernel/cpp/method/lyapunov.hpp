@@ -14,11 +14,28 @@ constexpr int kKeptPowers = RX_VECTOR_BYTES > 0 ? 24 : 1;
 
 RX_INLINE bool tries_schur(const Job& job) { return RX_HAS_SCHUR && job.has(kTriesSchur); }
 
+// Whether A has no more entries than blocks of order two would have, in any order of the states.
+// The Schur form of such a modal plant is nearly free.
+RX_FUNCTION Mask is_modal(const Equation& eq) {
+  if (eq.n <= kMaxSmallOrder || eq.e) return nowhere();
+  Lane entries = 0;
+  for (int i = 0; i < eq.n && any(entries <= 2 * eq.n); ++i) {
+    for (int j = 0; j < eq.n; ++j) entries += select(eq.a(i, j) == 0, 0, 1);
+  }
+  return entries <= 2 * eq.n;
+}
+
+// If A's powers have not decayed after so many squarings, a Schur form is quicker than the series.
+RX_INLINE int affordable_squarings(int n) { return n <= kMaxSmallOrder ? 20 : 12; }
+
 // Smith's powers of E⁻¹A, or its Schur form.
 struct Factors {
   Powers powers;
   // The largest squared norm of a power in the last solve.
   Lane peak = 0;
+  // The most squarings that a first X may take, and the members that would need more.
+  int most_squarings = kMaxSquarings;
+  Mask is_slow = nowhere();
 #if RX_HAS_SCHUR
   Schur schur;
 #endif
@@ -43,13 +60,21 @@ struct Factors {
     peak = select(running, found.peak, peak);
     return found;
   }
+
+  RX_INLINE Mask powers_decay(Mask running, Arena arena) {
+    const Smith found = solve_by_smith({}, kSymmetric, powers, 0, running, arena, most_squarings);
+    peak = select(running, found.peak, peak);
+    const Mask ran_to_limit = found.length == double(1LL << most_squarings);
+    if (most_squarings < kMaxSquarings) is_slow |= running & ran_to_limit & !found.stable;
+    return found.stable;
+  }
 };
 
 // A first X in the place of the right side. Returns where there is one.
 RX_FUNCTION Mask lyapunov_guess(Matrix x, const Equation& eq, Factors& factors, Mask wanted,
                                 Arena arena) {
   // The powers alone cost less than half of a solve, which an unstable A has no use for.
-  if (kKeptPowers > 1 && !eq.by_schur) wanted &= factors.solve({}, eq, 0, wanted, arena).stable;
+  if (kKeptPowers > 1 && !eq.by_schur) wanted &= factors.powers_decay(wanted, arena);
   if (!any(wanted)) return wanted;
   wanted &= factors.solve(x, eq, 0, wanted, arena).stable;
   lift(eq, x, arena);

@@ -71,7 +71,7 @@ struct Powers {
 // Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
 // `tolerance`. `x` holds `right` on entry. Without an `x` it only tells whether C is stable.
 RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lane tolerance,
-                                 Mask running, Arena arena) {
+                                 Mask running, Arena arena, int most_steps = kMaxSquarings) {
   Matrix power = powers.first;
   Matrix spare = arena.like(power);
   Matrix other = arena.like(power);
@@ -105,7 +105,7 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
     running &= !stable;
   };
 
-  for (int step = 1; step <= kMaxSquarings; ++step) {
+  for (int step = 1; step <= most_steps; ++step) {
     // X ← X + P'XP
     if (any(summing)) {
       product(spare, x, power);
