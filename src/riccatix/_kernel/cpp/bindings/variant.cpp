@@ -9,7 +9,7 @@ namespace {
 // The job's own workspace, and what a CPU adds: the rows' padding, the powers that Smith's
 // iteration keeps, a Schur form and the panels of an inverse. `nox -s sanitizers` checks it.
 Index workspace_size(const Job& job) {
-  constexpr int kSchurMatrices = 14;
+  constexpr int kSchurMatrices = 16;
   const int n = job.states();
   const int widest = 2 * (n + job.inputs());
   const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Lane)) : 0);

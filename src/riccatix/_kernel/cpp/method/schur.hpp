@@ -11,19 +11,37 @@
 namespace riccatix {
 namespace {
 
+// (x, y) ← (c̄x + sy, cy - sx), for complex numbers or packs of them in two parts.
+// `entry(matrix, 0)` is a part of x, and `entry(matrix, 1)` one of y.
+template <class Number, class Entry>
+RX_INLINE void turn(const ComplexMatrix& matrix, Entry entry, Number c_real, Number c_imaginary,
+                    Number s) {
+  const Number a = entry(matrix.real, 0);
+  const Number b = entry(matrix.imaginary, 0);
+  const Number c = entry(matrix.real, 1);
+  const Number d = entry(matrix.imaginary, 1);
+  entry(matrix.real, 0) = multiply_add(c_real, a, multiply_add(c_imaginary, b, s * c));
+  entry(matrix.imaginary, 0) = multiply_add(c_real, b, multiply_add(-c_imaginary, a, s * d));
+  entry(matrix.real, 1) = multiply_add(c_real, c, multiply_add(-c_imaginary, d, -s * a));
+  entry(matrix.imaginary, 1) = multiply_add(c_real, d, multiply_add(c_imaginary, c, -s * b));
+}
+
 // M ← G'MG, with G = [c -s; s c̄] in the rows and columns k - 1 and k.
-RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Lane s) {
+// With `only_upper`, entries further below the diagonal than this block are left wrong.
+RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Lane s, bool only_upper) {
   if (!any(!(s == 0))) return;
-  const auto turn = [&](const ComplexMatrix& side, Complex cosine) {
-    for (int j = 0; j < side.real.columns; ++j) {
-      const Complex upper = side(k - 1, j);
-      const Complex lower = side(k, j);
-      side.set(k - 1, j, cosine.conjugate() * upper + lower * s);
-      side.set(k, j, cosine * lower + upper * -s);
-    }
-  };
-  turn(matrix, c);
-  turn(matrix.transposed(), c.conjugate());
+  const ComplexMatrix whole = matrix;
+  const int order = whole.real.rows;
+  for (int j = only_upper ? (k - 1) / kPackWidth * kPackWidth : 0; j < order; j += kPackWidth) {
+    const auto in_rows = [&](const Matrix& part, int i) -> StoredPack& {
+      return part.pack(k - 1 + i, j);
+    };
+    turn(whole, in_rows, spread(c.real), spread(c.imaginary), spread(s));
+  }
+  for (int i = 0; i < (only_upper ? k + 1 : order); ++i) {
+    const auto in_columns = [&](const Matrix& part, int j) -> Lane& { return part(i, k - 1 + j); };
+    turn(whole, in_columns, c.real, -c.imaginary, s);
+  }
 }
 
 // A factorization whose probe is off by more than this may be that of a singular equation.
@@ -48,6 +66,7 @@ class Schur {
         cosines_{arena.vector(loop.rows), arena.vector(loop.rows)},
         sines_(arena.vector(loop.rows)),
         widths_(arena.vector(loop.rows)),
+        factors_{arena.like(loop), arena.like(loop)},
         operator_size_(discrete ? squared_norm(loop) + 1 : 2 * norm(loop)) {
     Arena scratch = arena;
     Spectrum spectrum(loop.rows, scratch);
@@ -58,6 +77,7 @@ class Schur {
     copy(inverse_, rows.transposed());
     make_triangular();
     find_widths();
+    invert_pivots();
     probe_error = select(spectrum.found, probe(loop, arena), not_a_number());
   }
 
@@ -90,7 +110,7 @@ class Schur {
       cosines_.real[k] = select(is_block, head.real * per_length, 1);
       cosines_.imaginary[k] = select(is_block, head.imaginary * per_length, 0);
       sines_[k] = select(is_block, c * per_length, 0);
-      rotate(triangle, k, cosines_(0, k), sines_[k]);
+      rotate(triangle, k, cosines_(0, k), sines_[k], false);
       triangle.set(k, k - 1, {0, 0});
     }
   }
@@ -109,41 +129,51 @@ class Schur {
     }
   }
 
+  RX_FUNCTION void invert_pivots() const {
+    for (int i = 0; i < widths_.columns; ++i) {
+      const Complex own = triangle(i, i).conjugate();
+      for (int j = i; j < widths_.columns; ++j) {
+        const Complex pivot =
+            discrete_ ? own * triangle(j, j) + Complex{-1, 0} : own + triangle(j, j);
+        const Complex factor = pivot.reciprocal() * -1;
+        factors_.set(j, i, factor.conjugate());
+        factors_.set(i, j, factor);
+      }
+    }
+  }
+
   // T'YT - Y + F = 0 or T'Y + YT + F = 0, a row of Y and of W = YT at a time.
   RX_FUNCTION void substitute(Matrix x, int symmetry, Arena arena) const {
     const int n = x.rows;
     apply_congruence(x, basis_, arena, symmetry);
     const ComplexMatrix y{x, arena.like(x)};
     const ComplexMatrix w{arena.like(x), arena.like(x)};
-    const ComplexMatrix factors{arena.vector(n), arena.vector(n)};
     clear(y.imaginary);
     clear(w.real);
     clear(w.imaginary);
-    for (int k = 1; k < n; ++k) rotate(y, k, cosines_(0, k), sines_[k]);
+    const bool is_hermitian = symmetry == kSymmetric;
+    for (int k = 1; k < n; ++k) rotate(y, k, cosines_(0, k), sines_[k], is_hermitian);
     for (int i = 0; i < n; ++i) {
       const Complex own = triangle(i, i).conjugate();
       // A Hermitian Y is known before its diagonal.
-      const int first = symmetry == kSymmetric ? i : 0;
+      const int first = is_hermitian ? i : 0;
       for (int k = 0; k < i; ++k)
         y.add_row(i, triangle(k, i).conjugate(), discrete_ ? w : y, k, first);
       for (int j = 0; j < first; ++j) {
         y.set(i, j, y(j, i).conjugate());
-        w.add_row(i, y(i, j), up_to_last_entry(j), j, first);
+        if (any(widths_[j] > first)) w.add_row(i, y(i, j), up_to_last_entry(j), j, first);
       }
       for (int j = first; j < n; ++j) {
-        const Complex pivot =
-            discrete_ ? own * triangle(j, j) + Complex{-1, 0} : own + triangle(j, j);
-        factors.set(0, j, pivot.reciprocal() * -1);
-      }
-      for (int j = first; j < n; ++j) {
-        Complex entry = (y(i, j) + (discrete_ ? own * w(i, j) : w(i, j))) * factors(0, j);
-        if (symmetry == kSymmetric && j == i) entry.imaginary = 0;
+        Complex entry = (y(i, j) + (discrete_ ? own * w(i, j) : w(i, j))) * factors_(i, j);
+        if (is_hermitian && j == i) entry.imaginary = 0;
         y.set(i, j, entry);
-        w.add_row(i, entry, up_to_last_entry(j), j, j);
+        if (any(widths_[j] > j + !discrete_)) w.add_row(i, entry, up_to_last_entry(j), j, j);
       }
     }
-    for (int k = 1; k < n; ++k) rotate(y, k, cosines_(0, k).conjugate(), -sines_[k]);
-    if (symmetry == kSymmetric) symmetrize(x);
+    for (int k = 1; k < n; ++k) rotate(y, k, cosines_(0, k).conjugate(), -sines_[k], is_hermitian);
+    for (int i = 1; is_hermitian && i < n; ++i) {
+      for (int j = 0; j < i; ++j) x(i, j) = x(j, i);
+    }
     apply_congruence(x, inverse_, arena, symmetry);
   }
 
@@ -168,6 +198,8 @@ class Schur {
   Matrix basis_, inverse_;
   ComplexMatrix cosines_;
   Matrix sines_, widths_;
+  // Minus the reciprocal of the pivot for each entry of Y.
+  ComplexMatrix factors_;
   Lane operator_size_ = 0;
 };
 
