@@ -8,9 +8,9 @@
 namespace riccatix {
 namespace {
 
-// For small equations the geometric mean of the eigenvalues' moduli serves as s. Looking for the
+// Up to this order the geometric mean of the eigenvalues' moduli serves as s. Looking for the
 // ends of their spectrum would cost about what it saves.
-RX_INLINE bool looks_for_ends(int n) { return n > kMaxSmallOrder; }
+RX_INLINE bool looks_for_ends(int n) { return n > 24; }
 
 // About the largest modulus of an eigenvalue, by the power method.
 // `apply_square(v)` multiplies a row vector by the square of the matrix.
