@@ -30,11 +30,13 @@ WINDOWS_LIBRARY = "python3" if HAS_STABLE_ABI else f"python3{sys.version_info.mi
 # How many vectors run across equations, and whether a number is the sum of two doubles.
 LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1), "paired": (2, 0)}
 LAYOUTS["extended_rows"] = (0, 1)
+AVX512 = ["-mavx512f", "-mavx512dq", "-mfma"]
 # The width of a vector in bytes, the flags that allow it, and the layouts that use it.
 INSTRUCTION_SETS = {
     "baseline": (16, [], ["across", "rows", "extended"]),
     "avx2": (32, ["-mavx2", "-mfma"], list(LAYOUTS)),
-    "avx512": (64, ["-mavx512f", "-mavx512dq", "-mfma"], ["across", "rows", "extended_rows"]),
+    "avx512": (64, AVX512, ["across", "rows", "extended_rows"]),
+    "mixed": (32, [*AVX512, "-DRX_WIDE_PRODUCT"], ["rows"]),
 }
 
 

@@ -63,6 +63,9 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
   if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
   if (chosen == kAvx512 && is_large) return drain_avx512_rows;
+  // Up to this order a row is one AVX-512 vector, and two of AVX2 are as quick.
+  constexpr int kMaxNarrowOrder = 8;
+  if (chosen == kAvx512 && !across && n > kMaxNarrowOrder) return drain_mixed_rows;
   if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
 #endif
   return across ? drain_baseline_across : drain_baseline_rows;

@@ -24,6 +24,7 @@ Drain drain_baseline_rows, drain_baseline_extended;
 Drain drain_avx2_paired, drain_avx2_across, drain_avx2_rows, drain_avx2_extended;
 Drain drain_avx2_extended_rows;
 Drain drain_avx512_across, drain_avx512_rows, drain_avx512_extended_rows;
+Drain drain_mixed_rows;
 Drain drain_baseline_across;
 
 // Does members [start, stop) on at most `workers` threads, and returns summary bits.

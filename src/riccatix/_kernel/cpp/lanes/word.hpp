@@ -5,6 +5,7 @@
 //   RX_ACROSS        1: a vector holds one entry of several equations; 0: several entries of a row;
 //                    2: as 1, with two vectors side by side
 //   RX_EXTENDED      1: a number is the sum of two doubles
+//   RX_WIDE_PRODUCT  if defined, products use AVX-512 although RX_VECTOR_BYTES is 32
 //
 // Compile without contraction or reassociation: every fused operation is spelled out.
 // No standard header is used, because NVRTC has none.

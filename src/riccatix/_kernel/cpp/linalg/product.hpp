@@ -12,6 +12,9 @@
 #if RX_HAS_EXTENDED_ROWS
 #include "extended_rows.hpp"
 #endif
+#ifdef RX_WIDE_PRODUCT
+#include "wide_tiles.hpp"
+#endif
 
 namespace riccatix {
 namespace {
@@ -49,6 +52,9 @@ RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mod
 }
 
 RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
+#ifdef RX_WIDE_PRODUCT
+  if (b.column_step == 1 && c.columns > kWideWidth) return wide_product(c, a, b, mode);
+#endif
 #if RX_HAS_PACKS
   if (needs_blocks(c, a)) return product_by_blocks(c, a, b, mode);
 #elif RX_HAS_EXTENDED_ROWS
