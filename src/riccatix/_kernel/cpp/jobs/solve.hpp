@@ -127,7 +127,7 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
   if (kConfirmsDoubling) {
     const Mask is_noisy = (found.status == kOk) & is_unsettled(kOk, found.error + job.eps(), job);
-    prefer_doubling(found, eq, is_noisy, arena);
+    prefer_doubling(found, eq, is_noisy | (guessed & (found.status == kNotConverged)), arena);
   }
   Outcome outcome = conclude(eq, found, job, arena);
   Verdict& verdict = outcome.verdict;

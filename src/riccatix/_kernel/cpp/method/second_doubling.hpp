@@ -51,7 +51,8 @@ RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wan
   const Lane g_size = norm(blocks.g);
   const Lane t = (kShiftFactor + seed) * g_size / (1 + root(g_size * norm(blocks.q)));
   bound_solution(blocks, t, arena);
-  StepLimit limit;
+  // At a double root A only halves in each step, so it cannot vanish within this many.
+  StepLimit limit{32};
   wanted &= doubling(blocks, kEps, wanted, limit, arena);
 
   // X = Z(I - tZ)⁻¹ = ((I - tZ)⁻¹ - I) / t
@@ -66,9 +67,9 @@ RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wan
   return wanted;
 }
 
-// For members on which Newton's method has converged as far as its rounding errors allow. They get
-// doubling's result instead if that lies within those errors, and a second doubling shows it to be
-// more accurate. The gate then has to prove anew that the gain stabilizes.
+// Gives members doubling's result if a second doubling shows it to be more accurate than Newton's.
+// Where that has converged, the two must agree within its error. Where it has failed, the doublings
+// must agree in every digit of a double. The gate then has to prove that the gain stabilizes.
 RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted, Arena arena) {
   if (!any(wanted)) return;
   Iterate first(eq, arena);
@@ -85,7 +86,10 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
                   norm_of(other, change) / weighted_norm(first.x, units));
   };
   const Lane error = kTrialSlack * error_beside(second.x);
-  wanted &= (error < found.error) & (error_beside(found.x) <= kTrialSlack * found.error);
+  const Mask improves =
+      (error < found.error) & (error_beside(found.x) <= kTrialSlack * found.error);
+  const Mask has_converged = found.status == kOk;
+  wanted &= (has_converged & improves) | ((!has_converged) & (error <= kDoubleEps));
 
   const GainUnits gain_units(eq, arena);
   RX_EACH(i, j, second.k) second.k(i, j) -= first.k(i, j);
@@ -95,6 +99,7 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
   found.error = select(wanted, error, found.error);
   found.gain_error = select(wanted, gain_error, found.gain_error);
   found.drift = select(wanted, kLargest, found.drift);
+  found.status = select(wanted, kOk, found.status);
 }
 
 }  // namespace
