@@ -61,7 +61,8 @@ def care(
         "doubling" never leaves the device. "qz" is the deflating-subspace method of
         SG02AD. "auto" runs doubling, and QZ for just the members that fail the check.
     refine : bool
-        False skips the extra-precise Newton steps. The result is still checked.
+        False stops Newton's method at half the digits, which saves steps on hard equations.
+        The result is still checked.
     scale : bool
         False skips the balancing of states, inputs and weights, except for members that
         fail without it.

@@ -53,9 +53,10 @@ class Backend:
         """Whether its owner can have changed its values in place."""
         return self.is_concrete(array)
 
-    def forbids_nan(self) -> bool:
-        """Whether a debugging mode is on, in which any NaN is an error."""
-        return False
+    def blanked(self, result: Array) -> Array:
+        """NaN in the place of a result that nobody else holds."""
+        with self.computing():
+            return self.xp.full_like(result, float("nan"))
 
     def may_remember(self, result: Array, source: Array) -> bool:
         """Whether a result that was computed from `source` can stand for all later requests."""

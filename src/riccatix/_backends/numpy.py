@@ -60,6 +60,10 @@ class NumPyBackend(IndexingBackend):
                 kept[place] = copy if copy.shape == shape else np.broadcast_to(copy, shape)
         return kept, is_borrowed
 
+    def blanked(self, result: Array) -> Array:
+        result[...] = np.nan
+        return result
+
     def memory_limit(self) -> float:
         return memory_limit()
 

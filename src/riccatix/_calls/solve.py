@@ -1,6 +1,5 @@
 """From a solver's arguments to its `Solution`. Every solve comes this way, small or large."""
 
-import math
 from typing import Any
 
 from .._backends import Backend
@@ -43,9 +42,8 @@ def solve(
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]
-    if not options.refine and not lib.forbids_nan():
-        with lib.computing():
-            error = lib.xp.full_like(error, math.nan)
+    if not options.refine:
+        error = lib.blanked(error)
     solution = Solution(x, gain, status, residual, error, used_qz, plant)
     if summary & SOME_ASYMMETRIC:
         report_asymmetry(given, wording, may_wait=True)

@@ -78,7 +78,9 @@ def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array
     """Checked and refined as X is. NaN where that fails."""
     scaled = scale(lib, expand(lib, equation), enabled=False)
     start, _ = lyapunov_guess(lib, scaled, stabilizing)
-    found = refine(lib, scaled, start, Options(stabilizing, refine=False), Method(linear=True))
+    found = refine(
+        lib, scaled, start, Options(stabilizing, refine=False), Method(linear=True, precise=False)
+    )
     return masked(lib, found.status == OK, found.x, lib.xp.nan)
 
 

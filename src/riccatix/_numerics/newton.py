@@ -70,6 +70,8 @@ class Method(NamedTuple):
     linear: bool = False
     #: In place of Smith's iteration: `solve(factors, right)`, with each member's factors.
     solve: Callable[[Any, Array], Smith] | None = None
+    #: Whether residuals are computed in twice the precision. Widened data do not need that.
+    precise: bool = True
 
 
 class Magnitudes(NamedTuple):
@@ -203,7 +205,7 @@ def _with_noise(
     The error is raised to the change of X that errors of their usual size would cause.
     """
     xp, scaled = lib.xp, fixed.scaled
-    rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if options.refine else 1)
+    rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if method.precise else 1)
     noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
     # A huge gain on one state makes the powers large, but not their relative errors. The kernel
@@ -216,16 +218,16 @@ def _with_noise(
     smith = _correction(lib, options, method, fixed, loop, noise * outer, endless)
     change, units = congruence(lib, smith.x / outer, scaled.e_inverse), scaled.relative_units(lib)
     effect = ratio(lib, *(norm(lib, m * units * units.mT) for m in (change, found.x)))
-    error = xp.maximum(found.error, effect * _noise_factor(smith, options))
+    error = xp.maximum(found.error, effect * _noise_factor(smith, method))
     return found._replace(error=error), xp.ones_like(smith.stable)
 
 
-def _noise_factor(smith: Smith, options: Options) -> Array | float:
+def _noise_factor(smith: Smith, method: Method) -> Array | float:
     """Rounding X leaves a residual of eps times its terms, on which the powers' errors act.
 
     Only a precise residual has errors of its own that are as small.
     """
-    return smith.peak if options.refine else 1.0
+    return smith.peak if method.precise else 1.0
 
 
 def _correction(
@@ -250,7 +252,7 @@ def _newton_step(
 ) -> tuple[Step, Array, Array]:
     xp, (scaled, sizes, shift, _, _) = lib.xp, fixed
     equation, eps = scaled.equation, epsilon(lib, old.x)
-    found, loop = _evaluate(lib, scaled, old, options.refine)
+    found, loop = _evaluate(lib, scaled, old, method.precise)
     reduced_loop = scaled.divided_by_e(loop)
 
     # Errors are reported in the user's units. This bounds how they grow on the way there.
@@ -282,7 +284,7 @@ def _newton_step(
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
 
     # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
-    residual_eps = RESIDUAL_ROUNDING * (eps**2 if options.refine else eps)
+    residual_eps = RESIDUAL_ROUNDING * (eps**2 if method.precise else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
     quadratic = gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect)
     rounding = noise + eps * smith.peak * residual_size
@@ -314,7 +316,7 @@ def _newton_step(
             lib, scaled, (x, k.high), of_x, moved, precision, allowed
         )
     is_noise = (x_size + change_size <= zero_noise) & (equation.s is not None)
-    by_noise = smith.amplification * noise * _noise_factor(smith, options) * unscaling_bound
+    by_noise = smith.amplification * noise * _noise_factor(smith, method) * unscaling_bound
     step = Step(
         stable=smith.stable & xp.isfinite(gain_step + x_size),
         solves=residual_size <= SOLVING_RESIDUAL * eps * terms,

@@ -63,8 +63,9 @@ class JaxBackend(Backend):
     def is_writable(self, array: Array) -> bool:
         return False
 
-    def forbids_nan(self) -> bool:
-        return bool(jax.config.jax_debug_nans)
+    def blanked(self, result: Array) -> Array:
+        # In this debugging mode any NaN is an error.
+        return result if jax.config.jax_debug_nans else super().blanked(result)
 
     def from_nested(self, items: Sequence[Any]) -> Array:
         return jnp.asarray(items)

@@ -42,7 +42,7 @@ RX_INLINE Goal goal_of(const Job& job, Pass pass) {
   // In arithmetic that is wider than the data, a plain residual is precise enough, except to tell
   // a slow pole from one on the boundary.
   if (eps > kEps) return {eps / 16, eps, pass == kRegularized, regularized_start};
-  return {job.has(kRefine) ? eps : root(eps) / 8, eps, job.has(kRefine), regularized_start};
+  return {job.has(kRefine) ? eps : root(eps) / 8, eps, true, regularized_start};
 }
 
 struct Outcome {
