@@ -41,7 +41,8 @@ class Solution:
     error : real array, shape (...)
         An estimate of the relative error of `x`. NaN with ``refine=False``.
     used_qz : boolean array, shape (...)
-        Which members went through a Schur method, which runs on the CPU.
+        Which members needed QZ or the Schur method, which run on the CPU. A stable Lyapunov
+        equation that takes the Schur method only for speed does not count.
     """
 
     __module__ = "riccatix"

@@ -61,19 +61,32 @@ RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& 
   return singular & (pair.is_one | loses_rank(eq, image, arena));
 }
 
-// The Schur method's verdict on a member that took it for speed. If it does not stand, Smith's
-// iteration takes as long as it needs, since it copes better with rates many decades apart.
-RX_INLINE Mask quick_verdict_stands(const Verdict& verdict, const Equation& eq, const Schur& schur,
-                                    const Job& job) {
+RX_INLINE Mask is_plainly_stable(const Equation& eq, const Schur& schur) {
   const Lane least_margin = kPlainMargin * kDoubleEps * norm(eq.reduced_a);
   Mask is_stable = everywhere();
   for (int i = 0; i < eq.n; ++i) {
     const Complex value = schur.triangle(i, i);
     is_stable &= stability_margin(value.real, value.imaginary, eq.discrete) > least_margin;
   }
+  return is_stable;
+}
+
+// Stores the results of members that took the Schur method for speed. Where one is in doubt,
+// Smith's iteration takes as long as it needs, since it copes better with rates many decades apart.
+RX_INLINE void conclude_quick_schur(Report& report, Outcome& outcome, Mask is_stable,
+                                    const Job& job, const Members& members) {
+  Verdict& verdict = outcome.verdict;
   const Mask solved = (verdict.status == kOk) & !is_unsettled(kOk, verdict.error, job);
-  if (job.has(kStable)) return solved & is_stable;
-  return solved | ((verdict.status == kSingular) & !is_stable);
+  const Mask singular = (verdict.status == kSingular) & !is_stable;
+  const Mask stands = job.has(kStable) ? solved & is_stable : solved | singular;
+  verdict.status = select(stands, verdict.status, kNotConverged);
+  keep_better(outcome, job, members, kQuickSchur, everywhere());
+  // `used_qz` marks only the members that Smith's iteration could not have solved.
+  for (int member = 0; member < members.count; ++member) {
+    job.results[kResultUsedQz][members.index[member]] = char(!holds(is_stable, member));
+  }
+  const Fallback by_smith[] = {{!stands, kSlow}};
+  choose_next_pass(report, verdict, job, kQuickSchur, by_smith);
 }
 
 // Powers that grow for long are given up, although they may decay in the end. The sum of the series
@@ -92,7 +105,7 @@ RX_FUNCTION bool finds_better_units(const Equation& eq, Factors& factors, Mask w
 RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
-  eq.by_schur = is_schur(pass);
+  eq.by_schur = pass == kQuickSchur || pass == kSchur;
   const bool may_switch = tries_schur(job) && pass < kQuickSchur;
   const Mask modal = may_switch ? is_modal(eq) : nowhere();
   if (!any(!modal)) return {kQuickSchur, report.summary};
@@ -125,11 +138,7 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
 
 #if RX_HAS_SCHUR
   if (pass == kQuickSchur) {
-    const Mask stands = quick_verdict_stands(verdict, eq, factors.schur, job);
-    verdict.status = select(stands, verdict.status, kNotConverged);
-    keep_better(outcome, job, members, pass, everywhere());
-    const Fallback by_smith[] = {{!stands, kSlow}};
-    choose_next_pass(report, verdict, job, pass, by_smith);
+    conclude_quick_schur(report, outcome, is_plainly_stable(eq, factors.schur), job, members);
     return report;
   }
 #endif

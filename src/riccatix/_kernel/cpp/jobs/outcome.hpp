@@ -19,8 +19,6 @@ enum SolveResult {
 
 RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pass >= kScaled; }
 
-RX_INLINE bool is_schur(Pass pass) { return pass == kQuickSchur || pass == kSchur; }
-
 // NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
 // It leaves the equation reduced and scaled.
 RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
@@ -113,7 +111,7 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   for (int member = 0; member < members.count; ++member) {
     if (!holds(chosen, member)) continue;
     statuses[members.index[member]] = int(value_of(verdict.status, member));
-    const bool by_schur = is_schur(pass) && statuses[members.index[member]] != kNotFinite;
+    const bool by_schur = pass == kSchur && statuses[members.index[member]] != kNotFinite;
     job.results[kResultUsedQz][members.index[member]] = char(by_schur);
   }
 }
