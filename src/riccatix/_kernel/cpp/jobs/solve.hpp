@@ -115,7 +115,8 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   }
   const Mask wanted = status == kNotConverged;
 
-  Findings findings{nowhere(), pass < kDeflated ? usual_limit(eq.n) : StepLimit{}};
+  Findings findings;
+  if (pass < kDeflated) findings.limit = usual_limit(eq.n);
   Iterate guess(eq, arena);
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
