@@ -12,7 +12,8 @@ namespace {
 // ends of their spectrum would cost about what it saves.
 RX_INLINE bool looks_for_ends(int n) { return n > 24; }
 
-// About the largest modulus of an eigenvalue, by the power method.
+// About the largest modulus of an eigenvalue, by the power method. It is negative if that mode
+// oscillates more than it decays.
 // `apply_square(v)` multiplies a row vector by the square of the matrix.
 template <class Apply>
 RX_INLINE Lane spectral_radius(int order, Apply apply_square, Arena arena) {
@@ -20,8 +21,11 @@ RX_INLINE Lane spectral_radius(int order, Apply apply_square, Arena arena) {
   for (int i = 0; i < order; ++i) v[i] = scattered_sign(i, 0);
   apply_square(v, arena);
   multiply(v, 1 / norm(v));
+  const Matrix before = copy_of(v, arena);
   apply_square(v, arena);
-  return root(norm(v));
+  Lane along = 0;
+  for (int i = 0; i < order; ++i) along += before[i] * v[i];
+  return with_sign_of(root(norm(v)), along);
 }
 
 // v ← vM
@@ -31,9 +35,10 @@ RX_FUNCTION void apply_to_row(In<Matrix> v, In<Matrix> matrix, Arena arena) {
 
 // The geometric mean of the spectrum's ends where they are far apart, and else `mean`.
 // A discretized rod has most of its eigenvalues near the fast end, so their mean is far too high.
+// Where the fastest mode oscillates, the damping matters more than the ends, and `mean` stays.
 RX_INLINE Lane between_ends(Lane mean, Lane radius, Lane inverse_radius) {
   constexpr double kWideSpectrum = 100;
-  const Lane spread = radius * inverse_radius;
+  const Lane spread = radius * magnitude(inverse_radius);
   return select((spread > kWideSpectrum) & is_finite(spread), radius / root(spread), mean);
 }
 
@@ -45,6 +50,7 @@ RX_FUNCTION Lane find_shift(In<Matrix> matrix, int n, Arena arena) {
     apply_to_row(v, matrix, scratch);
   };
   const Lane radius = spectral_radius(matrix.rows, apply_square, arena);
+  if (!any(radius > 0)) return invert(matrix, arena, Inversion::kMeanOnly);
   const Lane mean = invert(matrix, arena);
   return between_ends(mean, radius, spectral_radius(matrix.rows, apply_square, arena));
 }
