@@ -61,10 +61,15 @@ RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int
   if (a.columns <= kMaxExtendedDepth && c.rows > 1 && c.columns > 1)
     return product_along_rows(c, a, b, mode);
 #endif
-  for_each_strip<kTilePacks>(c.columns, [&](int column, int packs) {
-    with_size<kTilePacks>(
+  const auto strip = [&](int column, int packs) {
+    with_size<kWideTilePacks>(
         packs, [&](auto size) { product_strip<decltype(size)::kValue>(c, a, b, mode, column); });
-  });
+  };
+  if (kWideTilePacks > kTilePacks && c.columns >= kMinWideTileColumns) {
+    for_each_strip<kWideTilePacks>(c.columns, strip);
+  } else {
+    for_each_strip<kTilePacks>(c.columns, strip);
+  }
   if (mode & kMirror) mirror_lower(c);
 }
 

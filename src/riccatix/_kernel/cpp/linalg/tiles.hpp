@@ -45,6 +45,11 @@ constexpr bool kHasManyRegisters = RX_VECTOR_BYTES == 64;
 constexpr int kTileRows = kIsExtended ? 2 : (kHasManyRegisters && kPackWidth > 1 ? 8 : 4);
 constexpr int kTilePacks = kIsExtended ? 1 : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
 
+// From so many columns, a SIMD group's factors outgrow the first-level cache. A wider tile then
+// reads the left factor less often.
+constexpr int kMinWideTileColumns = 24;
+constexpr int kWideTilePacks = kTilePacks == 4 ? 6 : kTilePacks;
+
 // Rows `top` and on of a strip of c = a b, where `b` holds rows `first` to `last` of its strip.
 // If `a` is triangular, row i meets its diagonal in column i + `diagonal`.
 template <int kRows, int kPacks>
