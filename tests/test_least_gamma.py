@@ -91,3 +91,11 @@ def test_a_free_state_does_not_change_the_least_gamma(route, rng):
         found = rx.care(a, b, q, data["r"], throw=False, **route)
         assert found.status == rx.Status.MARGINAL
         assert error_of(found.x[:4, :4], exact_solution("care", **data)) <= 100 * found.error
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_x_that_is_exactly_infinite_is_not_returned(dtype):
+    # The control and the disturbance cancel, so nothing moves the unstable mode.
+    data = [[1]], [[2, 2]], [[4]], [[1, 0], [0, -1]]
+    found = rx.care(*(np.array(m, dtype) for m in data), s=np.array([[0, 1]], dtype), throw=False)
+    assert found.status >= REFUSED

@@ -12,12 +12,14 @@ namespace {
 // A GPU has no stack to spare for this, and leaves such members to the host.
 constexpr bool kConfirmsDoubling = kIsExtended && RX_VECTOR_BYTES > 0;
 
-// A copy whose entries are moved by a few roundings. A symmetric matrix stays symmetric.
+// A copy whose entries are moved by a few roundings, each by another amount so that their effects
+// do not cancel. A symmetric matrix stays symmetric.
 RX_FUNCTION Matrix scattered_copy(In<Matrix> matrix, int seed, Arena& arena) {
   if (!matrix) return matrix;
   const Matrix moved = copy_of(matrix, arena);
   RX_EACH(i, j, moved) {
-    moved(i, j) += scattered_sign(i + j, i * j + seed) * kTrialChange * kEps * moved(i, j);
+    const double amount = kTrialChange * (1 + 3.0 / (1 + i + j + seed));
+    moved(i, j) += scattered_sign(i + j, i * j + seed) * amount * kEps * moved(i, j);
   }
   return moved;
 }
@@ -39,17 +41,21 @@ RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Lane t, Arena arena) 
   add_to_diagonal(g, -t);
 }
 
-// Doubles to the end for Z, on data that are moved by a few roundings in a way that `seed` picks.
-// Returns where that settled.
-RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wanted, Arena arena) {
-  Matrix* const data[] = {&eq.a, &eq.b, &eq.q, &eq.r, &eq.e, &eq.s};
-  for (Matrix* matrix : data) *matrix = scattered_copy(*matrix, seed, arena);
-  reduce(eq, kDoubleEps, arena);
+// Doubles to the end for Z. A trial does so on scattered data, and with another t.
+// Returns the least relative error that X can have, which is NaN where doubling did not settle.
+RX_FUNCTION Lane double_bounded(Equation eq, bool is_trial, Iterate& result, Mask wanted,
+                                Arena arena) {
+  if (is_trial) {
+    Matrix* const data[] = {&eq.a, &eq.b, &eq.q, &eq.r, &eq.e, &eq.s};
+    int seed = 0;
+    for (Matrix* matrix : data) *matrix = scattered_copy(*matrix, seed++, arena);
+    reduce(eq, kDoubleEps, arena);
+  }
   const Hamiltonian blocks = without_inputs(eq, arena);
   if (!eq.discrete) apply_cayley(blocks, arena);
   // It has the units of 1 / X, and is no simple number, since -1/t must not be an eigenvalue of X.
   const Lane g_size = norm(blocks.g);
-  const Lane t = (kShiftFactor + seed) * g_size / (1 + root(g_size * norm(blocks.q)));
+  const Lane t = (kShiftFactor + is_trial) * g_size / (1 + root(g_size * norm(blocks.q)));
   bound_solution(blocks, t, arena);
   // At a double root A only halves in each step, so it cannot vanish within this many.
   StepLimit limit{32};
@@ -60,11 +66,12 @@ RX_FUNCTION Mask double_bounded(Equation eq, int seed, Iterate& result, Mask wan
   multiply(result.x, -t);
   add_to_diagonal(result.x, 1);
   invert(result.x, arena);
+  const Lane least_error = kEps * norm(result.x);
   add_to_diagonal(result.x, -1);
   multiply(result.x, 1 / t);
   symmetrize(result.x);
   complete_guess(eq, result, arena);
-  return wanted;
+  return select(wanted, least_error, not_a_number());
 }
 
 // Gives members doubling's result if a second doubling shows it to be more accurate than Newton's.
@@ -74,8 +81,10 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
   if (!any(wanted)) return;
   Iterate first(eq, arena);
   Iterate second(eq, arena);
-  wanted = double_bounded(eq, 0, first, wanted, arena);
-  wanted = double_bounded(eq, 1, second, wanted, arena);
+  const Lane least_error = double_bounded(eq, false, first, wanted, arena);
+  wanted &= is_finite(least_error);
+  if (!any(wanted)) return;
+  wanted &= is_finite(double_bounded(eq, true, second, wanted, arena));
 
   const Matrix units = as_weights(eq.rows, arena);
   const auto error_beside = [&](const Matrix& other) {
@@ -85,7 +94,7 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
     return larger(distance(first.x, other) / norm(first.x),
                   norm_of(other, change) / weighted_norm(first.x, units));
   };
-  const Lane error = kTrialSlack * error_beside(second.x);
+  const Lane error = kTrialSlack * (error_beside(second.x) + least_error);
   const Mask improves =
       (error < found.error) & (error_beside(found.x) <= kTrialSlack * found.error);
   const Mask has_converged = found.status == kOk;
