@@ -31,9 +31,9 @@ constexpr Pass kDeflating = kIsExtended ? kExtendedDeflated : kDeflated;
 struct Findings {
   // Whether exact zeros show a free mode.
   Mask has_free_state = nowhere();
-  StepLimit limit;
   // Whether the deflated equation has a solution that this precision could not verify.
   Mask lacks_digits = nowhere();
+  StepLimit limit;
 };
 
 // Returns where there is a guess. The deflated pass leaves its own equation in `eq`.
@@ -124,8 +124,7 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   // A free mode leaves only noise on the diagonal of these two kinds of guess.
   const bool may_be_noise = pass == kDeflating || job.given(kX);
   if (scales(job, pass) && !may_be_noise) even_out(eq, guess.x, guess.k, guessed, arena);
-  const Goal goal = goal_of(job, pass);
-  Refined found = Newton(eq, guess, goal, arena).refine(guessed, arena);
+  Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
   if (kConfirmsDoubling) {
     const Mask is_noisy = (found.status == kOk) & is_unsettled(kOk, found.error + job.eps(), job);
     prefer_doubling(found, eq, is_noisy | (guessed & (found.status == kNotConverged)), arena);

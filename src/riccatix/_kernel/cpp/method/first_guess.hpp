@@ -26,7 +26,7 @@ struct Iterate {
 };
 
 // The size of a weight on the states that moves the poles by about their own size.
-RX_FUNCTION Lane typical_weight(const Equation& eq) {
+RX_INLINE Lane typical_weight(const Equation& eq) {
   const Lane b_size = largest(eq.reduced_b);
   const Lane g_size = eq.given_g ? b_size : b_size * b_size;
   const Lane speed = largest(eq.reduced_a);

@@ -26,16 +26,16 @@ RX_FUNCTION Mask is_modal(const Equation& eq) {
 }
 
 // If A's powers have not decayed after so many squarings, a Schur form is quicker than the series.
-RX_INLINE int affordable_squarings(int n) { return n <= kMaxSmallOrder ? 20 : 12; }
+RX_INLINE short affordable_squarings(int n) { return n <= kMaxSmallOrder ? 20 : 12; }
 
 // Smith's powers of E⁻¹A, or its Schur form.
 struct Factors {
   Powers powers;
+  // The most squarings that a first X may take, and the members that would need more.
+  short most_squarings = kMaxSquarings;
+  Mask is_slow = nowhere();
   // The largest squared norm of a power in the last solve.
   Lane peak = 0;
-  // The most squarings that a first X may take, and the members that would need more.
-  int most_squarings = kMaxSquarings;
-  Mask is_slow = nowhere();
 #if RX_HAS_SCHUR
   Schur schur;
 #endif

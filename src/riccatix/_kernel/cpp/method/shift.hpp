@@ -9,8 +9,9 @@ namespace riccatix {
 namespace {
 
 // Up to this order the geometric mean of the eigenvalues' moduli serves as s. Looking for the
-// ends of their spectrum would cost about what it saves.
-RX_INLINE bool looks_for_ends(int n) { return n > 24; }
+// ends of their spectrum would cost about what it saves. In extended precision a GPU has no
+// stack for it.
+RX_INLINE bool looks_for_ends(int n) { return !kIsExtended && n > 24; }
 
 // About the largest modulus of an eigenvalue, by the power method. It is negative if that mode
 // oscillates more than it decays.
