@@ -13,7 +13,8 @@ PROJECT = Path(__file__).resolve().parents[1]
 PROGRAM = """
 import importlib.resources, numpy as np, riccatix as rx
 from riccatix._kernel import cuda_source
-assert importlib.resources.files(rx).joinpath("py.typed").is_file() and cuda_source.source(False)
+assert importlib.resources.files(rx).joinpath("py.typed").is_file()
+assert cuda_source.source("solve", False)
 assert rx.dare(np.eye(4, k=1), np.ones(4), np.linspace(1, 2, 1000)[:, None, None]).ok.all()
 rx.show_config()
 """

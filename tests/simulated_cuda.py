@@ -10,6 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riccatix._constants import OPERATIONS
+
+#: Each CUDA module: its operation, and whether it has extended precision.
+MODULES = [(name, False) for name, (_, widest) in OPERATIONS.items() if widest]
+MODULES += [(name, True) for name, (_, widest) in OPERATIONS.items() if widest == "extended"]
+
 CUDA_WORDS = """
 #include <math.h>
 #define __CUDACC__

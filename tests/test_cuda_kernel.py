@@ -163,7 +163,7 @@ def test_a_hard_member_gets_extended_precision_on_the_device(kind, solve, rng):
     data = families.hidden_weak_mode(rng, kind, digits=(5, 5.1))
     simulated_cuda.launches.clear()
     assert_as_on_the_cpu(solve, data, method="doubling")
-    assert (1, True) in cuda._checked
+    assert (1, "solve", True) in cuda._checked
 
 
 @pytest.mark.parametrize(
@@ -175,9 +175,9 @@ def test_a_hard_member_gets_extended_precision_on_the_device(kind, solve, rng):
     ids=["does not compile", "loses the last digits"],
 )
 def test_a_faulty_kernel_warns_once_and_the_array_code_takes_over(fault, cause, monkeypatch, rng):
-    faulty = cuda_source.source(False).replace(*fault, 1)
-    assert faulty != cuda_source.source(False)
-    monkeypatch.setattr(cuda_source, "source", lambda extended: faulty)
+    faulty = cuda_source.source("solve", False).replace(*fault, 1)
+    assert faulty != cuda_source.source("solve", False)
+    monkeypatch.setattr(cuda_source, "source", lambda *_: faulty)
     monkeypatch.setattr(cuda, "_checked", {})
     data = plain(rng, 4, 2, (3,))
     with pytest.warns(rx.RiccatiWarning, match=f"(?s)not used on device 1.*{cause}"):

@@ -29,7 +29,7 @@ def launches(monkeypatch):
     with cupy_double.installed(monkeypatch):
         lib = backend_of(cupy_double.put(0.0))
         with lib.computing():
-            assert all(cuda.is_ready(lib, extended) for extended in (False, True))
+            assert all(cuda.is_ready(lib, *module) for module in simulated_cuda.MODULES)
         simulated_cuda.launches.clear()
         yield simulated_cuda.launches
 
@@ -107,7 +107,7 @@ def test_without_nvrtc_each_library_keeps_its_own_route(library, request, monkey
 def test_jax_compiles_both_modules_before_it_runs(jax, monkeypatch):
     monkeypatch.setattr(cuda, "_checked", {})
     jax.jit(lambda q: rx.care(3.0, 1.0, q).x).lower(7.0)
-    assert set(cuda._checked) == {(0, False), (0, True)}
+    assert set(cuda._checked) == {(0, "solve", False), (0, "solve", True)}
 
 
 @pytest.mark.jax

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import cupy_double
 import pytest
+from simulated_cuda import MODULES
 
 from riccatix._kernel import cuda_source
 
@@ -23,18 +24,20 @@ def cupy(monkeypatch):
     return cupy
 
 
-def compiled(cupy, extended, architecture, *options):
+def compiled(cupy, operation, extended, architecture, *options):
     """What `RawModule` does short of loading the result, with the options that CuPy adds."""
     log, options = io.StringIO(), (*cuda_source.OPTIONS, *options, "-ftz=true")
     code, _ = cupy.cuda.compiler._compile_using_nvrtc_no_warning(
-        cuda_source.source(extended), options, architecture, log_stream=log
+        cuda_source.source(operation, extended), options, architecture, log_stream=log
     )
     return code, log.getvalue()
 
 
-@pytest.mark.parametrize(("extended", "architecture"), [(False, "80"), (True, "90")])
-def test_each_module_compiles_with_a_small_stack(cupy, extended, architecture):
-    code, log = compiled(cupy, extended, architecture, "--ptxas-options=-v")
+@pytest.mark.parametrize(("operation", "extended"), MODULES)
+def test_each_module_compiles_with_a_small_stack(cupy, operation, extended):
+    code, log = compiled(
+        cupy, operation, extended, "90" if extended else "80", "--ptxas-options=-v"
+    )
     assert cuda_source.ENTRY.encode() in code
     assert "warning" not in log
     assert (
@@ -47,7 +50,7 @@ def test_each_module_compiles_with_a_small_stack(cupy, extended, architecture):
 def test_no_step_is_left_open_to_contraction(cupy, monkeypatch):
     # PTX may fuse a product and a sum only if they carry no rounding modifier.
     monkeypatch.setattr(cupy.cuda.compiler, "_use_ptx", True)
-    ptx = compiled(cupy, False, "75")[0].decode()
+    ptx = compiled(cupy, "solve", False, "75")[0].decode()
     arithmetic = set(re.findall(r"\b(?:add|sub|mul|fma)(?:\.\w+)*\.f64\b", ptx))
     assert {step.split(".")[0] for step in arithmetic} == {"add", "sub", "mul", "fma"}
     assert all(".rn." in step for step in arithmetic)

@@ -37,7 +37,7 @@ EXTENDED_SLOWDOWN = 25
 Scratch = Callable[[int], Array]
 
 _lock = threading.RLock()
-_checked: dict[tuple[int, bool], Any] = {}
+_checked: dict[tuple[int, str, bool], Any] = {}
 #: Why the kernel is not used, by device.
 distrusted: dict[int, str] = {}
 
@@ -72,12 +72,12 @@ def _bytes_per_warp(job: Job) -> int:
     return WARP * 8 * present(job.head).workspace
 
 
-def is_ready(lib: Backend, extended: bool = False) -> bool:
+def is_ready(lib: Backend, operation: str, extended: bool = False) -> bool:
     """Whether that module works on this device. The first call compiles and checks it."""
     if lib.device.id in distrusted:
         return False
     try:
-        _module(lib, extended)
+        _module(lib, operation, extended)
     except Exception as error:  # the compiler, the driver and the pool each have their own
         _give_up(lib, error, for_good=not isinstance(error, MemoryError))
         return False
@@ -104,7 +104,8 @@ def run(
     scratch: Scratch | None = None,
 ) -> int | None:
     """Fill the results and return the summary bits, or None if the array code must do the work."""
-    if not is_ready(lib):
+    name = job.task.name
+    if not is_ready(lib, name):
         return None
     try:
         size = scratch_bytes(job, lib.memory_limit())
@@ -114,7 +115,7 @@ def run(
         job.mark_unsolved(results)
 
         def module(extended: bool) -> Any:
-            return _module(lib, extended) if is_ready(lib, extended) else None
+            return _module(lib, name, extended) if is_ready(lib, name, extended) else None
 
         return _launch(module, lib, job, arrays, results, workspace, advance)
     except Exception as error:
@@ -168,19 +169,20 @@ def _launch(
     return found
 
 
-def _module(lib: Backend, extended: bool) -> Any:
+def _module(lib: Backend, operation: str, extended: bool) -> Any:
     """The compiled and checked entry point. Few batches ever need the extended one."""
     import cupy
 
     with _lock:
-        if (key := (lib.device.id, extended)) not in _checked:
-            module = cupy.RawModule(code=cuda_source.source(extended), options=cuda_source.OPTIONS)
+        if (key := (lib.device.id, operation, extended)) not in _checked:
+            code = cuda_source.source(operation, extended)
+            module = cupy.RawModule(code=code, options=cuda_source.OPTIONS)
             entry = module.get_function(cuda_source.ENTRY)
 
             def launch(job: Job, arrays: Arrays, results: Sequence[Array]) -> None:
                 workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
                 _launch(lambda _: entry, lib, job, arrays, results, workspace, None, extended)
 
-            check(lib, launch, extended)
+            check(lib, launch, operation)
             _checked[key] = entry
         return _checked[key]

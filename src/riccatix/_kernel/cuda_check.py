@@ -1,11 +1,11 @@
-"""The check of a CUDA module at its first use: each job against the array code on the host."""
+"""The check of a CUDA module at its first use: its examples against the array code on the host."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._constants import NOT_CONVERGED, OPERATIONS
+from .._constants import NOT_CONVERGED
 from .._operation import Task, map_present, operation_named, without_gaps
 from .._typing import Array, Arrays, present
 from .jobs import Job, job_of
@@ -16,20 +16,17 @@ class WrongResult(ArithmeticError):
 
 
 def check(
-    lib: Backend, launch: Callable[[Job, Arrays, Sequence[Array]], None], extended: bool
+    lib: Backend, launch: Callable[[Job, Arrays, Sequence[Array]], None], operation: str
 ) -> None:
     """Raises `WrongResult` unless the module agrees."""
-    for name, (_, precision) in OPERATIONS.items():
-        if precision not in (("extended",) if extended else ("double", "extended")):
-            continue
-        for task, arrays in operation_named(name).examples():
-            job = job_of(task, "float64", arrays)
-            results = lib.allocate(job.result_types)
-            # The extended module replaces only what is worse than its own result.
-            for result in results:
-                result.fill(NOT_CONVERGED)
-            launch(job, map_present(lib.from_host, arrays), results)
-            compare(task, arrays, [*map(lib.to_host, results)])
+    for task, arrays in operation_named(operation).examples():
+        job = job_of(task, "float64", arrays)
+        results = lib.allocate(job.result_types)
+        # The extended module replaces only what is worse than its own result.
+        for result in results:
+            result.fill(NOT_CONVERGED)
+        launch(job, map_present(lib.from_host, arrays), results)
+        compare(task, arrays, [*map(lib.to_host, results)])
 
 
 def compare(task: Task, arrays: Arrays, results: Sequence[Array]) -> None:

@@ -30,9 +30,9 @@ _JOB = np.dtype(
 
 
 @cache
-def source(extended: bool) -> str:
+def source(operation: str, extended: bool) -> str:
     """One text without includes, because CuPy's cache does not notice changes in them."""
-    seen, headers = set(), generated()
+    seen, headers = set(), generated(operation)
 
     def expanded(path: Path) -> str:
         # The GPU's macros leave out what only a CPU has.

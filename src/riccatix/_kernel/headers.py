@@ -11,8 +11,8 @@ RX_INLINE Report run_operation(const Job& job, const Members& members, Pass pass
 """
 
 
-def generated() -> dict[str, str]:
-    """The text of each header, by its name."""
+def generated(only: str | None = None) -> dict[str, str]:
+    """The text of each header, by its name. A CUDA module has `only` one operation."""
     constants = run_path(str(Path(__file__).parents[1] / "_constants.py"))
     numbers = "".join(
         f"[[maybe_unused]] constexpr auto {_in_cpp(name)} = {value!r};\n"
@@ -20,8 +20,10 @@ def generated() -> dict[str, str]:
         if type(value) in (int, float)
     )
     head = f"struct Head {{ long long {', '.join(constants['Head']._fields)}; }};"
-    includes = calls = ""
+    includes, calls = f"#define RX_HAS_SOLVE {int(only in (None, 'solve'))}\n", ""
     for kind, (name, (_, precision)) in enumerate(constants["OPERATIONS"].items()):
+        if only not in (None, name):
+            continue
         guard = f"#if {_COMPILED_IF[precision]}\n%s\n#endif\n"
         includes += guard % f'#include "{name}.hpp"' if precision else ""
         calls += guard % f"if (job.kind == {kind}) return {name}_job(job, members, pass, arena);"

@@ -78,7 +78,7 @@ def _gpus_are_ready(job: Job) -> bool:
     modules = (False, True) if OPERATIONS[job.task.name][1] == "extended" else (False,)
     for lib in map(cupy.backend_on, devices):
         with lib.computing():
-            if not all(cuda.is_ready(lib, extended) for extended in modules):
+            if not all(cuda.is_ready(lib, job.task.name, extended) for extended in modules):
                 return False
     return True
 

@@ -58,7 +58,7 @@ def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], 
         return cupy.view_of(owner.empty((size,), torch.uint8))
 
     with cupy.beside(results[0], _stream_of(owner.device)) as lib:
-        if not cuda.is_ready(lib):
+        if not cuda.is_ready(lib, job.task.name):
             return None
         views = [*map(cupy.view_of, results)]
         return results, eager.fill(lib, job, map_present(cupy.view_of, tensors), views, scratch)

@@ -5,7 +5,9 @@
 #include "constants.hpp"
 
 #ifdef __CUDACC__
-#define RX_INLINE [[maybe_unused]] __device__ __forceinline__
+// A module has one operation, which uses only some of the shared functions.
+#pragma nv_diag_suppress 177
+#define RX_INLINE __device__ __forceinline__
 // With every call inlined, NVRTC takes minutes.
 #define RX_FUNCTION __device__ __noinline__
 #define RX_UNROLL _Pragma("unroll")

@@ -1,5 +1,5 @@
-// The CUDA entry point. One module serves every job and size, and a second one has extended
-// precision. The launcher puts the macros and the headers in front of this file.
+// The CUDA entry point. One module serves one operation at every size, and a second one has
+// extended precision. The launcher puts the macros and the headers in front of this file.
 #include "../jobs/worker.hpp"
 
 // Each thread takes one equation at a time, and strides over members [start, stop). Only as many
