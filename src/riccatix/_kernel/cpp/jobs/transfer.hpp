@@ -2,6 +2,7 @@
 // an anti-stabilizing equation becomes the stabilizing one in -A, -B and -X.
 #pragma once
 
+#include "../lanes/transpose.hpp"
 #include "../method/scaling.hpp"
 
 namespace riccatix {
@@ -41,11 +42,40 @@ RX_INLINE Stored number_at(const char* address) {
 #endif
 }
 
+#if RX_HAS_PACKS
+// For a short row, this is quicker than a call of memcpy.
+RX_INLINE void copy_doubles(void* target, const void* source, int count) {
+  char* to = static_cast<char*>(target);
+  const char* from = static_cast<const char*>(source);
+  const char* const end = from + Index(count) * sizeof(double);
+  for (; from + sizeof(Pack) <= end; from += sizeof(Pack), to += sizeof(Pack))
+    __builtin_memcpy(to, from, sizeof(Pack));
+  for (; from < end; from += sizeof(double), to += sizeof(double))
+    __builtin_memcpy(to, from, sizeof(double));
+}
+#endif
+
 template <class Stored>
 RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts)[kWidth],
                       int part) {
   const Index row_stride = from.strides[1];
   const Index column_stride = from.strides[2];
+#if RX_HAS_PACKS
+  if (sizeof(Stored) == sizeof(double) && column_stride == sizeof(double) && to.column_step == 1) {
+    for (int i = 0; i < to.rows; ++i)
+      copy_doubles(&to(i, 0), starts[0] + i * row_stride, to.columns);
+    return;
+  }
+#elif RX_TRANSPOSES
+  const int run =
+      to.row_step == to.columns && row_stride == to.columns * Index(sizeof(double)) ? to.rows : 1;
+  if (sizeof(Stored) == sizeof(double) && column_stride == sizeof(double) && to.column_step == 1 &&
+      run * to.columns >= kShortestRun) {
+    for (int i = 0; i < to.rows; i += run)
+      read_run(&to(i, 0), run * to.columns, starts, i * row_stride);
+    return;
+  }
+#endif
   RX_EACH(i, j, to) {
     const Index offset = i * row_stride + j * column_stride + part * Index(sizeof(Stored));
     const auto entry = [&](int member) -> double {
@@ -106,12 +136,18 @@ RX_INLINE Lane loaded_number(const Job& job, int slot, const Members& members, A
 RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
   // eps^(2/3), as in _input/symmetry.py.
   const double tolerance = job.has(kSingle) ? 2.4e-5 : 3.6e-11;
+  // Most weights are exactly symmetric, which is quick to see.
+  Mask is_exact = everywhere();
+  for (int i = 1; i < matrix.rows; ++i) {
+    for (int j = 0; j < i; ++j) is_exact &= matrix(i, j) == matrix(j, i);
+  }
+  if (!any(!is_exact)) return false;
   Lane difference = 0;
   for (int i = 1; i < matrix.rows; ++i) {
     for (int j = 0; j < i; ++j)
       difference = larger(magnitude(matrix(i, j) - matrix(j, i)), difference);
   }
-  const bool asymmetric = any(difference > 0) && any(difference > tolerance * largest(matrix));
+  const bool asymmetric = any(difference > tolerance * largest(matrix));
   symmetrize(matrix);
   return asymmetric;
 }
@@ -186,6 +222,12 @@ RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int 
   const int rows = from.rows / parts;
   const int columns = from.columns / parts;
   Stored* to = reinterpret_cast<Stored*>(results) + index * rows * columns * parts;
+#if RX_HAS_PACKS
+  if (sizeof(Stored) == sizeof(double) && parts == 1 && sign == 1 && from.column_step == 1) {
+    for (int i = 0; i < rows; ++i) copy_doubles(to + Index(i) * columns, &from(i, 0), columns);
+    return;
+  }
+#endif
   for (int part = 0; part < parts; ++part) {
     const Matrix block = from.block(part * rows, 0, rows, columns);
     Stored* next = to + part;
@@ -197,15 +239,33 @@ RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int 
 }
 
 // Writes the chosen members of a real matrix, or of a complex one that has two `parts`.
+// A result with a time axis has so many `steps`, and this is one of them.
 RX_FUNCTION void store_parts(const Job& job, int result, const Members& members, Mask chosen,
-                             In<Matrix> from, int parts, double sign) {
+                             In<Matrix> from, int parts, double sign, Index step = 0,
+                             Index steps = 1) {
   if (!job.results[result]) return;
+#if RX_TRANSPOSES
+  const int run = from.row_step == from.columns ? from.rows : 1;
+  if (!job.has(kSingle) && parts == 1 && sign == 1 && from.column_step == 1 &&
+      run * from.columns >= kShortestRun) {
+    double* targets[kWidth] = {};
+    for (int member = 0; member < members.count; ++member) {
+      const Index first = (members.index[member] * steps + step) * from.rows * from.columns;
+      if (holds(chosen, member))
+        targets[member] = reinterpret_cast<double*>(job.results[result]) + first;
+    }
+    for (int i = 0; i < from.rows; i += run)
+      write_run(targets, Index(i) * from.columns, &from(i, 0), run * from.columns);
+    return;
+  }
+#endif
   for (int member = 0; member < members.count; ++member) {
     if (!holds(chosen, member)) continue;
+    const Index index = members.index[member] * steps + step;
     if (job.has(kSingle)) {
-      scatter<float>(job.results[result], members.index[member], from, member, parts, sign);
+      scatter<float>(job.results[result], index, from, member, parts, sign);
     } else {
-      scatter<double>(job.results[result], members.index[member], from, member, parts, sign);
+      scatter<double>(job.results[result], index, from, member, parts, sign);
     }
   }
 }

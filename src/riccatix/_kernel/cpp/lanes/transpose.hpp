@@ -1,0 +1,67 @@
+// Moves eight entries of eight members at once, between their arrays and the lanes of AVX-512.
+// That takes a third of the time of moving them one by one.
+#pragma once
+
+#include "lane.hpp"
+
+#define RX_TRANSPOSES (RX_VECTOR_BYTES == 64 && RX_ACROSS == 1 && !RX_EXTENDED)
+#if RX_TRANSPOSES
+
+namespace riccatix {
+namespace {
+
+// Fewer entries are quicker moved one by one.
+constexpr int kShortestRun = 4;
+
+// Each round swaps the blocks beside the diagonal, which have the orders 1, 2 and 4 in turn.
+RX_INLINE void transpose(Vector (&rows)[kWidth]) {
+  const auto swap_blocks = [&](int order, VectorBits upper, VectorBits lower) RX_INLINED {
+    RX_UNROLL
+    for (int i = 0; i < kWidth; ++i) {
+      if (i & order) continue;
+      const Vector first = rows[i];
+      rows[i] = _mm512_permutex2var_pd(first, upper, rows[i + order]);
+      rows[i + order] = _mm512_permutex2var_pd(first, lower, rows[i + order]);
+    }
+  };
+  swap_blocks(1, VectorBits{0, 8, 2, 10, 4, 12, 6, 14}, VectorBits{1, 9, 3, 11, 5, 13, 7, 15});
+  swap_blocks(2, VectorBits{0, 1, 8, 9, 4, 5, 12, 13}, VectorBits{2, 3, 10, 11, 6, 7, 14, 15});
+  swap_blocks(4, VectorBits{0, 1, 2, 3, 8, 9, 10, 11}, VectorBits{4, 5, 6, 7, 12, 13, 14, 15});
+}
+
+RX_INLINE __mmask8 first_places(int count) { return count < kWidth ? (1 << count) - 1 : 0xff; }
+
+// So many doubles, which lie `offset` bytes after each member's start.
+RX_INLINE void read_run(Lane* to, int count, const char* const (&starts)[kWidth], Index offset) {
+  for (; count > 0; count -= kWidth, to += kWidth, offset += sizeof(Vector)) {
+    Vector block[kWidth];
+    RX_UNROLL
+    for (int i = 0; i < kWidth; ++i)
+      block[i] = _mm512_maskz_loadu_pd(first_places(count), starts[i] + offset);
+    transpose(block);
+    RX_UNROLL
+    for (int i = 0; i < kWidth; ++i) {
+      if (i < count) to[i].high = block[i];
+    }
+  }
+}
+
+// The other way round. A member whose target is null is left out.
+RX_INLINE void write_run(double* const (&targets)[kWidth], Index offset, const Lane* from,
+                         int count) {
+  for (; count > 0; count -= kWidth, from += kWidth, offset += kWidth) {
+    Vector block[kWidth];
+    RX_UNROLL
+    for (int i = 0; i < kWidth; ++i) block[i] = from[i < count ? i : 0].high;
+    transpose(block);
+    RX_UNROLL
+    for (int i = 0; i < kWidth; ++i) {
+      if (targets[i]) _mm512_mask_storeu_pd(targets[i] + offset, first_places(count), block[i]);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace riccatix
+
+#endif
