@@ -12,6 +12,7 @@ from .._typing import Array, Arrays, DType, Namespace, Shape
 from .dtypes import ResultTypes, is_complex, result_dtype_name
 from .loop import State, iterate_shrinking
 from .packing import pack, unpack
+from .trees import tree_map
 
 _HOST_VALUES = (int, float, complex, np.ndarray, np.generic)
 _DTYPE_NAMES = ("float32", "float64", "complex64", "complex128", "float16", "bool")
@@ -251,6 +252,26 @@ class Backend:
         Without a first `done`, the state must end with an array of the batch's shape.
         """
         return iterate_shrinking(self.xp, self.put_members, step, fixed, state, cap, done)
+
+    def scan(
+        self,
+        step: Callable[[State, Any, Any], tuple[State, Any]],
+        state: State,
+        series: Any,
+        length: int,
+        reverse: bool = False,
+    ) -> tuple[State, Any]:
+        """Apply `state, found = step(state, items, time)` at each time. Returns all that it found.
+
+        The arrays in `series` and in the result have time as axis -3. One of length 1 is constant.
+        """
+        found = []
+        for time in range(length)[:: -1 if reverse else 1]:
+            items = tree_map(lambda m, t=time: m[..., min(t, m.shape[-3] - 1), :, :], series)
+            state, result = step(state, items, time)
+            found += [] if result is None else [result]
+        in_order = found[:: -1 if reverse else 1] or [None]
+        return state, tree_map(lambda *parts: self.xp.stack(parts, axis=-3), *in_order)
 
     def on_host(
         self, function: Callable[..., Sequence[Array]], arrays: Arrays, outputs: Sequence[Output]

@@ -142,6 +142,22 @@ class JaxBackend(Backend):
         state = lax.while_loop(lambda loop: (loop[0] < cap) & ~loop[2].all(), advance, start)[1]
         return state
 
+    def scan(
+        self,
+        step: Callable[[State, Any, Any], tuple[State, Any]],
+        state: State,
+        series: Any,
+        length: int,
+        reverse: bool = False,
+    ) -> tuple[State, Any]:
+        def advance(state: State, time: Array) -> tuple[State, Any]:
+            # An index beyond the end is clamped, which reads a constant at every time.
+            read = partial(lax.dynamic_index_in_dim, index=time, keepdims=False)
+            return step(state, jax.tree.map(lambda m: read(m, axis=m.ndim - 3), series), time)
+
+        state, found = lax.scan(advance, state, jnp.arange(length, dtype="int32"), reverse=reverse)
+        return state, jax.tree.map(lambda m: jnp.moveaxis(m, 0, -3), found)
+
 
 JAX = JaxBackend(jnp)
 
