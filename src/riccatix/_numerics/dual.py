@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import matmul, mul
 from typing import Any, NamedTuple, cast
 
+from .._backends import backend_of
 from .._typing import Array
-from .compensated import normalized
+from .compensated import as_precise_as, normalized, rounded
 
 
 class Dual(NamedTuple):
@@ -55,6 +56,34 @@ def dual(value: Array | None, change: Array | None = None) -> Any:
 def held_still(record: Any) -> Any:
     """A named tuple of matrices as `Dual`s that do not change."""
     return record._make(map(dual, record))
+
+
+def nested_duals(at: Any, directions: Sequence[Any]) -> Any:
+    """A tree of arrays as `Dual`s that are nested once for each direction. None there is zero."""
+    if isinstance(at, tuple):
+        columns = [[d if d is None else d[i] for d in directions] for i in range(len(at))]
+        return getattr(type(at), "_make", tuple)(map(nested_duals, at, columns))
+    if at is None or not directions:
+        return at
+    *earlier, last = directions
+    return Dual(
+        nested_duals(at, earlier),
+        nested_duals(
+            backend_of(at).xp.zeros_like(at) if last is None else last, [None] * len(earlier)
+        ),
+    )
+
+
+def constant_like(model: Any, value: Array) -> Array:
+    """A plain array as an operand beside `model`, whatever kind of number that holds."""
+    if isinstance(model, Dual):
+        return cast(Array, Dual(constant_like(model.value, value)))
+    return as_precise_as(model, value)
+
+
+def plain(matrix: Any) -> Array:
+    """The value of any kind of number, as one array."""
+    return rounded(value_of(matrix))
 
 
 def value_of(matrix: Any) -> Any:

@@ -14,7 +14,7 @@ from .._backends.trees import tree_map
 from .._constants import MAX_DOUBLINGS, OK
 from .._typing import Array
 from .checked_derivative import wanted_and_zero
-from .dual import Dual, highest_change, value_of
+from .dual import highest_change, nested_duals, value_of
 from .matrix import adjoint, congruence, hermitian_part, masked, trace, widened
 from .sampling import (
     Fields,
@@ -51,7 +51,7 @@ def differentiate_sampling(
     ]
     # The gradients from outside are constant along the other directions.
     outer, others = (directions[0][0], directions[1:]) if is_adjoint else (None, directions)
-    moving = _moving((data, period, outer), [(*direction, None) for direction in others])
+    moving = nested_duals((data, period, outer), [(*direction, None) for direction in others])
     data, step_length = moving[0], moving[1] * fraction
     step = data.map(lambda m: m * step_length)
     start = first_stretch(lib, step)
@@ -75,19 +75,6 @@ def differentiate_sampling(
         return lib.convert(masked(lib, ~is_zero, right), dtype)
 
     return [m if m is None else finished(m) for m in found]
-
-
-def _moving(at: Any, directions: Sequence[Any]) -> Any:
-    """A tree of arrays as `Dual`s that are nested once for each direction. None there is zero."""
-    if isinstance(at, tuple):
-        columns = [[d if d is None else d[i] for d in directions] for i in range(len(at))]
-        return getattr(type(at), "_make", tuple)(map(_moving, at, columns))
-    if at is None or not directions:
-        return at
-    *earlier, last = directions
-    return Dual(
-        _moving(at, earlier), _moving(at * 0.0 if last is None else last, [None] * len(earlier))
-    )
 
 
 def _undo_doublings(lib: Backend, gradient: Fields, start: Stretch, counts: Array) -> Fields:

@@ -1,0 +1,149 @@
+"""The rounding errors of a recursion, and the status that follows from them.
+
+The errors are carried along as covariances, in units of eps. The method page derives that. The
+kernel follows a few random probes instead, whose mean square is the same.
+"""
+
+from typing import Any, NamedTuple
+
+from .._backends import Backend
+from .._constants import NOT_CONVERGED, NOT_FINITE, OK
+from .._typing import Array
+from .definite import diagonal
+from .dual import plain
+from .matrix import congruence, identity_like, is_finite, norm, per_member, trace
+from .recursion import Stage, Step
+
+
+class Errors(NamedTuple):
+    """The error of X lies between -`of_x` and `of_x`. That of p has the covariance `of_linear`."""
+
+    of_x: Array
+    of_linear: Array
+
+
+class StepErrors(NamedTuple):
+    cost: Errors
+    #: The error of K is about uv', where u has this covariance and v that of the new X.
+    of_gain: Array
+    of_offset: Array
+    #: The relative error of W, and the part of it that rounding R causes.
+    of_weight: Array
+    of_rounding_r: Array
+    of_loglik: Array
+
+
+def plain_parts(record: Any) -> Any:
+    return record._make(map(plain, record))
+
+
+def as_covariance(lib: Backend, sizes: Array) -> Array:
+    """Of independent errors with these sizes."""
+    return sizes * sizes * identity_like(lib, sizes.mT)
+
+
+def deviation(lib: Backend, covariance: Array) -> Array:
+    """The usual norm of a vector that has this covariance."""
+    return lib.xp.sqrt(abs(trace(lib, covariance)))
+
+
+def follow_errors(lib: Backend, stage: Stage, step: Step, old: Errors) -> StepErrors:
+    xp, (x, linear), loop = (
+        lib.xp,
+        plain_parts(step.kept.cost),
+        plain(stage.a - stage.b @ step.kept.gain),
+    )
+    a, b, _, r, r_linear, q_linear, _, drift = plain_parts(stage)
+    k, offset, inverse = map(plain, step.kept[1:])
+
+    # The product of two `roots` bounds an entry of X. The excess is zero for a semidefinite X.
+    excess = per_member(norm(lib, x)) - trace(lib, abs(x))
+    roots = xp.sqrt(abs(diagonal(lib, x)) + xp.where(excess > 0, excess, 0.0))
+    terms = abs(linear) + roots @ (roots.mT @ abs(drift))
+    of_r = abs(diagonal(lib, r)).mT @ abs(diagonal(lib, inverse))
+    by_r = xp.sqrt(of_r * abs(diagonal(lib, step.reduction)))
+    offset_by_r = xp.sqrt(of_r * abs(step.linear_reduction))
+
+    def moved(old: Array, of_states: Array, of_inputs: Array) -> tuple[Array, Array]:
+        """The covariances of the error in the new cost, and of that in W or h."""
+        new = as_covariance(lib, of_inputs)
+        of_cost = (
+            congruence(lib, old, loop) + congruence(lib, new, k) + as_covariance(lib, of_states)
+        )
+        return of_cost, congruence(lib, old, b) + new
+
+    input_roots = abs(b).mT @ roots
+    of_x, of_w = moved(old.of_x, abs(a).mT @ roots + by_r, input_roots)
+    state_terms = abs(a).mT @ terms + abs(q_linear) + by_r * offset_by_r
+    of_linear, of_h = moved(old.of_linear, state_terms, abs(b).mT @ terms + abs(r_linear))
+    # An error of X moves p by (A - BK)' dX (drift - Bk).
+    coupling = abs(congruence(lib, old.of_x, drift - b @ offset))
+    coupling = coupling + congruence(lib, as_covariance(lib, input_roots), offset)
+    of_gain, of_weight = congruence(lib, of_w, inverse), abs(trace(lib, inverse @ of_w)) + of_r
+    of_offset = (
+        congruence(lib, of_h, inverse) + coupling * of_gain + as_covariance(lib, of_r * offset)
+    )
+    of_loglik = (
+        of_weight + coupling + offset_by_r**2 + deviation(lib, congruence(lib, of_h, offset))
+    )
+    return StepErrors(
+        Errors(of_x, of_linear + coupling * of_x), of_gain, of_offset, of_weight, of_r, of_loglik
+    )
+
+
+class Verdict(NamedTuple):
+    """For each member. The status is OK until the member fails."""
+
+    is_inaccurate: Array
+    status: Array
+    failed_step: Array
+
+
+class Checks(NamedTuple):
+    """How the results of one run are judged."""
+
+    lib: Backend
+    #: What an error of 1 in units of eps stands for, with slack.
+    unit: float
+    is_extended: bool
+    #: The relative error that a result may have, and the largest norm that its dtype holds.
+    tolerance: float
+    largest: float
+    #: The status of a W that is not positive definite.
+    refusal: int
+
+    def start(self, is_usable: Array, step: int) -> Verdict:
+        xp = self.lib.xp
+        zero = xp.zeros_like(is_usable, dtype=xp.int32)
+        return self.fail(Verdict(zero != 0, zero + OK, zero - 1), ~is_usable, NOT_FINITE, step)
+
+    def fail(self, verdict: Verdict, members: Array, status: int, step: Any) -> Verdict:
+        xp, members = self.lib.xp, members & (verdict.status == OK)
+        return verdict._replace(
+            status=xp.where(members, status, verdict.status),
+            failed_step=xp.where(members, step, verdict.failed_step),
+        )
+
+    def examine_weight(
+        self, verdict: Verdict, stage: Stage, step: Step, errors: StepErrors, time: Any
+    ) -> Verdict:
+        """It looks at a step's data and its W."""
+        lib, error = self.lib, errors.of_weight
+        verdict = self.fail(verdict, ~is_finite(lib, *plain_parts(stage)), NOT_FINITE, time)
+        is_definite = lib.xp.all((step.pivots > 0) & (self.unit * error < 1), axis=(-2, -1))
+        is_refused = ~is_definite & is_finite(lib, step.pivots) & ~verdict.is_inaccurate
+        verdict = self.fail(verdict, is_refused, self.refusal, time)
+        verdict = self.fail(verdict, ~is_definite, NOT_CONVERGED, time)
+        return self.compare(verdict, time, (error, lib.xp.ones_like(error)))
+
+    def compare(self, verdict: Verdict, time: Any, *pairs: tuple[Array, Array]) -> Verdict:
+        """For pairs of an error in units of eps and the result that it belongs to."""
+        for error, result in pairs:
+            bound, size = self.unit * error[..., 0, 0], norm(self.lib, plain(result))
+            is_right = bound <= self.tolerance * size
+            if self.is_extended:
+                # What is lost in rounding errors even in extended precision counts as zero.
+                is_right = is_right | ((size <= bound) & self.lib.xp.isfinite(bound))
+            verdict = self.fail(verdict, ~(size <= self.largest), NOT_CONVERGED, time)
+            verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | ~is_right)
+        return verdict
