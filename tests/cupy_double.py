@@ -33,6 +33,7 @@ FUNCTIONS = (
     *(
         "argmin",
         "ceil",
+        "log",
         "log2",
         "multiply",
         "sign",

@@ -1,7 +1,6 @@
 """What every operation must do, on the examples that it states."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -10,36 +9,16 @@ from riccatix._backends import HOST, backend_of
 from riccatix._constants import OPERATIONS
 from riccatix._kernel.cuda_check import compare
 from riccatix._operation import (
-    Task,
-    arguments,
     from_description,
     operation_named,
     with_gaps,
     without_gaps,
 )
-from riccatix._ops._rules import Formula
 from riccatix._routes import launch
 
 
-class OverTime(Formula):
-    """An operation with a time axis, a vector and a number."""
-
-    inputs = arguments("a(t,n,n) v(n) w()")
-    outputs = arguments("y(t,n)")
-
-    def array_code(self, lib, task, arrays):
-        a, v, w = arrays
-        return [(a @ v[..., None, :, None])[..., 0] * w[..., None, None]]
-
-    def examples(self):
-        draw = np.random.default_rng(0).standard_normal
-        yield Task("over_time"), (draw((6, 5, 3, 3)), draw((6, 3)), draw(6))
-
-
-@pytest.fixture(params=[*OPERATIONS, "over_time"])
-def operation(request, monkeypatch):
-    monkeypatch.setitem(OPERATIONS, "over_time", ("over_time", None))
-    monkeypatch.setitem(sys.modules, "riccatix._ops.over_time", sys.modules[__name__])
+@pytest.fixture(params=OPERATIONS)
+def operation(request):
     return operation_named(request.param)
 
 

@@ -21,6 +21,8 @@ class Head(NamedTuple):
     #: The states and inputs of the real equation that the kernel sees.
     n: int
     m: int
+    #: The length of a recursion in time, and else 1.
+    steps: int
     #: About how many nanoseconds a member takes on a CPU.
     cost: int
     #: The most numbers that a member needs as scratch memory, and the rows that they stand in.
@@ -37,6 +39,10 @@ OPERATIONS = {
     "derivative": ("derivative", "extended"),
     "sampling": ("sampling", "double"),
     "sampling_derivative": ("sampling", "double"),
+    "regulator": ("recursion", "extended"),
+    "regulator_derivative": ("recursion", "extended"),
+    "filter": ("recursion", "extended"),
+    "filter_derivative": ("recursion", "extended"),
     "sg02cw": ("sg02cw", None),
     "sg02ad": ("sg02ad", None),
 }
@@ -48,7 +54,7 @@ MAX_RANK = 16
 MAX_CORE = 3
 # The most operands and results that a job of the kernel has.
 SLOT_COUNT = 17
-MAX_RESULTS = 8
+MAX_RESULTS = 11
 # The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
 MAX_KERNEL_ORDER = 2048
 # Beyond this order, QZ on the host is quicker than extended precision.
@@ -64,6 +70,8 @@ DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(
 TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
 # A derivative in reverse mode, and a solve that starts with the pass for many inputs.
 ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
+# A filter that returns every step, and a recursion that is too large for SIMD across members.
+HISTORY, ALONG_ROWS = 1 << 12, 1 << 13
 
 # The bits of a job's summary. Each bit below these says that the operand there looked asymmetric.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
@@ -187,3 +195,12 @@ MAX_DOUBLINGS = 64
 # A diagonal entry of the exponential is carried less 1 while it is above this. That keeps a slow
 # mode's digits beside a fast one, and later those of a mode that has decayed.
 NEAR_ONE = 0.5
+
+# --- The recursions.
+
+# An estimate of the rounding errors is multiplied by this, since a few probes can understate them.
+RECURSION_SLACK = 64
+# A derivative can lose more digits than the values. It is found in the first precision in which
+# their estimated relative error is below this, and is NaN if there is none.
+RECURSION_DERIVATIVE_GOAL = 1e-9
+SINGLE_RECURSION_DERIVATIVE_GOAL = 1e-7

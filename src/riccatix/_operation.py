@@ -72,6 +72,10 @@ class Kernel(NamedTuple):
     effort: float = 1
     #: How closely the kernel and the array code agree on the examples.
     tolerance: float = 1e-10
+    #: Besides its matrices, a member needs at most so many vectors of n + m entries.
+    vectors: int = 24
+    #: The matrices, as in `workspace`, that it keeps for each of the `kept_steps`.
+    tape: tuple[int, int, int] = (0, 0, 0)
 
 
 class Operation:
@@ -107,6 +111,14 @@ class Operation:
         size = self.sizes(task, shapes)
         return size["n"], size["m"]
 
+    def steps(self, task: Task, shapes: Shapes) -> int:
+        """The length of a recursion in time."""
+        return 1
+
+    def kept_steps(self, task: Task, shapes: Shapes) -> int:
+        """How many of those steps the kernel keeps for a later sweep."""
+        return 0
+
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
         """The settings as the kernel's flags, or None if the kernel cannot do this task."""
         return 0
@@ -118,6 +130,10 @@ class Operation:
     def examples(self) -> Iterable[tuple[Task, Arrays]]:
         """Tasks on NumPy arrays, for a GPU's self-check and the tests of every operation."""
         raise NotImplementedError
+
+    def narrowed(self, task: Task, is_used: Sequence[Any]) -> Task:
+        """A task that may lack some of the results that a compiled program does not use."""
+        return task
 
     def runs_on_host(self, task: Task) -> bool:
         """Whether the array code hands every member to SciPy."""

@@ -58,7 +58,10 @@ def why_unavailable() -> str | None:
 
 def takes(job: Job) -> bool:
     on_host = job.task.operation.runs_on_host(job.task)
-    return job.head is not None and not on_host and max(job.states, job.inputs) <= MAX_ORDER
+    if job.head is None or on_host or max(job.states, job.inputs) > MAX_ORDER:
+        return False
+    # A long recursion's tape may not fit.
+    return 2 * _bytes_per_warp(job) <= MAX_WORKSPACE_BYTES
 
 
 def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:

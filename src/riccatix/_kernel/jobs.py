@@ -29,8 +29,8 @@ SOME_ASYMMETRIC = SOME_NOT_OK - 1
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
 # In nanoseconds. So little work is not worth a second thread.
 MAX_SMALL_WORK = 200_000
-# Besides its matrices, a member needs at most so many vectors of n + m entries.
-WORKSPACE_VECTORS = 24
+# Besides its matrices, each step that a recursion keeps has so many vectors of n + m entries.
+TAPE_VECTORS = 4
 
 
 @dataclass(slots=True)
@@ -43,6 +43,8 @@ class Job:
     #: The states and inputs of the real equation that the kernel sees.
     states: int
     inputs: int
+    #: The length of a recursion in time, and else 1.
+    steps: int
     #: How many core axes each operand has.
     cores: tuple[int, ...]
     outputs: tuple[Output, ...]
@@ -79,22 +81,29 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     outputs, places = tuple(without_gaps(results)), tuple(m is not None for m in results)
     # The kernel makes a complex matrix a real one of twice the order.
     n, m = (order * (1 + is_complex(dtype)) for order in operation.orders(task, shapes))
-    size, head, is_small = math.prod(batch), None, False
+    size, steps, head, is_small = math.prod(batch), operation.steps(task, shapes), None, False
     # A compiler's sizes may be symbols.
-    fits = len(shapes) <= SLOT_COUNT and len(batch) <= MAX_RANK and isinstance(n + m, int)
+    fits = len(shapes) <= SLOT_COUNT and len(batch) <= MAX_RANK and isinstance(n + m + steps, int)
     if fits and operation.kernel and (flags := operation.flags(task, shapes, dtype)) is not None:
         flags |= SINGLE * is_single(dtype) | COMPLEX * is_complex(dtype)
         kind, packed = [*OPERATIONS].index(task.name), sum(c << 2 * i for i, c in enumerate(cores))
-        head = Head(kind, flags, len(batch), packed, n, m, *_needs(operation.kernel, n, m))
+        needs = _needs(operation.kernel, n, m, steps, operation.kept_steps(task, shapes))
+        head = Head(kind, flags, len(batch), packed, n, m, steps, *needs)
         is_small = isinstance(size, int) and size * head.cost <= MAX_SMALL_WORK
     types, is_small = result_types(outputs, batch, dtype), is_small and not task.options.progress
-    return Job(task, dtype, batch, size, n, m, cores, outputs, places, head, types, is_small)
+    return Job(task, dtype, batch, size, n, m, steps, cores, outputs, places, head, types, is_small)
 
 
-def _needs(kernel: Kernel, n: int, m: int) -> tuple[int, int, int]:
+def _needs(kernel: Kernel, n: int, m: int, steps: int, kept_steps: int) -> tuple[int, int, int]:
     """The cost and the workspace of `Head`."""
-    cost = kernel.effort * (2 * (n + 4) ** 3 + m * m * (n + 4 + m / 2) / 2)
-    square, oblong, small = kernel.workspace
-    entries = square * n * n + oblong * n * m + small * m * m + WORKSPACE_VECTORS * (n + m)
-    rows = square * n + oblong * max(n, m) * (m > 0) + small * m + WORKSPACE_VECTORS
+
+    def room(square: int, oblong: int, small: int, vectors: int) -> tuple[int, int]:
+        entries = square * n * n + oblong * n * m + small * m * m + vectors * (n + m)
+        return entries, square * n + oblong * max(n, m) * (m > 0) + small * m + 2 * vectors
+
+    cost = steps * kernel.effort * (2 * (n + 4) ** 3 + m * m * (n + 4 + m / 2) / 2)
+    pairs = zip(
+        room(*kernel.workspace, kernel.vectors), room(*kernel.tape, TAPE_VECTORS), strict=True
+    )
+    entries, rows = (once + kept_steps * each for once, each in pairs)
     return int(cost), entries, rows

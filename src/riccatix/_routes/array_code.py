@@ -21,7 +21,7 @@ def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advan
         for result, part in zip(flat, without_gaps(found), strict=True):
             result[chunk, ...] = part
 
-    for_each_chunk(lib, work, job.size, job, arrays, advance, slow=on_host)
+    for_each_chunk(lib, work, job.size, job, advance, slow=on_host)
     return UNKNOWN & ~SOME_UNSETTLED if on_host else UNKNOWN
 
 
@@ -44,4 +44,4 @@ def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], sum
 
     if count := unsettled.shape[0]:
         with progress_bar(task.options.progress, count, "riccatix, QZ") as advance:
-            for_each_chunk(lib, work, count, job, arrays, advance, slow=True)
+            for_each_chunk(lib, work, count, job, advance, slow=True)

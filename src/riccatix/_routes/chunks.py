@@ -21,6 +21,8 @@ MAX_SLOW_MEMBERS = 2048
 BLAS_THREADS_FROM = 64
 # The extended pencil has up to this many times the order of its equation.
 PENCIL_ORDERS = 3
+# A recursion keeps matrices for each step. Beyond so many steps, its chunks get fewer members.
+STEPS_PER_CHUNK = 32
 
 
 def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
@@ -60,7 +62,6 @@ def for_each_chunk(
     work: Callable[[slice], None],
     count: int,
     job: Job,
-    arrays: Arrays,
     advance: Advance = None,
     slow: bool = False,
 ) -> None:
@@ -68,9 +69,8 @@ def for_each_chunk(
 
     Ctrl-C waits for the chunks in hand, so the `slow` work of the host's methods gets smaller ones.
     """
-    cores = [m.shape[m.ndim - c :] for m, c in zip(arrays, job.cores, strict=True) if m is not None]
-    order = max(1, *(size for core in cores for size in core[-2:]))
-    entries = max(order**2, *map(math.prod, cores))
+    order = max(1, job.states, job.inputs)
+    entries = order**2 * max(1, job.steps // STEPS_PER_CHUNK)
     size = max(1, lib.chunk_entries(np.dtype(job.dtype).itemsize) // entries)
     threads, workers = 1, job.task.options.workers
     if lib is HOST:

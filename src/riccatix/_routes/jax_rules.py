@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters import ad
+from jax.interpreters import ad, partial_eval
 
 from .._backends.jax import JAX
 from .._backends.jax.members import Binding, MemberPrimitive, zeros_for_batch
@@ -67,5 +67,24 @@ def _transpose(cotangents: Any, *given: Any, binding: Binding) -> list[Any]:
     return map_present(jnp.conj, compress(gradients, binding.present))
 
 
+def _drop_unused(is_used: Sequence[Any], equation: Any) -> tuple[list[bool], Any]:
+    """JAX's rule for dead code: the operands that are still needed, and the call that is left."""
+    if not any(is_used):
+        return [False] * len(equation.invars), None
+    binding = equation.params["binding"]
+    task, arrays = binding.settings.task, binding.spread([m.aval for m in equation.invars])
+    old = job_in_jax(task, arrays)
+    new = job_in_jax(task.operation.narrowed(task, old.in_places(is_used)), arrays)
+    binding = binding._replace(
+        settings=binding.settings._replace(task=new.task), outputs=new.outputs
+    )
+    results = [*compress(equation.outvars, compress(new.places, old.places))]
+    return [True] * len(equation.invars), equation.replace(
+        outvars=results, params={"binding": binding}
+    )
+
+
+# The rule only saves time, and a later JAX may keep this table private.
+getattr(partial_eval, "dce_rules", {})[_task.primitive] = _drop_unused
 ad.primitive_jvps[_task.primitive] = _differentiate
 ad.primitive_transposes[_task.primitive] = _transpose

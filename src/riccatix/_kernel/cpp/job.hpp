@@ -67,6 +67,7 @@ struct Job : Head {
 
   RX_INLINE bool has(int flag) const { return (flags & flag) != 0; }
   RX_INLINE bool given(int slot) const { return operands[slot].data != nullptr; }
+  RX_INLINE int core_count(int slot) const { return int(cores >> 2 * slot & 3); }
   RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
 
   RX_INLINE int parts() const { return has(kComplex) ? 2 : 1; }
@@ -74,6 +75,18 @@ struct Job : Head {
   RX_INLINE int states() const { return int(n); }
   RX_INLINE int inputs() const { return int(m); }
 };
+
+// A long recursion asks this at each step. It is false once the user has pressed Ctrl-C.
+#ifdef __CUDACC__
+RX_INLINE bool goes_on(const Job& /*job*/, Index /*step*/) { return true; }
+#else
+bool is_interrupted();
+RX_INLINE bool goes_on(const Job& job, Index step) {
+  // In nanoseconds. A shorter member is over soon enough in any case.
+  constexpr Index kLongMember = 10000000;
+  return job.cost < kLongMember || step % 16 != 0 || !is_interrupted();
+}
+#endif
 
 // The attempts on a member. Each job uses some of them, and hands a member only to a later one.
 // The tables in jobs/solve.hpp and jobs/lyapunov.hpp say which members a solve hands to which.

@@ -2,8 +2,10 @@
 #include "cpu.hpp"
 
 #include <algorithm>
+#include <chrono>
 #include <cstring>
 #include <new>
+#include <thread>
 #include <vector>
 
 #include "threads.hpp"
@@ -54,7 +56,8 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   const int n = job.states();
   const bool is_large = n > kMaxAcrossOrder;
   // A lane pays once it is half full, or for larger equations once it is full.
-  const bool across = !is_large && members_per_thread >= (n > kMaxSmallOrder ? 8 : 2);
+  const bool across =
+      !is_large && !job.has(kAlongRows) && members_per_thread >= (n > kMaxSmallOrder ? 8 : 2);
 #ifdef __x86_64__
   // Lanes twice as wide pay only while several of them are full.
   if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
@@ -89,10 +92,22 @@ int thread_count(Index members, Index cost, int workers) {
       std::max<Index>(1, std::min<Index>({workers, members, members * cost / kThreadWorth})));
 }
 
-int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads) {
+// How the threads of one call hear of Ctrl-C. Only the calling thread can ask Python.
+struct Listener {
+  bool (*has_signal)();
+  std::thread::id caller = std::this_thread::get_id();
+  std::chrono::steady_clock::time_point last_asked = std::chrono::steady_clock::now();
+  std::atomic<bool> has_heard{false};
+};
+thread_local Listener* listener = nullptr;
+
+int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads, Listener& shared) {
   std::atomic<int> summary{0};
   queue.next = queue.start;
-  Team(threads).share_out(threads, [&](int) { summary |= drain(job, queue); });
+  Team(threads).share_out(threads, [&](int) {
+    listener = &shared;
+    summary |= drain(job, queue);
+  });
   return summary;
 }
 
@@ -107,22 +122,38 @@ const char* choose_instruction_set(const char* limit) {
   return kNames[set];
 }
 
-int run(const Job& job, Index start, Index stop, int workers) try {
+bool is_interrupted() {
+  Listener& own = *listener;
+  if (own.has_heard || !own.has_signal || own.caller != std::this_thread::get_id())
+    return own.has_heard;
+  // Asking takes the interpreter's lock, which another thread may hold for milliseconds.
+  const auto now = std::chrono::steady_clock::now();
+  if (now - own.last_asked < std::chrono::milliseconds(100)) return false;
+  own.last_asked = now;
+  own.has_heard = own.has_signal();
+  // A signal handler may have run another job on this thread.
+  listener = &own;
+  return own.has_heard;
+}
+
+int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)()) try {
+  Listener shared{has_signal};
   const Index count = stop - start;
   std::vector<char> needs_extended(count);
   const Index block = std::clamp<Index>(kBlockWorth / job.cost, 1, 64);
   const int threads = thread_count(count, job.cost, workers);
   Queue queue{start, stop, block, workers / threads, needs_extended.data(), {}};
-  const int summary = drain_on_threads(variant_for(job, count / threads), job, queue, threads);
-  if (!(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
+  const int summary =
+      drain_on_threads(variant_for(job, count / threads), job, queue, threads, shared);
+  if (shared.has_heard || !(summary & kSomeExtended) || (summary & kOutOfMemory)) return summary;
 
   constexpr Index kExtendedSlowdown = 50;
   const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
   const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
   const int extended_threads = thread_count(lanes, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
-  return summary |
-         drain_on_threads(extended_variant(job.states(), left), job, queue, extended_threads);
+  return summary | drain_on_threads(extended_variant(job.states(), left), job, queue,
+                                    extended_threads, shared);
 } catch (const std::bad_alloc&) {
   return kOutOfMemory;
 }

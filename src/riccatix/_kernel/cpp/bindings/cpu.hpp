@@ -28,7 +28,8 @@ Drain drain_mixed_rows;
 Drain drain_baseline_across;
 
 // Does members [start, stop) on at most `workers` threads, and returns summary bits.
-int run(const Job& job, Index start, Index stop, int workers);
+// The calling thread asks `has_signal` now and then, and all threads stop early if it says yes.
+int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)() = nullptr);
 
 // The instruction set in use. `limit` names the widest that may be chosen, or is null.
 const char* choose_instruction_set(const char* limit);
@@ -40,7 +41,7 @@ void describe(Job& job, int slot, const void* data, int rank, const Integer* sha
               const Integer* strides) {
   Operand& operand = job.operands[slot];
   operand.data = static_cast<const char*>(data);
-  const int leading = rank - int(job.cores >> 2 * slot & 3);
+  const int leading = rank - job.core_count(slot);
   for (Index& size : operand.sizes) size = 1;
   Index contiguous = Index(job.has(kSingle) ? 4 : 8) * job.parts();
   for (int axis = rank - 1; axis >= 0; --axis) {

@@ -31,6 +31,14 @@ bool is_tuple(PyObject* object, Py_ssize_t most) {
   return PyTuple_Check(object) && PyTuple_Size(object) <= most;
 }
 
+// Runs Python's signal handlers. If one raises, its exception stays set.
+bool has_signal() {
+  const PyGILState_STATE state = PyGILState_Ensure();
+  const bool has_raised = PyErr_CheckSignals() != 0;
+  PyGILState_Release(state);
+  return has_raised;
+}
+
 // run(head, start, stop, workers, operands, results), with None for an absent array.
 PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kOperands = 4;
@@ -64,8 +72,9 @@ PyObject* run_job(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t c
   }
 
   PyThreadState* state = PyEval_SaveThread();
-  const int summary = run(job, start, stop, int(workers));
+  const int summary = run(job, start, stop, int(workers), has_signal);
   PyEval_RestoreThread(state);
+  if (PyErr_Occurred()) return nullptr;
   return summary & kOutOfMemory ? PyErr_NoMemory() : PyLong_FromLong(summary);
 }
 

@@ -147,6 +147,17 @@ RX_INLINE Lane inverse_of_power(Lane power) {
   return Lane::of(reinterpret<Word>(WordBits(kTwiceOne - reinterpret<WordBits>(power.high))));
 }
 
+// The k of a power 2^k. Its bits are moved to the last places of a number near 2^52.
+RX_INLINE Lane exponent_of(Lane power) {
+  const WordBits bits = (reinterpret<WordBits>(power.high) >> 52) | 0x4330000000000000LL;
+  return Lane::of(reinterpret<Word>(bits) - (0x1p52 + 1023));
+}
+
+// To double precision, in any variant.
+RX_INLINE Lane logarithm(Lane positive) {
+  return Lane::of(word_of([&](int member) { return logarithm(value_of(positive, member)); }));
+}
+
 // A power of two near (top / bottom)^(1/4), or 1 unless both are positive and finite.
 // The bit pattern of a positive number is nearly its logarithm.
 RX_INLINE Lane fourth_root_power(Lane top, Lane bottom) {

@@ -57,6 +57,14 @@ RX_INLINE double root(double a) {
 #endif
 }
 
+RX_INLINE double logarithm(double a) {
+#ifdef __CUDACC__
+  return log(a);
+#else
+  return __builtin_log(a);
+#endif
+}
+
 #if RX_VECTOR_BYTES
 
 constexpr int kVectorWidth = RX_VECTOR_BYTES / sizeof(double);

@@ -284,6 +284,10 @@ RX_INLINE double scattered_sign(int i, int j) {
   return bits >> 31 ? 1 : -1;
 }
 
+RX_FUNCTION void copy_magnitudes(Matrix to, Matrix from) {
+  for_each<kPackWidth>(to, [=](int i, int j) { to.pack(i, j) = magnitude(Pack(from.pack(i, j))); });
+}
+
 RX_INLINE Matrix magnitudes(const Matrix& matrix, Arena& arena) {
   const Matrix found = arena.like(matrix);
   RX_EACH(i, j, found) found(i, j) = magnitude(matrix(i, j));

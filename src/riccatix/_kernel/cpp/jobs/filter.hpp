@@ -1,0 +1,148 @@
+// The Kalman filter, as the regulator's recursion on the transposed plant, forwards in time.
+// X is the covariance, p the mean, W the innovation's covariance and h minus the innovation.
+// Twin of _numerics/filter.py.
+#pragma once
+
+#include "series.hpp"
+
+namespace riccatix {
+namespace {
+
+enum FilterResult { kLoglik, kMeans, kCovariances, kFilterStatus };
+
+// The measurement of the present step, as a step with A = I. A sensor that is missing gets a zero
+// row of C and a variance of 1, so it changes nothing.
+struct Measurement : Stage {
+  // 1 for each sensor that is present, and else 0.
+  Matrix presence;
+
+  RX_FUNCTION Measurement(const Stage& data, Arena& arena) : presence(arena.like(data.r_linear)) {
+    b = data.b;
+    b_sizes = data.b_sizes;
+    r = data.r;
+    r_linear = arena.like(data.r_linear);
+    Mask has_gap = nowhere();
+    for (int j = 0; j < presence.columns; ++j) {
+      const Mask is_present = data.r_linear[j] == data.r_linear[j];
+      presence[j] = select(is_present, 1, 0);
+      r_linear[j] = select(is_present, -data.r_linear[j], 0);
+      has_gap |= !is_present;
+    }
+    if (!any(has_gap)) return;
+    b = copy_of(b, arena);
+    RX_EACH(i, j, b) b(i, j) *= presence[j];
+    b_sizes = magnitudes(b, arena);
+    r = copy_of(r, arena);
+    RX_EACH(i, j, r) r(i, j) = select(presence[i] * presence[j] > 0, r(i, j), i == j);
+  }
+};
+
+// The step from one state to the next, which has no inputs.
+RX_INLINE Stage prediction_of(const Stage& data) {
+  Stage prediction;
+  prediction.a = data.a;
+  prediction.a_sizes = data.a_sizes;
+  prediction.q = data.q;
+  prediction.q_linear = data.q_linear;
+  return prediction;
+}
+
+// The sum over the steps of -(log det W + h'W⁻¹h + log 2π for each sensor) / 2.
+class Likelihood {
+ public:
+  // In units of eps.
+  Lane error = 0;
+
+  RX_INLINE void include(const Recursion& recursion, const Matrix& presence) {
+    const Lines& whitened = recursion.whitened_lines;
+    const Lane squares = squared_norm(whitened.linear());
+    squares_ += squares;
+    for (int j = 0; j < presence.columns; ++j) {
+      sensors_ += presence[j];
+      mantissa_ *= recursion.whitening(j, j);
+      const Lane power = nearest_power(mantissa_);
+      mantissa_ *= inverse_of_power(power);
+      exponent_ += exponent_of(power);
+    }
+    error += recursion.weight_error() + square(recursion.coupling) +
+             recursion.of_rounding_r * squares +
+             rough_root(squares) * typical_norm(whitened.linear_probes());
+  }
+
+  RX_INLINE Lane total() const {
+    constexpr double kLogTwo = 0.6931471805599453;
+    constexpr double kLogTwoPi = 1.8378770664093453;
+    const Lane of_determinants = exponent_ * kLogTwo + logarithm(mantissa_);
+    return of_determinants - 0.5 * (squares_ + kLogTwoPi * sensors_);
+  }
+
+ private:
+  Lane squares_ = 0;
+  Lane sensors_ = 0;
+  // The product of the determinants of Z. It spares each step a logarithm.
+  Lane mantissa_ = 1;
+  Lane exponent_ = 0;
+};
+
+// Returns the log-likelihood. For a derivative it fills the tape, and stores no results.
+RX_FUNCTION Lane run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
+                            const Members& members, Arena arena) {
+  const Index steps = job.steps;
+  const Index kept = job.has(kHistory) ? steps : 1;
+  const bool is_adjoint = job.has(kAdjoint);
+  Recursion recursion(job.states(), job.inputs(), true, arena);
+  const Lines offset{arena.like(recursion.of_inputs.all)};
+  const Stage prediction = prediction_of(series.stage);
+  Likelihood likelihood;
+  checks.fail(!series.read_boundary(recursion), kNotFinite, 0);
+
+  for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
+    Arena scratch = arena;
+    series.read(step, 1);
+    const Measurement measurement(series.stage, scratch);
+    checks.fail(!(series.is_usable() & is_finite(measurement.r_linear)), kNotFinite, step);
+    if (is_adjoint) keep_cost(tape[step], recursion);
+    recursion.step(measurement, scratch);
+    likelihood.include(recursion, measurement.presence);
+
+    Lane trace = 0;
+    for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
+    checks.examine_weight(recursion, measurement.r, scratch);
+    checks.compare(recursion.x_error(), trace);
+    checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()));
+    if (step + 1 == steps) checks.compare(likelihood.error, magnitude(likelihood.total()));
+    checks.end_step(step, [] { return everywhere(); });
+
+    if (is_adjoint) {
+      const Record record = tape[step];
+      recursion.find_gain(record.gain, offset);
+      copy(record.offset, offset.linear());
+      // With these zeros, no gradient reaches a missing sensor.
+      RX_EACH(i, j, record.whitening)
+        record.whitening(i, j) = recursion.whitening(i, j) * measurement.presence[j];
+    } else if (step >= steps - kept) {
+      store_step(job, kMeans, members, recursion.lines.linear(), step - (steps - kept), kept);
+      store_step(job, kCovariances, members, recursion.x, step - (steps - kept), kept);
+    }
+    if (step + 1 < steps) recursion.step(prediction, scratch);
+  }
+  return likelihood.total();
+}
+
+RX_FUNCTION Report filter_job(const Job& job, const Members& members, Pass /*pass*/, Arena arena) {
+  Series series(job, members, true, arena);
+  Checks checks(job, root(job.eps()), kSingular);
+  const Tape tape(job, false, arena);
+  const Lane loglik = run_filter(series, checks, tape, job, members, arena);
+  const Mask failed = checks.status > kOk;
+  const Index of_means = (job.has(kHistory) ? job.steps : 1) * job.n;
+  store_number(job, kLoglik, members, everywhere(), select(failed, not_a_number(), loglik));
+  fill_result(job, kMeans, members, failed, of_means, not_a_number());
+  fill_result(job, kCovariances, members, failed, of_means * job.n, not_a_number());
+  Report report{kDone, series.summary};
+  store_verdict(report, job, kFilterStatus, members, checks);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,177 @@
+// The finite-horizon regulator: the recursion backwards in time, and then the trajectory.
+// Twin of _numerics/regulator.py.
+#pragma once
+
+#include "series.hpp"
+
+namespace riccatix {
+namespace {
+
+enum RegulatorResult {
+  kCostToGo,
+  kLinearCost,
+  kGains,
+  kOffsets,
+  kStates,
+  kInputs,
+  kRegulatorStatus
+};
+
+constexpr int kDynamics = 1 << kA | 1 << kB | 1 << kDrift;
+
+RX_INLINE bool has_linear_terms(const Job& job) {
+  return job.given(kInputLinear) || job.given(kStateLinear) || job.given(kFinalLinear) ||
+         job.given(kDrift);
+}
+
+// The root mean square of each column.
+RX_FUNCTION void typical_entries(In<Matrix> to, In<Matrix> rows) {
+  for (int j = 0; j < rows.columns; ++j)
+    to[j] = norm(rows.block(0, j, rows.rows, 1)) * (1 / root(double(rows.rows)));
+}
+
+// Returns the norm of X, and sets the recursion's `excess`.
+RX_INLINE Lane measure_cost(Recursion& recursion) {
+  const Lane size = norm(recursion.x);
+  Lane trace = 0;
+  for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
+  recursion.excess = larger(size - trace, 0);
+  return size;
+}
+
+// The sweep backwards in time. For a derivative it fills the tape, and stores no results.
+RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, const Job& job,
+                            const Members& members, Arena arena) {
+  const Index steps = job.steps;
+  const bool has_linear = has_linear_terms(job);
+  const bool is_adjoint = job.has(kAdjoint);
+  Recursion recursion(job.states(), job.inputs(), has_linear, arena);
+  const Lines offset{arena.like(recursion.of_inputs.all)};
+  const auto store_cost = [&](Index step) {
+    if (is_adjoint) return;
+    store_step(job, kCostToGo, members, recursion.x, step, steps + 1);
+    if (has_linear)
+      store_step(job, kLinearCost, members, recursion.lines.linear(), step, steps + 1);
+  };
+  checks.fail(!series.read_boundary(recursion), kNotFinite, steps);
+  measure_cost(recursion);
+  store_cost(steps);
+
+  for (Index step = steps - 1; step >= 0 && any(checks.running) && goes_on(job, step); --step) {
+    const Record record = tape[step];
+    series.read(step, -1);
+    if (is_adjoint) keep_cost(record, recursion);
+    recursion.step(series.stage, arena);
+    recursion.find_gain(record.gain, offset);
+
+    const Lane x_error = recursion.x_error();
+    const Lane gain_size = norm(record.gain);
+    checks.examine_weight(recursion, series.stage.r, arena);
+    checks.compare(x_error, measure_cost(recursion));
+    checks.compare(
+        typical_norm(offset.probes()) * rough_root(x_error) + recursion.of_rounding_r * gain_size,
+        gain_size);
+    if (has_linear) {
+      const Lane size = norm(offset.linear());
+      checks.compare(typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size);
+      checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()));
+      copy(record.offset, offset.linear());
+    }
+    checks.end_step(step, [&] { return series.is_usable(); });
+
+    store_cost(step);
+    if (is_adjoint) copy(record.whitening, recursion.whitening);
+    if (!is_adjoint) store_step(job, kGains, members, record.gain, step, steps);
+    if (!is_adjoint && has_linear) store_step(job, kOffsets, members, record.offset, step, steps);
+    if (!record.state) continue;
+    typical_entries(record.gain_error_by_input, offset.probes());
+    typical_entries(record.gain_error_by_state, recursion.lines.probes());
+    has_linear ? typical_entries(record.offset_error, offset.linear_probes())
+               : clear(record.offset_error);
+    if (!has_linear) clear(record.offset);
+  }
+}
+
+// sizes += |M| |v|, for rows `sizes` and v.
+RX_INLINE void add_terms(const Matrix& sizes, const Matrix& matrix, const Matrix& v) {
+  RX_EACH(i, j, matrix) sizes[i] += magnitude(matrix(i, j) * v[j]);
+}
+
+// The sweep forwards in time, from `start`. Below the state and the input stand their probes.
+RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, const Job& job,
+                          const Members& members, Arena arena) {
+  const Index steps = job.steps;
+  const Stage& stage = series.stage;
+  const bool stores = !job.has(kAdjoint);
+  Noise noise(job.states() > job.inputs() ? job.states() : job.inputs(), arena);
+  const Matrix states = arena.matrix(1 + kLinearProbes, job.states());
+  const Matrix inputs = arena.matrix(1 + kLinearProbes, job.inputs());
+  const Matrix state = rows_of(states, 0, 1);
+  const Matrix input = rows_of(inputs, 0, 1);
+  const auto check = [&](const Matrix& rows, const Matrix& sizes) {
+    noise.add_to<kLinearProbes>(rows_of(rows, 1, kLinearProbes), sizes);
+    checks.compare(typical_norm(rows_of(rows, 1, kLinearProbes)), norm(rows_of(rows, 0, 1)));
+  };
+  clear(states);
+  load_step(state, job, kStart, members, 0);
+  checks.fail(!is_finite(state), kNotFinite, 0);
+  if (stores) store_step(job, kStates, members, state, 0, steps + 1);
+
+  for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
+    Arena scratch = arena;
+    const Record record = tape[step];
+    series.read(step, 1, kDynamics);
+
+    // u = -Kz - k
+    clear(inputs);
+    product(inputs, states, record.gain.transposed(), kSubtract);
+    add_row(input, 0, -1, record.offset, 0, 0);
+    const Matrix input_sizes = magnitudes(record.offset, scratch);
+    const Lane reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
+    add_terms(input_sizes, record.gain, state);
+    add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
+    add(input_sizes, record.offset_error);
+    check(inputs, input_sizes);
+    copy(record.state, state);
+    copy(record.input, input);
+
+    // z ← Az + Bu + drift
+    const Matrix sizes = scratch.like(state);
+    stage.drift ? copy_magnitudes(sizes, stage.drift) : clear(sizes);
+    add_terms(sizes, stage.a, state);
+    add_terms(sizes, stage.b, input);
+    copy(states, product_of(states, stage.a.transposed(), scratch));
+    product(states, inputs, stage.b.transposed(), kAdd);
+    if (stage.drift) add(state, stage.drift);
+    check(states, sizes);
+    checks.end_step(step, [] { return everywhere(); });
+    if (stores) store_step(job, kInputs, members, input, step, steps);
+    if (stores) store_step(job, kStates, members, state, step + 1, steps + 1);
+  }
+}
+
+RX_FUNCTION Report regulator_job(const Job& job, const Members& members, Pass /*pass*/,
+                                 Arena arena) {
+  Series series(job, members, false, arena);
+  Checks checks(job, root(job.eps()), kNoSolution);
+  const Tape tape(job, job.given(kStart), arena);
+  find_gains(series, checks, tape, job, members, arena);
+  if (job.given(kStart)) roll_out(series, checks, tape, job, members, arena);
+
+  const Index of_states = (job.steps + 1) * job.n;
+  const Index of_inputs = job.steps * job.m;
+  const Index entries[] = {of_states * job.n, of_states, of_inputs * job.n,
+                           of_inputs,         of_states, of_inputs};
+  for (int result = 0; result < kRegulatorStatus; ++result) {
+    const bool is_zero = (result == kLinearCost || result == kOffsets) && !has_linear_terms(job);
+    const Mask failed = checks.status > kOk;
+    fill_result(job, result, members, failed | everywhere_if(is_zero), entries[result],
+                select(failed, not_a_number(), 0));
+  }
+  Report report{kDone, series.summary};
+  store_verdict(report, job, kRegulatorStatus, members, checks);
+  return report;
+}
+
+}  // namespace
+}  // namespace riccatix

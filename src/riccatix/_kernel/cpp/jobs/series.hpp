@@ -1,0 +1,333 @@
+// The operands and results of the two recursions, one step of time after another.
+#pragma once
+
+#include "../method/recursion_adjoint.hpp"
+#include "../method/recursion_checks.hpp"
+#include "transfer.hpp"
+
+namespace riccatix {
+namespace {
+
+// The regulator's operands, which begin with kA, kB, kQ and kR. The filter is its dual, and has the
+// first eight: A', C', Q, R, -y, the prior's covariance, the drift and the prior's mean.
+enum RecursionSlot {
+  kInputLinear = kR + 1,
+  kFinal,
+  kStateLinear,
+  kFinalLinear,
+  kCross,
+  kDrift,
+  kStart,
+  kRecursionSlots,
+};
+
+// Reads one step of an operand. A matrix has time as its first core axis of three, and a vector as
+// its first of two. With a `direction`, the next step is fetched into the cache meanwhile.
+RX_FUNCTION void load_step(Matrix to, const Job& job, int slot, const Members& members, Index step,
+                           [[maybe_unused]] int direction = 0) {
+  const Operand& from = job.operands[slot];
+  const int axis = job.core_count(slot) == 2 && to.rows == 1 ? 1 : 0;
+  const Index offset = from.sizes[axis] > 1 ? step * from.strides[axis] : 0;
+  const char* starts[kWidth];
+  for (int member = 0; member < kWidth; ++member) {
+    starts[member] = start_of(job, from, members.index[member]) + offset;
+  }
+#ifndef __CUDACC__
+  // The processor does not foresee many members' reads, each a long stride after the last.
+  constexpr int kCacheLine = 64;
+  const Index stride = from.strides[axis];
+  const Index next = step + direction;
+  const bool is_dense = stride > 0 && stride <= Index(sizeof(double)) * to.rows * to.columns;
+  for (int member = 0;
+       direction && is_dense && next >= 0 && next < from.sizes[axis] && member < members.count;
+       ++member) {
+    const char* const first = starts[member] + direction * stride;
+    for (Index i = 0; i < stride; i += kCacheLine) __builtin_prefetch(first + i, 0, 2);
+  }
+#endif
+  const bool is_number = from.columns() < to.columns;
+  if (is_number) clear(to);
+  const Matrix block = is_number ? to.block(0, 0, 1, 1) : to;
+  job.has(kSingle) ? gather<float>(block, from, starts, 0) : gather<double>(block, from, starts, 0);
+  for (int i = 1; is_number && i < to.rows; ++i) to(i, i) = to(0, 0);
+}
+
+// Writes one step of a result that has so many, for every member.
+RX_INLINE void store_step(const Job& job, int result, const Members& members, const Matrix& from,
+                          Index step, Index steps, double sign = 1) {
+  store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
+}
+
+// Gives the chosen members one value in every entry of a result that has so many.
+RX_FUNCTION void fill_result(const Job& job, int result, const Members& members, Mask chosen,
+                             Index entries, Lane value) {
+  for (int member = 0; job.results[result] && member < members.count; ++member) {
+    if (!holds(chosen, member)) continue;
+    const double number = value_of(value, member);
+    for (Index i = members.index[member] * entries, end = i + entries; i < end; ++i) {
+      if (job.has(kSingle)) reinterpret_cast<float*>(job.results[result])[i] = float(number);
+      if (!job.has(kSingle)) reinterpret_cast<double*>(job.results[result])[i] = number;
+    }
+  }
+}
+
+// Stores the status and the failed step, which are the results from `first` on.
+RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
+                               const Checks& checks) {
+  const Lane status = select(checks.running & checks.is_inaccurate, kInaccurate, checks.status);
+  for (int member = 0; member < members.count; ++member) {
+    const Index index = members.index[member];
+    reinterpret_cast<int*>(job.results[first])[index] = int(value_of(status, member));
+    reinterpret_cast<int*>(job.results[first + 1])[index] =
+        int(value_of(checks.failed_step, member));
+  }
+  if (any(status > kOk)) report.summary |= kSomeNotOk;
+  report.send(checks.deferred(), kExtended);
+}
+
+// The data of the present step, and the gradients in them. What is constant in time is read once,
+// and its gradient is summed here.
+class Series {
+ public:
+  Stage stage, gradient;
+  int summary = 0;
+
+  RX_FUNCTION Series(const Job& job, const Members& members, bool is_filter, Arena& arena)
+      : job_(job), members_(members), is_filter_(is_filter) {
+    const int n = job.states();
+    const int m = job.inputs();
+    const int rows[] = {n, n, n, m, 1, n, 1, 1, m, 1};
+    const int columns[] = {n, m, n, m, m, n, n, n, n, n};
+    for (int slot = 0; slot < slot_count(); ++slot) {
+      if (!has_steps(slot) || !(job.given(slot) || slot == kR)) continue;
+      field(stage, slot) = arena.matrix(rows[slot], columns[slot]);
+      if (!job.has(kAdjoint) || !job.results[slot]) continue;
+      clear(field(gradient, slot) = arena.matrix(rows[slot], columns[slot]));
+    }
+    if (!job.given(kR)) load(stage.r, job, kR, members);
+    stage.a_sizes = arena.like(stage.a);
+    stage.b_sizes = arena.like(stage.b);
+  }
+
+  // Brings `stage` to this step. `slots` has a bit for each operand that is needed.
+  // `direction` is 1 or -1, as time runs.
+  RX_FUNCTION void read(Index step, int direction, int slots = ~0) {
+    for (int slot = 0; slot < slot_count(); ++slot) {
+      if (!(slots >> slot & 1) || !has_steps(slot) || !job_.given(slot)) continue;
+      if ((is_loaded_ >> slot & 1) && length_of(slot) == 1) continue;
+      is_loaded_ |= 1 << slot;
+      const Matrix matrix = field(stage, slot);
+      load_step(as_given(matrix, slot), job_, slot, members_, step, direction);
+      if (slot == kQ || slot == kR) summary |= int(take_symmetric_part(matrix, job_)) << slot;
+      if (slot == kA || slot == kB)
+        copy_magnitudes(slot == kA ? stage.a_sizes : stage.b_sizes, matrix);
+      // The filter does not use all its data, and NaN in y is a gap.
+      if (is_filter_ && slot != kInputLinear) was_finite_ &= is_finite(matrix);
+    }
+  }
+
+  // Of the filter's data so far, or of the regulator's present step.
+  RX_FUNCTION Mask is_usable() {
+    Mask finite = was_finite_;
+    for (int slot = 0; !is_filter_ && slot < slot_count(); ++slot) {
+      if (has_steps(slot)) finite &= is_finite(field(stage, slot));
+    }
+    return finite;
+  }
+
+  // Starts the recursion from the final cost, or from the prior. Returns where that is finite.
+  RX_FUNCTION Mask read_boundary(const Recursion& recursion) {
+    if (job_.given(kFinal)) {
+      load_step(recursion.x, job_, kFinal, members_, 0);
+      summary |= int(take_symmetric_part(recursion.x, job_)) << kFinal;
+    }
+    if (job_.given(kFinalLinear))
+      load_step(recursion.lines.linear(), job_, kFinalLinear, members_, 0);
+    return is_finite(recursion.x) & is_finite(recursion.lines.all);
+  }
+
+  // Stores the gradients that belong to this step alone, and after the last step the others too.
+  RX_FUNCTION void store_gradients(Index step, bool is_last, Arena arena) {
+    for (int slot = 0; slot < slot_count(); ++slot) {
+      if (!has_steps(slot) || !field(gradient, slot)) continue;
+      const Index length = length_of(slot);
+      if (length == 1 && !is_last) continue;
+      const Matrix matrix = field(gradient, slot);
+      if (slot == kR) symmetrize(matrix);
+      store_gradient(slot, as_given(matrix, slot), length == 1 ? 0 : step, length, arena);
+      clear(matrix);
+    }
+  }
+
+  RX_FUNCTION void store_boundary_gradient(const CostGradient& in_cost, Arena arena) const {
+    store_gradient(kFinal, in_cost.x, 0, 1, arena);
+    store_step(job_, kFinalLinear, members_, in_cost.linear, 0, 1);
+  }
+
+  // Reads the gradient in one step of a result. Returns an absent matrix if there is none.
+  RX_FUNCTION Matrix read_cotangent(int result, Index step, int rows, int columns, Arena& arena) {
+    const int slot = (is_filter_ ? kCross : kRecursionSlots) + result;
+    if (!job_.given(slot)) return {};
+    const Matrix matrix = arena.matrix(rows, columns);
+    load_step(matrix, job_, slot, members_, step);
+    was_finite_cotangent_ &= is_finite(matrix);
+    if (any(!moves_)) moves_ |= largest(matrix) > 0;
+    return matrix;
+  }
+
+  // Adds the gradients in two results that are an X and its p. Returns whether there were any.
+  RX_FUNCTION bool add_cotangents(const CostGradient& to, int of_x, int of_linear, Index step,
+                                  Arena arena) {
+    const int n = job_.states();
+    const Matrix in_x = read_cotangent(of_x, step, n, n, arena);
+    const Matrix in_linear = read_cotangent(of_linear, step, 1, n, arena);
+    if (in_x) symmetrize(in_x);
+    if (in_x) add(to.x, in_x);
+    if (in_linear) add_if_wanted(to.linear, in_linear);
+    return in_x || in_linear;
+  }
+
+  // Replaces the gradients of the members that have no derivative, or whose loss does not move.
+  RX_FUNCTION void finish_gradients(Mask has_derivative) const {
+    const Mask is_right = has_derivative & was_finite_cotangent_ & moves_;
+    const Lane otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
+    for (int slot = 0; slot < kRecursionSlots; ++slot) {
+      const Index* sizes = job_.operands[slot].sizes;
+      fill_result(job_, slot, members_, !is_right, sizes[0] * sizes[1] * sizes[2], otherwise);
+    }
+  }
+
+ private:
+  RX_INLINE int slot_count() const { return is_filter_ ? kCross : kStart; }
+  RX_INLINE static bool has_steps(int slot) { return slot != kFinal && slot != kFinalLinear; }
+  RX_INLINE Index length_of(int slot) const {
+    return job_.operands[slot].sizes[3 - job_.core_count(slot)];
+  }
+
+  RX_INLINE Matrix as_given(const Matrix& matrix, int slot) const {
+    return slot == kCross || (is_filter_ && slot <= kB) ? matrix.transposed() : matrix;
+  }
+
+  RX_INLINE static Matrix& field(Stage& of, int slot) {
+    switch (slot) {
+      case kA:
+        return of.a;
+      case kB:
+        return of.b;
+      case kQ:
+        return of.q;
+      case kR:
+        return of.r;
+      case kInputLinear:
+        return of.r_linear;
+      case kStateLinear:
+        return of.q_linear;
+      case kCross:
+        return of.s;
+      default:
+        return of.drift;
+    }
+  }
+
+  // The gradient in a multiple of the identity is a trace.
+  RX_FUNCTION void store_gradient(int slot, Matrix value, Index step, Index steps,
+                                  Arena arena) const {
+    if (job_.operands[slot].columns() < value.columns) {
+      const Matrix trace = arena.vector(1);
+      trace[0] = 0;
+      for (int i = 0; i < value.rows; ++i) trace[0] += value(i, i);
+      value = trace;
+    }
+    store_step(job_, slot, members_, value, step, steps,
+               is_filter_ && slot == kInputLinear ? -1 : 1);
+  }
+
+  const Job& job_;
+  const Members& members_;
+  const bool is_filter_;
+  int is_loaded_ = 0;
+  Mask was_finite_ = everywhere();
+  Mask was_finite_cotangent_ = everywhere();
+  Mask moves_ = nowhere();
+};
+
+// What the later sweeps need of one step. Each job has room only for the parts that it uses.
+struct Record : Kept {
+  // In units of eps: the error of K is about the product of the first two.
+  Matrix gain_error_by_input, gain_error_by_state, offset_error;
+  // The trajectory, and the gradients in the next state and in the input.
+  Matrix state, input, in_next_state, in_input;
+
+  RX_INLINE Record(const Job& job, bool has_trajectory, Arena& arena) {
+    const int n = job.states();
+    const int m = job.inputs();
+    gain = arena.matrix(m, n);
+    offset = arena.vector(m);
+    if (job.has(kAdjoint)) {
+      x = arena.matrix(n, n);
+      linear = arena.vector(n);
+      whitening = arena.matrix(m, m);
+    }
+    if (!has_trajectory) return;
+    gain_error_by_input = arena.vector(m);
+    gain_error_by_state = arena.vector(n);
+    offset_error = arena.vector(m);
+    // The errors are no longer needed by then.
+    in_input = gain_error_by_input;
+    in_next_state = gain_error_by_state;
+    state = arena.vector(n);
+    input = arena.vector(m);
+  }
+};
+
+// A record for each step. If no later sweep needs them, all steps share one.
+class Tape {
+ public:
+  RX_FUNCTION Tape(const Job& job, bool has_trajectory, Arena& arena)
+      : job_(job), has_trajectory_(has_trajectory), first_(&arena.next[0]) {
+    [[maybe_unused]] const Record first(job, has_trajectory, arena);
+    if (!has_trajectory && !job.has(kAdjoint)) return;
+    stride_ = &arena.next[0] - first_;
+    arena.next = Address(first_ + job.steps * stride_);
+  }
+
+  RX_INLINE Record operator[](Index step) const {
+    Arena room{Address(first_ + step * stride_)};
+    return {job_, has_trajectory_, room};
+  }
+
+ private:
+  const Job& job_;
+  const bool has_trajectory_;
+  Lane* const first_;
+  Index stride_ = 0;
+};
+
+RX_INLINE void keep_cost(const Kept& kept, const Recursion& recursion) {
+  copy(kept.x, recursion.x);
+  if (recursion.lines.has_linear()) copy(kept.linear, recursion.lines.linear());
+}
+
+RX_INLINE CostGradient zero_gradient(int n, bool has_linear, Arena& arena) {
+  const CostGradient zero{arena.matrix(n, n), has_linear ? arena.vector(n) : Matrix{}};
+  clear(zero.x);
+  clear(zero.linear);
+  return zero;
+}
+
+// `present` takes over the gradients in `next`, which starts again from zero.
+RX_INLINE void move_on(CostGradient& present, CostGradient& next) {
+  const CostGradient spare = present;
+  present = next;
+  next = spare;
+  clear(next.x);
+  clear(next.linear);
+}
+
+// The relative error that a recursion's values may have if its derivative is to be trusted.
+RX_INLINE double tolerance_for_derivative(const Job& job) {
+  return job.has(kSingle) ? kSingleRecursionDerivativeGoal : kRecursionDerivativeGoal;
+}
+
+}  // namespace
+}  // namespace riccatix

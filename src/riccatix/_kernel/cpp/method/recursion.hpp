@@ -1,0 +1,265 @@
+// One step of the Riccati recursion, which the regulator and the Kalman filter share.
+// Twin of _numerics/recursion.py. With the cost to go z'Xz / 2 + p'z, and p̃ = p + X drift:
+//
+//   W = R + B'XB       H = S' + B'XA              h = r + B'p̃
+//   K = W⁻¹H           k = W⁻¹h                   X ← Q + A'XA - H'K       p ← q + A'p̃ - H'k
+//
+// Probes estimate the rounding errors, as docs/method.md derives. A probe is a vector that goes
+// through the same steps as p, and gets random noise of the size of each step's terms.
+#pragma once
+
+#include "../linalg/cholesky.hpp"
+
+namespace riccatix {
+namespace {
+
+// The error of X is about eps times the mean of vv' over its probes v. That of p is about eps times
+// each of its own probes.
+constexpr int kProbes = 4;
+constexpr int kLinearProbes = 2;
+
+// The data of one step. Vectors are rows, and `s` is S'. An absent `a` is the identity, a step
+// without `b` has no inputs, and whatever else is absent is zero.
+struct Stage {
+  Matrix a, b, q, r, s, drift, q_linear, r_linear;
+  // The magnitudes of the entries of A and B.
+  Matrix a_sizes, b_sizes;
+};
+
+// A square root to double precision, which is enough for an estimate.
+RX_INLINE Lane rough_root(Lane a) { return Lane::of(root(a.high)); }
+
+#if RX_HAS_PACKS
+RX_INLINE Pack rough_root(Pack a) { return root(a); }
+#endif
+
+RX_INLINE Lane dot(const Matrix& left, int row, const Matrix& right) {
+  Lane sum = 0;
+  for (int j = 0; j < right.columns; ++j) sum = multiply_add(left(row, j), right[j], sum);
+  return sum;
+}
+
+RX_INLINE Matrix rows_of(const Matrix& matrix, int first, int count) {
+  return matrix.block(first, 0, count, matrix.columns);
+}
+
+// The root mean square of the rows' norms.
+RX_INLINE Lane typical_norm(const Matrix& rows) {
+  return norm(rows) * (1 / root(double(rows.rows)));
+}
+
+// Random numbers of about size 1, which are the same for every member.
+class Noise {
+ public:
+  RX_FUNCTION Noise(int longest, Arena& arena)
+      : table_(arena.vector(longest + kOffsets + kProbes * kRowShift + kPackWidth)) {
+    for (int j = 0; j < table_.columns; ++j)
+      table_[j] = scattered_sign(j, 1) * (0.5 + (next() >> 24) / 256.0);
+  }
+
+  // Adds noise to each row, with the size sizes[j] in column j.
+  template <int kRows>
+  RX_INLINE void add_to(const Matrix& rows, const Matrix& sizes) {
+    const unsigned bits = next();
+    const Pack sign = spread(bits >> 31 ? 1 : -1);
+    const Matrix table = table_.block(0, int(bits >> 16 & (kOffsets - 1)), 1, rows.columns);
+    for (int j = 0; j < rows.columns; j += kPackWidth) {
+      const Pack size = sizes.pack(0, j) * sign;
+      RX_UNROLL
+      for (int i = 0; i < kRows; ++i) {
+        rows.pack(i, j) =
+            multiply_add(size, Pack(table.pack(0, j + i * kRowShift)), Pack(rows.pack(i, j)));
+      }
+    }
+  }
+
+ private:
+  // Each call reads the table from a random place, and each row so much further on.
+  static constexpr int kOffsets = 16;
+  static constexpr int kRowShift = 5;
+
+  // The linear congruential generator of Numerical Recipes.
+  RX_INLINE unsigned next() { return state_ = state_ * 1664525u + 1013904223u; }
+
+  Matrix table_;
+  unsigned state_ = 1;
+};
+
+// The rows that go through a step alike: p and its probes, if there are linear terms, and the
+// probes of X. The same rows exist for the inputs.
+struct Lines {
+  Matrix all;
+
+  RX_INLINE bool has_linear() const { return all.rows > kProbes; }
+  RX_INLINE Matrix linear() const { return rows_of(all, 0, 1); }
+  RX_INLINE Matrix linear_probes() const { return rows_of(all, 1, kLinearProbes); }
+  RX_INLINE Matrix probes() const { return rows_of(all, all.rows - kProbes, kProbes); }
+};
+
+class Recursion {
+ public:
+  Matrix x;
+  Lines lines;
+  // By how much the norm of X is above its trace, which is zero for a semidefinite X.
+  Lane excess = 0;
+  // Of the last step with inputs: W, its inverse Cholesky factor Z, and the lines of h.
+  Matrix weight, whitening;
+  Lines of_inputs;
+  // ZH, and the lines of Zh.
+  Matrix whitened;
+  Lines whitened_lines;
+  // In units of eps: the relative error of W that rounding R causes, and the factor by which the
+  // errors of X enter p.
+  Lane of_rounding_r = 0;
+  Lane coupling = 0;
+  Noise noise;
+
+  // X and p start as zero.
+  RX_FUNCTION Recursion(int n, int m, bool has_linear, Arena& arena) : noise(n > m ? n : m, arena) {
+    const int count = kProbes + (has_linear ? 1 + kLinearProbes : 0);
+    stack_ = arena.matrix(n + count + m, n);
+    clear(stack_);
+    x = rows_of(stack_, 0, n);
+    lines = {rows_of(stack_, n, count)};
+    by_b_ = arena.matrix(count + m, m);
+    of_inputs = {rows_of(by_b_, 0, count)};
+    weight = rows_of(by_b_, count, m);
+    whitening = arena.matrix(m, m);
+    clear(whitening);
+    whitened = arena.matrix(m, n);
+    whitened_lines = {arena.matrix(count, m)};
+  }
+
+  // The relative error of W, in units of eps. It is not finite unless W is positive definite.
+  RX_INLINE Lane weight_error() const {
+    return squared_norm(whitened_lines.probes()) * (1.0 / kProbes) + of_rounding_r;
+  }
+
+  // The error of X, in the same units.
+  RX_INLINE Lane x_error() const { return squared_norm(lines.probes()) * (1.0 / kProbes); }
+
+  RX_FUNCTION void step(const Stage& stage, Arena arena) {
+    const int n = x.rows;
+    const int count = lines.all.rows;
+    const int m = stage.b ? weight.rows : 0;
+    // The first row bounds the entries of X as a product of two of its own, and the second is |p̃|.
+    Matrix sizes = arena.matrix(1 + lines.has_linear(), n);
+    const Matrix along_drift = arena.vector(kProbes);
+    measure(sizes, along_drift, stage.drift);
+    if (m > 0) weigh_inputs(stage, sizes, arena);
+
+    Matrix target = rows_of(stack_, n + count, m);
+    if (stage.a) {
+      const Matrix by_a = product_of(rows_of(stack_, 0, n + count + m), stage.a, arena);
+      copy(x, stage.q);
+      product(x, stage.a.transposed(), rows_of(by_a, 0, n),
+              kAdd | (m > 0 ? kTriangle : kSymmetric));
+      copy(lines.all, rows_of(by_a, n, count));
+      target = rows_of(by_a, n + count, m);
+      sizes = product_of(sizes, stage.a_sizes, arena);
+    }
+    if (stage.q_linear) add_linear_term(lines, sizes, stage.q_linear);
+    if (stage.s) add(target, stage.s);
+    if (m > 0) eliminate_inputs(stage, target, sizes, arena);
+    add_noise(lines, sizes);
+    if (m > 0 && lines.has_linear()) couple(along_drift);
+  }
+
+  // K and the lines of k, for the last step with inputs.
+  RX_FUNCTION void find_gain(In<Matrix> gain, In<Lines> offset) const {
+    product(gain, whitening.transposed(), whitened);
+    product(offset.all, whitened_lines.all, whitening);
+    if (!offset.has_linear()) return;
+    for (int i = 0; i < kLinearProbes; ++i) {
+      add_row(offset.linear_probes(), i, coupling, offset.probes(), i, 0);
+    }
+  }
+
+ private:
+  // Fills `sizes`, turns p into p̃, and finds each probe's component along the drift.
+  RX_INLINE void measure(const Matrix& sizes, const Matrix& along_drift, const Matrix& drift) {
+    const int n = x.rows;
+    for (int i = 0; i < n; ++i) sizes[i] = x(i, i);
+    RX_EACH_PACK(i, j, rows_of(sizes, 0, 1)) {
+      sizes.pack(0, j) = rough_root(magnitude(Pack(sizes.pack(0, j))) + spread(excess));
+    }
+    if (!lines.has_linear()) return;
+    Lane reach = 0;
+    for (int i = 0; i < drift.columns; ++i) reach += sizes[i] * magnitude(drift[i]);
+    for (int j = 0; j < n; j += kPackWidth) {
+      sizes.pack(1, j) = magnitude(Pack(lines.all.pack(0, j))) + spread(reach) * sizes.pack(0, j);
+    }
+    for (int i = 0; i < kProbes; ++i) along_drift[i] = dot(lines.probes(), i, drift);
+    if (drift) product(lines.linear(), drift, x, kAdd);
+  }
+
+  RX_INLINE static void add_linear_term(const Lines& to, const Matrix& sizes, const Matrix& term) {
+    for (int j = 0; j < term.columns; j += kPackWidth) {
+      to.all.pack(0, j) += term.pack(0, j);
+      sizes.pack(1, j) += magnitude(Pack(term.pack(0, j)));
+    }
+  }
+
+  RX_INLINE void add_noise(const Lines& to, const Matrix& sizes) {
+    noise.add_to<kProbes>(to.probes(), sizes);
+    if (to.has_linear()) noise.add_to<kLinearProbes>(to.linear_probes(), rows_of(sizes, 1, 1));
+  }
+
+  // Finds B'X, W and the lines of h.
+  RX_INLINE void weigh_inputs(const Stage& stage, const Matrix& sizes, Arena arena) {
+    const int n = x.rows;
+    product(rows_of(stack_, n + lines.all.rows, weight.rows), stage.b.transposed(), x);
+    product(by_b_, rows_of(stack_, n, by_b_.rows), stage.b);
+    add(weight, stage.r);
+    const Matrix input_sizes = product_of(sizes, stage.b_sizes, arena);
+    if (stage.r_linear) add_linear_term(of_inputs, input_sizes, stage.r_linear);
+    add_noise(of_inputs, input_sizes);
+  }
+
+  // Subtracts H'K and H'k, and adds their rounding errors to `sizes`. `target` is H.
+  RX_INLINE void eliminate_inputs(const Stage& stage, const Matrix& target, const Matrix& sizes,
+                                  Arena arena) {
+    const int m = weight.rows;
+    invert_factor(whitening, copy_of(weight, arena), arena);
+    product(whitened, whitening, target);
+    product(whitened_lines.all, of_inputs.all, copy_of(whitening.transposed(), arena));
+    // Without A, all of X is there, and the whole product is quicker than half and a mirror.
+    product(x, whitened.transposed(), whitened, kSubtract | (stage.a ? kSymmetric : kAssign));
+    product(lines.all, whitened_lines.all, whitened, kSubtract);
+
+    of_rounding_r = 0;
+    for (int i = 0; i < m; ++i) {
+      for (int j = 0; j <= i; ++j)
+        of_rounding_r += square(whitening(i, j)) * magnitude(stage.r(j, j));
+    }
+    const Lane of_offset =
+        lines.has_linear() ? rough_root(of_rounding_r * squared_norm(whitened_lines.linear())) : 0;
+    for (int j = 0; j < x.rows; j += kPackWidth) {
+      Pack squares = spread(0);
+      for (int i = 0; i < m; ++i) squares += whitened.pack(i, j) * whitened.pack(i, j);
+      const Pack size = rough_root(spread(of_rounding_r) * squares);
+      sizes.pack(0, j) += size;
+      if (lines.has_linear()) sizes.pack(1, j) += size * spread(of_offset);
+    }
+  }
+
+  // An error δX moves p by (A - BK)' δX (drift - Bk).
+  RX_INLINE void couple(const Matrix& along_drift) {
+    Lane squares = 0;
+    for (int i = 0; i < kProbes; ++i) {
+      squares += square(along_drift[i] - dot(whitened_lines.probes(), i, whitened_lines.linear()));
+    }
+    coupling = rough_root(squares * (1.0 / kProbes));
+    for (int i = 0; i < kLinearProbes; ++i) {
+      add_row(lines.linear_probes(), i, coupling, lines.probes(), i, 0);
+    }
+  }
+
+  // X, the lines and B'X, so that one product takes them all through A.
+  Matrix stack_;
+  // The last two of those times B.
+  Matrix by_b_;
+};
+
+}  // namespace
+}  // namespace riccatix

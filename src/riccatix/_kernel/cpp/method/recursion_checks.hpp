@@ -1,0 +1,94 @@
+// The status of a recursion's member, from the checks of each step.
+// Twin of _numerics/recursion_checks.py.
+#pragma once
+
+#include "recursion.hpp"
+
+namespace riccatix {
+namespace {
+
+class Checks {
+ public:
+  Lane status = kOk;
+  Lane failed_step = -1;
+  // The members that have not failed, and that this precision can still serve.
+  Mask running = everywhere();
+  Mask is_inaccurate = nowhere();
+
+  // `tolerance` is the relative error that a result may have, and `refusal` the status of a W that
+  // is not positive definite.
+  RX_INLINE Checks(const Job& job, double tolerance, int refusal)
+      : tolerance_(tolerance), largest_(job.has(kSingle) ? 0x1p127 : kLargest), refusal_(refusal) {}
+
+  // The members that must start again in extended precision.
+  RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
+
+  // For a result of this norm, whose `error` is in units of eps.
+  RX_INLINE void compare(Lane error, Lane size) {
+    const Lane bound = kUnit * error;
+    // What is lost in rounding errors even in extended precision counts as zero.
+    const Mask is_zero = everywhere_if(kIsExtended) & (size <= bound) & is_finite(bound);
+    lacks_digits_ |= !((bound <= tolerance_ * size) | is_zero);
+    overflows_ |= !(size <= largest_);
+  }
+
+  // It looks at the W of the last step.
+  RX_INLINE void examine_weight(const Recursion& recursion, const Matrix& r, Arena arena) {
+    const Lane error = recursion.weight_error();
+    const Mask is_doubtful = running & !(kUnit * error < 1);
+    compare(error, 1);
+    if (!any(is_doubtful)) return;
+    const Mask is_final = kIsExtended ? everywhere() : is_plainly_indefinite(recursion, r, arena);
+    is_refused_ |= is_doubtful & is_final & is_finite(recursion.weight);
+    overflows_ |= is_doubtful & is_final;
+  }
+
+  // Ends a step. `has_finite_data()` is called only if something has failed.
+  template <class Test>
+  RX_INLINE void end_step(Index step, Test has_finite_data) {
+    const Mask stops = running & (overflows_ | lacks_digits_);
+    if (any(stops)) {
+      fail(stops & !has_finite_data(), kNotFinite, step);
+      fail(is_refused_ & !is_inaccurate, refusal_, step);
+      // In double precision, a result that overflows may also just be noise.
+      if (kIsExtended) fail(overflows_, kNotConverged, step);
+      is_inaccurate |= stops & running;
+      running &= !deferred();
+    }
+  }
+
+  RX_INLINE void fail(Mask members, int cause, Index step) {
+    members &= running;
+    status = select(members, cause, status);
+    failed_step = select(members, double(step), failed_step);
+    running &= !members;
+  }
+
+ private:
+  static constexpr double kUnit = kRecursionSlack * kEps;
+
+  // Whether W stays indefinite when its errors are added to its diagonal.
+  RX_FUNCTION static Mask is_plainly_indefinite(const Recursion& recursion, In<Matrix> r,
+                                                Arena arena) {
+    const Matrix shifted = copy_of(recursion.weight, arena);
+    const Matrix probes = recursion.of_inputs.probes();
+    for (int j = 0; j < r.rows; ++j) {
+      const Lane error = squared_norm(probes.block(0, j, kProbes, 1)) + magnitude(r(j, j));
+      shifted(j, j) += (kUnit * r.rows) * error;
+    }
+    const Matrix z = arena.like(shifted);
+    clear(z);
+    invert_factor(z, shifted, arena);
+    return !is_finite(z);
+  }
+
+  const double tolerance_;
+  const double largest_;
+  const int refusal_;
+  Mask lacks_digits_ = nowhere();
+  Mask overflows_ = nowhere();
+  Mask is_refused_ = nowhere();
+};
+
+}  // namespace
+}  // namespace riccatix
