@@ -1,13 +1,17 @@
 """Fast, verified, batched algebraic Riccati and Lyapunov equations."""
 
-from ._api import care, care_residual, dare, dare_residual, discretize, dlyap, lyap
+from ._api import care, care_residual, dare, dare_residual, discretize, dlyap, kalman, lyap, tvlqr
 from ._config import show_config
+from ._result.pytrees import register_pytrees as _register_pytrees
+from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
 from ._status import RiccatiError, RiccatiWarning, Status
 from ._version import __version__
 
 __all__ = [
     "Discretized",
+    "Filtered",
+    "Horizon",
     "Residual",
     "RiccatiError",
     "RiccatiWarning",
@@ -20,6 +24,10 @@ __all__ = [
     "dare_residual",
     "discretize",
     "dlyap",
+    "kalman",
     "lyap",
     "show_config",
+    "tvlqr",
 ]
+
+_register_pytrees()

@@ -3,10 +3,12 @@
 from typing import Any, Literal
 
 from ._backends import is_compiling
+from ._calls import recursion
 from ._calls.discretize import discretize as _discretize
 from ._calls.residual import residual
 from ._calls.solve import solve
 from ._equation import Equation, Options
+from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
 
 Method = Literal["auto", "doubling", "qz"]
@@ -315,6 +317,152 @@ def discretize(
 
         return compiled_discretize([a, b, q, r, s, noise, dt])
     return _discretize(a, b, q, r, s, noise, dt)
+
+
+def tvlqr(
+    a: Any,
+    b: Any,
+    q: Any,
+    r: Any = None,
+    *,
+    steps: int,
+    s: Any = None,
+    final: Any = None,
+    drift: Any = None,
+    q_linear: Any = None,
+    r_linear: Any = None,
+    final_linear: Any = None,
+    start: Any = None,
+    throw: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Horizon:
+    """Solve linear-quadratic control problems over a finite horizon.
+
+    With z+ = Az + Bu + drift, and T = `steps`, it minimizes::
+
+        the sum over t < T of  z'Qz / 2 + u'Ru / 2 + z'Su + q_linear'z + r_linear'u
+        plus, at T,            z' final z / 2 + final_linear'z
+
+    Time is axis -3 of a matrix and axis -2 of a vector. Its length is T or 1, or it is absent.
+    The axes before it are the batch, and broadcast. So N constant plants have the shape
+    (N, 1, n, n). The data must be real. Neither Q nor R need be definite, but a member whose
+    R + B'XB is not positive definite at some step has no minimum, and is `NO_SOLUTION`.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., T, n, n)
+    b : array_like, shape (..., T, n, m) or (n,)
+    q : array_like, shape (..., T, n, n)
+        It enters by its symmetric part, as do `r` and `final`. For these three, a scalar or the
+        last axes (1, 1) stand for that multiple of the identity.
+    r : array_like, shape (..., T, m, m), optional
+        The identity by default. Whatever else is absent is zero.
+    steps : int
+    s : array_like, shape (..., T, n, m) or (n,), optional
+    final : array_like, shape (..., n, n), optional
+        It has no time axis, and nor have `final_linear` and `start`.
+    drift, q_linear : array_like, shape (..., T, n), optional
+    r_linear : array_like, shape (..., T, m), optional
+    final_linear : array_like, shape (..., n), optional
+    start : array_like, shape (..., n), optional
+        The first state. With it, the result also holds the optimal trajectory.
+    throw, workers, progress
+        As in `care`.
+
+    Returns
+    -------
+    Horizon
+        `OK` promises half the digits of every result, in norm at each step.
+
+    Raises
+    ------
+    RiccatiError
+        If some member has no result. Its `solution` holds the whole batch.
+
+    Examples
+    --------
+    >>> import riccatix as rx
+    >>> plan = rx.tvlqr([[1, 1], [0, 1]], [0, 1], q=0, steps=3, final=1e9, start=[1, 0])
+    >>> plan.inputs[:, 0].round(4) + 0
+    array([-0.5,  0. ,  0.5])
+    """
+    values = [a, b, q, r, r_linear, final, q_linear, final_linear, s, drift, start]
+    if is_compiling():
+        from ._calls.compiled import compiled_tvlqr
+
+        return compiled_tvlqr(values, steps, workers)
+    return recursion.tvlqr(values, steps, throw, workers, progress)
+
+
+def kalman(
+    a: Any,
+    c: Any,
+    q: Any,
+    r: Any,
+    y: Any,
+    *,
+    cov: Any,
+    mean: Any = None,
+    drift: Any = None,
+    history: bool = False,
+    throw: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Filtered:
+    """Run Kalman filters, and find the exact log-likelihood of their measurements.
+
+    The first state is normal with `mean` and `cov`. At each step, with noises v and w that have
+    the covariances R and Q::
+
+        y = Cz + v      and then      z+ = Az + drift + w
+
+    The axes are as in `tvlqr`, and the data must be real. Q, R and `cov` may be singular, but a
+    member whose CPC' + R is not positive definite at some step is `SINGULAR`.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., T, n, n)
+    c : array_like, shape (..., T, p, n) or (n,)
+    q : array_like, shape (..., T, n, n)
+        It enters by its symmetric part, as do `r` and `cov`. For these three, a scalar or the
+        last axes (1, 1) stand for that multiple of the identity.
+    r : array_like, shape (..., T, p, p)
+    y : array_like, shape (..., T, p) or (T,)
+        Each NaN is a missing measurement.
+    cov : array_like, shape (..., n, n)
+        It has no time axis, and nor has `mean`.
+    mean : array_like, shape (..., n), optional
+        Zero by default.
+    drift : array_like, shape (..., T, n), optional
+    history : bool
+        True returns the mean and the covariance of every state, and False those of the last.
+    throw, workers, progress
+        As in `care`.
+
+    Returns
+    -------
+    Filtered
+        `OK` promises half the digits of every result, in norm at each step.
+
+    Raises
+    ------
+    RiccatiError
+        If some member has no result. Its `solution` holds the whole batch.
+
+    Examples
+    --------
+    >>> import numpy as np, riccatix as rx
+    >>> level = rx.kalman(a=1, c=1, q=0, r=1, y=[1, np.nan, 3], cov=1e12)
+    >>> level.mean.round(4), level.cov.round(4)
+    (array([2.]), array([[0.5]]))
+    """
+    values = [a, c, q, r, y, cov, drift, mean]
+    if is_compiling():
+        from ._calls.compiled import compiled_kalman
+
+        return compiled_kalman(values, history, workers)
+    return recursion.kalman(values, history, throw, workers, progress)
 
 
 def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:

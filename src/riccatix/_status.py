@@ -70,7 +70,7 @@ class RiccatiError(LinAlgError):  # type: ignore[misc]
 
     Attributes
     ----------
-    solution : Solution
+    solution : Solution, Horizon or Filtered
         The whole batch, with the results of the members that did not fail.
     """
 

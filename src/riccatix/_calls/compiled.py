@@ -10,10 +10,12 @@ from torch.compiler import allow_in_graph
 
 from .._equation import Equation, Options
 from .._result.plant import Plant
+from .._result.recursion import Filtered, Horizon
 from .._result.solution import Discretized, Residual, Solution
 from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .._typing import Array, Arrays
 from .discretize import discretize
+from .recursion import kalman, tvlqr
 from .residual import residual
 from .solve import solve
 
@@ -29,6 +31,19 @@ def compiled_residual(given: Equation, x: Any) -> Residual:
 
 def compiled_discretize(values: Sequence[Any]) -> Discretized:
     return Discretized(*_opaque_discretize(values))
+
+
+def compiled_tvlqr(values: Sequence[Any], steps: int, workers: int | None) -> Horizon:
+    return Horizon(*_opaque_recursion(False, values, steps, workers))
+
+
+def compiled_kalman(values: Sequence[Any], history: bool, workers: int | None) -> Filtered:
+    return Filtered(*_opaque_recursion(True, values, history, workers))
+
+
+@allow_in_graph
+def _opaque_recursion(is_filter: bool, values: Sequence[Any], mode: int, workers: Any) -> Arrays:
+    return [*vars((kalman if is_filter else tvlqr)(values, mode, False, workers, False)).values()]
 
 
 @allow_in_graph

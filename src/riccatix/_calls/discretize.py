@@ -11,8 +11,9 @@ from .._input.problem import read_matrices
 from .._input.symmetry import asymmetric_weights
 from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
 from .._operation import Task
+from .._result.pytrees import register_pytrees
 from .._result.report import describe_sampling
-from .._result.solution import Discretized, register_pytrees
+from .._result.solution import Discretized
 from .._routes import launch_job
 from .._status import warn
 from .._typing import Array

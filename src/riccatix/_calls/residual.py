@@ -6,7 +6,8 @@ from .._equation import Equation
 from .._input import cache
 from .._kernel.jobs import SOME_ASYMMETRIC
 from .._operation import Task
-from .._result.solution import Residual, register_pytrees
+from .._result.pytrees import register_pytrees
+from .._result.solution import Residual
 from .._result.wording import PLAIN
 from .._routes import launch_job
 from .arguments import read_job, report_asymmetry

@@ -3,17 +3,17 @@
 from typing import Any
 
 from .._backends import Backend
-from .._constants import MARGINAL, OK, SOME_NOT_OK
+from .._constants import SOME_NOT_OK
 from .._equation import Equation, Options
 from .._input import cache
 from .._input.options import read_task
 from .._kernel.jobs import SOME_ASYMMETRIC
 from .._result.plant import Plant
-from .._result.solution import Solution, register_pytrees
+from .._result.pytrees import register_pytrees
+from .._result.solution import Solution
 from .._result.wording import PLAIN, Wording
 from .._routes import launch_job
-from .._status import RiccatiError, warn
-from .arguments import read_job, report_asymmetry
+from .arguments import raise_or_warn, read_job, report_asymmetry
 
 
 def solve(
@@ -47,8 +47,8 @@ def solve(
     solution = Solution(x, gain, status, residual, error, used_qz, plant)
     if summary & SOME_ASYMMETRIC:
         report_asymmetry(given, wording, may_wait=True)
-    if throw and summary & SOME_NOT_OK and lib.is_concrete(x):
-        _raise_or_warn(lib, solution)
+    if throw and summary & SOME_NOT_OK:
+        raise_or_warn(lib, solution)
     return solution
 
 
@@ -56,14 +56,3 @@ def without_inputs(lib: Backend, lyapunov: Equation) -> Equation:
     """Inside, a Lyapunov equation is the Riccati equation without inputs: A'XE + E'XA + Q = 0."""
     e = None if lyapunov.e is None else lib.adjoint(lyapunov.e)
     return Equation(lyapunov.discrete, lib.adjoint(lyapunov.a), q=lyapunov.q, e=e)
-
-
-def _raise_or_warn(lib: Backend, solution: Solution) -> None:
-    with lib.computing():
-        if not lib.on_cpu and not bool(lib.xp.any(solution.status != OK)):
-            return
-    status = lib.to_host(solution.status)
-    if (status > MARGINAL).any():
-        raise RiccatiError(solution.explain(), solution)
-    if status.any():
-        warn(solution.explain())

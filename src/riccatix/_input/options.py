@@ -21,15 +21,18 @@ def read_task(discrete: bool, throw: Any, *given: Any) -> Task:
     method, workers = options.method, options.workers
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-    switches = {name: getattr(options, name) for name in _SWITCHES}
-    for name, value in (switches | {"throw": throw}).items():
-        if not (isinstance(value, np.bool_ | Integral) and value in (0, 1)):
-            raise TypeError(f"{name} must be True or False, not {value!r}")
+    plain: dict[str, Any] = {name: read_switch(name, getattr(options, name)) for name in _SWITCHES}
+    read_switch("throw", throw)
     if workers is not None:
         if isinstance(workers, bool) or not isinstance(workers, Integral):
             raise TypeError(f"workers must be an integer or None, not {workers!r}")
         if (workers := int(workers)) < 1:
             raise ValueError(f"workers must be at least 1, or None for all cores, not {workers}")
         workers = min(workers, MAX_WORKERS)
-    plain: dict[str, Any] = {name: bool(value) for name, value in switches.items()}
     return Task("solve", discrete, Options(method=str(method), workers=workers, **plain))
+
+
+def read_switch(name: str, value: Any) -> bool:
+    if not (isinstance(value, np.bool_ | Integral) and value in (0, 1)):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

@@ -4,11 +4,14 @@ import sys
 import threading
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from .._equation import MATRIX_NAMES
 from .plant import Plant
 
+Kind = TypeVar("Kind", bound=type)
+
+_classes: list[type] = []
 _LOCK = threading.Lock()
 _SETTINGS = ("discrete", "stabilizing")
 
@@ -17,10 +20,17 @@ class _PlantOfFormat1(Plant):
     """In a program that `jax.export` stored when solutions had that format."""
 
 
-def register_where_loaded(*kinds: type) -> None:
+def result_class(kind: Kind) -> Kind:
+    """Marks a dataclass as one that `register_pytrees` makes a pytree."""
+    _classes.append(kind)
+    return kind
+
+
+def register_pytrees() -> None:
+    """A library may be imported after this one, so every call looks again."""
     for library in _waiting:
         if library in sys.modules:
-            _register(library, *kinds)
+            _register(library, *_classes)
 
 
 def _register(library: str, *kinds: type) -> None:

@@ -1,6 +1,8 @@
 """The text of an error or a warning: which members it concerns, and why."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,25 +19,30 @@ from .poles import solve_again
 
 
 def describe(outcome: Outcome, plant: Plant) -> str:
-    lib = backend_of(outcome.status)
-    if not (lib.is_lazy or lib.is_concrete(outcome.status)):
-        raise TypeError("a traced Solution has no statuses yet: return it, and then call explain()")
-    status = lib.to_host(outcome.status)
+    return describe_members(outcome.status, "Solution", "equation", partial(_cause, outcome, plant))
+
+
+def describe_members(codes: Array, kind: str, noun: str, cause: Callable[[Array, int], str]) -> str:
+    """For a result of that `kind`. `cause(status, member)` explains one member's status."""
+    lib = backend_of(codes)
+    if not (lib.is_lazy or lib.is_concrete(codes)):
+        raise TypeError(f"a traced {kind} has no statuses yet: return it, and then call explain()")
+    status = lib.to_host(codes)
     if not status.any():
-        return "The equation is OK." if status.ndim == 0 else f"All {status.size} equations are OK."
+        return f"The {noun} is OK." if status.ndim == 0 else f"All {status.size} {noun}s are OK."
     failed = status > MARGINAL
     concerned = failed if failed.any() else status != OK
     if status.ndim == 0:
-        head = "The equation was not solved. " if failed else ""
+        head = f"The {noun} was not solved. " if failed else ""
     else:
         verb = "failed" if failed.any() else "deserve a second look"
         head = (
-            f"{np.count_nonzero(concerned)} of {status.size} equations {verb} "
+            f"{np.count_nonzero(concerned)} of {status.size} {noun}s {verb} "
             f"({count_statuses(status[concerned])}), at {describe_indices(concerned)}.\n"
         )
     # A line for the first member with each status.
     firsts = (int(np.argmax(status == code)) for code in np.unique(status[concerned]))
-    lines = [_cause(outcome, plant, status, member) for member in firsts]
+    lines = [f"{_label(status, member)}: {cause(status, member)}" for member in firsts]
     if failed.any():
         lines.append(
             "A RiccatiError's .solution holds all results; throw=False returns them instead."
@@ -71,6 +78,11 @@ def count_statuses(status: Array) -> str:
     return ", ".join(f"{count} {names.get(code, code)}" for code, count in pairs)
 
 
+def _label(status: Array, member: int) -> str:
+    where = f"Index {index_text(member, status)}, " if status.ndim else ""
+    return where + Status(int(status.flat[member])).name
+
+
 def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     from .diagnosis import Case, explain  # it needs SciPy, which is slow to import
 
@@ -83,14 +95,11 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
     code = Status(int(status.flat[member]))
     has_estimate = code > MARGINAL or not math.isnan(error)
     equation = plant.equation.map(fetch)
-    where = f"Index {index_text(member, status)}, " if status.ndim else ""
     if plant.is_borrowed and solve_again(HOST, equation, plant.options).status != code:
-        return (
-            f"{where}{code.name}: its data were overwritten after the solve, so the cause is lost."
-        )
+        return "its data were overwritten after the solve, so the cause is lost."
     has_gain = outcome.gain is not None and 0 not in outcome.gain.shape
     gain = fetch(outcome.gain) if has_gain else None
     case = Case(
         equation, gain, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording
     )
-    return f"{where}{code.name}: {explain(code, case)}"
+    return explain(code, case)

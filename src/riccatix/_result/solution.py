@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from .._backends import backend_of, is_compiling
-from .._constants import OK
 from .._equation import Outcome
 from .._status import Status
-from . import pytrees
+from .batch import Batch
 from .plant import Plant
 from .poles import as_solved, find_poles
+from .pytrees import register_pytrees, result_class
 from .report import count_statuses, describe
 
 _PICKLE_FORMAT = 2
 
 
+@result_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Batch):
     """The result of a solver, with one entry per member of the batch.
 
     It is immutable, can be pickled, and is a pytree of JAX and PyTorch. Only the solvers make one.
@@ -54,18 +51,11 @@ class Solution:
     error: Any
     used_qz: Any
     _plant: Plant
+    _MAIN_FIELDS = ".x, .gain and .poles"
 
     @property
     def _outcome(self) -> Outcome:
         return Outcome(self.x, self.gain, self.status, self.residual, self.error, self.used_qz)
-
-    @property
-    def ok(self) -> Any:
-        """Which members have the status `Status.OK`."""
-        if is_compiling():
-            return self.status == OK
-        with backend_of(self.status).computing():
-            return self.status == OK
 
     @property
     def poles(self) -> Any:
@@ -94,14 +84,7 @@ class Solution:
     def __getitem__(self, index: Any) -> Solution:
         register_pytrees()
         lib, batch = backend_of(self.x), tuple(self.status.shape)
-        parts = index if isinstance(index, tuple) else (index,)
-        if all(part is None or part is ... or isinstance(part, int | slice) for part in parts):
-            # JAX would clamp an index that is out of range.
-            np.broadcast_to(0, batch)[parts]
-
-        def select(array: Any) -> Any:
-            return array if array is None else lib.select_members(array, batch, index)
-
+        select = self._selector(index)
         equation, wording = self._plant.equation, self._plant.wording._replace(sources=None)
         with lib.computing():
             equation = equation.with_matrices(lib.broadcast_members(equation.matrices, batch))
@@ -110,11 +93,6 @@ class Solution:
         if "_poles" in self.__dict__:
             selected.__dict__["_poles"] = select(self.__dict__["_poles"])
         return selected
-
-    def __iter__(self) -> Iterator[Solution]:
-        if not self.status.ndim:
-            raise TypeError("a Solution cannot be unpacked: read its .x, .gain and .poles")
-        return (self[i] for i in range(self.status.shape[0]))
 
     def __repr__(self) -> str:
         if not hasattr(self.x, "__getitem__") or getattr(self.x, "ndim", 0) < 2:
@@ -144,6 +122,7 @@ class Solution:
         register_pytrees()
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class Residual:
     """The result of `care_residual` or `dare_residual`. It is a pytree of JAX and PyTorch.
@@ -169,6 +148,7 @@ class Residual:
     norms: Any
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class Discretized:
     """The result of `discretize`. It is immutable, can be pickled, and is a pytree.
@@ -195,8 +175,3 @@ class Discretized:
     r: Any
     s: Any
     noise: Any
-
-
-#: A library may be imported after this one, so every call looks again.
-register_pytrees = partial(pytrees.register_where_loaded, Solution, Residual, Discretized)
-register_pytrees()

@@ -1,0 +1,73 @@
+"""From the arguments of `tvlqr` and `kalman` to their results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._backends import Backend
+from .._constants import SOME_NOT_OK
+from .._equation import Options
+from .._input import cache
+from .._input.options import read_switch, read_task
+from .._input.series import WEIGHTS, read_series, read_steps
+from .._input.symmetry import asymmetric_weights
+from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
+from .._operation import Task
+from .._result.pytrees import register_pytrees
+from .._result.recursion import Filtered, Horizon
+from .._routes import launch_job
+from .arguments import raise_or_warn, warn_of_asymmetry
+
+_REQUIRED = {"regulator": ("a", "b", "q"), "filter": ("a", "c", "q", "r", "y", "cov")}
+
+
+def tvlqr(values: Sequence[Any], steps: Any, throw: Any, workers: Any, progress: Any) -> Horizon:
+    """`values` are in the order of the operation's operands, as for `kalman`."""
+    task = Task(
+        "regulator", options=_options(throw, workers, progress), modes=(read_steps(steps), True)
+    )
+    lib, results, summary = _launch(task, values)
+    found = Horizon(*results)
+    if throw and summary & SOME_NOT_OK:
+        raise_or_warn(lib, found)
+    return found
+
+
+def kalman(
+    values: Sequence[Any], history: Any, throw: Any, workers: Any, progress: Any
+) -> Filtered:
+    task = Task(
+        "filter",
+        options=_options(throw, workers, progress),
+        modes=(None, read_switch("history", history)),
+    )
+    lib, (loglik, mean, cov, *verdict), summary = _launch(task, values)
+    if not history:
+        with lib.computing():
+            mean, cov = mean[..., 0, :], cov[..., 0, :, :]
+    found = Filtered(loglik, mean, cov, *verdict)
+    if throw and summary & SOME_NOT_OK:
+        raise_or_warn(lib, found)
+    return found
+
+
+def _options(throw: Any, workers: Any, progress: Any) -> Options:
+    options: Options = read_task(True, throw, *Options(workers=workers, progress=progress)).options
+    return options
+
+
+def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], int]:
+    register_pytrees()
+    lib, arrays, job = cache.read(_read, values, task)
+    results, summary = launch_job(lib, job, arrays)
+    if summary & SOME_ASYMMETRIC:
+        pairs = zip(task.operation.inputs, values, strict=True)
+        weights = {argument.name: value for argument, value in pairs if argument.name in WEIGHTS}
+        for name in asymmetric_weights(weights, may_wait=True):
+            warn_of_asymmetry(name)
+    return lib, results, summary
+
+
+def _read(values: Sequence[Any], task: Task) -> cache.Reading[Job]:
+    described = task.operation.inputs
+    lib, dtype, arrays, steps = read_series(described, values, _REQUIRED[task.name], task.modes[0])
+    return lib, arrays, job_of(task._replace(modes=(steps, *task.modes[1:])), dtype, arrays)
