@@ -1,0 +1,126 @@
+"""The two recursions as the textbooks write them, in hundreds of bits."""
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+
+BITS = 800
+VECTORS = ("drift", "q_linear", "r_linear", "final_linear", "start", "y", "mean")
+TIMELESS = ("final", "final_linear", "start", "cov", "mean")
+WEIGHTS = ("q", "r", "final", "cov")
+
+
+def _reader(data, change):
+    """`read(name, step, rows, columns)`, for data that are moved by a tiny multiple of `change`."""
+
+    def matrix(name, value, step):
+        value = np.asarray(value, float)[..., None] if name in VECTORS else np.asarray(value, float)
+        if value.ndim == 3:
+            value = value[min(step, len(value) - 1)]
+        found = arb_mat(np.nan_to_num(value).tolist())
+        return (found + found.transpose()) / 2 if name in WEIGHTS else found
+
+    def read(name, step, rows=0, columns=1):
+        if name not in data:
+            return arb_mat(rows, columns)
+        found = matrix(name, data[name], step)
+        return found + matrix(name, change[name], step) * _tiny() if name in change else found
+
+    return read
+
+
+def _tiny():
+    return arb(2) ** (-BITS // 3)
+
+
+def _solved(matrix, right):
+    return matrix.mid().solve(right.mid(), algorithm="approx").mid()
+
+
+def _regulator(data, steps, change):
+    read, (n, m) = _reader(data, change), np.shape(data["b"])[-2:]
+    x, p, gains, offsets = [read("final", 0, n, n)], [read("final_linear", 0, n)], [], []
+    for t in reversed(range(steps)):
+        a, b, shifted = read("a", t), read("b", t), p[0] + x[0] * read("drift", t, n)
+        w = read("r", t) + b.transpose() * x[0] * b
+        h = read("s", t, n, m).transpose() + b.transpose() * x[0] * a
+        gains.insert(0, _solved(w, h))
+        offsets.insert(0, _solved(w, read("r_linear", t, m) + b.transpose() * shifted))
+        new = read("q", t) + a.transpose() * x[0] * a - h.transpose() * gains[0]
+        x.insert(0, ((new + new.transpose()) / 2).mid())
+        p.insert(
+            0, (read("q_linear", t, n) + a.transpose() * shifted - h.transpose() * offsets[0]).mid()
+        )
+    found = {"x": x, "x_linear": p, "gain": gains, "offset": offsets}
+    if "start" in data:
+        states, inputs = [read("start", 0)], []
+        for t in range(steps):
+            inputs.append((-gains[t] * states[t] - offsets[t]).mid())
+            states.append(
+                (read("a", t) * states[t] + read("b", t) * inputs[t] + read("drift", t, n)).mid()
+            )
+        found |= {"states": states, "inputs": inputs}
+    return found
+
+
+def _filter(data, change):
+    read, n = _reader(data, change), np.shape(data["a"])[-1]
+    mean, cov, loglik, means, covs = read("mean", 0, n), read("cov", 0), arb_mat(1, 1), [], []
+    for t, y in enumerate(data["y"]):
+        if (present := ~np.isnan(y)).any():
+            pick = arb_mat(np.eye(len(y))[present].tolist())
+            c = pick * read("c", t)
+            w = (c * cov * c.transpose() + pick * read("r", t) * pick.transpose()).mid()
+            surprise, gain = pick * read("y", t) - c * mean, _solved(w, c * cov).transpose()
+            constant = arb_mat([[w.det().mid().log() + int(present.sum()) * (2 * arb.pi()).log()]])
+            loglik -= (surprise.transpose() * _solved(w, surprise) + constant) / 2
+            mean, cov = (mean + gain * surprise).mid(), (cov - gain * c * cov).mid()
+        means.append(mean)
+        covs.append(cov)
+        a = read("a", t)
+        mean, cov = a * mean + read("drift", t, n), a * cov * a.transpose() + read("q", t)
+        cov = (cov + cov.transpose()) / 2
+    return {"loglik": [loglik], "mean": means, "cov": covs}
+
+
+def _rounded(name, series):
+    found = np.array(
+        [[[float(entry.mid()) for entry in row] for row in m.tolist()] for m in series]
+    )
+    if name == "loglik":
+        return found[0, 0, 0]
+    return found if name in ("x", "gain", "cov") else found[..., 0]
+
+
+def exact(data, change=None):
+    """The fields of one member, with history, or their derivatives along a change of the data.
+
+    `data` are the arguments of `kalman` or of `tvlqr`, with all matrices written out.
+    """
+
+    def run(change):
+        return _filter(data, change) if "y" in data else _regulator(data, data["steps"], change)
+
+    with ctx.workprec(BITS):
+        found = run({})
+        if change:
+            moved = run(change)
+            found = {
+                k: [(new - old) / _tiny() for new, old in zip(moved[k], m, strict=True)]
+                for k, m in found.items()
+            }
+        return {name: _rounded(name, series) for name, series in found.items()}
+
+
+def worst_error(found, wanted):
+    """The largest relative error of a field at a step, in norm. It is absolute beside a zero."""
+    errors = []
+    for name, right in wanted.items():
+        rows = len(right) if np.ndim(right) else 1
+        mine, right = (
+            np.reshape(np.asarray(m, float), (rows, -1)) for m in (getattr(found, name), right)
+        )
+        size = np.linalg.norm(right, axis=1)
+        errors.append(
+            np.max(np.linalg.norm(mine - right, axis=1) / np.where(size > 1e-100, size, 1))
+        )
+    return np.max(errors)
