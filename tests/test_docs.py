@@ -74,3 +74,9 @@ def test_the_stability_map():
     assert "44,100 of 44,100 OK" in subprocess.check_output(command, text=True)
     assert (import_module("zarr").open_group("stability_map.zarr")["margin"][:] > 0).all()
     assert os.path.getsize("stability_map.png") > 10_000
+
+
+def test_the_swing_up():
+    command = [sys.executable, "-W", "error", EXAMPLES / "swing_up.py"]
+    assert "16 of 16 poles" in subprocess.check_output(command, text=True)
+    assert os.path.getsize("swing_up.png") > 10_000

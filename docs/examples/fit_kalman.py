@@ -1,4 +1,4 @@
-"""Fit the noise covariances of a steady-state Kalman filter to a simulated track."""
+"""Fit the noise levels of a Kalman filter to a simulated track that has gaps."""
 
 import jax
 import jax.numpy as jnp
@@ -15,42 +15,35 @@ step = 0.2
 sampled = rx.discretize(np.eye(4, k=2), np.eye(4, 2, k=-2), dt=step)
 a, g, c = sampled.a, sampled.b, np.eye(2, 4)
 
+rng = np.random.default_rng(0)
 true_deviations = np.array([1.0, 2.0, 0.5, 1.5])
-noise = true_deviations * np.random.default_rng(0).standard_normal((4000, 4))
+noise = true_deviations * rng.standard_normal((4000, 4))
 track = np.zeros((len(noise), 4))
 for k in range(1, len(noise)):
     track[k] = a @ track[k - 1] + g @ noise[k, :2]
 measured = track @ c.T + noise[:, 2:]
+# Each sensor misses a fifth of its readings, and both are out for a few seconds.
+measured[rng.random(measured.shape) < 0.2] = np.nan
+measured[70:90] = np.nan
 
 
-def run_filter(log_deviations):
-    """The negative log-likelihood per sample, and the predicted positions."""
+def run_filter(log_deviations, history=False):
     process, sensor = map(jnp.diag, jnp.split(jnp.exp(2 * log_deviations), 2))
-    # The filter is the regulator of the transposed plant.
-    dual = rx.dare(a.T, c.T, g @ process @ g.T, sensor)
-
-    def predict(state, position):
-        return a @ state + dual.gain.T @ (position - c @ state), c @ state
-
-    _, predicted = jax.lax.scan(predict, jnp.zeros(4), measured)
-    covariance = c @ dual.x @ c.T + sensor
-    fit = jax.scipy.stats.multivariate_normal.logpdf(measured - predicted, jnp.zeros(2), covariance)
-    return -fit.mean(), predicted
+    # Nothing is known of the first state, so its variance is huge.
+    return rx.kalman(a, c, g @ process @ g.T, sensor, measured, cov=1e8, history=history)
 
 
-guess = np.log([10, 10, 0.1, 0.1])
-loss = jax.jit(jax.value_and_grad(lambda log_deviations: run_filter(log_deviations)[0]))
-fitted = minimize(loss, guess, jac=True, method="L-BFGS-B").x
-deviations = np.exp(fitted)
+loss = jax.jit(jax.value_and_grad(lambda guess: -run_filter(guess).loglik / len(measured)))
+fitted = minimize(loss, np.log([10, 10, 0.1, 0.1]), jac=True, method="L-BFGS-B").x
 print("true deviations: ", true_deviations)
-print("found deviations:", deviations.round(2))
+print("found deviations:", np.exp(fitted).round(2))
 
-shown = slice(20, 140)
+filtered, shown = run_filter(fitted, history=True), slice(20, 140)
 times = step * np.arange(len(track))[shown]
+band = 2 * np.sqrt(filtered.cov[shown, 1, 1])
 figure, axes = plt.subplots(figsize=(6.4, 3.4), layout="constrained")
-for label, parameters, color in (("first guess", guess, "0.7"), ("fitted", fitted, "C0")):
-    errors = run_filter(parameters)[1][:, 1] - track[:, 1]
-    axes.plot(times, errors[shown], color, label=f"{label}, RMS {errors.std():.2f} m")
-axes.set(xlabel="time (s)", ylabel="error (m)", title="Error of the predicted y position")
+axes.fill_between(times, -band, band, color="0.85", label="two standard deviations")
+axes.plot(times, (filtered.mean[:, 1] - track[:, 1])[shown], label="error")
+axes.set(xlabel="time (s)", ylabel="error (m)", title="The estimated y position, through a gap")
 figure.legend(loc="outside lower center", ncols=2)
 figure.savefig("fit_kalman.png")
