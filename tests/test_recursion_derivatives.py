@@ -78,6 +78,16 @@ def test_gradients_of_problems_that_cancel_heavily(family, dtype, tolerance, tor
 
 @pytest.mark.torch
 @pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_gradient_that_a_cheap_input_makes_tiny(torch):
+    # The input undoes all but R / (R + 1) of a drift, which the values do not depend on in norm.
+    data = {"a": 1.3, "b": 1.0, "q": 1.0, "r": 1e-14, "final": 1.0, "drift": 0.0}
+    data = in_dtype(data | {"steps": 1}, "float64")
+    found = gradients(torch, data, {"x_linear": np.array([[1.0], [0]])})["drift"]
+    assert found == pytest.approx(1.3e-14, rel=1e-9, abs=0)
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
 def test_a_gradient_without_enough_digits_is_nan(torch, rng):
     data = in_dtype(seasons(rng, "float64") | {"cov": 1e24 * np.eye(13)}, "float64")
     assert np.isnan(gradients(torch, data, {"loglik": 1.0})["q"]).all()

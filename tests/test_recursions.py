@@ -232,6 +232,40 @@ def test_a_bad_filter_costs_the_others_nothing(rng):
     assert "Index 1, SINGULAR: the innovation's covariance" in found.explain()
 
 
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_state_that_a_huge_barrier_pins_is_not_taken_for_zero(rng):
+    statuses = set()
+    for digits in range(4, 26, 3):
+        data = regulator(rng, 1, 2, 8)
+        data["q"][[1, 3, 4, 7]] += 10.0**digits
+        found = run(data, throw=False)
+        statuses.add(int(found.status))
+        assert not found.ok or worst_error(found, exact(data)) < promise("float64")
+    assert statuses == {rx.Status.OK, rx.Status.INACCURATE}
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_plant_that_starts_at_its_target_stays_there():
+    a, target = [[1, 0.1], [0, 1]], np.array([3.7, 0])
+    found = rx.tvlqr(a, [0.005, 0.1], 1, steps=20, q_linear=-target, start=target)
+    assert abs(found.inputs).max() < 1e-25
+    assert (found.states[:, 0] == 3.7).all()
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_redundant_inputs_that_cost_next_to_nothing(rng):
+    for _ in range(4):
+        data, seen = regulator(rng, 5, 3, 8), rng.integers(1, 5, (5, 1)) / 4
+        data |= {
+            "q": seen @ seen.T,
+            "final": seen @ seen.T,
+            "r": 1e-21 * data["r"],
+            "s": 0 * data["s"],
+        }
+        data = in_dtype(data, "float32")
+        assert worst_error(run(data), exact(data)) < promise("float32")
+
+
 def test_a_long_filter_needs_no_memory_for_its_steps(rng):
     y = rng.standard_normal(100_000)
     tracemalloc.start()
@@ -244,6 +278,8 @@ def test_a_long_filter_needs_no_memory_for_its_steps(rng):
 
 INTERRUPTED = """
 import signal, threading, numpy as np, riccatix as rx
+# A process that was started in the background ignores Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
 try:
     rx.kalman(np.eye(400) / 2, np.ones(400), 1, 1, np.zeros((2, 1_000_000, 1)), cov=1, workers=2)

@@ -203,4 +203,13 @@ RECURSION_SLACK = 64
 # A derivative can lose more digits than the values. It is found in the first precision in which
 # their estimated relative error is below this, and is NaN if there is none.
 RECURSION_DERIVATIVE_GOAL = 1e-9
-SINGLE_RECURSION_DERIVATIVE_GOAL = 1e-7
+# The closed loop A - BK cancels by about the factor W / R in some direction. The values may not
+# show that, but a gradient that passes through it does. Above this it gets extended precision.
+MAX_WEIGHT_RATIO = 1e7
+# A gradient can lose up to the square of that factor, so above this it is NaN. With one input,
+# whose W cannot be ill-conditioned, the limit is higher.
+MAX_EXTENDED_WEIGHT_RATIO = 1e16
+MAX_EXTENDED_SCALAR_RATIO = 1e18
+# A result that cancels exactly is noise in any precision. It counts as zero if that noise is below
+# this share of the largest that the result has been.
+NEGLIGIBLE_SHARE = 1e-24

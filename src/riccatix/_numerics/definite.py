@@ -33,8 +33,12 @@ def factor_weight(lib: Backend, weight: Array) -> Factored:
         factor = constant_like(weight, _eliminating(lib, plain(weight)))
         weight = normalized(factor @ weight @ adjoint(lib, factor))
         z = factor @ z if count else factor
-    pivots = diagonal(lib, plain(weight))
-    return Factored(z, _inverse(lib, weight), pivots, _log_det(lib, weight))
+    # A `Twofold` product is accurate only beside its largest terms, so the pivots are made about 1.
+    xp, pivots = lib.xp, diagonal(lib, plain(weight))
+    scales = lib.power_of_two(xp.where(pivots > 0, pivots, 1.0) ** -0.5)
+    weight = weight * scales * scales.mT
+    of_scales = constant_like(weight, 2 * xp.sum(xp.log(scales), axis=-2, keepdims=True))
+    return Factored(z * scales, _inverse(lib, weight), pivots, _log_det(lib, weight) - of_scales)
 
 
 def diagonal(lib: Backend, matrix: Array) -> Array:

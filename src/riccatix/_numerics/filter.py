@@ -88,8 +88,8 @@ def _run(
         verdict = checks.compare(
             checks.examine_weight(verdict, measurement, measured, errors, time),
             time,
-            (abs(trace(lib, errors.cost.of_x)), measured.cost.x),
-            (deviation(lib, errors.cost.of_linear), measured.cost.linear),
+            x=(abs(trace(lib, errors.cost.of_x)), measured.cost.x),
+            linear=(deviation(lib, errors.cost.of_linear), measured.cost.linear),
         )
         of_sensors = lib.xp.sum(presence, axis=-2, keepdims=True) * (-0.5 * math.log(2 * math.pi))
         loglik = normalized(
@@ -101,7 +101,7 @@ def _run(
             later,
             measured.cost,
             loglik,
-            state.loglik_error + errors.of_loglik,
+            state.loglik_error + lib.xp.where(of_sensors < 0, errors.of_loglik, 0.0),
             verdict,
         )
         return state, keep(measured, predicted)
@@ -110,7 +110,7 @@ def _run(
     zero = tree_map(lambda part: lib.xp.zeros_like(part[..., :1, :]), cost.linear)
     start = _State(cost, errors, cost, zero, plain(zero), checks.start(is_usable, 0))
     state, kept = lib.scan(forward, start, problem.stages, steps)
-    verdict = checks.compare(state.verdict, steps - 1, (state.loglik_error, state.loglik))
+    verdict = checks.compare(state.verdict, steps - 1, loglik=(state.loglik_error, state.loglik))
     return state._replace(verdict=verdict), kept
 
 

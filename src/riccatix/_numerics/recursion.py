@@ -56,7 +56,8 @@ class Step(NamedTuple):
     kept: Kept
     #: -(log det W + h'k) / 2, which for the filter is the step's log-likelihood but for a constant.
     loglik: Array
-    #: Plain arrays for the checks: the pivots of W, as a column, H'K and h'k.
+    #: Plain arrays for the checks: W, its pivots as a column, H'K and h'k.
+    weight: Array
     pivots: Array
     reduction: Array
     linear_reduction: Array
@@ -76,9 +77,10 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> Step:
     turned = partial(adjoint, lib)
     shifted, seen = cost.linear + cost.x @ stage.drift, turned(stage.b) @ cost.x
     # With W^-1 = Z'NZ, the products below cancel no more than the elimination itself does.
-    z, middle, pivots, log_det = factor_weight(lib, normalized(stage.r + seen @ stage.b))
-    target = z @ (turned(stage.s) + seen @ stage.a)
-    linear_target = z @ (stage.r_linear + turned(stage.b) @ shifted)
+    weight = normalized(stage.r + seen @ stage.b)
+    z, middle, pivots, log_det = factor_weight(lib, weight)
+    target = normalized(z @ (turned(stage.s) + seen @ stage.a))
+    linear_target = normalized(z @ (stage.r_linear + turned(stage.b) @ shifted))
     solved, linear_solved = middle @ target, middle @ linear_target
     reduction, linear_reduction = turned(target) @ solved, turned(linear_target) @ linear_solved
 
@@ -87,7 +89,8 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> Step:
     kept = Kept(cost, *(normalized(turned(z) @ m) for m in (solved, linear_solved, middle @ z)))
     loglik = (log_det + linear_reduction) * -0.5
     new_cost = Cost(normalized(x), normalized(linear))
-    return Step(new_cost, kept, loglik, pivots, plain(reduction), plain(linear_reduction))
+    for_checks = plain(weight), pivots, plain(reduction), plain(linear_reduction)
+    return Step(new_cost, kept, loglik, *for_checks)
 
 
 def undo_step(
@@ -117,8 +120,8 @@ def undo_step(
     turned, symmetric = partial(adjoint, lib), partial(hermitian_part, lib)
     (x, linear), k, offset, inverse = kept
     identity = identity_like(lib, plain(inverse))
-    half = (inverse @ in_gain - offset @ turned(in_new.linear)) * 0.5
-    by_offset = inverse @ in_offset
+    half = normalized(inverse @ in_gain - offset @ turned(in_new.linear)) * 0.5
+    by_offset = normalized(inverse @ in_offset)
     mu = by_offset - offset @ in_loglik
     of_loglik = (offset @ turned(offset) - inverse) @ (in_loglik * identity)
     omega = of_loglik * 0.5 - symmetric(by_offset @ turned(offset))

@@ -7,7 +7,15 @@ kernel follows a few random probes instead, whose mean square is the same.
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._constants import NOT_CONVERGED, NOT_FINITE, OK
+from .._constants import (
+    MAX_EXTENDED_SCALAR_RATIO,
+    MAX_EXTENDED_WEIGHT_RATIO,
+    MAX_WEIGHT_RATIO,
+    NEGLIGIBLE_SHARE,
+    NOT_CONVERGED,
+    NOT_FINITE,
+    OK,
+)
 from .._typing import Array
 from .definite import diagonal
 from .dual import plain
@@ -91,12 +99,24 @@ def follow_errors(lib: Backend, stage: Stage, step: Step, old: Errors) -> StepEr
     )
 
 
+class Peaks(NamedTuple):
+    """The largest norm so far of each kind of result that may cancel exactly."""
+
+    x: Array
+    linear: Array
+    gain: Array
+    offset: Array
+    state: Array
+    input: Array
+
+
 class Verdict(NamedTuple):
     """For each member. The status is OK until the member fails."""
 
     is_inaccurate: Array
     status: Array
     failed_step: Array
+    peaks: Peaks
 
 
 class Checks(NamedTuple):
@@ -109,13 +129,16 @@ class Checks(NamedTuple):
     #: The relative error that a result may have, and the largest norm that its dtype holds.
     tolerance: float
     largest: float
-    #: The status of a W that is not positive definite.
-    refusal: int
+    #: The status of a W that is not positive definite, or None in a run for a derivative.
+    refusal: int | None
 
     def start(self, is_usable: Array, step: int) -> Verdict:
         xp = self.lib.xp
         zero = xp.zeros_like(is_usable, dtype=xp.int32)
-        return self.fail(Verdict(zero != 0, zero + OK, zero - 1), ~is_usable, NOT_FINITE, step)
+        peaks = Peaks._make(xp.zeros_like(is_usable, dtype=xp.float64) for _ in Peaks._fields)
+        return self.fail(
+            Verdict(zero != 0, zero + OK, zero - 1, peaks), ~is_usable, NOT_FINITE, step
+        )
 
     def fail(self, verdict: Verdict, members: Array, status: int, step: Any) -> Verdict:
         xp, members = self.lib.xp, members & (verdict.status == OK)
@@ -132,18 +155,35 @@ class Checks(NamedTuple):
         verdict = self.fail(verdict, ~is_finite(lib, *plain_parts(stage)), NOT_FINITE, time)
         is_definite = lib.xp.all((step.pivots > 0) & (self.unit * error < 1), axis=(-2, -1))
         is_refused = ~is_definite & is_finite(lib, step.pivots) & ~verdict.is_inaccurate
-        verdict = self.fail(verdict, is_refused, self.refusal, time)
+        verdict = self.fail(verdict, is_refused, self.refusal or NOT_CONVERGED, time)
         verdict = self.fail(verdict, ~is_definite, NOT_CONVERGED, time)
-        return self.compare(verdict, time, (error, lib.xp.ones_like(error)))
+        if self.refusal is None:
+            cancels = self._cancels_too_much(step.weight, plain(stage.r))
+            verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | cancels)
+        return self.compare(verdict, time, weight=(error, lib.xp.ones_like(error)))
 
-    def compare(self, verdict: Verdict, time: Any, *pairs: tuple[Array, Array]) -> Verdict:
-        """For pairs of an error in units of eps and the result that it belongs to."""
-        for error, result in pairs:
-            bound, size = self.unit * error[..., 0, 0], norm(self.lib, plain(result))
+    def _cancels_too_much(self, weight: Array, r: Array) -> Array:
+        """Whether the closed loop does so for a derivative. With R = 0, it cancels exactly."""
+        extended = MAX_EXTENDED_WEIGHT_RATIO if r.shape[-1] > 1 else MAX_EXTENDED_SCALAR_RATIO
+        most = (extended if self.is_extended else MAX_WEIGHT_RATIO) * abs(diagonal(self.lib, r))
+        is_above = diagonal(self.lib, weight) > most
+        return self.lib.xp.any(
+            is_above & (most > 0) if self.is_extended else is_above, axis=(-2, -1)
+        )
+
+    def compare(self, verdict: Verdict, time: Any, **pairs: tuple[Array, Array]) -> Verdict:
+        """For each kind of result, its error in units of eps and the result itself."""
+        xp = self.lib.xp
+        for kind, (errors, result) in pairs.items():
+            error, size = errors[..., 0, 0], norm(self.lib, plain(result))
+            bound = self.unit * error
             is_right = bound <= self.tolerance * size
-            if self.is_extended:
-                # What is lost in rounding errors even in extended precision counts as zero.
-                is_right = is_right | ((size <= bound) & self.lib.xp.isfinite(bound))
+            if self.is_extended and kind in Peaks._fields:
+                # If it starts as noise, its error tells the size of its terms.
+                peak = getattr(verdict.peaks, kind)
+                peak = xp.maximum(size, xp.where((size <= bound) & (peak == 0), error, peak))
+                is_right = is_right | ((size <= bound) & (bound <= NEGLIGIBLE_SHARE * peak))
+                verdict = verdict._replace(peaks=verdict.peaks._replace(**{kind: peak}))
             verdict = self.fail(verdict, ~(size <= self.largest), NOT_CONVERGED, time)
             verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | ~is_right)
         return verdict

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._backends import Backend
-from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
 from .._constants import (
     INACCURATE,
@@ -15,7 +14,6 @@ from .._constants import (
     OK,
     RECURSION_DERIVATIVE_GOAL,
     RECURSION_SLACK,
-    SINGLE_RECURSION_DERIVATIVE_GOAL,
 )
 from .._typing import Array
 from .checked_derivative import wanted_and_zero
@@ -57,9 +55,9 @@ def differentiate(
 
     It is linear in each of the `changes`: those directions, and the gradients from outside.
     """
-    tolerance = SINGLE_RECURSION_DERIVATIVE_GOAL if is_single(dtype) else RECURSION_DERIVATIVE_GOAL
+    tolerance = RECURSION_DERIVATIVE_GOAL
     results, verdict = _in_enough_precision(
-        lib, sweep, operands, (*directions,), dtype, tolerance, INACCURATE
+        lib, sweep, operands, (*directions,), dtype, tolerance, None
     )
     flat = tree_map(
         lambda m: lib.xp.reshape(m, (*m.shape[:-3], m.shape[-3] * m.shape[-2], m.shape[-1])),
@@ -82,8 +80,10 @@ def _in_enough_precision(
     directions: Any,
     dtype: str,
     tolerance: float,
-    refusal: int,
+    refusal: int | None,
 ) -> tuple[Any, Verdict]:
+    """A derivative has no status, and so no `refusal`."""
+
     def attempt(given: Any, is_extended: bool) -> tuple[Any, Verdict]:
         unit = RECURSION_SLACK * (TWOFOLD_EPS if is_extended else EPS)
         checks = Checks(lib, unit, is_extended, tolerance, float(np.finfo(dtype).max) / 2, refusal)

@@ -90,10 +90,10 @@ def _regulate(
         verdict = checks.compare(
             checks.examine_weight(state[2], stage, step, errors, time),
             time,
-            (abs(trace(lib, errors.cost.of_x)), step.cost.x),
-            (deviation(lib, errors.cost.of_linear), step.cost.linear),
-            (of_gain + errors.of_rounding_r * per_member(norm(lib, plain(gain))), gain),
-            (deviation(lib, errors.of_offset), step.kept.offset),
+            x=(abs(trace(lib, errors.cost.of_x)), step.cost.x),
+            linear=(deviation(lib, errors.cost.of_linear), step.cost.linear),
+            gain=(of_gain + errors.of_rounding_r * per_member(norm(lib, plain(gain))), gain),
+            offset=(deviation(lib, errors.of_offset), step.kept.offset),
         )
         covariances = errors.of_gain, errors.cost.of_x, errors.of_offset
         sizes = _GainErrors(*(xp.sqrt(abs(diagonal(lib, m))) for m in covariances))
@@ -132,12 +132,16 @@ def _roll_out(
         of_state = congruence(lib, of_state, (a - b @ gain).mT) + congruence(lib, new, b.mT)
         of_state = of_state + as_covariance(lib, terms)
         verdict = checks.compare(
-            verdict, time, (deviation(lib, of_input), u), (deviation(lib, of_state), next_z)
+            verdict,
+            time,
+            input=(deviation(lib, of_input), u),
+            state=(deviation(lib, of_state), next_z),
         )
         return (next_z, of_state, verdict), (next_z, u)
 
     z, steps = at_step(problem.start), plain(kept.gain).shape[-3]
     verdict = checks.fail(verdict, ~is_finite(lib, plain(z)), NOT_FINITE, 0)
+    verdict = checks.compare(verdict, 0, state=(lib.xp.zeros_like(plain(z)), z))
     start: Any = z, lib.xp.zeros_like(plain(z) @ plain(z).mT), verdict
     series = problem.stages, kept.gain, kept.offset, sizes
     (*_, verdict), (states, inputs) = lib.scan(forward, start, series, steps)

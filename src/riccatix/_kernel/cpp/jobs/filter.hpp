@@ -57,6 +57,7 @@ class Likelihood {
     const Lines& whitened = recursion.whitened_lines;
     const Lane squares = squared_norm(whitened.linear());
     squares_ += squares;
+    const Lane sensors_before = sensors_;
     for (int j = 0; j < presence.columns; ++j) {
       sensors_ += presence[j];
       mantissa_ *= recursion.whitening(j, j);
@@ -64,9 +65,10 @@ class Likelihood {
       mantissa_ *= inverse_of_power(power);
       exponent_ += exponent_of(power);
     }
-    error += recursion.weight_error() + square(recursion.coupling) +
-             recursion.of_rounding_r * squares +
-             rough_root(squares) * typical_norm(whitened.linear_probes());
+    const Lane of_step = recursion.weight_error() + square(recursion.coupling) +
+                         recursion.of_rounding_r * squares +
+                         rough_root(squares) * typical_norm(whitened.linear_probes());
+    error += select(sensors_ > sensors_before, of_step, 0);
   }
 
   RX_INLINE Lane total() const {
@@ -108,8 +110,9 @@ RX_FUNCTION Lane run_filter(Series& series, Checks& checks, const Tape& tape, co
     Lane trace = 0;
     for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
     checks.examine_weight(recursion, measurement.r, scratch);
-    checks.compare(recursion.x_error(), trace);
-    checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()));
+    checks.compare(Checks::kOfCost, recursion.x_error(), trace);
+    checks.compare(Checks::kOfLinearCost, typical_norm(recursion.lines.linear_probes()),
+                   norm(recursion.lines.linear()));
     if (step + 1 == steps) checks.compare(likelihood.error, magnitude(likelihood.total()));
     checks.end_step(step, [] { return everywhere(); });
 

@@ -13,7 +13,7 @@ RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members,
                                          Arena arena) {
   const int n = job.states();
   Series series(job, members, true, arena);
-  Checks checks(job, tolerance_for_derivative(job), kSingular);
+  Checks checks(job, kRecursionDerivativeGoal, kSingular);
   const Tape tape(job, false, arena);
   run_filter(series, checks, tape, job, members, arena);
   Report report;

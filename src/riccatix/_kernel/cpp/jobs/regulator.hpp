@@ -67,14 +67,17 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     const Lane x_error = recursion.x_error();
     const Lane gain_size = norm(record.gain);
     checks.examine_weight(recursion, series.stage.r, arena);
-    checks.compare(x_error, measure_cost(recursion));
+    checks.compare(Checks::kOfCost, x_error, measure_cost(recursion));
     checks.compare(
+        Checks::kOfGain,
         typical_norm(offset.probes()) * rough_root(x_error) + recursion.of_rounding_r * gain_size,
         gain_size);
     if (has_linear) {
       const Lane size = norm(offset.linear());
-      checks.compare(typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size);
-      checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()));
+      checks.compare(Checks::kOfOffset,
+                     typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size);
+      checks.compare(Checks::kOfLinearCost, typical_norm(recursion.lines.linear_probes()),
+                     norm(recursion.lines.linear()));
       copy(record.offset, offset.linear());
     }
     checks.end_step(step, [&] { return series.is_usable(); });
@@ -108,13 +111,14 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
   const Matrix inputs = arena.matrix(1 + kLinearProbes, job.inputs());
   const Matrix state = rows_of(states, 0, 1);
   const Matrix input = rows_of(inputs, 0, 1);
-  const auto check = [&](const Matrix& rows, const Matrix& sizes) {
+  const auto check = [&](Checks::Kind kind, const Matrix& rows, const Matrix& sizes) {
     noise.add_to<kLinearProbes>(rows_of(rows, 1, kLinearProbes), sizes);
-    checks.compare(typical_norm(rows_of(rows, 1, kLinearProbes)), norm(rows_of(rows, 0, 1)));
+    checks.compare(kind, typical_norm(rows_of(rows, 1, kLinearProbes)), norm(rows_of(rows, 0, 1)));
   };
   clear(states);
   load_step(state, job, kStart, members, 0);
   checks.fail(!is_finite(state), kNotFinite, 0);
+  checks.compare(Checks::kOfState, 0, norm(state));
   if (stores) store_step(job, kStates, members, state, 0, steps + 1);
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
@@ -131,7 +135,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     add_terms(input_sizes, record.gain, state);
     add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
     add(input_sizes, record.offset_error);
-    check(inputs, input_sizes);
+    check(Checks::kOfInput, inputs, input_sizes);
     copy(record.state, state);
     copy(record.input, input);
 
@@ -143,7 +147,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     copy(states, product_of(states, stage.a.transposed(), scratch));
     product(states, inputs, stage.b.transposed(), kAdd);
     if (stage.drift) add(state, stage.drift);
-    check(states, sizes);
+    check(Checks::kOfState, states, sizes);
     checks.end_step(step, [] { return everywhere(); });
     if (stores) store_step(job, kInputs, members, input, step, steps);
     if (stores) store_step(job, kStates, members, state, step + 1, steps + 1);

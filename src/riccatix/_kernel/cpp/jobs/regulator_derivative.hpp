@@ -49,7 +49,7 @@ RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& membe
   const int m = job.inputs();
   const bool has_trajectory = job.given(kStart);
   Series series(job, members, false, arena);
-  Checks checks(job, tolerance_for_derivative(job), kNoSolution);
+  Checks checks(job, kRecursionDerivativeGoal, kNoSolution);
   const Tape tape(job, has_trajectory, arena);
   find_gains(series, checks, tape, job, members, arena);
   if (has_trajectory) roll_out(series, checks, tape, job, members, arena);

@@ -99,7 +99,7 @@ class Series {
     const int rows[] = {n, n, n, m, 1, n, 1, 1, m, 1};
     const int columns[] = {n, m, n, m, m, n, n, n, n, n};
     for (int slot = 0; slot < slot_count(); ++slot) {
-      if (!has_steps(slot) || !(job.given(slot) || slot == kR)) continue;
+      if (!has_steps(slot) || (!job.given(slot) && slot != kR)) continue;
       field(stage, slot) = arena.matrix(rows[slot], columns[slot]);
       if (!job.has(kAdjoint) || !job.results[slot]) continue;
       clear(field(gradient, slot) = arena.matrix(rows[slot], columns[slot]));
@@ -322,11 +322,6 @@ RX_INLINE void move_on(CostGradient& present, CostGradient& next) {
   next = spare;
   clear(next.x);
   clear(next.linear);
-}
-
-// The relative error that a recursion's values may have if its derivative is to be trusted.
-RX_INLINE double tolerance_for_derivative(const Job& job) {
-  return job.has(kSingle) ? kSingleRecursionDerivativeGoal : kRecursionDerivativeGoal;
 }
 
 }  // namespace

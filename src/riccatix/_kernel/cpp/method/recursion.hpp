@@ -177,7 +177,8 @@ class Recursion {
 
  private:
   // Fills `sizes`, turns p into p̃, and finds each probe's component along the drift.
-  RX_INLINE void measure(const Matrix& sizes, const Matrix& along_drift, const Matrix& drift) {
+  RX_INLINE void measure(const Matrix& sizes, const Matrix& along_drift,
+                         const Matrix& drift) const {
     const int n = x.rows;
     for (int i = 0; i < n; ++i) sizes[i] = x(i, i);
     RX_EACH_PACK(i, j, rows_of(sizes, 0, 1)) {

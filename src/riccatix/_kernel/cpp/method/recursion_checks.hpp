@@ -9,6 +9,8 @@ namespace {
 
 class Checks {
  public:
+  enum Kind { kOfCost, kOfLinearCost, kOfGain, kOfOffset, kOfState, kOfInput, kKinds };
+
   Lane status = kOk;
   Lane failed_step = -1;
   // The members that have not failed, and that this precision can still serve.
@@ -18,18 +20,28 @@ class Checks {
   // `tolerance` is the relative error that a result may have, and `refusal` the status of a W that
   // is not positive definite.
   RX_INLINE Checks(const Job& job, double tolerance, int refusal)
-      : tolerance_(tolerance), largest_(job.has(kSingle) ? 0x1p127 : kLargest), refusal_(refusal) {}
+      : tolerance_(tolerance),
+        largest_(job.has(kSingle) ? 0x1p127 : kLargest),
+        refusal_(refusal),
+        is_for_derivative_(job.has(kAdjoint)) {}
 
   // The members that must start again in extended precision.
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
 
   // For a result of this norm, whose `error` is in units of eps.
-  RX_INLINE void compare(Lane error, Lane size) {
-    const Lane bound = kUnit * error;
-    // What is lost in rounding errors even in extended precision counts as zero.
-    const Mask is_zero = everywhere_if(kIsExtended) & (size <= bound) & is_finite(bound);
-    lacks_digits_ |= !((bound <= tolerance_ * size) | is_zero);
+  RX_INLINE void compare(Lane error, Lane size, Mask is_zero = nowhere()) {
+    lacks_digits_ |= !((kUnit * error <= tolerance_ * size) | is_zero);
     overflows_ |= !(size <= largest_);
+  }
+
+  // The same for a result that may cancel exactly. If it starts as noise, its error tells the size
+  // of its terms.
+  RX_INLINE void compare(Kind kind, Lane error, Lane size) {
+    if (!kIsExtended) return compare(error, size);
+    Lane& peak = peaks_[kind];
+    const Mask is_noise = size <= kUnit * error;
+    peak = larger(size, select(is_noise & (peak == 0), error, peak));
+    compare(error, size, is_noise & (kUnit * error <= kNegligibleShare * peak));
   }
 
   // It looks at the W of the last step.
@@ -37,6 +49,12 @@ class Checks {
     const Lane error = recursion.weight_error();
     const Mask is_doubtful = running & !(kUnit * error < 1);
     compare(error, 1);
+    const double extended = r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
+    for (int j = 0; is_for_derivative_ && j < r.rows; ++j) {
+      const Lane most = (kIsExtended ? extended : kMaxWeightRatio) * magnitude(r(j, j));
+      // With R = 0, what cancels is exactly zero.
+      lacks_digits_ |= (recursion.weight(j, j) > most) & (everywhere_if(!kIsExtended) | (most > 0));
+    }
     if (!any(is_doubtful)) return;
     const Mask is_final = kIsExtended ? everywhere() : is_plainly_indefinite(recursion, r, arena);
     is_refused_ |= is_doubtful & is_final & is_finite(recursion.weight);
@@ -85,6 +103,8 @@ class Checks {
   const double tolerance_;
   const double largest_;
   const int refusal_;
+  const bool is_for_derivative_;
+  Lane peaks_[kKinds] = {0, 0, 0, 0, 0, 0};
   Mask lacks_digits_ = nowhere();
   Mask overflows_ = nowhere();
   Mask is_refused_ = nowhere();
