@@ -58,9 +58,10 @@ RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& fi
   const bool regularizes = goal_of(job, pass).regularized_start;
   const Equation nearby = regularizes ? regularized(eq, kRegularization, arena) : eq;
   wanted = first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
+  if (kIsExtended) return wanted;
   // Rounding errors let doubling settle in the end, even beside a free mode.
   const Mask was_slow = wanted & findings.limit.exceeded;
-  if (kIsExtended || !any(was_slow)) return wanted;
+  if (!any(was_slow)) return wanted;
   const Matrix unseen = arena.like(eq.a);
   return wanted & !find_unseen_modes(unseen, eq, job.eps(), was_slow, arena);
 }

@@ -49,9 +49,10 @@ class Checks {
     const Lane error = recursion.weight_error();
     const Mask is_doubtful = running & !(kUnit * error < 1);
     compare(error, 1);
-    const double extended = r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
+    double limit = kMaxWeightRatio;
+    if (kIsExtended) limit = r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
     for (int j = 0; is_for_derivative_ && j < r.rows; ++j) {
-      const Lane most = (kIsExtended ? extended : kMaxWeightRatio) * magnitude(r(j, j));
+      const Lane most = limit * magnitude(r(j, j));
       // With R = 0, what cancels is exactly zero.
       lacks_digits_ |= (recursion.weight(j, j) > most) & (everywhere_if(!kIsExtended) | (most > 0));
     }
