@@ -26,8 +26,7 @@ RX_INLINE bool has_linear_terms(const Job& job) {
 
 // The root mean square of each column.
 RX_FUNCTION void typical_entries(In<Matrix> to, In<Matrix> rows) {
-  for (int j = 0; j < rows.columns; ++j)
-    to[j] = norm(rows.block(0, j, rows.rows, 1)) * (1 / root(double(rows.rows)));
+  for (int j = 0; j < rows.columns; ++j) to[j] = typical_norm(rows.block(0, j, rows.rows, 1));
 }
 
 // Returns the norm of X, and sets the recursion's `excess`.
