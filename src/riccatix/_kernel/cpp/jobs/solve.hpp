@@ -21,7 +21,7 @@ RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
   return is_finite(guess.x);
 }
 
-// A GPU has no stack to spare for deflation in extended precision, and leaves that to the host.
+// A GPU leaves deflation in extended precision to the host.
 constexpr bool kHasExtendedDeflation = RX_VECTOR_BYTES > 0;
 constexpr bool kCanDeflate = !kIsExtended || kHasExtendedDeflation;
 // The pass that deflates in this variant's precision.

@@ -9,7 +9,7 @@
 namespace riccatix {
 namespace {
 
-// A GPU has no stack to spare for this, and leaves such members to the host.
+// A GPU leaves the members that need a second doubling to the host.
 constexpr bool kConfirmsDoubling = kIsExtended && RX_VECTOR_BYTES > 0;
 
 // A copy whose entries are moved by a few roundings, each by another amount so that their effects
