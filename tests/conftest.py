@@ -3,6 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
+import simulated_cuda
 from backends import BACKENDS, opened
 
 import riccatix as rx
@@ -13,6 +14,11 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="fail if CuPy, JAX or PyTorch finds no GPU")
+    parser.addoption("--ptx", action="store_true", help="simulate CUDA on the PTX that NVRTC makes")
+
+
+def pytest_configure(config):
+    simulated_cuda.runs_ptx = config.getoption("ptx")
 
 
 QUICK_FILES = ("failures", "gate", "inputs", "kernel", "layout", "overwriting", "solution")

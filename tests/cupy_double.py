@@ -130,7 +130,6 @@ class ndarray:
 
     def __init__(self, values, device):
         self.values, self.device = np.asarray(values), Device(device)
-        self.data = SimpleNamespace(ptr=self.values.ctypes.data)
         for name in ("shape", "ndim", "size", "dtype", "strides"):
             setattr(self, name, getattr(self.values, name))
 
@@ -140,6 +139,11 @@ class ndarray:
     def get(self):
         traffic.update(waits=1, downloads=1, downloaded=self.size)
         return self.values.copy()
+
+    @property
+    def data(self):
+        simulated_cuda.exposed[id(self)] = self
+        return SimpleNamespace(ptr=self.values.ctypes.data)
 
     @property
     def mT(self):

@@ -1,43 +1,68 @@
-"""cupy.RawModule for a CPU: g++ compiles the CUDA source, and its threads run one by one."""
+"""CUDA modules on a CPU, whose threads run one by one.
+
+By default g++ compiles the CUDA source. With `pytest --ptx`, NVRTC compiles it and an interpreter
+runs the PTX. That also shows what NVRTC does to the code, and checks every access to memory.
+"""
 
 import ctypes
 import hashlib
 import os
+import runpy
 import subprocess
 import tempfile
+import warnings
+import weakref
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from riccatix._constants import OPERATIONS
+from riccatix._kernel import cuda_source, nvrtc
 
 #: Each CUDA module: its operation, and whether it has extended precision.
 MODULES = [(name, False) for name, (_, widest) in OPERATIONS.items() if widest]
 MODULES += [(name, True) for name, (_, widest) in OPERATIONS.items() if widest == "extended"]
+
+TOOLS = Path(__file__).resolve().parents[2] / "shared" / "tools"
 
 CUDA_WORDS = """
 #include <math.h>
 #define __CUDACC__
 #define __global__
 #define __device__
-#define __shared__ thread_local
+#define __shared__ static thread_local
 #define __grid_constant__
 #define __forceinline__ inline
 #define __noinline__
+#define __builtin_assume(condition)
+#define __syncthreads()
 static thread_local struct { unsigned x; } blockIdx, blockDim, gridDim, threadIdx;
-static void atomicOr(int* target, int bits) { *target |= bits; }
+[[maybe_unused]] static void atomicOr(int* target, int bits) { *target |= bits; }
 """
 
+# As in CUDA's own interface, each argument is given by its address.
 LAUNCHER = """
-extern "C" long job_size() { return sizeof(riccatix::Job); }
-extern "C" void launch(unsigned blocks, unsigned threads, riccatix::Job* job, long start, long stop,
-                       char* workspace, long bytes, char* marks, int* summary) {
+#include <utility>
+template <class... Types, size_t... i>
+static void call(void (*entry)(Types...), void** arguments, std::index_sequence<i...>) {
+  entry(*static_cast<Types*>(arguments[i])...);
+}
+template <class... Types>
+static bool run(void (*entry)(Types...), unsigned blocks, unsigned threads, void** arguments,
+                size_t count, size_t bytes) {
+  if (count != sizeof...(Types) || bytes != (sizeof(Types) + ...)) return false;
   gridDim.x = blocks;
   blockDim.x = threads;
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
     for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)
-      riccatix_run(*job, start, stop, workspace, bytes, marks, summary);
+      call(entry, arguments, std::index_sequence_for<Types...>());
+  return true;
+}
+extern "C" int launch(unsigned blocks, unsigned threads, void** arguments, int count, int bytes) {
+  return run(riccatix_run, blocks, threads, arguments, count, bytes);
 }
 """
 
@@ -52,7 +77,11 @@ class Launch(NamedTuple):
 
 
 launches = []
+#: The arrays of the CuPy double whose address has been read. A launch may touch only those.
+exposed = weakref.WeakValueDictionary()
 has_nvrtc = True
+#: Set by the option --ptx.
+runs_ptx = False
 
 
 def require_nvrtc():
@@ -64,56 +93,88 @@ class CompileException(Exception):
     pass
 
 
-def _compiled(code):
-    """Kept on disk, so that the processes of one test run share it."""
-    text = CUDA_WORDS + code + LAUNCHER
-    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
-    path = Path(tempfile.gettempdir(), f"riccatix-simulated-{os.getuid()}-{digest}.so")
-    if not path.exists():
-        own = path.with_suffix(f".{os.getpid()}")
-        command = [
-            "g++",
-            "-std=c++17",
-            "-O1",
-            "-ffp-contract=off",
-            "-shared",
-            "-fPIC",
-            "-xc++",
-            "-",
-        ]
-        run = subprocess.run([*command, "-o", own], input=text, text=True, capture_output=True)
-        if run.returncode:
-            raise CompileException(run.stderr[:1000])
-        own.replace(path)
-    return ctypes.CDLL(path)
+class CompiledByGcc:
+    """It has the interface of the PTX interpreter's `Module`."""
+
+    def __init__(self, source):
+        text = CUDA_WORDS + source + LAUNCHER
+        digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+        # It is kept on disk, so that the processes of one test run share it.
+        path = Path(tempfile.gettempdir(), f"riccatix-simulated-{os.getuid()}-{digest}.so")
+        if not path.exists():
+            own = path.with_suffix(f".{os.getpid()}")
+            command = ["g++", "-std=c++17", "-O1", "-ffp-contract=off", "-shared", "-fPIC"]
+            command += ["-xc++", "-", "-o", own]
+            run = subprocess.run(command, input=text, text=True, capture_output=True)
+            if run.returncode:
+                raise CompileException(run.stderr[:1000])
+            own.replace(path)
+        self._library = ctypes.CDLL(path)
+
+    def launch(self, grid, block, arguments, memory):
+        held = [np.array(argument) for argument in arguments]
+        addresses = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
+        size = sum(value.nbytes for value in held)
+        assert self._library.launch(grid, block, addresses, len(held), size), "wrong arguments"
+
+
+@cache
+def _interpreter():
+    if not (TOOLS / "ptxrun.py").is_file():
+        pytest.skip("the PTX interpreter is not beside the project")
+    return runpy.run_path(TOOLS / "ptxrun.py")["Module"]
+
+
+@cache
+def loaded(code):
+    """A module that can be launched, from PTX under --ptx and otherwise from CUDA source."""
+    if not runs_ptx:
+        return CompiledByGcc(code)
+    # The interpreter leaves a file open.
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        return _interpreter()(code)
 
 
 class RawModule:
+    """The double of `cupy.RawModule`."""
+
     def __init__(self, state, *, code, options):
         if "--device-as-default-execution-space" in options:
             raise CompileException("CuPy adds that option itself, and NVRTC 12 refuses it twice")
-        self.state, self.code = state, code
+        self.state, self.code, self.options = state, code, options
+
+    def _load(self):
+        if not runs_ptx:
+            return loaded(self.code)
+        try:
+            # CuPy adds this option to every module.
+            return loaded(nvrtc.ptx_of(self.code, (*self.options, "-ftz=true")))
+        except nvrtc.CompileError as error:
+            raise CompileException(error) from None
 
     def get_function(self, name):
         require_nvrtc()
-        library, parts = _compiled(self.code), 1 + ("#define RX_EXTENDED 1" in self.code)
-        getattr(library, name)
+        assert name == cuda_source.ENTRY
+        module, parts = self._load(), 1 + ("#define RX_EXTENDED 1" in self.code)
 
         def argument(value):
             if not hasattr(value, "values"):
-                return ctypes.c_long(value)
+                return value
             assert value.device.id == self.state.device, "a pointer from another device"
-            return ctypes.c_void_p(value.data.ptr)
+            return np.uint64(value.data.ptr)
 
         def launch(grid, block, arguments):
             job, *rest = arguments
-            assert (job.size, job.nbytes) == (1, library.job_size())
             workspace, members = rest[2].values, int(rest[1] - rest[0])
             reserved = parts * int(job["workspace"][0])
             # Device memory is not cleared. These bytes are NaN.
             watched = workspace[: max(1 << 22, 2 * 32 * 8 * reserved)]
             watched[:] = 0xFF
-            library.launch(*grid, *block, ctypes.c_void_p(job.ctypes.data), *map(argument, rest))
+            values = [*map(argument, arguments)]
+            addresses = {*job["operands"][0]["data"], *job["results"][0]}
+            memory = [m.values for m in exposed.values() if m.values.ctypes.data in addresses]
+            memory += [value.values for value in rest if hasattr(value, "values")]
+            module.launch(*grid, *block, values, memory)
             touched = 0
             if members <= 32:
                 # One warp works, so every test of a small batch holds the reserve to its bound.
