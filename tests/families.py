@@ -285,3 +285,14 @@ def descriptor_in_mixed_units(rng, kind):
     if side == 0:
         return data | {"a": e @ data["a"], "b": e @ data["b"], "e": e}
     return data | {"a": data["a"] @ e if side == 1 else data["a"], "e": e}
+
+
+def subnormal_weight():
+    """A float32 `dare` whose Q and X are subnormal numbers, and its X in double precision.
+
+    The gain is negligible, so X solves the Lyapunov equation X = A'XA + Q.
+    """
+    data = {"a": [[0.5, 0.1], [0, 0.4]], "b": [[0], [1]], "q": [[1e-39, 5e-40], [5e-40, 1e-39]]}
+    data = {name: np.array(matrix, "float32") for name, matrix in data.items()}
+    a, q = (data[name].astype(float) for name in "aq")
+    return data, np.linalg.solve(np.eye(4) - np.kron(a.T, a.T), q.ravel()).reshape(2, 2)

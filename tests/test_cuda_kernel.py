@@ -127,6 +127,12 @@ def test_the_drop_ins_stay_on_a_second_device(kernel, monkeypatch, rng):
         assert error_of(found.get(), wanted) < 1e-12
 
 
+@pytest.mark.usefixtures("no_array_route")
+def test_subnormal_numbers_in_single_precision_are_kept():
+    data, wanted = families.subnormal_weight()
+    assert error_of(rx.dare(**put(data)).x.get(), wanted) < 1e-6
+
+
 def test_a_list_of_device_scalars_and_numbers():
     mass = cupy_double.put(np.float32(2))
     found = rx.care([[0, 1], [0, -0.5]], [0, mass], 1)

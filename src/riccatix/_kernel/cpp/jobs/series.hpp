@@ -58,19 +58,6 @@ RX_INLINE void store_step(const Job& job, int result, const Members& members, co
   store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
 }
 
-// Gives the chosen members one value in every entry of a result that has so many.
-RX_FUNCTION void fill_result(const Job& job, int result, const Members& members, Mask chosen,
-                             Index entries, Lane value) {
-  for (int member = 0; job.results[result] && member < members.count; ++member) {
-    if (!holds(chosen, member)) continue;
-    const double number = value_of(value, member);
-    for (Index i = members.index[member] * entries, end = i + entries; i < end; ++i) {
-      if (job.has(kSingle)) reinterpret_cast<float*>(job.results[result])[i] = float(number);
-      if (!job.has(kSingle)) reinterpret_cast<double*>(job.results[result])[i] = number;
-    }
-  }
-}
-
 // Stores the status and the failed step, which are the results from `first` on.
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
                                const Checks& checks) {

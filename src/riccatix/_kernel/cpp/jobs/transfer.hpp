@@ -78,8 +78,8 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
 #endif
   RX_EACH(i, j, to) {
     const Index offset = i * row_stride + j * column_stride + part * Index(sizeof(Stored));
-    const auto entry = [&](int member) -> double {
-      return number_at<Stored>(starts[member] + offset);
+    const auto entry = [&](int member) {
+      return as_double(number_at<Stored>(starts[member] + offset));
     };
     to(i, j) = Lane::of(word_of(entry));
   }
@@ -232,7 +232,7 @@ RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int 
     const Matrix block = from.block(part * rows, 0, rows, columns);
     Stored* next = to + part;
     RX_EACH(i, j, block) {
-      *next = Stored(sign * member_of(block(i, j).high, member));
+      assign(*next, sign * member_of(block(i, j).high, member));
       next += parts;
     }
   }
@@ -295,17 +295,25 @@ RX_INLINE Lane without_derivative(Mask has_derivative, Mask is_change_finite, Ma
   return select((!moves) & (is_change_finite | (!has_derivative)), 0, not_a_number());
 }
 
-RX_FUNCTION void store_number(const Job& job, int result, const Members& members, Mask chosen,
-                              Lane value) {
-  for (int member = 0; member < members.count; ++member) {
+// Gives the chosen members one value in all the `entries` of a real result.
+RX_FUNCTION void fill_result(const Job& job, int result, const Members& members, Mask chosen,
+                             Index entries, Lane value) {
+  for (int member = 0; job.results[result] && member < members.count; ++member) {
     if (!holds(chosen, member)) continue;
-    const Index index = members.index[member];
-    if (job.has(kSingle)) {
-      reinterpret_cast<float*>(job.results[result])[index] = float(value_of(value, member));
-    } else {
-      reinterpret_cast<double*>(job.results[result])[index] = value_of(value, member);
+    const double number = value_of(value, member);
+    for (Index i = members.index[member] * entries, end = i + entries; i < end; ++i) {
+      if (job.has(kSingle)) {
+        assign(reinterpret_cast<float*>(job.results[result])[i], number);
+      } else {
+        assign(reinterpret_cast<double*>(job.results[result])[i], number);
+      }
     }
   }
+}
+
+RX_INLINE void store_number(const Job& job, int result, const Members& members, Mask chosen,
+                            Lane value) {
+  fill_result(job, result, members, chosen, 1, value);
 }
 
 // What an earlier pass stored with `store_number`.
@@ -314,8 +322,9 @@ RX_INLINE Lane stored_number(const Job& job, int result, const Members& members)
   for (int member = 0; member < kWidth; ++member) {
     const Index index = members.index[member];
     const char* numbers = job.results[result];
-    member_of(word, member) = job.has(kSingle) ? reinterpret_cast<const float*>(numbers)[index]
-                                               : reinterpret_cast<const double*>(numbers)[index];
+    member_of(word, member) = job.has(kSingle)
+                                  ? as_double(reinterpret_cast<const float*>(numbers)[index])
+                                  : reinterpret_cast<const double*>(numbers)[index];
   }
   return Lane::of(word);
 }

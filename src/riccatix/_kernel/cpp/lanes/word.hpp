@@ -65,6 +65,25 @@ RX_INLINE double logarithm(double a) {
 #endif
 }
 
+// Conversions between a double and a number as an array stores it. CuPy compiles with -ftz=true,
+// under which a plain cast would turn a subnormal float into zero.
+RX_INLINE double as_double(double stored) { return stored; }
+RX_INLINE void assign(double& stored, double value) { stored = value; }
+
+#ifdef __CUDA_ARCH__
+RX_INLINE double as_double(float stored) {
+  double value;
+  asm("cvt.f64.f32 %0, %1;" : "=d"(value) : "f"(stored));
+  return value;
+}
+RX_INLINE void assign(float& stored, double value) {
+  asm("cvt.rn.f32.f64 %0, %1;" : "=f"(stored) : "d"(value));
+}
+#else
+RX_INLINE double as_double(float stored) { return stored; }
+RX_INLINE void assign(float& stored, double value) { stored = float(value); }
+#endif
+
 #if RX_VECTOR_BYTES
 
 constexpr int kVectorWidth = RX_VECTOR_BYTES / sizeof(double);
@@ -196,7 +215,9 @@ RX_INLINE Word rounded_to_single(Word word) {
 #elif RX_ACROSS
   return rounded(word);
 #else
-  return float(word);
+  float single = 0;
+  assign(single, word);
+  return as_double(single);
 #endif
 }
 
