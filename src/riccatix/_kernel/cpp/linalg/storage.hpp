@@ -29,7 +29,12 @@ class Address {
   Address() = default;
   RX_INLINE explicit Address(Lane* entry) : place_(unsigned(entry - workspace_start) + 1) {}
   RX_INLINE explicit operator bool() const { return place_ != 0; }
-  RX_INLINE Lane& operator[](int offset) const { return workspace_start[place_ - 1 + offset]; }
+  RX_INLINE Lane& operator[](int offset) const {
+    Lane* const entry = workspace_start + (place_ - 1 + offset);
+    // Otherwise any store might change shared memory, and `workspace_start` is read again after it.
+    __builtin_assume(__isGlobal(entry));
+    return *entry;
+  }
 
  private:
   unsigned place_ = 0;
