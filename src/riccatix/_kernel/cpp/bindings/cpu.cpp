@@ -8,6 +8,7 @@
 #include <thread>
 #include <vector>
 
+#include "subnormals.hpp"
 #include "threads.hpp"
 
 #ifdef __x86_64__
@@ -137,6 +138,8 @@ bool is_interrupted() {
 }
 
 int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)()) try {
+  // The threads that this one starts inherit the setting, or begin without flushing.
+  const KeepSubnormals subnormals;
   Listener shared{has_signal};
   const Index count = stop - start;
   std::vector<char> needs_extended(count);

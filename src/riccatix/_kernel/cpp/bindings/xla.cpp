@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cpu.hpp"
+#include "subnormals.hpp"
 
 namespace riccatix {
 namespace {
@@ -149,6 +150,7 @@ void* handle(Frame* frame) {
       spans.push_back({buffer.data, buffer.dtype, int(buffer.rank), buffer.shape});
     }
   }
+  const KeepSubnormals subnormals;
   const Text& description = *static_cast<Text*>(frame->attributes.items[kDescription]);
   if (call_python(description.data, Index(description.length), spans.data(), int(spans.size()),
                   summary))
