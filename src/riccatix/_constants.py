@@ -55,6 +55,9 @@ MAX_CORE = 3
 # The most operands and results that a job of the kernel has.
 SLOT_COUNT = 17
 MAX_RESULTS = 11
+# The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and
+# summary bits, and the new results.
+XLA_BUFFERS = SLOT_COUNT + 2 * MAX_RESULTS + 1
 # The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
 MAX_KERNEL_ORDER = 2048
 # Beyond this order, QZ on the host is quicker than extended precision.

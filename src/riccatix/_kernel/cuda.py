@@ -1,14 +1,19 @@
-"""The kernel on a GPU, through CuPy. A module is trusted only after it has passed a check."""
+"""The CUDA kernel's limits, and its launcher for CuPy arrays and PyTorch tensors.
+
+A module is trusted only after it has passed a check. JAX has its own launcher, xla_cuda.py.
+"""
 
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backends import Backend
-from .._constants import SOME_EXTENDED
+from .._constants import NOT_CONVERGED, SOME_EXTENDED
+from .._operation import map_present
 from .._status import warn
 from .._typing import Advance, Array, Arrays, present
 from . import cuda_source, switched_on
@@ -33,7 +38,7 @@ WORK_PER_LAUNCH = 250_000
 MEMBERS_PER_THREAD = 32
 EXTENDED_SLOWDOWN = 25
 
-#: Gives device memory from the caller's pool: so many bytes, or what was set aside before.
+#: Gives so many bytes of device memory from the caller's pool.
 Scratch = Callable[[int], Array]
 
 _lock = threading.RLock()
@@ -69,6 +74,14 @@ def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
     per_warp = _bytes_per_warp(job)
     most = int(min(MAX_WORKSPACE_BYTES, FREE_MEMORY_SHARE * free_bytes)) // per_warp
     return max(min(-(-min(job.size, MAX_THREADS) // WARP), most), 2) * per_warp
+
+
+def thread_count(job: Job, workspace_bytes: int, extended: bool) -> int:
+    """One thread for each member, as far as the workspace has room."""
+    fitting = workspace_bytes // (_bytes_per_warp(job) * (1 + extended)) * WARP
+    if not fitting:
+        raise MemoryError("the workspace is too small for one warp")
+    return min(job.size, MAX_THREADS, fitting)
 
 
 def _bytes_per_warp(job: Job) -> int:
@@ -112,9 +125,7 @@ def run(
         return None
     try:
         size = scratch_bytes(job, lib.memory_limit())
-        workspace = scratch(size) if scratch else None
-        if workspace is None or workspace.size < 2 * _bytes_per_warp(job):
-            workspace = lib.empty((size,), lib.dtype("uint8"))
+        workspace = scratch(size) if scratch else lib.empty((size,), lib.dtype("uint8"))
         job.mark_unsolved(results)
 
         def module(extended: bool) -> Any:
@@ -128,10 +139,7 @@ def run(
 
 def _members_per_launch(job: Job, workspace: Array, extended: bool) -> tuple[int, int]:
     """The threads that fit, and how many members they take in one launch."""
-    fitting = workspace.size // (_bytes_per_warp(job) * (1 + extended)) * WARP
-    if not fitting:
-        raise MemoryError("the workspace is too small for one warp")
-    threads = min(job.size, MAX_THREADS, fitting)
+    threads = thread_count(job, workspace.size, extended)
     rounds = WORK_PER_LAUNCH // (present(job.head).cost * (EXTENDED_SLOWDOWN if extended else 1))
     return threads, threads * max(1, min(rounds, MEMBERS_PER_THREAD))
 
@@ -147,9 +155,12 @@ def _launch(
     only_extended: bool = False,
 ) -> int | None:
     """It waits for the device once a launch, to read the summary. None if a module is missing."""
-    packed, room = cuda_source.pack_job(job, arrays, results), np.int64(workspace.size)
+    operands = map_present(lambda m: cuda_source.Layout(m.data.ptr, m.shape, m.strides), arrays)
+    addresses = [result.data.ptr if result.size else 0 for result in results]
+    packed, room = cuda_source.pack_job(job, operands, addresses), np.int64(workspace.size)
     _, size = _members_per_launch(job, workspace, extended=False)
-    marks, found = lib.zeros((min(size, job.size),), lib.dtype("uint8")) + only_extended, 0
+    summaries = lib.zeros((min(size, job.size),), lib.dtype("int32"))
+    summaries, found = summaries + SOME_EXTENDED * only_extended, 0
     for start in range(0, job.size, size):
         stop, bits = min(start + size, job.size), SOME_EXTENDED * only_extended
         for extended in (False, True)[only_extended:]:
@@ -162,9 +173,8 @@ def _launch(
             summary = lib.zeros((), lib.dtype("int32"))
             for first in range(start, stop, step):
                 bounds = np.int64(first), np.int64(min(first + step, stop))
-                entry(
-                    grid, block, (packed, *bounds, workspace, room, marks[first - start :], summary)
-                )
+                own = summaries[first - start :]
+                entry(grid, block, (packed, *bounds, workspace, room, own, summary))
             bits |= int(summary)
         found |= bits
         if advance:
@@ -181,11 +191,16 @@ def _module(lib: Backend, operation: str, extended: bool) -> Any:
             code = cuda_source.source(operation, extended)
             module = cupy.RawModule(code=code, options=cuda_source.OPTIONS)
             entry = module.get_function(cuda_source.ENTRY)
-
-            def launch(job: Job, arrays: Arrays, results: Sequence[Array]) -> None:
-                workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
-                _launch(lambda _: entry, lib, job, arrays, results, workspace, None, extended)
-
-            check(lib, launch, operation)
+            check(partial(_run_example, lib, entry, extended), operation)
             _checked[key] = entry
         return _checked[key]
+
+
+def _run_example(lib: Backend, entry: Any, extended: bool, job: Job, arrays: Arrays) -> list[Array]:
+    results = lib.allocate(job.result_types)
+    for result in results:
+        result.fill(NOT_CONVERGED)
+    workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
+    given = map_present(lib.from_host, arrays)
+    _launch(lambda _: entry, lib, job, given, results, workspace, None, extended)
+    return [*map(lib.to_host, results)]

@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._backends import HOST, Backend
-from .._constants import NOT_CONVERGED
-from .._operation import Task, map_present, operation_named, without_gaps
+from .._backends import HOST
+from .._operation import Task, operation_named, without_gaps
 from .._typing import Array, Arrays, present
 from .jobs import Job, job_of
 
@@ -15,18 +14,14 @@ class WrongResult(ArithmeticError):
     pass
 
 
-def check(
-    lib: Backend, launch: Callable[[Job, Arrays, Sequence[Array]], None], operation: str
-) -> None:
-    """Raises `WrongResult` unless the module agrees."""
+def check(run: Callable[[Job, Arrays], Sequence[Array]], operation: str) -> None:
+    """Raises `WrongResult` unless the module agrees. `run` takes and returns NumPy arrays.
+
+    The extended module replaces only what is worse than its own result. So `run` must start it on
+    results that are filled with `NOT_CONVERGED`, which is a large error too.
+    """
     for task, arrays in operation_named(operation).examples():
-        job = job_of(task, "float64", arrays)
-        results = lib.allocate(job.result_types)
-        # The extended module replaces only what is worse than its own result.
-        for result in results:
-            result.fill(NOT_CONVERGED)
-        launch(job, map_present(lib.from_host, arrays), results)
-        compare(task, arrays, [*map(lib.to_host, results)])
+        compare(task, arrays, run(job_of(task, "float64", arrays), arrays))
 
 
 def compare(task: Task, arrays: Arrays, results: Sequence[Array]) -> None:

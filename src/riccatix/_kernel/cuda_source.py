@@ -1,14 +1,16 @@
-"""What the CUDA launcher compiles, and the argument that it passes. It needs no CuPy."""
+"""The source of a CUDA module, and the job that its launchers pass to it."""
 
 import re
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from .._constants import MAX_CORE, MAX_RANK, MAX_RESULTS, SLOT_COUNT, Head
-from .._typing import Array, Arrays, present
+from .._constants import MAX_CORE, MAX_RANK, MAX_RESULTS, SLOT_COUNT, XLA_BUFFERS, Head
+from .._operation import with_gaps
+from .._typing import Array, Shape, present
 from .headers import generated
 from .jobs import Job
 
@@ -29,8 +31,16 @@ _JOB = np.dtype(
 )
 
 
+class Layout(NamedTuple):
+    """Where an operand lies in the device's memory. Strides are in bytes."""
+
+    address: int
+    shape: Shape
+    strides: Shape
+
+
 @cache
-def source(operation: str, extended: bool) -> str:
+def source(operation: str, extended: bool, for_xla: bool = False) -> str:
     """One text without includes, because CuPy's cache does not notice changes in them."""
     seen, headers = set(), generated(operation)
 
@@ -48,25 +58,28 @@ def source(operation: str, extended: bool) -> str:
 
     macros = {"RX_VECTOR_BYTES": 0, "RX_ACROSS": 0, "RX_EXTENDED": int(extended)}
     head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    if for_xla:
+        calls = " ".join(f"F({position})" for position in range(1, 1 + XLA_BUFFERS))
+        head += f"#define RX_EACH_BUFFER(F) {calls}\n"
     text = head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
     # CuPy writes it in the locale's encoding, which NVRTC 12.1 resets. Only comments are not ASCII.
     return text.encode("ascii", "ignore").decode()
 
 
-def pack_job(job: Job, arrays: Arrays, results: Sequence[Array]) -> Array:
-    """The `Job` of job.hpp for CuPy arrays, as an array of one struct, which is passed by value."""
+def pack_job(job: Job, operands: Sequence[Layout | None], results: Sequence[int]) -> Array:
+    """The `Job` of job.hpp, as an array of one struct. `results` holds their addresses."""
     packed = np.zeros(1, _JOB)
     fields, rank = packed[0], len(job.batch)
     for name, value in present(job.head)._asdict().items():
         fields[name] = value
     fields["shape"][:rank] = job.batch
-    for place, result in enumerate(job.in_places(results)):
-        fields["results"][place] = result.data.ptr if result is not None and result.size else 0
-    for operand, array, core in zip(fields["operands"], arrays, job.cores, strict=False):
-        if array is None:
+    for place, address in enumerate(with_gaps(job.places, results)):
+        fields["results"][place] = address or 0
+    for operand, layout, core in zip(fields["operands"], operands, job.cores, strict=False):
+        if layout is None:
             continue
-        leading, axes = array.ndim - core, np.array([array.shape, array.strides])
-        operand["data"], operand["core"] = array.data.ptr, 1
+        leading, axes = len(layout.shape) - core, np.array([layout.shape, layout.strides])
+        operand["data"], operand["core"] = layout.address, 1
         operand["core"][:, MAX_CORE - core :] = axes[:, leading:]
         operand["batch_strides"][rank - leading : rank] = (axes[1] * (axes[0] > 1))[:leading]
     return packed
