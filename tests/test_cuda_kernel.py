@@ -209,53 +209,6 @@ def test_larger_equations_take_the_array_route(rng):
     assert not simulated_cuda.launches
 
 
-@pytest.mark.jax
-@pytest.mark.usefixtures("strict_jax", "no_array_route")
-def test_jax_hands_its_buffers_and_stream_to_the_launcher(monkeypatch, rng):
-    import jax
-
-    from riccatix._routes import jax_lowering
-
-    data, mesh = plain(rng, 5, 2, (8,), e=True), jax.make_mesh((4,), ("members",))
-
-    def loss(a, data):
-        solution = jax.vmap(lambda a, data: rx.dare(**{**data, "a": a}))(a, data)
-        return solution.gain.sum() * abs(jax.lax.stop_gradient(solution.poles)).sum()
-
-    def gradient():
-        jax.clear_caches()
-        sharded = jax.device_put(data, jax.NamedSharding(mesh, jax.P("members")))
-        with jax.set_mesh(mesh):
-            return jax.jit(jax.grad(loss))(sharded["a"], sharded)
-
-    wanted = np.asarray(gradient())
-    # The CPU stands in for the platform, and has no stream.
-    monkeypatch.setattr(jax_lowering, "CUDA_PLATFORMS", ("cpu",))
-    monkeypatch.setattr(jax_lowering, "_stream_of", lambda execution: 77)
-    sizes, run = [], cuda.run
-    monkeypatch.setattr(
-        cuda, "run", lambda lib, job, *rest: sizes.append(job.size) or run(lib, job, *rest)
-    )
-    gradient()
-    simulated_cuda.launches.clear()
-    found = gradient()
-    np.testing.assert_allclose(found, wanted, rtol=1e-9)
-    jax.clear_caches()
-    assert found.sharding.spec[0] == "members"
-    assert set(sizes) == {2}
-    assert {launch.stream for launch in simulated_cuda.launches} == {77}
-
-
-@pytest.mark.jax
-def test_jax_lowers_for_cuda_to_the_launcher_but_exports_array_code(rng):
-    import jax
-
-    data = plain(rng, 2, 1, (7,), dtype="float32")
-    solve = jax.jit(lambda data: rx.dare(**data, method="doubling", refine=False).x)
-    assert "buffer_python_gpu" in solve.trace(data).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in jax.export.export(solve, platforms=["cuda"])(data).mlir_module()
-
-
 @pytest.mark.torch
 @pytest.mark.usefixtures("no_array_route")
 def test_pytorch_hands_its_tensors_and_stream_to_the_launcher(monkeypatch, rng):

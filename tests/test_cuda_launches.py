@@ -1,6 +1,5 @@
 """How the launchers use a GPU: its memory, its time, and the other GPUs. All is simulated."""
 
-import re
 import runpy
 import shutil
 from functools import partial
@@ -46,18 +45,6 @@ def torch(monkeypatch):
     return torch
 
 
-@pytest.fixture
-def jax(monkeypatch):
-    jax = pytest.importorskip("jax")
-    from riccatix._routes import jax_lowering
-
-    monkeypatch.setattr(jax_lowering, "CUDA_PLATFORMS", ("cpu",))
-    monkeypatch.setattr(jax_lowering, "_stream_of", lambda execution: 77)
-    jax.clear_caches()
-    yield jax
-    jax.clear_caches()
-
-
 def on_device(data):
     return {name: cupy_double.put(matrix) for name, matrix in data.items()}
 
@@ -90,34 +77,13 @@ def test_the_operator_stays_out_of_cuda_graphs(torch):
     assert torch.Tag.cudagraph_unsafe in torch.ops.riccatix.run.default.tags
 
 
-@pytest.mark.parametrize(
-    "library", [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("torch", "jax")]
-)
-def test_without_nvrtc_each_library_keeps_its_own_route(library, request, monkeypatch):
-    module = request.getfixturevalue(library)
+@pytest.mark.torch
+def test_without_nvrtc_pytorch_keeps_its_own_route(torch, monkeypatch):
     monkeypatch.setattr(cuda, "_checked", {})
     monkeypatch.setattr(simulated_cuda, "has_nvrtc", False)
-    q = module.tensor(7.0) if library == "torch" else module.numpy.array(7.0)
     with pytest.warns(rx.RiccatiWarning, match="does all the work there.*libnvrtc"):
-        assert rx.care(3.0, 1.0, q).x == 7
-    assert rx.dare(0.0, 1.0, q).x == 7
-
-
-@pytest.mark.jax
-def test_jax_compiles_both_modules_before_it_runs(jax, monkeypatch):
-    monkeypatch.setattr(cuda, "_checked", {})
-    jax.jit(lambda q: rx.care(3.0, 1.0, q).x).lower(7.0)
-    assert set(cuda._checked) == {(0, "solve", False), (0, "solve", True)}
-
-
-@pytest.mark.jax
-@pytest.mark.parametrize("is_sharded", [False, True])
-def test_no_device_of_a_mesh_gets_more_than_one_workspace(jax, is_sharded):
-    mesh, spec = jax.make_mesh((4,), ("members",)), jax.P("members" if is_sharded else None)
-    a = jax.ShapeDtypeStruct((1 << 20, 12, 12), "float32", sharding=jax.NamedSharding(mesh, spec))
-    text = jax.jit(lambda a: rx.dare(a, a, 1.0).x).lower(a).as_text()
-    (per_member,) = set(re.findall(r"tensor<1048576x(\d+)xui8>", text))
-    assert 0.9 < (int(per_member) << 20) / cuda.MAX_WORKSPACE_BYTES <= 1
+        assert rx.care(3.0, 1.0, torch.tensor(7.0)).x == 7
+    assert rx.dare(0.0, 1.0, torch.tensor(7.0)).x == 7
 
 
 def test_a_launch_is_sized_by_the_threads_that_fit_and_their_work(launches, monkeypatch, rng):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from backends import as_jax
 from cases import error_of
-from families import member, plain, with_failures
+from families import member, plain, subnormal_weight, with_failures
 
 import riccatix as rx
 from riccatix.compat import control, scipy, slicot
@@ -94,7 +94,8 @@ def test_an_unknown_xla_interface_falls_back_to_a_callback(monkeypatch, rng):
     np.testing.assert_array_equal(solve(data), rx.care(**data).x)
 
 
-def test_doubling_lowers_for_cuda_with_full_precision_and_no_callback(rng):
+def test_array_code_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch, rng):
+    monkeypatch.setenv("RICCATIX_KERNEL", "0")
     data = as_jax(plain(rng, 3, 2, (5,), e=True, s=True, dtype="float32"))
     gradient = jax.grad(lambda data: rx.care(**data, method="doubling").gain.sum())
     text = jax.jit(gradient).trace(data).lower(lowering_platforms=("cuda",)).as_text()
@@ -141,6 +142,11 @@ def test_a_sharded_batch_stays_sharded(axes, method, rng):
         assert array.sharding.is_equivalent_to(sharding, array.ndim)
     wanted = rx.dare(**{**data, "r": np.eye(2)}, method=method, throw=False)
     np.testing.assert_allclose(found.x, wanted.x, rtol=1e-14)
+
+
+def test_subnormal_numbers_are_kept_although_xla_flushes_them():
+    data, wanted = subnormal_weight()
+    assert error_of(np.asarray(rx.dare(**as_jax(data)).x), wanted) < 1e-6
 
 
 def test_the_debugging_tools():

@@ -40,9 +40,15 @@ def _gpu_route(library: str) -> str:
 
     if _version_of(*_BACKENDS[library]) == "not installed":
         return f"no route, since {library} is not installed"
+    kernel = f"the CUDA kernel up to order {cuda.MAX_ORDER}"
+    if library == "JAX":
+        from ._kernel import nvrtc, xla_cuda
+
+        why = xla_cuda.why_unavailable()
+        return f"array code, since {why}" if why else f"{kernel}, by NVRTC {nvrtc.version()}"
     if why := cuda.why_unavailable():
         return f"array code, since {why}"
-    route = f"the CUDA kernel up to order {cuda.MAX_ORDER}, since CuPy finds a GPU"
+    route = f"{kernel}, since CuPy finds a GPU"
     refusals = (f"; array code on device {i}, since {why}" for i, why in cuda.distrusted.items())
     return route + "".join(refusals)
 

@@ -82,14 +82,10 @@ class _ForeignStream:
         return 0, self._handle
 
 
-def backend_on(device: int) -> CuPyBackend:
-    return CuPyBackend(xp, cupy.cuda.Device(device))
-
-
 @contextmanager
 def beside(buffer: Any, stream: int) -> Iterator[CuPyBackend]:
     """CuPy's work goes to the device of another library's buffer, and to that library's stream."""
-    lib = backend_on(int(buffer.__dlpack_device__()[1]))
+    lib = CuPyBackend(xp, cupy.cuda.Device(int(buffer.__dlpack_device__()[1])))
     with lib.computing(), cupy.cuda.Stream.from_external(_ForeignStream(stream)):
         yield lib
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
 
 from .._backends import HOST
 from .._backends.dtypes import is_single
@@ -20,12 +19,12 @@ from .._backends.jax.members import (
     Target,
     broadcast_members,
     lower_traced,
-    split_by_members,
 )
-from .._constants import OPERATIONS
-from .._kernel import cpu, cuda, missing, xla
+from .._backends.jax.sharding import lower_on_each_device, split_by_members
+from .._constants import SOME_EXTENDED, SOME_UNSETTLED
+from .._kernel import cpu, cuda, missing, xla, xla_cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
-from .._operation import Task, map_present, without_gaps
+from .._operation import Task, without_gaps
 from .._typing import Arrays, Shape
 from . import array_code, eager
 
@@ -45,13 +44,11 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     task, kernel = binding.settings
     job = job_in_jax(task, binding.spread(context.avals_in))
     if kernel and task.operation.kernel and not target.exported:
-        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and _gpus_are_ready(job):
-            return _lower_on_buffers(
-                _on_gpu, cuda.scratch_bytes(job), job, binding, context, values
-            )
+        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and xla_cuda.is_ready(task.name):
+            return lower_on_each_device(partial(_by_cuda_kernel, task), binding, context, values)
         if target.on_cpu and cpu.native is not None:
             if not xla.register(finish_on_host):
-                return _lower_on_buffers(_on_cpu, 0, job, binding, context, values)
+                return lower_on_each_device(partial(_on_host, task), binding, context, values)
             workers = cpu.usable_cores(task.options.workers)
             return split_by_members(
                 partial(xla.lower, job, binding.present, workers), binding, context, values
@@ -64,23 +61,6 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     with jax.enable_x64() if widens else nullcontext():
         traced = partial(_by_array_code, job, target)
         return lower_traced(lambda *given: traced(binding.spread(given)), context, values)
-
-
-def _gpus_are_ready(job: Job) -> bool:
-    """Every module is compiled now. A shard that did so later would keep the others waiting for
-    longer than XLA allows, and could no longer fall back to JAX's own array code.
-    """
-    if cuda.why_unavailable():
-        return False
-    from .._backends import cupy
-
-    devices = [d.local_hardware_id for d in jax.local_devices() if d.platform == "gpu"] or [0]
-    modules = (False, True) if OPERATIONS[job.task.name][1] == "extended" else (False,)
-    for lib in map(cupy.backend_on, devices):
-        with lib.computing():
-            if not all(cuda.is_ready(lib, job.task.name, extended) for extended in modules):
-                return False
-    return True
 
 
 def job_in_jax(task: Task, arrays: Sequence[Any]) -> Job:
@@ -97,52 +77,33 @@ def finish_on_host(
         array_code.rescue(HOST, job_in_jax(task, arrays), arrays, results, summary)
 
 
-def _lower_on_buffers(
-    work: Callable[..., None],
-    scratch: int,
-    job: Job,
-    binding: Binding,
-    context: Any,
-    values: Any,
-) -> Any:
-    """A call of `work` on XLA's own buffers, with `scratch` bytes more from its pool."""
+def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
+    """One launch. Only if it leaves some member open do the extended module and the host run."""
+    job = job_in_jax(task, arrays)
+    for_extended = SOME_EXTENDED * xla_cuda.has_extended_module(task.name)
+    for_host = SOME_UNSETTLED * task.operation.has_fallback(task)
 
-    def callback(execution: Any, outputs: Sequence[Any], *given: Any) -> None:
-        work(job.task, execution, binding.spread(given), outputs[:-1], outputs[-1])
+    def if_flagged(bits: int, repair: Callable[..., Any], found: list[Array]) -> Any:
+        """The last of `found` holds each member's summary bits. Each `cond` waits for the GPU."""
+        return (
+            lax.cond(jnp.any(found[-1] & bits), repair, lambda same: same, found) if bits else found
+        )
 
-    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in job.result_types]
-    # The scratch memory is split with the batch, so that no device ever has more than all of it.
-    room = jax.ShapeDtypeStruct((*job.batch, -(-scratch // job.size) or 1), "uint8")
-    call = buffer_callback(callback, [*shapes, room])
-    return split_by_members(partial(lower_traced, call), binding, context, values)[:-1]
+    def on_host(found: list[Array]) -> list[Array]:
+        return [*_on_host(task, arrays, found[:-1], SOME_UNSETTLED), found[-1]]
 
+    def repair(found: list[Array]) -> Any:
+        found = xla_cuda.launch(job, arrays, found) if for_extended else found
+        return if_flagged(for_host, on_host, found)
 
-def _on_cpu(task: Task, _: Any, given: Arrays, outputs: Sequence[Any], __: Any) -> None:
-    finish_on_host(
-        task, map_present(np.asarray, given), [np.asarray(output) for output in outputs], None
-    )
-
-
-def _on_gpu(
-    task: Task, execution: Any, given: Arrays, outputs: Sequence[Any], scratch: Any
-) -> None:
-    from .._backends import cupy
-
-    with cupy.beside(scratch, _stream_of(execution)) as lib:
-        workspace, arrays = cupy.view_of(scratch), map_present(cupy.view_of, given)
-        results = [cupy.view_of(output) for output in outputs]
-        eager.fill(lib, job_in_jax(task, arrays), arrays, results, lambda _: workspace)
-
-
-def _stream_of(execution: Any) -> int:
-    return int(execution.stream)
+    return list(if_flagged(for_extended | for_host, repair, xla_cuda.launch(job, arrays))[:-1])
 
 
 def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequence[Array]:
     task, operation = job.task, job.task.operation
     arrays = broadcast_members(arrays, job.cores)
     if operation.runs_on_host(task):
-        return _on_host(job, arrays)
+        return _on_host(task, arrays)
 
     def compute(arrays: Sequence[Array]) -> list[Array]:
         # XLA reassociates sums of constants, which would undo the error-free steps.
@@ -153,7 +114,8 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
         if not operation.has_fallback(task, target.exported):
             return found
         unsettled = jnp.any(operation.unsettled(JAX, task, found))
-        return list(lax.cond(unsettled, partial(_on_host, job), lambda _, f: f, arrays, found))
+        on_host = partial(_on_host, task, arrays, summary=UNKNOWN)
+        return list(lax.cond(unsettled, on_host, lambda same: same, found))
 
 
 def _in_chunks(
@@ -179,13 +141,17 @@ def _in_chunks(
     return [*map(join, lax.map(function, jax.tree.map(split, arrays)))]
 
 
-def _on_host(job: Job, arrays: Sequence[Array], found: Sequence[Array] = ()) -> list[Array]:
-    """All the work, or the fallback for what was `found`. It takes no time to compile."""
+def _on_host(
+    task: Task, arrays: Sequence[Array], found: Sequence[Array] = (), summary: int | None = None
+) -> list[Array]:
+    """A callback that does all the work, or the fallback for what was `found` with that summary."""
 
     def finish(*given: Array) -> list[Array]:
         members, old = given[: len(arrays)], given[len(arrays) :]
-        results = [*map(np.array, old)] or HOST.allocate(job_in_jax(job.task, members).result_types)
-        finish_on_host(job.task, members, results, UNKNOWN if old else None)
+        results = [*map(np.array, old)] or HOST.allocate(job_in_jax(task, members).result_types)
+        finish_on_host(task, members, results, summary)
         return results
 
-    return JAX.on_host(finish, (*arrays, *found), job.outputs)
+    job = job_in_jax(task, arrays)
+    cores = (*job.cores, *(len(output.shape) for output in job.outputs))
+    return JAX.on_host(finish, (*arrays, *found), job.outputs, cores)

@@ -1,7 +1,9 @@
 """Calls from a JAX computation to NumPy on the host."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,16 @@ _WORD = np.dtype("uint32")
 
 
 def on_host(
-    function: Callable[..., Sequence[Array]], arrays: Arrays, outputs: Sequence[Output]
+    function: Callable[..., Sequence[Array]],
+    arrays: Arrays,
+    outputs: Sequence[Output],
+    cores: Sequence[int] = (),
 ) -> list[Array]:
-    """Everything crosses as 32-bit words: the callback's thread may not have x64 on."""
+    """Calls `function` on NumPy arrays, whose batch axes broadcast.
+
+    `cores` counts each array's core axes. By default all arrays have the batch axes of the first,
+    which is a matrix. Everything crosses as 32-bit words, as the callback may run with x64 off.
+    """
     first, dtypes = present(arrays[0]), map_present(lambda m: m.dtype, arrays)
     kinds = [np.dtype(result_dtype_name(kind, first.dtype.name)) for _, kind in outputs]
 
@@ -32,8 +41,9 @@ def on_host(
     words = map_present(lambda m: _as_words(lax.stop_gradient(m)), arrays)
     pairs = zip(outputs, kinds, strict=True)
     shapes = [Output((*shape, _as_words(np.zeros((), kind)).size)) for (shape, _), kind in pairs]
-    cores = [0 if w is None else w.ndim - first.ndim + 2 for w in words]
-    return [*map(_from_words, _callback(callback, words, shapes, cores), kinds)]
+    cores = cores or [0 if m is None else m.ndim - first.ndim + 2 for m in arrays]
+    found = _callback(callback, words, shapes, [core + 1 for core in cores])
+    return [*map(_from_words, found, kinds)]
 
 
 def _as_words(array: Array) -> Array:
@@ -46,8 +56,13 @@ def _from_words(words: Array, dtype: Any) -> Array:
 
 def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     """Unlike `jax.pure_callback` it needs no CPU backend, which JAX_PLATFORMS=cuda leaves out."""
+    module = copy(context.module_context)
+    # JAX asks for the platform's backend, but uses it only on a TPU. With a stand-in, a program
+    # can be lowered for CUDA on a machine without a GPU.
+    if target.platform == "cuda":
+        module.backend = SimpleNamespace(platform="cuda")
     results, _, _ = mlir.emit_python_callback(
-        context,
+        context.replace(module_context=module),
         lambda *given: binding.settings(*binding.spread(given)),
         None,
         list(values),
@@ -58,4 +73,4 @@ def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     return results
 
 
-_callback = MemberPrimitive("riccatix_on_host", _lower)
+_callback = MemberPrimitive("riccatix_on_host", _lower, lambda _, operands: operands)

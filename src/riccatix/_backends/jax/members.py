@@ -4,9 +4,8 @@
 The function is traced when the platform is known, and a sharded batch stays sharded.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, partial
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from itertools import compress, islice
 from typing import Any, NamedTuple
 
@@ -162,72 +161,14 @@ def _lower(
     return lower(target, binding, context, values)
 
 
-@contextmanager
-def _outside_any_mesh() -> Iterator[None]:
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-        yield
-
-
-def lower_traced(function: Callable[..., Sequence[Array]], context: Any, values: Any) -> Any:
+def lower_traced(
+    function: Callable[..., Sequence[Array]], context: Any, values: Any, mesh: Any = None
+) -> Any:
     """Lowers array code without the shardings in its types. The partitioner finds them again."""
     plain = [jax.core.ShapedArray(m.shape, m.dtype) for m in context.avals_in]
-    with _outside_any_mesh():
+    with jax.sharding.use_abstract_mesh(mesh or AbstractMesh((), ())):
         lowering = mlir.lower_fun(lambda *given: list(function(*given)), multiple_results=True)
         return lowering(context.replace(avals_in=plain), *values)
-
-
-def _has_several_devices(context: Any) -> bool:
-    """Whether the partitioner is still to split this part of the program."""
-    axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):
-        return set(axes.manual_axes) != set(axes.mesh.axis_names)
-    return getattr(axes, "num_devices", 1) > 1
-
-
-def split_by_members(
-    lower: Callable[[Any, Any], Any], binding: Binding, context: Any, values: Any
-) -> Any:
-    """`lower(context, values)` makes a custom call, of which each device then does its own share.
-
-    XLA splits only operands that have the whole batch, so on several devices they are expanded.
-    """
-    from jaxlib.mlir import ir
-    from jaxlib.mlir.dialects import sdy
-
-    rank, cores = (
-        context.avals_in[0].ndim - binding.cores[0],
-        [*compress(binding.cores, binding.present)],
-    )
-    if not (rank and _has_several_devices(context)):
-        return lower(context, values)
-    batch = context.avals_out[0].shape[:rank]
-    whole = [jax.core.ShapedArray(batch + m.shape[rank:], m.dtype) for m in context.avals_in]
-    values = lower_traced(lambda *given: broadcast_members(given, cores), context, values)
-    results = lower(context.replace(avals_in=whole), values)
-    call, sizes = results[0].owner, list(batch)
-
-    def mapping(value: Any) -> Any:
-        core = value.type.shape[rank:]
-        factors = [*range(rank), *range(len(sizes), len(sizes) + len(core))]
-        sizes.extend(core)
-        return sdy.TensorMappingAttr.get([sdy.DimMappingAttr.get([i]) for i in factors])
-
-    operands, outputs = [*map(mapping, call.operands)], [*map(mapping, call.results)]
-    call.attributes["sdy.sharding_rule"] = sdy.OpShardingRuleAttr.get(
-        factor_sizes=sizes,
-        operand_mappings=operands,
-        result_mappings=outputs,
-        need_replication_factors=list(range(rank, len(sizes))),
-        is_custom=True,
-    )
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-        {"num_batch_dims": ir.StringAttr.get(str(rank))}
-    )
-    _register_as_splittable(call.attributes["call_target_name"].value)
-    return results
-
-
-_register_as_splittable = cache(jax.ffi.register_ffi_target_as_batch_partitionable)
 
 
 def on_members(
