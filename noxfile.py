@@ -164,9 +164,11 @@ def oldest(session):
 @nox.session
 @nox.parametrize("cuda", ["12", "13"])
 def nvrtc(session, cuda):
-    """Compiles the CUDA kernel. It needs no GPU, but CuPy has no wheels for macOS."""
-    install_without_kernel(session, *group("core-tests", f"nvrtc{cuda}"))
-    session.run("pytest", "tests/test_nvrtc.py", *session.posargs)
+    """Compiles the CUDA kernel, and runs its PTX on the CPU. It needs Linux, but no GPU."""
+    session.install(".", *group("core-tests", f"nvrtc{cuda}"))
+    tests = files("nvrtc", "cuda_kernel", "cuda_launches", "jax_on_cuda")
+    environment = {"XDG_CACHE_HOME": Path(session.create_tmp()).resolve()}
+    session.run("pytest", "--ptx", *tests, *session.posargs, env=environment)
 
 
 @nox.session

@@ -91,7 +91,12 @@ def _write_at_once(path: Path, content: bytes) -> None:
 def _compile(source: str, options: Sequence[str]) -> str:
     if (library := _library()) is None:
         raise CompileError("NVRTC is not installed")
-    flags = [*options, f"--gpu-architecture=compute_{_oldest_architecture(library)}"]
+    # Without this, NVRTC 12 takes a lambda for host code. CuPy adds the same option itself.
+    flags = [
+        *options,
+        "--device-as-default-execution-space",
+        f"--gpu-architecture=compute_{_oldest_architecture(library)}",
+    ]
     arguments = (ctypes.c_char_p * len(flags))(*(flag.encode() for flag in flags))
     program, users_locale = ctypes.c_void_p(), locale.setlocale(locale.LC_ALL)
     library.nvrtcCreateProgram(
