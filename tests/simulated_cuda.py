@@ -130,9 +130,10 @@ def loaded(code):
     """A module that can be launched, from PTX under --ptx and otherwise from CUDA source."""
     if not runs_ptx:
         return CompiledByGcc(code)
-    # The interpreter leaves a file open.
+    # The interpreter leaves a file open. It also lacks the rough reciprocal with which CUDA's `log`
+    # starts, for which the exact one will do.
     with warnings.catch_warnings(action="ignore", category=ResourceWarning):
-        return _interpreter()(code)
+        return _interpreter()(code.replace("rcp.approx.ftz.f64", "rcp.rn.f64"))
 
 
 class RawModule:

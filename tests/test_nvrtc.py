@@ -82,7 +82,8 @@ def test_no_step_is_left_open_to_contraction():
 def test_cupy_s_option_flushes_no_subnormal_number(operation, extended):
     options = *cuda_source.OPTIONS, "-ftz=true"
     ptx = nvrtc.ptx_of(cuda_source.source(operation, extended), options)
-    assert not re.findall(r"\S*\.ftz\S*\.f32\S*", ptx)
+    assert not re.findall(r"cvt\S*\.ftz\S*", ptx)
+    assert "cvt.f64.f32" in ptx
 
 
 TINY = 'extern "C" __global__ void clear(int* number) { *number = 0; }'
