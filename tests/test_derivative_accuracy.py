@@ -109,6 +109,12 @@ def test_the_hardest_families_are_right_or_nan(family, kind, kernel, monkeypatch
     assert np.isfinite(errors).all(axis=1).sum() >= 2
 
 
+def test_a_cheap_input_costs_the_gain_s_derivative_no_digits(rng):
+    """The gain magnifies whatever a series leaves out of the change of X, by 1 / sqrt(R)."""
+    errors = [derivative_errors(families.singular_r, "care", rng) for _ in range(30)]
+    assert np.max(errors) < 5e-9
+
+
 @pytest.mark.usefixtures("kernel_on_and_off")
 def test_a_derivative_that_no_precision_reaches_is_nan():
     family = partial(families.hidden_weak_mode, digits=(5, 8))

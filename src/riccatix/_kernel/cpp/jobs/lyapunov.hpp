@@ -115,6 +115,7 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   Iterate guess(eq, arena);
   const Arena of_factors = arena;
   Factors factors;
+  factors.is_final = true;
   if (may_switch) factors.most_squarings = affordable_squarings(eq.n);
   factors.prepare(eq, wanted, arena);
 #if RX_HAS_SCHUR

@@ -33,6 +33,8 @@ struct Factors {
   Powers powers;
   // The most squarings that a first X may take, and the members that would need more.
   short most_squarings = kMaxSquarings;
+  // Whether the solution is the result itself, and no gain or derivative is formed from it.
+  bool is_final = false;
   Mask is_slow = nowhere();
   // The largest squared norm of a power in the last solve.
   Lane peak = 0;
@@ -56,7 +58,8 @@ struct Factors {
 #if RX_HAS_SCHUR
     if (eq.by_schur) return schur.solve(x, eq.symmetry(), arena);
 #endif
-    const Smith found = solve_by_smith(x, eq.symmetry(), powers, tolerance, running, arena);
+    const Smith found = solve_by_smith(x, eq.symmetry(), powers, tolerance, running, arena,
+                                       kMaxSquarings, is_final);
     peak = select(running, found.peak, peak);
     return found;
   }

@@ -11,8 +11,9 @@ namespace {
 // Past this many squarings or doublings, rounding errors could pass for decay.
 constexpr int kMaxSquarings = kIsExtended ? 56 : 48;
 
-// However loose the tolerance, a series leaves out no more than this share of its sum.
-constexpr double kMaxTruncation = 0.1;
+// However loose the tolerance, a series leaves out at most kDecayed of its sum, or this share if
+// only its norm matters. The rest lies along the fastest modes, where a gain can magnify it.
+constexpr double kLooseTruncation = 0.1;
 
 struct Smith {
   // Whether the powers of the closed loop were seen to decay, which proves it stable.
@@ -71,7 +72,8 @@ struct Powers {
 // Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
 // `tolerance`. `x` holds `right` on entry. Without an `x` it only tells whether C is stable.
 RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lane tolerance,
-                                 Mask running, Arena arena, int most_steps = kMaxSquarings) {
+                                 Mask running, Arena arena, int most_steps = kMaxSquarings,
+                                 bool is_loose = false) {
   Matrix power = powers.first;
   Matrix spare = arena.like(power);
   Matrix other = arena.like(power);
@@ -88,9 +90,9 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
   Lane size = powers.sizes[0];
   double length = 1;
 
-  // A small correction is complete before the powers have plainly decayed.
+  // A loose series can be complete before the powers have plainly decayed.
   Mask summing = running & !(norm(x) == 0);
-  const Lane largest_tail = select(tolerance > 0, kMaxTruncation, kEps);
+  const Lane largest_tail = select(tolerance > 0, is_loose ? kLooseTruncation : kDecayed, kEps);
 
   // Ends the series of the members for which a power of this squared norm does.
   const auto finish = [&](Lane next_size) RX_INLINED {
