@@ -4,6 +4,7 @@
 // Each mode forms a right side, has that equation solved, and forms its results.
 #pragma once
 
+#include "../linalg/dual.hpp"
 #include "newton.hpp"
 
 namespace riccatix {
@@ -60,19 +61,26 @@ struct Norms {
         p(at.eq.discrete ? loop : e) {}
 };
 
+// W⁻¹. `At` is a `Linearization`, or one of dual matrices for a second derivative.
+template <class At>
+RX_INLINE auto weight_inverse(const At& at, Arena& arena) {
+  const auto inverse = copy_of(at.eq.r, arena);
+  Arena scratch = arena;
+  if (at.eq.discrete)
+    product(inverse, product_of(at.eq.b.transposed(), at.point.x, scratch), at.eq.b, kAdd);
+  invert(inverse, scratch);
+  return inverse;
+}
+
 // W⁻¹M, where the error of W comes from the point's.
 RX_FUNCTION Bounded divided_by_weight(const Linearization& at, Bounded matrix, Arena& arena) {
   const Equation& eq = at.eq;
   const Matrix quotient = arena.like(matrix.value);
   Arena scratch = arena;
-  const Matrix inverse = copy_of(eq.r, scratch);
-  Lane terms = norm(eq.r);
-  if (eq.discrete) {
-    product(inverse, product_of(eq.b.transposed(), at.point.x, scratch), eq.b, kAdd);
-    terms += squared_norm(eq.b) * norm(at.point.x);
-  }
-  invert(inverse, scratch);
+  const Matrix inverse = weight_inverse(at, scratch);
   product(quotient, inverse, matrix.value);
+  Lane terms = norm(eq.r);
+  if (eq.discrete) terms += squared_norm(eq.b) * norm(at.point.x);
   return {quotient, norm(inverse) * (matrix.error + at.point.error * terms * norm(quotient))};
 }
 
@@ -147,6 +155,14 @@ RX_FUNCTION Bounded loop_change(const Linearization& at, const Matrices& changes
   return {change, at.point.error * (norm(da) + norm(db) * norm(at.point.k))};
 }
 
+// dA - dB K - B dK, where `moved` holds dK.
+RX_FUNCTION Matrix whole_loop_change(const Linearization& at, const Matrices& changes,
+                                     const Matrices& moved, Arena& arena) {
+  const Matrix change = loop_change(at, changes, arena).value;
+  if (at.eq.m > 0) product(change, at.eq.b, moved.of[kOfGain], kSubtract);
+  return change;
+}
+
 // right = dQ + K'(dR - dG)K + H + H', with H = dC'XP - dS K + (C'X dE, or -E'X dE in discrete time)
 // Returns its error.
 RX_FUNCTION Lane tangent_right_side(Matrix right, const Linearization& at, const Matrices& changes,
@@ -199,66 +215,73 @@ RX_FUNCTION void tangent_results(const Derivative& found, const Linearization& a
   found.bounds[kOfGain] = dk.error;
 }
 
-// right = X̄ + the symmetric part of BZP', with Z = W⁻¹K̄. Returns its error.
-RX_FUNCTION Lane adjoint_right_side(Matrix right, const Linearization& at, Matrix x_cotangent,
-                                    Bounded z, Arena arena) {
+// right = X̄ + the symmetric part of BZP', with Z = W⁻¹K̄
+template <class At, class M>
+RX_INLINE void adjoint_right_side(const M& right, const At& at, const M& x_cotangent, const M& z,
+                                  Arena arena) {
   clear(right);
-  Lane error = kEps * norm(x_cotangent);
-  if (z.value) {
-    product(right, at.eq.b, at.p ? product_of(z.value, at.p.transposed(), arena) : z.value);
+  if (z) {
+    product(right, at.eq.b, at.p ? product_of(z, at.p.transposed(), arena) : z);
     symmetrize(right);
-    const Norms size(at);
-    error += size.b * z.error * size.p;
   }
   if (x_cotangent) add(right, x_cotangent);
-  return error;
 }
 
-// From Z and Y, the solution of the adjoint Lyapunov equation, which is the gradient in Q.
-RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& at, Bounded y,
-                                 Bounded z, Arena arena) {
-  const auto [to_a, to_b, to_q, to_r, to_e, to_s, to_g] = found.values.of;
-  const Equation& eq = at.eq;
-  const Matrix x = at.point.x;
-  const Matrix k = at.point.k;
-  const Matrix bz = z.value ? product_of(eq.b, z.value, arena) : Matrix{};
+// The gradients that `to` has room for, except that in Q. That one is Y itself, the solution of the
+// adjoint Lyapunov equation.
+template <class At, class M>
+RX_INLINE void form_gradients(const M (&to)[kMatrixCount], const At& at, const M& y, const M& z,
+                              Arena arena) {
+  const auto& eq = at.eq;
+  const M x = at.point.x;
+  const M k = at.point.k;
+  const M bz = z ? product_of(eq.b, z, arena) : M{};
 
   // Ā = 2 XPY (+ XBZ in discrete time),  B̄ = XPZ' - ĀK'
-  if (to_a || to_b) {
-    const Matrix to_loop = to_a ? to_a : arena.like(x);
-    product(to_loop, at.xp, y.value);
+  if (to[kA] || to[kB]) {
+    const M to_loop = to[kA] ? to[kA] : room_like(x, arena);
+    product(to_loop, at.xp, y);
     multiply(to_loop, 2);
-    if (bz && eq.discrete) product(to_loop, x, bz, kAdd);
-    if (to_b) {
-      clear(to_b);
-      product(to_b, to_loop, k.transposed(), kSubtract);
-      if (bz) product(to_b, at.xp, z.value.transposed(), kAdd);
+    if (z && eq.discrete) product(to_loop, x, bz, kAdd);
+    if (to[kB]) {
+      clear(to[kB]);
+      product(to[kB], to_loop, k.transposed(), kSubtract);
+      if (z) product(to[kB], at.xp, z.transposed(), kAdd);
     }
   }
 
   // Ē = X (2 CY + BZ) in continuous time, and -2 XEY in discrete time.
-  if (to_e) {
-    const Matrix inner = product_of(eq.discrete ? eq.e : at.loop, y.value, arena);
+  if (to[kE]) {
+    const M inner = product_of(eq.discrete ? eq.e : at.loop, y, arena);
     multiply(inner, eq.discrete ? -2 : 2);
-    if (bz && !eq.discrete) add(inner, bz);
-    product(to_e, x, inner);
+    if (z && !eq.discrete) add(inner, bz);
+    product(to[kE], x, inner);
   }
 
   // S̄ = Z' - 2YK',  R̄ = the symmetric part of (KY - Z)K',  Ḡ = -KYK'
-  if (to_r || to_s || to_g) {
-    const Matrix ky = product_of(k, y.value, arena);
-    RX_EACH(i, j, ky) {
-      const Lane of_z = bz ? z.value(i, j) : 0;
-      if (to_s) to_s(j, i) = of_z - 2 * ky(i, j);
-      ky(i, j) -= of_z;
-    }
-    if (const Matrix to_weight = to_r ? to_r : to_g) {
+  if (to[kR] || to[kS] || to[kG]) {
+    const M ky = product_of(k, y, arena);
+    const auto subtract_z = [](Matrix of_ky, Matrix of_z, Matrix to_s) {
+      RX_EACH(i, j, of_ky) {
+        const Lane entry = of_z ? of_z(i, j) : 0;
+        if (to_s) to_s(j, i) = entry - 2 * of_ky(i, j);
+        of_ky(i, j) -= entry;
+      }
+    };
+    on_parts(subtract_z, ky, z, to[kS]);
+    if (const M to_weight = to[kR] ? to[kR] : to[kG]) {
       product(to_weight, ky, k.transposed());
       symmetrize(to_weight);
-      if (to_g) multiply(to_g, -1);
+      if (to[kG]) multiply(to_weight, -1);
     }
   }
+}
 
+// The gradients, with bounds on their errors.
+RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& at, Bounded y,
+                                 Bounded z, Arena arena) {
+  const Equation& eq = at.eq;
+  form_gradients(found.values.of, at, y.value, z.value, arena);
   const Norms size(at);
   const Matrix bounds = found.bounds;
   const Lane by_bz = size.x * size.b * z.error;
@@ -282,7 +305,12 @@ RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& changes
   if (const Matrix k_cotangent = changes.of[kOfGain]) {
     unknowns.z = divided_by_weight(at, {k_cotangent, at.point.error * norm(k_cotangent)}, arena);
   }
-  unknowns.solution.error = adjoint_right_side(right, at, changes.of[kOfX], unknowns.z, arena);
+  adjoint_right_side(right, at, changes.of[kOfX], unknowns.z.value, arena);
+  unknowns.solution.error = kEps * norm(changes.of[kOfX]);
+  if (unknowns.z.value) {
+    const Norms size(at);
+    unknowns.solution.error += size.b * unknowns.z.error * size.p;
+  }
   return unknowns;
 }
 

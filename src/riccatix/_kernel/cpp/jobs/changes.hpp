@@ -1,0 +1,182 @@
+// What the derivative jobs share: reading changes and gradients, judging the results, and storing
+// them. A job's last result is an estimate of the others' relative error.
+#pragma once
+
+#include "../method/trial.hpp"
+#include "point.hpp"
+
+namespace riccatix {
+namespace {
+
+RX_INLINE int error_place(const Job& job) {
+  return job.has(kAdjoint) ? int(kMatrixCount) : kOfGain + 1;
+}
+
+RX_INLINE double derivative_goal(double eps) {
+  return eps > kDoubleEps ? kSingleDerivativeGoal : kDerivativeGoal;
+}
+
+RX_INLINE Matrix matrix_of(const Equation& eq, int slot) {
+  const Matrix all[kMatrixCount] = {eq.a, eq.b, eq.q, eq.r, eq.e, eq.s, eq.b};
+  return all[slot];
+}
+
+// Whether the matrices on this side of the derivative belong to the data, or else to X and K.
+struct Side {
+  const Equation& eq;
+  const Point& point;
+  bool is_data;
+
+  RX_INLINE Matrix primal(int i) const {
+    if (is_data) return matrix_of(eq, i);
+    return i == kOfX ? point.x : point.k;
+  }
+  RX_INLINE int count() const { return is_data ? int(kMatrixCount) : kOfGain + 1; }
+  RX_INLINE int slot(int i) const { return is_data ? i : kX + i; }
+  RX_INLINE bool is_symmetric(int i) const {
+    return is_data ? i == kQ || i == kR || i == kG : i == kOfX;
+  }
+
+  // A change and a gradient scale alike, in opposite directions.
+  RX_INLINE void rescale(int i, const Matrix& matrix, Arena arena) const {
+    if (is_data) return scale_as(eq, i, matrix);
+    to_user_units(eq, i == kOfX ? matrix : Matrix{}, i == kOfX ? Matrix{} : matrix, arena);
+  }
+
+  // The size of the primal matrix, or 1 if it is zero.
+  RX_INLINE Lane size(int i) const {
+    const Lane found = norm(primal(i));
+    return select(found > 0, found, 1);
+  }
+};
+
+// The given changes in scaled units, and divided by `unit`, a power of two near their size.
+struct Direction {
+  Matrices changes;
+  Lane unit = 0;
+  Mask is_finite = everywhere();
+  Mask moves = nowhere();
+
+  RX_INLINE Mask is_usable() const { return is_finite & moves; }
+  // What a member gets if its derivative is not computed.
+  RX_INLINE Lane otherwise(Mask has_derivative) const {
+    return without_derivative(has_derivative, is_finite, moves);
+  }
+};
+
+RX_FUNCTION Direction read_direction(const Side& side, int first_slot, const Job& job,
+                                     const Members& members, Arena& arena) {
+  Direction direction;
+  for (int i = 0; i < side.count(); ++i) {
+    if (!job.given(first_slot + i)) continue;
+    const Matrix change = direction.changes.of[i] = arena.like(side.primal(i));
+    load(change, job, first_slot + i, members, sign_of(job, side.slot(i)));
+    direction.is_finite &= is_finite(change);
+    direction.moves |= largest(change) > 0;
+    if (side.is_symmetric(i)) symmetrize(change);
+    side.rescale(i, change, arena);
+    direction.unit = larger(largest(change), direction.unit);
+  }
+  direction.unit = nearest_power(direction.unit);
+  for (const Matrix& change : direction.changes.of)
+    multiply(change, inverse_of_power(direction.unit));
+  return direction;
+}
+
+RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& arena) {
+  Derivative room{{}, arena.vector(kOfSolve + 1)};
+  for (int i = 0; i < error_place(job); ++i) {
+    if (job.results[i]) room.values.of[i] = arena.like(to.primal(i));
+  }
+  return room;
+}
+
+// The size of changes relative to their matrices, or of gradients times theirs.
+RX_FUNCTION Lane effect_of(const Matrices& changes, const Side& side) {
+  Lane effect = 0;
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!changes.of[i]) continue;
+    effect += norm(changes.of[i]) * (side.is_data ? 1 / side.size(i) : side.size(i));
+  }
+  return effect;
+}
+
+// A result that cancels to zero counts as right once its error is lost in rounding the `effect` of
+// the changes. This is the size below which a result counts as zero, relative to its matrix.
+RX_INLINE Lane negligible_share(Lane effect, double eps) {
+  return kTrialSlack * eps / derivative_goal(eps) * effect;
+}
+
+// The largest relative error of a result, by its bounds. It is at most 1.
+RX_FUNCTION Lane relative_error(const Derivative& found, const Side& to, Lane effect, double eps) {
+  // A trial moves X and K. Where that leaves the loop as it is, it repeats the solve's errors.
+  Lane worst = found.bounds[kOfSolve];
+  Mask finite = everywhere();
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (!found.values.of[i]) continue;
+    const Lane size = norm(found.values.of[i]);
+    const Lane floor = negligible_share(effect, eps) * (to.is_data ? 1 / to.size(i) : to.size(i));
+    worst = larger(ratio(found.bounds[i], size + floor), worst);
+    finite &= is_finite(size + found.bounds[i]);
+  }
+  return select(finite, smaller(worst, 1), 1);
+}
+
+RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const Job& job,
+                                  const Members& members, Mask chosen, Arena arena) {
+  const double sign = sign_of(job, to.slot(i));
+  if (job.has(kComplex)) round_as_stored(value, job);
+  if (to.is_data) return store_gradient(job, i, members, chosen, value, sign, arena);
+  store(job, i, members, chosen, value, sign);
+}
+
+// In the user's units, and with `otherwise` for the members that are not right.
+RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane unit, Mask is_right,
+                                 Lane otherwise, Arena arena) {
+  for (int i = 0; i < kMatrixCount; ++i) {
+    const Matrix value = found.values.of[i];
+    if (!value) continue;
+    multiply(value, unit);
+    to.rescale(i, value, arena);
+    fill_where(!is_right, value, otherwise);
+  }
+}
+
+// Stores the results, unless an earlier pass had a smaller error. Returns the error that is stored.
+RX_FUNCTION Lane store_if_better(const Derivative& found, const Side& to, Lane error,
+                                 const Job& job, const Members& members, Pass pass, Arena arena) {
+  const Lane before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
+  const Mask is_better = error < before;
+  for (int i = 0; i < kMatrixCount; ++i) {
+    if (found.values.of[i])
+      store_derivative(found.values.of[i], i, to, job, members, is_better, arena);
+  }
+  store_number(job, error_place(job), members, is_better, error);
+  return smaller(error, before);
+}
+
+// Hands on the members whose error is above `accepted`. An unstable Lyapunov equation needs the
+// Schur method, and anything else needs more digits.
+RX_INLINE Report retry_above(double accepted, Lane error, const Job& job, Pass pass) {
+  Report report;
+  const bool may_be_unstable = job.inputs() == 0 && !job.has(kStable);
+  const Mask is_unsolved =
+      everywhere_if(may_be_unstable && pass == kUsual && tries_schur(job)) & (error >= 1);
+  report.send(is_unsolved, kSchur);
+  report.escalate((error > accepted) & !is_unsolved, job);
+  return report;
+}
+
+// The job's equation, with E divided out and in good units.
+RX_INLINE Equation read_scaled_equation(const Job& job, const Members& members, Pass pass,
+                                        Arena& arena) {
+  int unreported = 0;
+  Equation eq = read_equation(job, members, unreported, arena);
+  eq.by_schur = pass == kSchur;
+  reduce(eq, job.eps(), arena);
+  scale(eq, job.has(kScale), arena);
+  return eq;
+}
+
+}  // namespace
+}  // namespace riccatix
