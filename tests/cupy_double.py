@@ -32,6 +32,7 @@ FUNCTIONS = (
     *("isfinite", "isnan", "max", "maximum", "min", "minimum", "ones_like", "real", "sqrt"),
     *(
         "argmin",
+        "argsort",
         "ceil",
         "log",
         "log2",

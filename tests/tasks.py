@@ -3,7 +3,7 @@
 import numpy as np
 
 from riccatix._backends import HOST
-from riccatix._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome, Point
+from riccatix._equation import MATRIX_NAMES, Equation, Matrices, Options, Outcome
 from riccatix._operation import Task, without_gaps
 from riccatix._ops._equation import point_of
 from riccatix._routes import launch
@@ -15,10 +15,15 @@ class Derivatives:
     def __init__(self, kind, data, solution, more_error=0, of_poles=False, **options):
         outcome = Outcome(*(getattr(solution, name) for name in Outcome._fields))
         self.point = point_of(HOST, outcome._replace(error=outcome.error + more_error))
-        if of_poles:
-            self.point = Point(self._parts(solution.poles), None, self.point.error)
+        self.poles = (self._parts(solution.poles),) if of_poles else ()
         self.equation = Equation(**data, discrete=kind == "dare")
-        self.task = Task("derivative", kind == "dare", Options(**options), (), of_poles)
+        self.task = Task(
+            "pole_derivative" if of_poles else "derivative",
+            kind == "dare",
+            Options(**options),
+            (),
+            of_poles,
+        )
 
     def forward(self, *changes):
         found = self._run(self.task, *(Matrices(**change) for change in changes))
@@ -35,5 +40,6 @@ class Derivatives:
         return np.stack([poles.real, poles.imag], axis=-1).astype(self.point.x.dtype)
 
     def _run(self, task, *changes):
-        arrays = sum(changes, self.equation.matrices + self.point)
+        arrays = sum(changes, self.equation.matrices + self.point + self.poles)
+        task = task.operation.task_of_order(task, len(changes))
         return without_gaps(launch(HOST, task, arrays)[:-1])

@@ -137,8 +137,14 @@ def run_every_job(kind, data):
     needed = tuple(matrix is not None for matrix in matrices)
     jobs = [(name, (), ()) for name in ("residual", "recheck", "poles")]
     jobs += [("derivative", (), matrices), ("derivative", needed, point[:2])]
+    if "g" not in data:
+        jobs += [("second_derivative", needed, point[:2] + matrices)]
+    if "b" in data:
+        poles = cupy_double.put(np.ones((8, equation.states, 2)))
+        jobs += [("pole_derivative", (), (poles, *matrices))]
+        jobs += [("pole_derivative", needed, (poles, poles, None))]
     for name, needs_gradient, changes in jobs:
-        task = task._replace(name=name, needs_gradient=needs_gradient)
+        task = task._replace(name=name, needs_gradient=needs_gradient, of_poles="pole_" in name)
         launch(lib, task, matrices + point + changes)
         yield task
 

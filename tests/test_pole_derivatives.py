@@ -120,7 +120,8 @@ def test_near_poles_are_not_averaged(mode):
         return abs(rx.dare(identity, 1e-4 * identity, jnp.diag(jnp.array([q, 1.1]))).poles).max()
 
     assert mode(radius)(1.0) == pytest.approx(-5e-5, rel=1e-3)
-    assert jnp.isnan(mode(radius)(1.1))
+    # Now they are copies, and their mean moves half as fast.
+    assert mode(radius)(1.1) == pytest.approx(-2.5e-5 / 1.1**0.5, rel=1e-3)
 
 
 def test_poles_that_lie_twelve_decades_apart(rng):
@@ -133,24 +134,6 @@ def test_poles_that_lie_twelve_decades_apart(rng):
     (found,) = Derivatives("care", data, solution, of_poles=True).forward(change)
     (exact,) = exact_change("care", data, change, poles=solution.poles)
     np.testing.assert_allclose(found, exact[0], rtol=1e-7)
-
-
-@pytest.mark.parametrize("dtype", LIMITS)
-def test_a_repeated_pole_is_nan_unless_it_is_masked(dtype):
-    # Two identical axes, and a third one.
-    a, b = np.kron(np.eye(3), [[0, 1], [0, 0]]), np.kron(np.diag([1, 1, 9]), [[0], [1]])
-
-    def sizes(q):
-        return abs(rx.care(a.astype(dtype), b.astype(dtype), q).poles)
-
-    with jax.enable_x64(dtype == "float64"):
-        is_repeated = np.isclose(sizes(1.0), 1, rtol=1e-3)
-        forward, reverse = (np.asarray(mode(sizes)(1.0)) for mode in MODES)
-    assert is_repeated.sum() == 4
-    for found in (forward, reverse):
-        assert (np.isnan(found) == is_repeated).all()
-        # The product of the third axis's poles is 9 sqrt(q).
-        assert (found / sizes(1.0))[~is_repeated].sum() == pytest.approx(0.5, rel=1e-5)
 
 
 @pytest.mark.usefixtures("strict_jax")

@@ -28,6 +28,12 @@ def test_every_job_stays_inside_its_workspace(kind, solve, residual_of, n, m, dt
     assert along == pytest.approx(np.vdot(solution.x[0], dx[0]).real, rel=1e-3)
     if solution.gain is not None:
         assert np.isfinite(derivatives.reverse(solution.x, solution.gain)["a"][0]).all()
+    if m and n < 40:
+        assert np.isfinite(derivatives.reverse(solution.x, solution.gain, data)["a"][0]).all()
+    if m and dtype != "complex128":
+        of_poles = Derivatives(kind, data, solution, 1e-7, of_poles=True, method="doubling")
+        assert np.isfinite(of_poles.forward(data)[0][0]).any()
+        assert of_poles.reverse(solution.poles)["a"].shape == data["a"].shape
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])

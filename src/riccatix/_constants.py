@@ -43,6 +43,8 @@ OPERATIONS = {
     "regulator_derivative": ("recursion", "extended"),
     "filter": ("recursion", "extended"),
     "filter_derivative": ("recursion", "extended"),
+    "second_derivative": ("derivative", "extended"),
+    "pole_derivative": ("pole_derivative", "double"),
     "sg02cw": ("sg02cw", None),
     "sg02ad": ("sg02ad", None),
 }
@@ -53,7 +55,7 @@ MAX_RANK = 16
 # The most core axes of an operand: time, rows and columns.
 MAX_CORE = 3
 # The most operands and results that a job of the kernel has.
-SLOT_COUNT = 17
+SLOT_COUNT = 19
 MAX_RESULTS = 11
 # The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and
 # summary bits, and the new results.
@@ -168,6 +170,16 @@ DERIVATIVE_GOAL = 1.5e-8
 SINGLE_DERIVATIVE_GOAL = 1e-6
 # One that stays above this is NaN. An optimizer has no use for more than those five digits.
 DERIVATIVE_LIMIT = 1e-5
+# A pole is told from its neighbours if they are this many times further away than its error.
+POLE_SEPARATION = 16
+# Rounding splits a repeated pole. Poles count as its copies if they are nearer than this, relative
+# to their size, or than so many eps of their dtype.
+COPY_GAP = 1e-9
+COPY_ROUNDINGS = 2
+# In discrete time, rounding splits even the poles near 0 or 1 by up to about this much.
+LEAST_COPY_GAP = 2e-14
+# Copies count as defective if the angle between their eigenvectors is below the inverse of this.
+MAX_COPY_SKEW = 1e4
 # Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
 MAX_RANGE = 1e100
 # A mode can look missed in norm, behind fast lags, although no rounding of the entries cuts it off.

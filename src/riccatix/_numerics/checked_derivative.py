@@ -20,6 +20,7 @@ from .._operation import Task
 from .._typing import Array, Arrays, present
 from .arithmetic import Arithmetic, refined_point
 from .compensated import normalized
+from .copies import Copies, find_copies, is_repeated, pole_sizes
 from .derivative import derivative, with_placeholders
 from .matrix import (
     epsilon,
@@ -35,7 +36,7 @@ from .matrix import (
     widened,
     working_eps,
 )
-from .pole_derivative import from_parts, pole_derivative, pole_sizes, reach_of
+from .pole_derivative import from_parts, pole_derivative
 from .residual import gain
 from .scaling import Scaled, Scales, in_units, nearest_power, scale
 from .trial import relative_error, with_trial
@@ -59,8 +60,8 @@ def differentiate(
     given, point, changes = widened(lib, (given, point, changes))
     has_derivative = xp.isfinite(point.member_error())
     if task.of_poles:
-        reach = reach_of(lib, from_parts(lib, point.x), task.discrete, eps)
-        changes = tuple(_without_masked_poles(lib, change, reach) for change in changes)
+        copies = find_copies(lib, from_parts(lib, point.x), task.discrete, eps)
+        changes = tuple(_without_masked_poles(lib, change, copies) for change in changes)
     wanted, is_zero = wanted_and_zero(lib, changes, has_derivative)
     point, changes = tree_map(partial(masked, lib, wanted), (point, changes))
 
@@ -73,7 +74,7 @@ def differentiate(
         *(_scaled(lib, task, given, scaled.scales, c) for c in changes), strict=True
     )
     if task.of_poles:
-        found, sizes = _of_poles(lib, task, scaled.equation, point, reach, changes, arithmetic)
+        found, sizes = _of_poles(lib, task, scaled.equation, point, copies, changes, arithmetic)
     else:
         refines = arithmetic.is_wide or is_single(dtype) or not task.options.refine
         found, sizes = _of_solution(lib, task, scaled, point, changes, arithmetic, refines)
@@ -81,8 +82,8 @@ def differentiate(
     errors = relative_error(lib, found, changes, of_data, sizes, eps / derivative_goal(dtype))
     is_right = per_member(wanted) & (errors <= DERIVATIVE_LIMIT)
     if task.of_poles and not task.is_adjoint:
-        # No more digits would give a repeated pole a derivative.
-        errors = xp.where(reach[..., None] > 0, errors, 0.0)
+        # No more digits would tell these poles from their neighbours.
+        errors = xp.where(copies.gaps.mT > 0, errors, 0.0)
 
     results = found[0]
     for unit in units:
@@ -108,12 +109,13 @@ def wanted_and_zero(
     return wanted, is_zero
 
 
-def _without_masked_poles(lib: Backend, change: Change, reach: Array) -> Change:
+def _without_masked_poles(lib: Backend, change: Change, copies: Copies) -> Change:
     """As for a failed member, a NaN that flows back into a repeated pole counts as a mask."""
     if isinstance(change, Matrices):
         return change
     xp, in_poles = lib.xp, present(change.x)
-    return Cotangents(xp.where(xp.isnan(in_poles) & ~(reach[..., None] > 0), 0.0, in_poles))
+    is_simple = (copies.gaps > 0) & ~is_repeated(lib, copies.marks)
+    return Cotangents(xp.where(xp.isnan(in_poles) & ~is_simple.mT, 0.0, in_poles))
 
 
 def _of_solution(
@@ -163,21 +165,21 @@ def _of_poles(
     task: Task,
     equation: Equation,
     point: Point,
-    reach: Array,
+    copies: Copies,
     changes: Sequence[Change],
     arithmetic: Arithmetic,
 ) -> tuple[tuple[Arrays, Arrays], Arrays]:
     """The results, those for data that are moved by a few roundings, and the poles' sizes."""
 
     def attempt(fixed: tuple[Any, ...], is_trial: Array) -> Arrays:
-        equation, poles, reach, changes = fixed
+        equation, poles, copies, changes = fixed
         amount = is_trial * TRIAL_CHANGE * epsilon(lib, is_trial)
         equation = equation.map(lambda matrix: scattered(lib, matrix, amount))
-        return pole_derivative(lib, equation, poles, reach, changes, by_newton=arithmetic.is_wide)
+        return pole_derivative(lib, equation, poles, copies, changes, by_newton=arithmetic.is_wide)
 
     poles, ones = from_parts(lib, point.x), lib.xp.ones_like(point.member_error())
     like = _results_like(task, equation, point.x, None)
-    found = with_trial(lib, attempt, (equation, poles, reach, changes), like, ones)
+    found = with_trial(lib, attempt, (equation, poles, copies, changes), like, ones)
     return found, (pole_sizes(lib, poles, task.discrete)[..., None], None)
 
 

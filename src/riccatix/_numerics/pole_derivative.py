@@ -2,6 +2,7 @@
 
 Nearly everything can cancel in A - BK, but the pencil holds only the data. A simple pole with
 the vectors x and y, and y'Mx = 1, changes by y'(dL - z dM)x. Here y' is not conjugated.
+The k copies of a repeated pole have k such pairs, with Y'MX = I, and each copy gets their mean.
 """
 
 from collections.abc import Sequence
@@ -11,21 +12,27 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.dtypes import result_dtype_name
 from .._backends.trees import tree_map
-from .._constants import LEAST_RADIUS
+from .._constants import DERIVATIVE_LIMIT
 from .._equation import Change, Cotangents, Equation, Matrices
 from .._typing import Array, present
+from .copies import (
+    Copies,
+    are_independent,
+    for_all_copies,
+    is_repeated,
+    mean_over_copies,
+    ranks_among_copies,
+)
 from .dual import dual, held_still
 from .matrix import adjoint, block, identity_like, is_finite, masked
 from .pencil import as_square, extended_pencil, gradient_in_data
 
-# A pole is told from its neighbours if they are this many times further away than its error.
-SEPARATION = 16
-# Rounding splits a repeated eigenvalue, but leaves its copies nearer than this, relative to it.
-LEAST_GAP = 1e-10
 # A pole has half the digits of single precision at least, and each step doubles them.
 NEWTON_STEPS = 3
 # The vectors are wrong by about the last step over the gap to the next eigenvalue.
 SETTLED_SHARE = 1e-7
+# A change that splits copies by this share of its size does so only by rounding, in float32 too.
+SPLIT_SHARE = 1e-6
 
 
 class Pencil(NamedTuple):
@@ -52,77 +59,94 @@ def from_parts(lib: Backend, parts: Array) -> Array:
     return parts[..., 0] + 1j * parts[..., 1]
 
 
-def pole_sizes(lib: Backend, poles: Array, discrete: bool) -> Array:
-    sizes = lib.xp.abs(poles)
-    return lib.xp.where(sizes < LEAST_RADIUS, LEAST_RADIUS, sizes) if discrete else sizes
-
-
-def reach_of(lib: Backend, poles: Array, discrete: bool, eps: float) -> Array:
-    """How far each pole may lie from its eigenvalue. It is not positive for a repeated one.
-
-    The pencil's other eigenvalues are the poles' mirror images. `eps` is that of the poles.
-    """
-    xp = lib.xp
-    own, others = poles[..., :, None], poles[..., None, :]
-    gaps = xp.abs(own - others)
-    gaps = xp.where(identity_like(lib, gaps) > 0, xp.inf, gaps)
-    to_mirrors = xp.abs(own + xp.conj(others))
-    if discrete:
-        to_mirrors = xp.abs(own * xp.conj(others) - 1) / pole_sizes(lib, others, discrete)
-    gaps = xp.min(xp.minimum(gaps, to_mirrors), axis=-1)
-    return gaps / SEPARATION - pole_sizes(lib, poles, discrete) * max(eps / 2, LEAST_GAP)
-
-
 def pole_derivative(
     lib: Backend,
     equation: Equation,
     poles: Array,
-    reach: Array,
+    copies: Copies,
     changes: Sequence[Change],
     by_newton: bool,
 ) -> Sequence[Array | None]:
-    """As `derivative` is for X and K. What depends on a pole that is not simple is NaN."""
-    xp, dtype = lib.xp, lib.dtype_name(equation.a)
+    """The same as `derivative` gives for X and K, and NaN where a pole that it needs has none."""
+    xp, dtype, marks = lib.xp, lib.dtype_name(equation.a), copies.marks
     real_pencil = Pencil(*as_square(lib, extended_pencil(lib, equation)))
     pencil = tree_map(lambda m: xp.astype(m, poles.dtype), real_pencil)
-    poles, reach = poles[..., None, :], reach[..., None, :]
+    poles = mean_over_copies(lib, marks, poles[..., None, :])
     if by_newton := by_newton or len(changes) > 1:
-        modes, resolvents, last_step = _by_newton(lib, pencil, poles)
-        is_simple = last_step <= SETTLED_SHARE * SEPARATION * reach
+        modes, resolvents, last_step = _by_newton(lib, pencil, poles, marks)
+        is_sound = last_step <= SETTLED_SHARE * copies.gaps
     else:
-        modes, is_simple = _by_eigenvectors(lib, equation, real_pencil, pencil, poles), reach > 0
-    is_simple = is_simple & (xp.abs(modes.values - poles) < reach)
+        modes = _by_eigenvectors(lib, equation, real_pencil, pencil, poles, marks)
+        is_sound = copies.gaps > 0
+    is_sound = is_sound & (xp.abs(modes.values - poles) < copies.reach)
+    modes = tree_map(lambda m: xp.where(is_sound, m, 0.0), modes)
 
     def as_operand(change: Change) -> Any:
         if isinstance(change, Cotangents):
-            return Cotangents(xp.conj(from_parts(lib, present(change.x)))[..., None, :])
+            in_poles = xp.conj(from_parts(lib, present(change.x)))[..., None, :]
+            return Cotangents(mean_over_copies(lib, marks, in_poles))
         return tree_map(lambda m: xp.astype(m, poles.dtype), _pencil_change(lib, equation, change))
 
     first, *directions = map(as_operand, changes)
-    is_used = is_simple if isinstance(first, Pencil) else first.x != 0
-    depth = len(directions)
+    in_poles, depth = None if isinstance(first, Pencil) else first.x, len(directions)
     while directions:
         pencil, modes = Pencil(*map(dual, pencil, directions.pop())), held_still(modes)
         first, directions = held_still(first), [*map(held_still, directions)]
     # The one step more is iterative refinement, since the inverse ignores the pencil's zeros.
     for _ in range(depth + by_newton):
-        modes = _followed(lib, pencil, modes, resolvents)
-    modes = tree_map(lambda m: xp.where(is_used, xp.where(is_simple, m, xp.nan), 0.0), modes)
+        resolvents = xp.where(is_sound.mT[..., None], resolvents, 0.0)
+        modes = _followed(lib, pencil, modes, resolvents, marks)
+    is_sound = for_all_copies(lib, marks, is_sound & _stays_whole(lib, pencil, modes, copies))
+    is_used = is_sound if in_poles is None else in_poles != 0
+    modes = tree_map(lambda m: xp.where(is_used, xp.where(is_sound, m, xp.nan), 0.0), modes)
 
     found: Any
     if isinstance(first, Pencil):
-        found = [_dot(lib, modes.left, _residual(first, modes.values, modes.right))]
+        each = _dot(lib, modes.left, _residual(first, modes.values, modes.right))
+        found = [mean_over_copies(lib, marks, each)]
     else:
         weighted, right = modes.left * first.x, _transposed(modes.right)
         found = [weighted @ right, -(weighted * modes.values) @ right]
     for _ in range(depth):
         found = [matrix.change for matrix in found]
     if isinstance(first, Pencil):
-        return as_parts(
-            lib, xp.where(is_simple, found[0], xp.nan * (1 + 1j))[..., 0, :], dtype
-        ), None
+        moved = xp.where(is_sound, found[0], xp.nan * (1 + 1j))
+        return as_parts(lib, moved[..., 0, :], dtype), None
     is_real = not xp.isdtype(equation.a.dtype, "complex floating")
     return gradient_in_data(lib, equation, *map(xp.real if is_real else xp.conj, found))
+
+
+def _stays_whole(lib: Backend, pencil: Pencil, modes: Modes, copies: Copies) -> Array:
+    """False for a repeated pole that is defective, or that the pencil's `Dual` changes split.
+
+    Both show in Y'(L - zM)X over the copies, the first in its value and the second in its changes.
+    Where a change splits the copies, the mean's derivatives would give a nonlinear loss a wrong
+    second derivative.
+    """
+    xp, marks = lib.xp, copies.marks
+
+    def over_copies(matrix: Array) -> Array:
+        return xp.sum(xp.where(marks, xp.abs(matrix), 0.0), axis=-2, keepdims=True)
+
+    def defects(pencil: Pencil, modes: Modes) -> list[Array]:
+        found = _transposed(modes.left) @ _residual(pencil, modes.values, modes.right)
+        return [*map(over_copies, _parts(found))]
+
+    defect, *splits = defects(pencil, modes)
+    is_whole = defect <= DERIVATIVE_LIMIT * copies.gaps
+    if splits:
+        # With all signs alike, the same formula gives the size of its terms.
+        (left, right), sizes = tree_map(xp.abs, (pencil, modes))
+        for split, terms in zip(splits, defects(Pencil(left, -right), sizes)[1:], strict=True):
+            is_whole = is_whole & (split <= SPLIT_SHARE * terms)
+    return is_whole | ~is_repeated(lib, marks)
+
+
+def _parts(matrix: Any) -> list[Array]:
+    """The arrays inside nested `Dual`s, with the value first."""
+    if not isinstance(matrix, tuple):
+        return [matrix]
+    return [array for part in matrix if part is not None for array in _parts(part)]
 
 
 def _pencil_change(lib: Backend, equation: Equation, change: Matrices) -> Pencil:
@@ -134,7 +158,12 @@ def _pencil_change(lib: Backend, equation: Equation, change: Matrices) -> Pencil
 
 
 def _by_eigenvectors(
-    lib: Backend, equation: Equation, real_pencil: Pencil, pencil: Pencil, poles: Array
+    lib: Backend,
+    equation: Equation,
+    real_pencil: Pencil,
+    pencil: Pencil,
+    poles: Array,
+    marks: Array,
 ) -> Modes:
     """All poles at once, from (L - sM)^-1 M, which has the eigenvalues 1 / (z - s).
 
@@ -146,7 +175,9 @@ def _by_eigenvectors(
     values, vectors = lib.eigenpairs(masked(lib, is_finite(lib, reduced), reduced)[..., : 2 * n, :])
 
     def nearest_to(wanted: Array) -> Array:
-        columns = xp.argmin(xp.abs(values[..., :, None] - wanted), axis=-2, keepdims=True)
+        """The first copy of a pole takes the nearest vector, the second copy the next one."""
+        by_distance = xp.argsort(xp.abs(values[..., :, None] - wanted), axis=-2)
+        columns = xp.take_along_axis(by_distance, ranks_among_copies(lib, marks), axis=-2)
         return xp.take_along_axis(
             vectors, xp.broadcast_to(columns, vectors[..., :n].shape), axis=-1
         )
@@ -160,56 +191,92 @@ def _by_eigenvectors(
         states, costates = e @ states, adjoint(lib, e) @ costates
     left = xp.conj(block(lib, [[costates], [-states]]))
     left = xp.astype(inverted[..., : 2 * n, :], poles.dtype).mT @ left
-    return _modes(lib, pencil, xp.astype(reduced, poles.dtype) @ nearest_to(wanted), left)
+    return _modes(lib, pencil, xp.astype(reduced, poles.dtype) @ nearest_to(wanted), left, marks)
 
 
-def _by_newton(lib: Backend, pencil: Pencil, poles: Array) -> tuple[Modes, Array, Array]:
+def _by_newton(
+    lib: Backend, pencil: Pencil, poles: Array, marks: Array
+) -> tuple[Modes, Array, Array]:
     """Each pole by itself, whatever its size and the others' kind, from a bordered L - zM.
 
-    That inverse has the two vectors on its border, and inside it the reduced resolvent.
-    Last comes the size of the last step.
+    The border has a row and a column for each of the pole's copies. The inverse has the pole's two
+    vectors on its border, and the reduced resolvent inside. Returns the modes, those resolvents,
+    and the size of the last step.
     """
-    xp = lib.xp
+    xp, order = lib.xp, pencil.left.shape[-1]
+    ranks = ranks_among_copies(lib, marks)
+    width = 1 + int(xp.max(ranks)) if lib.is_concrete(ranks) else marks.shape[-1]
 
-    def step(pencil: Pencil, state: tuple[Any, ...]) -> tuple[Any, Array]:
-        old = state[0]
+    def step(fixed: tuple[Pencil, Array], state: tuple[Any, ...]) -> tuple[Any, Array]:
+        (pencil, marks), old = fixed, state[0]
         points = old.values.mT[..., None]
         shifted = pencil.left[..., None, :, :] - points * pencil.right[..., None, :, :]
-        column, row = (
-            xp.conj(m / xp.astype(xp.max(xp.abs(m), axis=-2, keepdims=True), m.dtype)).mT[..., None]
-            for m in (old.left, old.right)
-        )
-        inverted = lib.inverse(block(lib, [[shifted, column], [row.mT, xp.zeros_like(points)]]))
-        new = _modes(lib, pencil, inverted[..., :-1, -1].mT, inverted[..., -1, :-1].mT)
-        moved = xp.abs(new.values - old.values)
-        return (new, inverted[..., :-1, :-1], moved), xp.zeros_like(moved[..., 0, 0], dtype=xp.bool)
+        inverted = lib.inverse(_bordered(lib, shifted, old, marks, width))
+        right, left = inverted[..., :order, order].mT, inverted[..., order, :order].mT
+        new = _modes(lib, pencil, right, left, marks)
+        moved, resolvents = xp.abs(new.values - old.values), inverted[..., :order, :order]
+        return (new, resolvents, moved), xp.zeros_like(moved[..., 0, 0], dtype=xp.bool)
 
-    # Any border will do at first, if it is not orthogonal to the vectors.
-    zeros = xp.zeros_like(pencil.left[..., : poles.shape[-1]])
-    angles = xp.astype(lib.arange(0, zeros.shape[-2])[:, None], poles.dtype)
-    anything = zeros + xp.exp(1j * angles * angles)
+    # Any border will do at first, if it is not orthogonal to the vectors and differs among copies.
+    angles = xp.astype(lib.arange(0, order)[:, None], poles.dtype)
+    anything = xp.exp(1j * angles * angles * xp.astype(1 + ranks, poles.dtype))
+    zeros = xp.zeros_like(anything)
     resolvents = zeros.mT[..., None] + zeros.mT[..., None, :]
     start = Modes(poles, anything, anything), resolvents, xp.abs(poles)
     running = xp.zeros_like(poles[..., 0, 0], dtype=xp.bool)
-    return lib.iterate(step, pencil, start, NEWTON_STEPS, running)
+    return lib.iterate(step, (pencil, marks), start, NEWTON_STEPS, running)
 
 
-def _modes(lib: Backend, pencil: Pencil, right: Array, left: Array) -> Modes:
-    left = left / _dot(lib, left, pencil.right @ right)
-    return Modes(_dot(lib, left, pencil.left @ right), right, left)
+def _bordered(lib: Backend, shifted: Array, modes: Modes, marks: Array, width: int) -> Array:
+    """Each pole's L - zM, bordered by its copies' vectors with its own first.
+
+    A pole that has fewer copies than the border's `width` gets the identity in the rest.
+    """
+    xp, counted = lib.xp, lib.xp.astype(marks, lib.xp.int32)
+    chosen = xp.argsort(-counted - identity_like(lib, counted), axis=-1)[..., :width]
+    is_copy = xp.take_along_axis(marks, chosen, axis=-1)[..., None, :]
+    places = xp.broadcast_to(chosen[..., None, :], (*shifted.shape[:-1], width))
+
+    def border(vectors: Array) -> Array:
+        sizes = xp.astype(xp.max(xp.abs(vectors), axis=-2, keepdims=True), vectors.dtype)
+        for_each = (*shifted.shape[:-1], vectors.shape[-1])
+        units = xp.broadcast_to(xp.conj(vectors / sizes)[..., None, :, :], for_each)
+        return xp.where(is_copy, xp.take_along_axis(units, places, axis=-1), 0.0)
+
+    corner = xp.where(is_copy, 0.0, lib.eye(width, shifted.dtype))
+    return block(lib, [[shifted, border(modes.left)], [border(modes.right).mT, corner]])
 
 
-def _followed(lib: Backend, pencil: Pencil, modes: Modes, resolvents: Array) -> Modes:
+def _modes(lib: Backend, pencil: Pencil, right: Array, left: Array, marks: Array) -> Modes:
+    """Scales the left vectors, and combines those of copies, so that Y'MX = I for each pole.
+
+    Copies without independent vectors are defective, and get NaN.
+    """
+    xp, image, repeated = lib.xp, pencil.right @ right, is_repeated(lib, marks)
+    is_full = repeated & are_independent(lib, marks, right) & are_independent(lib, marks, left)
+    of_copies = xp.where(is_full, left, 0.0)
+    products = xp.where(marks & is_full, of_copies.mT @ image, identity_like(lib, image))
+    of_copies = xp.where(is_full, of_copies @ lib.inverse(products).mT, xp.nan)
+    left = xp.where(repeated, of_copies, left / _dot(lib, left, image))
+    return Modes(mean_over_copies(lib, marks, _dot(lib, left, pencil.left @ right)), right, left)
+
+
+def _followed(lib: Backend, pencil: Pencil, modes: Modes, resolvents: Array, marks: Array) -> Modes:
     """The modes of a pencil of `Dual`s, right to one more order."""
 
     def solved(matrices: Array, columns: Array) -> Any:
         return tree_map(lambda m: (matrices @ m.mT[..., None])[..., 0].mT, columns)
 
     values, right, left = modes
-    values = values + _dot(lib, left, _residual(pencil, values, right))
+    values = values + mean_over_copies(
+        lib, marks, _dot(lib, left, _residual(pencil, values, right))
+    )
     right = right - solved(resolvents, _residual(pencil, values, right))
     left = left - solved(resolvents.mT, _residual(_transposed(pencil), values, left))
-    return Modes(values, right, left * 2.0 - left * _dot(lib, left, pencil.right @ right))
+    # One step of Newton's method for the inverse of Y'MX.
+    products = _transposed(pencil.right @ right) @ left
+    products = tree_map(lambda m: lib.xp.where(marks, m, 0.0), products)
+    return Modes(values, right, left * 2.0 - left @ products)
 
 
 def _residual(pencil: Pencil, values: Array, vectors: Array) -> Array:

@@ -75,13 +75,17 @@ def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
     return Point(outcome.x, gain, lib.convert(error[..., None, None], lib.dtype_name(outcome.x)))
 
 
-def better_on_host(
-    lib: Backend, method: Callable[..., Sequence[Array]], arrays: Arrays, old: Sequence[Array]
-) -> Any:
-    """For a flat batch whose last result is the error: the old results, or else `method`'s."""
-    kinds = ["complex" if "complex" in lib.dtype_name(m) else "real" for m in old]
-    outputs = [Output(tuple(m.shape[1:]), kind) for m, kind in zip(old, kinds, strict=True)]
-    new = lib.on_host(lambda *given: method(given), arrays, outputs)
+def from_host(
+    lib: Backend, method: Callable[..., Sequence[Array]], arrays: Arrays, like: Sequence[Array]
+) -> Sequence[Array]:
+    """`method(arrays)` on the host, for a flat batch. Its results have the types of `like`."""
+    kinds = ["complex" if "complex" in lib.dtype_name(m) else "real" for m in like]
+    outputs = [Output(tuple(m.shape[1:]), kind) for m, kind in zip(like, kinds, strict=True)]
+    return lib.on_host(lambda *given: method(given), arrays, outputs)
+
+
+def with_less_error(lib: Backend, old: Sequence[Array], new: Sequence[Array]) -> Any:
+    """For each member, the `old` results unless the `new` ones are better. The error is last."""
     return choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
 
 

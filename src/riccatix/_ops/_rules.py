@@ -109,12 +109,17 @@ class Derivative(Operation):
         *in_changes, in_data = (gradient(*p) for p in enumerate(self._with_data(task, needed)))
         return [*in_data, *[None] * (len(self.inputs) - len(self.data)), *chain(*in_changes)]
 
+    def task_of_order(self, task: Task, order: int) -> Task:
+        """The task for so many changes. A subclass may hand some orders to another operation."""
+        return task
+
     def _with_data(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
         return [*self.changes(task, items), items[: len(self.data)]]
 
     def _along(self, call: Call, changes: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
         arrays = (*call.arrays[: len(self.inputs)], *chain(*changes))
-        found = launch(call.lib, call.task._replace(needs_gradient=(*needs,)), arrays)
+        task = self.task_of_order(call.task._replace(needs_gradient=(*needs,)), len(changes))
+        found = launch(call.lib, task, arrays)
         return found[: len(found) - self.diagnostics]
 
 

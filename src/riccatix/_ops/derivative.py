@@ -1,4 +1,7 @@
-"""The derivatives of X and K, or of the poles. The `Point` that they start from is constant."""
+"""The derivatives of X and K. The `Point` that they start from is constant.
+
+The poles' derivatives, in pole_derivative.py, share this array code.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -6,18 +9,25 @@ from typing import Any
 
 from .._backends import HOST, Backend
 from .._constants import ADJOINT
-from .._equation import Cotangents, Equation, Matrices, Options, Output
+from .._equation import Cotangents, Equation, Matrices, Options, Output, Point
 from .._kernel import cpu, switched_on
 from .._numerics.arithmetic import Arithmetic, plain_arithmetic, twofold_arithmetic
 from .._numerics.checked_derivative import derivative_goal, differentiate
-from .._numerics.matrix import choose
 from .._operation import Kernel, Task, arguments
 from .._qz.bartels_stewart import solve_or_nan
 from .._qz.pencil_poles import MAX_ORDER
 from .._routes import launch
 from .._typing import Array, Arrays, Shapes
 from . import _rules
-from ._equation import MATRICES, OfEquation, better_on_host, equation_of, point_in, solved_examples
+from ._equation import (
+    MATRICES,
+    OfEquation,
+    equation_of,
+    from_host,
+    point_in,
+    solved_examples,
+    with_less_error,
+)
 
 
 class Derivative(_rules.Derivative, OfEquation):
@@ -35,7 +45,21 @@ class Derivative(_rules.Derivative, OfEquation):
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
         flags = super().flags(task, shapes, dtype)
-        return None if flags is None or task.of_poles else flags | ADJOINT * task.is_adjoint
+        if flags is None or not self.has_job(task, shapes, dtype):
+            return None
+        return flags | ADJOINT * task.is_adjoint
+
+    def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
+        """Whether this operation's job in the kernel computes this derivative."""
+        return len(self.changes(task, shapes)) == 1 and not task.of_poles
+
+    def task_of_order(self, task: Task, order: int) -> Task:
+        if task.of_poles:
+            return task
+        return task._replace(name="second_derivative" if order == 2 else "derivative")
+
+    def point(self, arrays: Arrays) -> Point:
+        return point_in(arrays)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Any:
         arithmetic = plain_arithmetic(lib, task.options)
@@ -53,30 +77,64 @@ class Derivative(_rules.Derivative, OfEquation):
         return results[-1] > derivative_goal(lib.dtype_name(results[-1]))
 
     def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Any:
-        if task.of_poles and equation_of(task, arrays).states > MAX_ORDER:
-            return old
-        return better_on_host(lib, partial(self._with_more_digits, task), arrays, old)
+        return _better(lib, task, old, from_host(lib, partial(self._on_host, task), arrays, old))
 
-    def _with_more_digits(self, task: Task, arrays: Arrays) -> Any:
+    def _on_host(self, task: Task, arrays: Arrays) -> Any:
+        if task.of_poles:
+            return self._poles_on_host(task, arrays)
         found = self._differentiate(HOST, task, arrays, twofold_arithmetic(HOST, task.options))
-        may_be_unstable = equation_of(task, arrays).is_linear and not task.of_poles
+        may_be_unstable = equation_of(task, arrays).is_linear
         if not (may_be_unstable and self.unsettled(HOST, task, found).any()):
             return found
         plain = plain_arithmetic(HOST, task.options)
         by_schur = plain._replace(solve=solve_or_nan, solves_exactly=True)
         other = self._differentiate(HOST, task, arrays, by_schur)
-        return choose(HOST, found[-1] <= other[-1], tuple(found), tuple(other))
+        return _better(HOST, task, found, other)
+
+    def _poles_on_host(self, task: Task, arrays: Arrays) -> Any:
+        """The pencil's eigenvectors, and then Newton's method where it is affordable."""
+        found = self.array_code(HOST, task, arrays)
+        is_small = equation_of(task, arrays).states <= MAX_ORDER
+        if not (is_small and self.unsettled(HOST, task, found).any()):
+            return found
+        wide = twofold_arithmetic(HOST, task.options)
+        return _better(HOST, task, found, self._differentiate(HOST, task, arrays, wide))
 
     def _differentiate(self, lib: Backend, task: Task, arrays: Arrays, how: Arithmetic) -> Any:
         groups = self.changes(task, arrays)
         changes = tuple(Matrices(*c) if len(c) == MATRICES else Cotangents(*c) for c in groups)
-        return differentiate(lib, task, equation_of(task, arrays), point_in(arrays), changes, how)
+        return differentiate(lib, task, equation_of(task, arrays), self.point(arrays), changes, how)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in solved_examples("derivative"):
             yield task, (*arrays, *Matrices(a=arrays[2], b=arrays[1]))
             needed = tuple(m is not None for m in arrays[:MATRICES])
             yield task._replace(needs_gradient=needed), (*arrays, *point_in(arrays)[:2])
+
+
+class SecondDerivative(Derivative):
+    """The kernel has it in reverse mode, which is what a Hessian-vector product uses."""
+
+    kernel = Kernel((76, 36, 14), effort=4)
+
+    def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
+        return task.is_adjoint and equation_of(task, shapes).g is None
+
+    def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        for task, arrays in super().examples():
+            if task.is_adjoint:
+                direction = Matrices(*(m if m is None else m * m for m in arrays[:MATRICES]))
+                yield task._replace(name="second_derivative"), (*arrays, *direction)
+
+
+def _better(lib: Backend, task: Task, old: Sequence[Array], new: Sequence[Array]) -> Any:
+    """The results with less error. Each pole's change stands alone, so the others fill its NaN."""
+    found = with_less_error(lib, old, new)
+    if not task.of_poles or task.is_adjoint:
+        return found
+    xp, (changes, error) = lib.xp, found
+    spare = xp.where(xp.isnan(old[0]), new[0], old[0])
+    return xp.where(xp.isnan(changes), spare, changes), error
 
 
 def _solve_on_kernel(options: Options, lyapunov: Equation) -> Any:

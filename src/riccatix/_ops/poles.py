@@ -10,10 +10,18 @@ from .._constants import POLE_TOLERANCE
 from .._numerics.gate import still_solves
 from .._numerics.pole_derivative import as_parts, from_parts
 from .._numerics.poles import find_poles
-from .._operation import Call, Kernel, Task, arguments
+from .._operation import Call, Kernel, Task, arguments, map_present
 from .._qz.pencil_poles import pencil_poles
 from .._typing import Array, Arrays, Shapes, present
-from ._equation import MATRICES, OfEquation, better_on_host, equation_of, point_in, solved_examples
+from ._equation import (
+    MATRICES,
+    OfEquation,
+    equation_of,
+    from_host,
+    point_in,
+    solved_examples,
+    with_less_error,
+)
 from ._rules import Differentiable
 
 
@@ -42,13 +50,13 @@ class Poles(Differentiable, OfEquation):
         return results[-1] > POLE_TOLERANCE
 
     def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Any:
-        return better_on_host(lib, partial(_by_pencil, task), arrays, old)
+        return with_less_error(lib, old, from_host(lib, partial(_by_pencil, task), arrays, old))
 
     def of_order_zero(self, call: Call) -> Call:
-        lib, task = call.lib, call.task._replace(name="derivative", of_poles=True)
+        lib, task = call.lib, call.task._replace(name="pole_derivative", of_poles=True)
+        point = map_present(lib.constant, point_in(call.arrays))
         parts = _as_parts(call, lib.constant(call.results[0]))
-        error = lib.constant(point_in(call.arrays).error)
-        return Call(lib, task, (*call.arrays[:MATRICES], parts, None, error))
+        return Call(lib, task, (*call.arrays[:MATRICES], *point, parts))
 
     def forward(self, call: Call, changes: Arrays) -> Any:
         found = super().forward(call, changes)[:1]
