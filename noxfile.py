@@ -165,7 +165,7 @@ def oldest(session):
 @nox.parametrize("cuda", ["12", "13"])
 def nvrtc(session, cuda):
     """Compiles the CUDA kernel, and runs its PTX on the CPU. It needs Linux, but no GPU."""
-    session.install(".", *group("core-tests", f"nvrtc{cuda}"))
+    install_without_kernel(session, *group("core-tests", f"nvrtc{cuda}"))
     tests = files("nvrtc", "cuda_kernel", "cuda_launches", "jax_on_cuda")
     environment = {"XDG_CACHE_HOME": Path(session.create_tmp()).resolve()}
     session.run("pytest", "--ptx", *tests, *session.posargs, env=environment)

@@ -1,12 +1,12 @@
 """A jitted, vmapped value_and_grad of trace(X) beside Contrax, and JAX's solve beside NumPy's."""
 
 import multiprocessing
-import time
 from functools import partial
 
 import contrax
 import jax
 import numpy as np
+from jitted import compiled
 from tables import print_header, print_row, short
 from workload import KINDS, SIZES, best_times, distance, equations, in_turns, stable_equations
 
@@ -14,14 +14,6 @@ import riccatix as rx
 
 jax.config.update("jax_enable_x64", True)
 LYAPUNOV = ("lyap", "dlyap")
-
-
-def compiled(function, data):
-    """The call, which waits for the device, and the seconds of the first one."""
-    call = partial(jax.jit(function), *jax.device_put(data))
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return lambda: jax.block_until_ready(call()), time.perf_counter() - start
 
 
 def solver(library, kind):
