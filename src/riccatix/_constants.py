@@ -43,7 +43,7 @@ OPERATIONS = {
     "regulator_derivative": ("recursion", "extended"),
     "filter": ("recursion", "extended"),
     "filter_derivative": ("recursion", "extended"),
-    "second_derivative": ("derivative", "extended"),
+    "second_derivative": ("derivative", "extended on a CPU"),
     "pole_derivative": ("pole_derivative", "double"),
     "sg02cw": ("sg02cw", None),
     "sg02ad": ("sg02ad", None),

@@ -3,7 +3,12 @@
 from pathlib import Path
 from runpy import run_path
 
-_COMPILED_IF = {"extended": "1", "double": "!RX_EXTENDED", None: "0"}
+_COMPILED_IF = {
+    "extended": "1",
+    "extended on a CPU": "RX_VECTOR_BYTES || !RX_EXTENDED",
+    "double": "!RX_EXTENDED",
+    None: "0",
+}
 _DISPATCH = """namespace riccatix { namespace {
 RX_INLINE Report run_operation(const Job& job, const Members& members, Pass pass, Arena arena) {
 %sreturn {};

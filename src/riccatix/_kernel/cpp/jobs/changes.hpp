@@ -168,8 +168,8 @@ RX_INLINE Report retry_above(double accepted, Lane error, const Job& job, Pass p
 }
 
 // The job's equation, with E divided out and in good units.
-RX_INLINE Equation read_scaled_equation(const Job& job, const Members& members, Pass pass,
-                                        Arena& arena) {
+RX_FUNCTION Equation read_scaled_equation(const Job& job, const Members& members, Pass pass,
+                                          Arena& arena) {
   int unreported = 0;
   Equation eq = read_equation(job, members, unreported, arena);
   eq.by_schur = pass == kSchur;

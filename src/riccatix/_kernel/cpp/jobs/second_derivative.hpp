@@ -32,7 +32,9 @@ RX_FUNCTION Report second_derivative_job(const Job& job, const Members& members,
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   unscale_results(found, data, outer.unit * along.unit, is_right, otherwise, arena);
   error = store_if_better(found, data, select(wanted, error, 0), job, members, pass, arena);
-  return retry_above(derivative_goal(job.eps()), error, job, pass);
+  if (RX_VECTOR_BYTES > 0) return retry_above(derivative_goal(job.eps()), error, job, pass);
+  // A GPU has no stack for this job in extended precision.
+  return {kDone, any(error > derivative_goal(job.eps())) ? kSomeUnsettled : 0};
 }
 
 }  // namespace

@@ -64,8 +64,8 @@ RX_FUNCTION void move_poles(In<Matrix> found, const PoleProblem& problem, bool i
 // solve, or NaN if that failed.
 RX_FUNCTION Lane pole_tangent(In<Matrix> found, In<Matrix> trial, const PoleProblem& problem,
                               const Matrices& changes, Arena arena) {
-  const Derivative moved = room_like(Matrices{{{}, problem.point.k}}, arena);
-  const Derivative trial_moved = room_like(moved.values, arena);
+  const Derivative moved = room_for_tangent(problem.point, arena);
+  const Derivative trial_moved = room_for_tangent(problem.point, arena);
   differentiate_with_trial(moved, trial_moved, problem.eq, problem.point, problem.near, changes,
                            changes, false, problem.wanted, arena);
   move_poles(found, problem, false, changes, moved.values, arena);

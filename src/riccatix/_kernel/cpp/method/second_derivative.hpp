@@ -23,48 +23,39 @@ struct DualLinearization {
     Dual x, k;
   } point;
   Dual loop, p, xp;
-
-  // `direction` holds the changes of the data, and `moved` those of X and K.
-  RX_FUNCTION DualLinearization(const Linearization& at, const Matrices& direction,
-                                const Matrices& moved, Arena& arena)
-      : eq{at.eq.discrete,
-           {at.eq.b, direction.of[kB]},
-           {at.eq.r, direction.of[kR]},
-           {at.eq.e, direction.of[kE]}},
-        point{{at.point.x, moved.of[kOfX]}, {at.point.k, moved.of[kOfGain]}},
-        loop{at.loop, whole_loop_change(at, direction, moved, arena)},
-        p(eq.discrete ? loop : eq.e),
-        xp(p ? product_of(point.x, p, arena) : point.x) {}
 };
 
 // The adjoint's Z and Y at one point, with their changes. Y and dY start as their right sides.
-struct DualAdjoint {
+class DualAdjoint {
+ public:
   const Linearization at;
-  const DualLinearization moving;
-  Dual z, y;
+  Dual y;
 
+  // `direction` holds the changes of the data, and `moved` those of X and K.
   RX_FUNCTION DualAdjoint(const Equation& eq, const Point& point, const Matrices& cotangents,
                           const Matrices& direction, const Matrices& moved, Arena& arena)
       : at(eq, point, arena),
-        moving(at, direction, moved, arena),
-        y(room_like(moving.loop, arena)) {
+        y(room_like(Dual{at.loop, {}}, arena)),
+        direction_(direction),
+        moved_(moved),
+        loop_change_(whole_loop_change(at, direction, moved, arena)) {
+    const DualLinearization moving = as_duals();
+    xp_change_ = moving.p ? product_of(moving.point.x, moving.p, arena).change : moved.of[kOfX];
     if (const Dual in_gain{cotangents.of[kOfGain], {}}; in_gain)
-      z = product_of(weight_inverse(moving, arena), in_gain, arena);
-    adjoint_right_side(y, moving, Dual{cotangents.of[kOfX], {}}, z, arena);
+      z_ = product_of(weight_inverse(moving, arena), in_gain, arena);
+    adjoint_right_side(y, moving, Dual{cotangents.of[kOfX], {}}, z_, arena);
   }
 
   // Completes the right side of dY, once Y is known.
   RX_FUNCTION void add_operator_change(Arena arena) const {
-    const Dual& e = moving.eq.e;
-    const Matrix half = arena.like(y.value);
-    const auto times = [&](const Dual& right) {
-      return right ? product_of(y.value, right.value.transposed(), arena) : y.value;
+    const auto y_times = [&](const Matrix& right) {
+      return right ? product_of(y.value, right.transposed(), arena) : y.value;
     };
-    // dC Y P' + C Y dE', or dC Y P' - E Y dE' in discrete time
-    product(half, moving.loop.change, times(moving.p));
-    if (e.change) {
-      const Matrix beside = at.eq.discrete ? e.value : at.loop;
-      product(half, beside, times({e.change, {}}), at.eq.discrete ? kSubtract : kAdd);
+    // H + H', with H = dC Y P' + C Y dE', or in discrete time H = dC Y P' - E Y dE'
+    const Matrix half = product_of(loop_change_, y_times(at.p), arena);
+    if (const Matrix de = direction_.of[kE]) {
+      const bool discrete = at.eq.discrete;
+      product(half, discrete ? at.eq.e : at.loop, y_times(de), discrete ? kSubtract : kAdd);
     }
     RX_EACH(i, j, half) y.change(i, j) += half(i, j) + half(j, i);
   }
@@ -76,8 +67,25 @@ struct DualAdjoint {
       if (const Matrix change = found.values.of[i]) gradients[i] = {arena.like(change), change};
     }
     if (found.values.of[kQ]) copy(found.values.of[kQ], y.change);
-    form_gradients(gradients, moving, y, z, arena);
+    form_gradients(gradients, as_duals(), y, z_, arena);
   }
+
+ private:
+  // It is put together when needed, since a GPU's stack is small.
+  RX_INLINE DualLinearization as_duals() const {
+    const Dual e{at.eq.e, direction_.of[kE]};
+    const Dual loop{at.loop, loop_change_};
+    return {{at.eq.discrete, {at.eq.b, direction_.of[kB]}, {at.eq.r, direction_.of[kR]}, e},
+            {{at.point.x, moved_.of[kOfX]}, {at.point.k, moved_.of[kOfGain]}},
+            loop,
+            at.eq.discrete ? loop : e,
+            {at.xp, xp_change_}};
+  }
+
+  const Matrices& direction_;
+  const Matrices& moved_;
+  Matrix loop_change_, xp_change_;
+  Dual z_;
 };
 
 // Solves the adjoint equation roughly for the trial, and refines that solution for the true point.
@@ -105,17 +113,14 @@ RX_FUNCTION Lane solve_dual_adjoints(const DualAdjoint& own, const DualAdjoint& 
          solve_for_both(own.y.change, own.at, trial.y.change, nearby, factors, wanted, arena);
 }
 
-RX_FUNCTION Lane change_gradients(const Derivative& found, const Derivative& trial,
-                                  const Equation& eq, const Point& point, const Point& near,
-                                  const Matrices& cotangents, const Matrices& direction,
-                                  const Matrices& moved, const Matrices& trial_moved, Mask wanted,
-                                  Arena arena) {
-  const DualAdjoint own(eq, point, cotangents, direction, moved, arena);
-  const DualAdjoint nearby(eq, near, cotangents, direction, trial_moved, arena);
-  const Lane error = solve_dual_adjoints(own, nearby, wanted, arena);
+// Fills `found`, with bounds from its distance to the trial's results.
+RX_FUNCTION void form_and_compare(const Derivative& found, const DualAdjoint& own,
+                                  const DualAdjoint& nearby, Arena arena) {
+  const Derivative trial = room_like(found.values, arena);
   own.form_changes(found, arena);
   nearby.form_changes(trial, arena);
-  return error;
+  clear(found.bounds);
+  bound_by_trial(found, trial, everywhere());
 }
 
 // Fills `found`, with bounds from a trial at the `near` point.
@@ -123,16 +128,14 @@ RX_FUNCTION void differentiate_twice(const Derivative& found, const Equation& eq
                                      const Point& point, const Point& near,
                                      const Matrices& cotangents, const Matrices& direction,
                                      Mask wanted, Arena arena) {
-  const Derivative trial = room_like(found.values, arena);
-  const Derivative moved = room_like(Matrices{{point.x, eq.m > 0 ? point.k : Matrix{}}}, arena);
-  const Derivative trial_moved = room_like(moved.values, arena);
+  const Derivative moved = room_for_tangent(point, arena);
+  const Derivative trial_moved = room_for_tangent(point, arena);
   differentiate_with_trial(moved, trial_moved, eq, point, near, direction, direction, false, wanted,
                            arena);
-  const Lane error = moved.bounds[kOfSolve] + change_gradients(found, trial, eq, point, near,
-                                                               cotangents, direction, moved.values,
-                                                               trial_moved.values, wanted, arena);
-  clear(found.bounds);
-  bound_by_trial(found, trial, everywhere());
+  const DualAdjoint own(eq, point, cotangents, direction, moved.values, arena);
+  const DualAdjoint nearby(eq, near, cotangents, direction, trial_moved.values, arena);
+  const Lane error = moved.bounds[kOfSolve] + solve_dual_adjoints(own, nearby, wanted, arena);
+  form_and_compare(found, own, nearby, arena);
   found.bounds[kOfSolve] = select(is_finite(error + moved.bounds[kOfX]), error, 1);
 }
 

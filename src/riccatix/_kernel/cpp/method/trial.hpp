@@ -55,5 +55,10 @@ RX_FUNCTION Derivative room_like(const Matrices& shapes, Arena& arena) {
   return room;
 }
 
+// Room for the changes of X and K. A Lyapunov equation has no K.
+RX_FUNCTION Derivative room_for_tangent(const Point& point, Arena& arena) {
+  return room_like(Matrices{{point.x, point.k.rows > 0 ? point.k : Matrix{}}}, arena);
+}
+
 }  // namespace
 }  // namespace riccatix
