@@ -5,7 +5,7 @@
 // rate.
 extern "C" int judged_status(int n, int m, int flags, const double* numbers) {
   using namespace riccatix;
-  static Lane workspace[1 << 14];
+  static Real workspace[1 << 14];
   Arena arena{workspace};
   const auto read = [&](int rows, int columns) {
     const Matrix matrix = arena.matrix(rows, columns);

@@ -14,7 +14,7 @@ from riccatix._constants import DISCRETE, SINGLE
 from riccatix._equation import Equation, Options
 from riccatix._numerics.gate import conclude
 from riccatix._numerics.matrix import expand
-from riccatix._numerics.newton import Method, Refined
+from riccatix._numerics.newton import Refined, Refinement
 from riccatix._numerics.scaling import scale
 
 TESTS = Path(__file__).resolve().parent
@@ -93,7 +93,7 @@ def in_array_code(forged):
     with HOST.computing():
         scaled = scale(HOST, expand(HOST, equation), enabled=False)
         scaled = scaled._replace(scales=scaled.scales._replace(rows=units.mT, states=1 / units.mT))
-        options, method = Options(widened=forged["single"]), Method(linear=not b.size)
+        options, method = Options(widened=forged["single"]), Refinement(linear=not b.size)
         outcome = conclude(HOST, scaled, found, options, method)
     assert np.isnan(outcome.x).all() == (outcome.status > rx.Status.MARGINAL)
     return outcome.status.item()

@@ -145,7 +145,7 @@ class Cotangents(NamedTuple):
     gain: Array | None = None
 
 
-Change = Matrices | Cotangents
+Seed = Matrices | Cotangents
 
 
 class Output(NamedTuple):

@@ -28,7 +28,7 @@ class Task(NamedTuple):
     #: For a derivative, whether it is that of the poles, in place of X and K.
     of_poles: bool = False
     #: The settings that only this operation has.
-    modes: tuple[Any, ...] = ()
+    extras: tuple[Any, ...] = ()
 
     @property
     def operation(self) -> Operation:
@@ -135,7 +135,7 @@ class Operation:
         """A task that may lack some of the results that a compiled program does not use."""
         return task
 
-    def runs_on_host(self, task: Task) -> bool:
+    def uses_only_scipy(self, task: Task) -> bool:
         """Whether the array code hands every member to SciPy."""
         return False
 
@@ -189,7 +189,7 @@ def shapes_of(arrays: Arrays) -> Shapes:
     return [m if m is None else m.shape for m in arrays]
 
 
-def describe(task: Task, places: Sequence[bool]) -> str:
+def describe_task(task: Task, places: Sequence[bool]) -> str:
     """A task, and which of its operands are present, as they stand in a compiled program."""
     return json.dumps([task, places])
 

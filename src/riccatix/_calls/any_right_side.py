@@ -17,7 +17,7 @@ from .._operation import Task
 from .._result.wording import PLAIN, Wording
 from .._routes.chunks import allocate
 from .._typing import Array
-from .solve import solve, without_inputs
+from .solve import as_riccati_equation, solve
 
 # Forming R Q R' leaves an asymmetry of about this many eps, and X should be Hermitian then.
 ROUNDING_ASYMMETRY = 8
@@ -61,7 +61,7 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """X, if the kernel settles every member."""
-    matrices = without_inputs(HOST, equation).matrices
+    matrices = as_riccati_equation(HOST, equation).matrices
     job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
     if not (job.size and job.states and cpu.takes(job) and switched_on()):
         return None

@@ -8,7 +8,7 @@ from .._constants import SOME_NOT_OK
 from .._equation import Options
 from .._input import cache
 from .._input.options import read_switch, read_task
-from .._input.series import WEIGHTS, read_series, read_steps
+from .._input.series import RECURSION_WEIGHTS, read_series, read_steps
 from .._input.symmetry import asymmetric_weights
 from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
 from .._operation import Task
@@ -23,7 +23,7 @@ _REQUIRED = {"regulator": ("a", "b", "q"), "filter": ("a", "c", "q", "r", "y", "
 def tvlqr(values: Sequence[Any], steps: Any, throw: Any, workers: Any, progress: Any) -> Horizon:
     """`values` are in the order of the operation's operands, as for `kalman`."""
     task = Task(
-        "regulator", options=_options(throw, workers, progress), modes=(read_steps(steps), True)
+        "regulator", options=_options(throw, workers, progress), extras=(read_steps(steps), True)
     )
     lib, results, summary = _launch(task, values)
     found = Horizon(*results)
@@ -38,7 +38,7 @@ def kalman(
     task = Task(
         "filter",
         options=_options(throw, workers, progress),
-        modes=(None, read_switch("history", history)),
+        extras=(None, read_switch("history", history)),
     )
     lib, (loglik, mean, cov, *verdict), summary = _launch(task, values)
     if not history:
@@ -61,7 +61,9 @@ def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], 
     results, summary = launch_job(lib, job, arrays)
     if summary & SOME_ASYMMETRIC:
         pairs = zip(task.operation.inputs, values, strict=True)
-        weights = {argument.name: value for argument, value in pairs if argument.name in WEIGHTS}
+        weights = {
+            argument.name: value for argument, value in pairs if argument.name in RECURSION_WEIGHTS
+        }
         for name in asymmetric_weights(weights, may_wait=True):
             warn_of_asymmetry(name)
     return lib, results, summary
@@ -69,5 +71,5 @@ def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], 
 
 def _read(values: Sequence[Any], task: Task) -> cache.Reading[Job]:
     described = task.operation.inputs
-    lib, dtype, arrays, steps = read_series(described, values, _REQUIRED[task.name], task.modes[0])
-    return lib, arrays, job_of(task._replace(modes=(steps, *task.modes[1:])), dtype, arrays)
+    lib, dtype, arrays, steps = read_series(described, values, _REQUIRED[task.name], task.extras[0])
+    return lib, arrays, job_of(task._replace(extras=(steps, *task.extras[1:])), dtype, arrays)

@@ -31,7 +31,7 @@ def solve(
     equation = Equation(given.discrete, *matrices)
     if lyapunov:
         with lib.computing():
-            equation = without_inputs(lib, equation)
+            equation = as_riccati_equation(lib, equation)
     kept, is_borrowed = lib.keep(equation.matrices)
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
     results, summary = launch_job(lib, job, equation.matrices)
@@ -52,7 +52,7 @@ def solve(
     return solution
 
 
-def without_inputs(lib: Backend, lyapunov: Equation) -> Equation:
+def as_riccati_equation(lib: Backend, lyapunov: Equation) -> Equation:
     """Inside, a Lyapunov equation is the Riccati equation without inputs: A'XE + E'XA + Q = 0."""
     e = None if lyapunov.e is None else lib.adjoint(lyapunov.e)
     return Equation(lyapunov.discrete, lib.adjoint(lyapunov.a), q=lyapunov.q, e=e)

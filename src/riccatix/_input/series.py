@@ -11,7 +11,7 @@ from .._typing import Array, Shape
 from .conversion import as_array, common_arrays
 
 #: One number in the place of these stands for that multiple of the identity.
-WEIGHTS = ("q", "r", "final", "cov")
+RECURSION_WEIGHTS = ("q", "r", "final", "cov")
 
 
 def read_steps(steps: Any) -> int:
@@ -55,7 +55,7 @@ def read_series(
     def shaped(name: str, array: Array) -> Array:
         if tuple(array.shape) != shapes[name]:
             array = lib.xp.reshape(array, shapes[name])
-        if given[name] or name in WEIGHTS or shapes[name][-1] == sizes[cores[name][-1]]:
+        if given[name] or name in RECURSION_WEIGHTS or shapes[name][-1] == sizes[cores[name][-1]]:
             return array
         # A number stands for every entry of a vector.
         return lib.xp.broadcast_to(array, (*shapes[name][:-1], sizes[cores[name][-1]]))
@@ -81,7 +81,7 @@ def _with_core(name: str, shape: Shape, core: Sequence[str]) -> Shape:
     if len(shape) == 1 and name in ("b", "s", "y"):
         shape = (*shape, 1)
     elif len(shape) == 1 and shape != (1,) and name != "c" and not _is_vector(core):
-        hint = f": write np.diag({name}) for one diagonal matrix" * (name in WEIGHTS)
+        hint = f": write np.diag({name}) for one diagonal matrix" * (name in RECURSION_WEIGHTS)
         hint += f", or {name}[:, None, None] for a multiple of the identity at each step" * (
             name in ("q", "r")
         )
@@ -103,7 +103,7 @@ def _check_core(
         raise ValueError(
             f"{name} has shape {given[name]}, but needs at least one step and one entry"
         )
-    is_number = (found == (1, 1) and name in WEIGHTS) or (
+    is_number = (found == (1, 1) and name in RECURSION_WEIGHTS) or (
         not given[name] and _is_vector(core) and name != "y"
     )
     if found == expected or is_number:

@@ -62,8 +62,8 @@ def why_unavailable() -> str | None:
 
 
 def takes(job: Job) -> bool:
-    on_host = job.task.operation.runs_on_host(job.task)
-    if job.head is None or on_host or max(job.states, job.inputs) > MAX_ORDER:
+    uses_scipy = job.task.operation.uses_only_scipy(job.task)
+    if job.head is None or uses_scipy or max(job.states, job.inputs) > MAX_ORDER:
         return False
     # A long recursion's tape may not fit.
     return 2 * _bytes_per_warp(job) <= MAX_WORKSPACE_BYTES

@@ -13,7 +13,7 @@ import jaxlib
 import numpy as np
 
 from .._constants import NOT_CONVERGED, PYTHON_ONLY, SLOT_COUNT
-from .._operation import Task, describe, from_description
+from .._operation import Task, describe_task, from_description
 from .._typing import Array, Arrays
 from . import cpu
 from .jobs import Job
@@ -51,7 +51,7 @@ def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values:
         job.task.operation.has_fallback(job.task),
         *(job.head if job.head and cpu.takes(job) else [PYTHON_ONLY]),
     ]
-    description = describe(job.task, present)
+    description = describe_task(job.task, present)
     lowering = jax.ffi.ffi_lowering(_TARGET)
     return lowering(
         context, *values, description=description, settings=np.array(settings, np.int64)

@@ -9,7 +9,7 @@ from .._constants import OK, SMALL_STEP
 from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import normalized, rounded, twofold
-from .derivative import Solver
+from .derivative import LyapunovSolver
 from .matrix import (
     choose,
     congruence,
@@ -21,7 +21,7 @@ from .matrix import (
     ratio,
     working_eps,
 )
-from .newton import Method, refine
+from .newton import Refinement, refine
 from .residual import closed_loop, evaluate, gain
 from .scaling import scale
 from .smith import solve_in_twofold
@@ -34,8 +34,8 @@ MAX_REFINING_STEPS = 6
 
 class Arithmetic(NamedTuple):
     #: Makes an array an operand.
-    lift: Callable[[Array], Array]
-    solve: Solver
+    promote: Callable[[Array], Array]
+    solve: LyapunovSolver
     #: Whether it has more digits than data in double precision.
     is_wide: bool = False
     #: Whether its solves are right to the last digit, for a loop that was not rounded.
@@ -47,14 +47,14 @@ def plain_arithmetic(lib: Backend, options: Options) -> Arithmetic:
 
 
 def twofold_arithmetic(lib: Backend, options: Options) -> Arithmetic:
-    def lift(matrix: Array) -> Array:
+    def promote(matrix: Array) -> Array:
         return twofold(matrix, lib.xp.zeros_like(matrix))
 
-    return Arithmetic(lift, partial(_solve_twofold, lib, options.stabilizing), is_wide=True)
+    return Arithmetic(promote, partial(_solve_twofold, lib, options.stabilizing), is_wide=True)
 
 
 def refined_point(
-    lib: Backend, equation: Equation, x: Array, k: Array, solve: Solver
+    lib: Backend, equation: Equation, x: Array, k: Array, solve: LyapunovSolver
 ) -> tuple[Array, Array]:
     """X and K after Newton's steps in this arithmetic. They stay as they are where that fails."""
     eps = working_eps(lib, x)
@@ -79,7 +79,11 @@ def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array
     scaled = scale(lib, expand(lib, equation), enabled=False)
     start, _ = lyapunov_guess(lib, scaled, stabilizing)
     found = refine(
-        lib, scaled, start, Options(stabilizing, refine=False), Method(linear=True, precise=False)
+        lib,
+        scaled,
+        start,
+        Options(stabilizing, refine=False),
+        Refinement(linear=True, precise=False),
     )
     return masked(lib, found.status == OK, found.x, lib.xp.nan)
 

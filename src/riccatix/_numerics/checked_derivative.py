@@ -15,7 +15,7 @@ from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._backends.trees import tree_map
 from .._constants import DERIVATIVE_GOAL, DERIVATIVE_LIMIT, SINGLE_DERIVATIVE_GOAL, TRIAL_CHANGE
-from .._equation import Change, Cotangents, Equation, Matrices, Point
+from .._equation import Cotangents, Equation, Matrices, Point, Seed
 from .._operation import Task
 from .._typing import Array, Arrays, present
 from .arithmetic import Arithmetic, refined_point
@@ -51,35 +51,33 @@ def differentiate(
     task: Task,
     given: Equation,
     point: Point,
-    changes: Sequence[Change],
+    seeds: Sequence[Seed],
     arithmetic: Arithmetic,
 ) -> list[Array]:
     """The results of a derivative in either mode, on one batch shape, and last their error."""
     xp, dtype = lib.xp, lib.dtype_name(given.a)
     eps = epsilon(lib, given.a)
-    given, point, changes = widened(lib, (given, point, changes))
+    given, point, seeds = widened(lib, (given, point, seeds))
     has_derivative = xp.isfinite(point.member_error())
     if task.of_poles:
         copies = find_copies(lib, from_parts(lib, point.x), task.discrete, eps)
-        changes = tuple(_without_masked_poles(lib, change, copies) for change in changes)
-    wanted, is_zero = wanted_and_zero(lib, changes, has_derivative)
-    point, changes = tree_map(partial(masked, lib, wanted), (point, changes))
+        seeds = tuple(_without_masked_poles(lib, seed, copies) for seed in seeds)
+    wanted, is_zero = wanted_and_zero(lib, seeds, has_derivative)
+    point, seeds = tree_map(partial(masked, lib, wanted), (point, seeds))
 
     equation = expand(lib, with_placeholders(lib, given, wanted, task.options.stabilizing))
     if task.of_poles and given.is_linear:
         # Q moves no pole, and would only couple them to their mirror images.
         equation = replace(equation, q=xp.zeros_like(equation.q))
     scaled = scale(lib, equation)
-    units, changes = zip(
-        *(_scaled(lib, task, given, scaled.scales, c) for c in changes), strict=True
-    )
+    units, seeds = zip(*(_scaled(lib, task, given, scaled.scales, c) for c in seeds), strict=True)
     if task.of_poles:
-        found, sizes = _of_poles(lib, task, scaled.equation, point, copies, changes, arithmetic)
+        found, sizes = _of_poles(lib, task, scaled.equation, point, copies, seeds, arithmetic)
     else:
         refines = arithmetic.is_wide or is_single(dtype) or not task.options.refine
-        found, sizes = _of_solution(lib, task, scaled, point, changes, arithmetic, refines)
+        found, sizes = _of_solution(lib, task, scaled, point, seeds, arithmetic, refines)
     of_data = _sizes(lib, scaled.equation.matrices)
-    errors = relative_error(lib, found, changes, of_data, sizes, eps / derivative_goal(dtype))
+    errors = relative_error(lib, found, seeds, of_data, sizes, eps / derivative_goal(dtype))
     is_right = per_member(wanted) & (errors <= DERIVATIVE_LIMIT)
     if task.of_poles and not task.is_adjoint:
         # No more digits would tell these poles from their neighbours.
@@ -97,23 +95,23 @@ def differentiate(
 
 
 def wanted_and_zero(
-    lib: Backend, changes: Sequence[Arrays], has_derivative: Array
+    lib: Backend, seeds: Sequence[Arrays], has_derivative: Array
 ) -> tuple[Array, Array]:
     """A member that a loss masks out gets a zero, or NaN from zero times its own NaN."""
     xp = lib.xp
     wanted, is_zero = has_derivative, xp.zeros_like(has_derivative)
-    for change in changes:
-        finite = is_finite(lib, *change)
-        moves = reduce(or_, (xp.any(xp.abs(m) > 0, axis=(-2, -1)) for m in change if m is not None))
+    for seed in seeds:
+        finite = is_finite(lib, *seed)
+        moves = reduce(or_, (xp.any(xp.abs(m) > 0, axis=(-2, -1)) for m in seed if m is not None))
         wanted, is_zero = wanted & finite & moves, is_zero | (~moves & (finite | ~has_derivative))
     return wanted, is_zero
 
 
-def _without_masked_poles(lib: Backend, change: Change, copies: Copies) -> Change:
+def _without_masked_poles(lib: Backend, seed: Seed, copies: Copies) -> Seed:
     """As for a failed member, a NaN that flows back into a repeated pole counts as a mask."""
-    if isinstance(change, Matrices):
-        return change
-    xp, in_poles = lib.xp, present(change.x)
+    if isinstance(seed, Matrices):
+        return seed
+    xp, in_poles = lib.xp, present(seed.x)
     is_simple = (copies.gaps > 0) & ~is_repeated(lib, copies.marks)
     return Cotangents(xp.where(xp.isnan(in_poles) & ~is_simple.mT, 0.0, in_poles))
 
@@ -123,7 +121,7 @@ def _of_solution(
     task: Task,
     scaled: Scaled,
     point: Point,
-    changes: Sequence[Change],
+    seeds: Sequence[Seed],
     arithmetic: Arithmetic,
     refines: bool,
 ) -> tuple[tuple[Arrays, Arrays], Arrays]:
@@ -134,7 +132,7 @@ def _of_solution(
         return normalized(hermitian_part(lib, x)), k
 
     def attempt(fixed: tuple[Any, ...], is_trial: Array) -> Arrays:
-        equation, x, k, changes, error = fixed
+        equation, x, k, seeds, error = fixed
         rounding = is_trial * TRIAL_CHANGE * working_eps(lib, x)
         x, k = moved(x, k, is_trial * TRIAL_CHANGE * error)
         if refines:
@@ -142,18 +140,18 @@ def _of_solution(
         if not arithmetic.solves_exactly:
             # A small gain leaves the loop as it is, and the solve would repeat its errors.
             equation = replace(equation, a=scattered(lib, equation.a, rounding))
-        return derivative(lib, equation, x, k, changes, arithmetic.solve)
+        return derivative(lib, equation, x, k, seeds, arithmetic.solve)
 
     x, error = scaled.scaled_x(point.x), point.member_error()
     k = None if point.gain is None else scaled.scaled_gain(point.gain)
-    equation, lifted_x, lifted_k, changes = tree_map(
-        arithmetic.lift, (scaled.equation, x, k, changes)
+    equation, promoted_x, promoted_k, seeds = tree_map(
+        arithmetic.promote, (scaled.equation, x, k, seeds)
     )
     fixed = (
         equation,
-        lifted_x,
-        gain(lib, equation, lifted_x) if k is None else lifted_k,
-        changes,
+        promoted_x,
+        gain(lib, equation, promoted_x) if k is None else promoted_k,
+        seeds,
         error,
     )
     like = _results_like(task, scaled.equation, x, k)
@@ -166,20 +164,20 @@ def _of_poles(
     equation: Equation,
     point: Point,
     copies: Copies,
-    changes: Sequence[Change],
+    seeds: Sequence[Seed],
     arithmetic: Arithmetic,
 ) -> tuple[tuple[Arrays, Arrays], Arrays]:
     """The results, those for data that are moved by a few roundings, and the poles' sizes."""
 
     def attempt(fixed: tuple[Any, ...], is_trial: Array) -> Arrays:
-        equation, poles, copies, changes = fixed
+        equation, poles, copies, seeds = fixed
         amount = is_trial * TRIAL_CHANGE * epsilon(lib, is_trial)
         equation = equation.map(lambda matrix: scattered(lib, matrix, amount))
-        return pole_derivative(lib, equation, poles, copies, changes, by_newton=arithmetic.is_wide)
+        return pole_derivative(lib, equation, poles, copies, seeds, by_newton=arithmetic.is_wide)
 
     poles, ones = from_parts(lib, point.x), lib.xp.ones_like(point.member_error())
     like = _results_like(task, equation, point.x, None)
-    found = with_trial(lib, attempt, (equation, poles, copies, changes), like, ones)
+    found = with_trial(lib, attempt, (equation, poles, copies, seeds), like, ones)
     return found, (pole_sizes(lib, poles, task.discrete)[..., None], None)
 
 
@@ -191,17 +189,17 @@ def _results_like(task: Task, equation: Equation, x: Array, k: Array | None) -> 
 
 
 def _scaled(
-    lib: Backend, task: Task, given: Equation, scales: Scales, change: Change
-) -> tuple[Array, Change]:
+    lib: Backend, task: Task, given: Equation, scales: Scales, seed: Seed
+) -> tuple[Array, Seed]:
     """A power of two near its size in scaled units, and the change in units of that."""
-    if isinstance(change, Matrices):
-        change = in_units(_expanded(lib, given, change), scales)
+    if isinstance(seed, Matrices):
+        seed = in_units(_expanded(lib, given, seed), scales)
     elif not task.of_poles:
         # X is Hermitian, so only that part of a gradient in it counts.
-        x, k = _like_solution(scales, *change)
-        change = Cotangents(x if x is None else hermitian_part(lib, x), k)
-    unit = nearest_power(lib, reduce(add, (largest(lib, m) for m in change if m is not None)))
-    return unit, tree_map(lambda matrix: matrix / per_member(unit), change)
+        x, k = _like_solution(scales, *seed)
+        seed = Cotangents(x if x is None else hermitian_part(lib, x), k)
+    unit = nearest_power(lib, reduce(add, (largest(lib, m) for m in seed if m is not None)))
+    return unit, tree_map(lambda matrix: matrix / per_member(unit), seed)
 
 
 def _expanded(lib: Backend, equation: Equation, change: Matrices) -> Matrices:

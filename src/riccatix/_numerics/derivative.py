@@ -20,7 +20,7 @@ from .matrix import adjoint, hermitian_part, identity_like, inverse, masked
 from .residual import carried, closed_loop, gain, gain_system
 
 #: Solves the Lyapunov equation with this `a`, `q` and `e`.
-Solver = Callable[[Equation], Array]
+LyapunovSolver = Callable[[Equation], Array]
 
 
 def derivative(
@@ -28,18 +28,18 @@ def derivative(
     equation: Equation,
     x: Array,
     k: Array,
-    changes: Sequence[Matrices | Cotangents],
-    solve: Solver,
+    seeds: Sequence[Matrices | Cotangents],
+    solve: LyapunovSolver,
 ) -> Sequence[Array | None]:
     """The first-order result for the first change, differentiated along each of the others.
 
     An absent result is zero.
     """
-    if len(changes) == 1:
-        if isinstance(changes[0], Cotangents):
-            return _adjoint_of(lib, equation, x, k, changes[0], solve)
-        return _tangent(lib, equation, x, k, changes[0], solve)
-    *others, direction = changes
+    if len(seeds) == 1:
+        if isinstance(seeds[0], Cotangents):
+            return _adjoint_of(lib, equation, x, k, seeds[0], solve)
+        return _tangent(lib, equation, x, k, seeds[0], solve)
+    *others, direction = seeds
     dx, dk = _tangent(lib, equation, x, k, Matrices(*direction), solve)
     moving, x = equation.with_matrices([*map(dual, equation.matrices, direction)]), dual(x, dx)
     k = gain(lib, moving, x) if dk is None else dual(k, dk)
@@ -48,7 +48,7 @@ def derivative(
     return [matrix if matrix is None else matrix.change for matrix in found]
 
 
-def _solve_dual(lib: Backend, solve: Solver, equation: Equation) -> Array:
+def _solve_dual(lib: Backend, solve: LyapunovSolver, equation: Equation) -> Array:
     fixed, moves = equation.map(attrgetter("value")), equation.map(attrgetter("change"))
     x = solve(fixed)
     xp = _times(x, fixed.a if fixed.discrete else fixed.e)
@@ -67,7 +67,7 @@ def _by_dynamics(
 
 
 def _tangent(
-    lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: Solver
+    lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: LyapunovSolver
 ) -> tuple[Array, Array | None]:
     """The changes of X and K. That of K is None for an equation in G."""
     da, db, dq, dr, de, ds, dg = tangents
@@ -97,7 +97,12 @@ def _tangent(
 
 
 def _adjoint_of(
-    lib: Backend, equation: Equation, x: Array, k: Array, cotangents: Cotangents, solve: Solver
+    lib: Backend,
+    equation: Equation,
+    x: Array,
+    k: Array,
+    cotangents: Cotangents,
+    solve: LyapunovSolver,
 ) -> Matrices:
     """The gradient in each matrix, from those in X and K."""
     loop = normalized(closed_loop(equation, k))

@@ -52,7 +52,7 @@ def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
     return replace(equation, q=q, r=r)
 
 
-def without_inputs(lib: Backend, equation: Equation) -> tuple[Array, ...]:
+def hamiltonian_blocks(lib: Backend, equation: Equation) -> tuple[Array, ...]:
     """A, G and Q of the same equation with R and S folded in."""
     a, b, q = equation.a, equation.actuation, equation.q
     if equation.b is None:
@@ -69,7 +69,7 @@ def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
     """A first X, good to about ten digits. NaN where the iteration does not settle."""
     xp = lib.xp
     eps = epsilon(lib, equation.a)
-    a, g, h = without_inputs(lib, equation)
+    a, g, h = hamiltonian_blocks(lib, equation)
     if not equation.discrete:
         a, g, h = _cayley(lib, a, g, h, stabilizing)
     identity = identity_like(lib, a)

@@ -33,7 +33,7 @@ from .matrix import (
     per_member,
     ratio,
 )
-from .newton import Magnitudes, Method, Refined
+from .newton import Magnitudes, Refined, Refinement
 from .residual import closed_loop, evaluate, gain, loop_entry_terms, measure, residual_terms
 from .scaling import Scaled, balancing_scales, descriptor_inverse, in_states
 from .smith import solve_in_twofold
@@ -49,7 +49,7 @@ def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:
 
 
 def conclude(
-    lib: Backend, scaled: Scaled, found: Refined, options: Options, method: Method
+    lib: Backend, scaled: Scaled, found: Refined, options: Options, refinement: Refinement
 ) -> Outcome:
     """The outcome in the user's units, rounded to the user's precision."""
     xp, equation = lib.xp, scaled.equation
@@ -86,14 +86,14 @@ def conclude(
     is_excused = (found.status == OK) & ((error <= eps**0.5) | (share <= eps))
     solves = (share <= xp.where(error > eps, error, eps)) & (is_small | is_excused)
     usable = (solves | (lost > eps)) & xp.isfinite(terms + error) & (found.status <= MARGINAL)
-    if equation.discrete and not method.linear:
+    if equation.discrete and not refinement.linear:
         usable = usable & ~_has_singular_weight(lib, equation, x, at.weight)
 
     has_digits = (found.error <= MAX_USEFUL_ERROR) & (found.gain_error <= MAX_USEFUL_ERROR)
     usable = usable & ((found.status == MARGINAL) | has_digits)
     converged = usable & (found.status == OK)
     stabilizes = converged
-    if method.solve is None:
+    if refinement.solve is None:
         # Bound 3, for the gain as it is rounded.
         loop_terms = sizes.e_inverse * sizes.loop_terms(gain_size)
         loop_change = epsilon(lib, x) * loop_terms + sizes.reduced_b * norm(lib, k - found.gain)
@@ -103,7 +103,7 @@ def conclude(
             return powers_decay(lib, *fixed, options.stabilizing), ~unproved
 
         stabilizes = lib.iterate(by_powers, (scaled, k), stabilizes, 1, stabilizes | ~converged)
-    if method.linear:
+    if refinement.linear:
         # Without that proof, a Lyapunov equation's solution may not be unique.
         usable = usable & stabilizes
 

@@ -45,7 +45,7 @@ from .matrix import (
     squared_stretch,
 )
 from .residual import Evaluation, closed_loop, evaluate, residual_terms, terms_size
-from .rules import History, Step
+from .rules import History, NewtonStep
 from .scaling import Scaled, balancing_scales, in_states
 from .smith import Smith, cayley_shift, solve_by_smith
 
@@ -63,7 +63,7 @@ class Refined(NamedTuple):
     status: Array
 
 
-class Method(NamedTuple):
+class Refinement(NamedTuple):
     """How the refinement goes, beyond the caller's options."""
 
     #: Whether the equation is a Lyapunov equation, which has no double roots.
@@ -131,7 +131,7 @@ def refine(
     scaled: Scaled,
     start: tuple[Array, Array],
     options: Options,
-    method: Method,
+    refinement: Refinement,
     factors: Any = None,
     regularized_start: Array | bool = False,
 ) -> Refined:
@@ -143,12 +143,12 @@ def refine(
     eps = epsilon(lib, x)
     goal = eps if options.refine else eps**0.5 / 8
     shift = None
-    if not scaled.equation.discrete and method.solve is None:
+    if not scaled.equation.discrete and refinement.solve is None:
         loop = scaled.divided_by_e(closed_loop(scaled.equation, k))
         shift = cayley_shift(lib, loop, options.stabilizing)
 
     def advance(fixed: _Fixed, state: _State) -> tuple[_State, Array]:
-        step, x, k = _newton_step(lib, fixed, state, options, method, goal)
+        step, x, k = _newton_step(lib, fixed, state, options, refinement, goal)
         old = state.before
         stalled, predicted = rules.is_stalled(step, old, goal), rules.is_predicted(step, goal)
         is_zero = rules.vanishes(step, old)
@@ -179,7 +179,7 @@ def refine(
         )
         unpredicted = step.stable & finished & ~(predicted | is_zero) & step.may_be_noisy
         stops = (ends & ~for_gain) | ~step.stable
-        if method.linear:
+        if refinement.linear:
             stops = stops | rules.diverges(step, old)
         return _State(x, k, before, kept, unpredicted), stops
 
@@ -193,66 +193,68 @@ def refine(
     )
     lost = ~xp.isfinite(norm(lib, k) + norm(lib, x))
     state = lib.iterate(advance, fixed, state, MAX_STEPS, lost)
-    with_noise = partial(_with_noise, lib, options, method)
+    with_noise = partial(_with_noise, lib, options, refinement)
     return lib.iterate(with_noise, fixed, state.kept, 1, ~state.unpredicted)
 
 
 def _with_noise(
-    lib: Backend, options: Options, method: Method, fixed: _Fixed, found: Refined
+    lib: Backend, options: Options, refinement: Refinement, fixed: _Fixed, found: Refined
 ) -> tuple[Refined, Array]:
     """Rounding errors can make a residual exactly zero, so small steps do not show them.
 
     The error is raised to the change of X that errors of their usual size would cause.
     """
     xp, scaled = lib.xp, fixed.scaled
-    rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if method.precise else 1)
+    rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if refinement.precise else 1)
     noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
     # A huge gain on one state makes the powers large, but not their relative errors. The kernel
     # has no need of this, since it can take twice the digits.
     scales = (
-        xp.ones_like(xp.abs(loop[..., :1])) if method.solve else balancing_scales(lib, xp.abs(loop))
+        xp.ones_like(xp.abs(loop[..., :1]))
+        if refinement.solve
+        else balancing_scales(lib, xp.abs(loop))
     )
     loop, outer = in_states(loop, scales), scales * scales.mT
     endless = xp.full_like(found.error, xp.inf)
-    smith = _correction(lib, options, method, fixed, loop, noise * outer, endless)
+    smith = _correction(lib, options, refinement, fixed, loop, noise * outer, endless)
     change, units = congruence(lib, smith.x / outer, scaled.e_inverse), scaled.relative_units(lib)
     effect = ratio(lib, *(norm(lib, m * units * units.mT) for m in (change, found.x)))
-    error = xp.maximum(found.error, effect * _noise_factor(smith, method))
+    error = xp.maximum(found.error, effect * _noise_factor(smith, refinement))
     return found._replace(error=error), xp.ones_like(smith.stable)
 
 
-def _noise_factor(smith: Smith, method: Method) -> Array | float:
+def _noise_factor(smith: Smith, refinement: Refinement) -> Array | float:
     """Rounding X leaves a residual of eps times its terms, on which the powers' errors act.
 
     Only a precise residual has errors of its own that are as small.
     """
-    return smith.peak if method.precise else 1.0
+    return smith.peak if refinement.precise else 1.0
 
 
 def _correction(
     lib: Backend,
     options: Options,
-    method: Method,
+    refinement: Refinement,
     fixed: _Fixed,
     loop: Array,
     right: Array,
     tolerance: Array,
 ) -> Smith:
     """The solution of the closed loop's Lyapunov equation, with E divided out."""
-    if method.solve:
-        return method.solve(fixed.factors, right)
+    if refinement.solve:
+        return refinement.solve(fixed.factors, right)
     return solve_by_smith(
         lib, loop, right, shift=fixed.shift, stabilizing=options.stabilizing, tolerance=tolerance
     )
 
 
 def _newton_step(
-    lib: Backend, fixed: _Fixed, old: _State, options: Options, method: Method, goal: float
-) -> tuple[Step, Array, Array]:
+    lib: Backend, fixed: _Fixed, old: _State, options: Options, refinement: Refinement, goal: float
+) -> tuple[NewtonStep, Array, Array]:
     xp, (scaled, sizes, shift, _, _) = lib.xp, fixed
     equation, eps = scaled.equation, epsilon(lib, old.x)
-    found, loop = _evaluate(lib, scaled, old, method.precise)
+    found, loop = _evaluate(lib, scaled, old, refinement.precise)
     reduced_loop = scaled.divided_by_e(loop)
 
     # Errors are reported in the user's units. This bounds how they grow on the way there.
@@ -268,7 +270,7 @@ def _newton_step(
     tolerance = xp.where(
         old.before.gain_steps > 0, 0.0, goal / 8 * user_norm(old.x) / unscaling_bound
     )
-    smith = _correction(lib, options, method, fixed, reduced_loop, found.residual, tolerance)
+    smith = _correction(lib, options, refinement, fixed, reduced_loop, found.residual, tolerance)
     change = hermitian_part(lib, congruence(lib, smith.x, scaled.e_inverse))
     x = old.x + change
 
@@ -284,7 +286,7 @@ def _newton_step(
     size = xp.maximum(ratio(lib, change_size, x_size), ratio(lib, user_norm(change), user_size))
 
     # Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
-    residual_eps = RESIDUAL_ROUNDING * (eps**2 if method.precise else eps)
+    residual_eps = RESIDUAL_ROUNDING * (eps**2 if refinement.precise else eps)
     noise = residual_eps * (terms + x_size * sizes.linear_terms(gain_size, equation.discrete))
     quadratic = gain_step * (1.0 if equation.g is None else sizes.b) * norm(lib, moved.defect)
     rounding = noise + eps * smith.peak * residual_size
@@ -299,7 +301,7 @@ def _newton_step(
     drift_rate = smith.amplification * (loop_size + loop_change if equation.discrete else 1.0)
     growth_cap = eps**-0.25
     capped_growth = xp.where(smith.growth < growth_cap, smith.growth, growth_cap)
-    zero_noise = ZERO_NOISE * residual_eps * sizes.q * smith.lift * capped_growth
+    zero_noise = ZERO_NOISE * residual_eps * sizes.q * smith.transform_norm * capped_growth
     # How many times the Hamiltonian's time scale the slowest pole takes to decay.
     horizon = smith.length
     if shift is not None:
@@ -307,7 +309,7 @@ def _newton_step(
     x_noise = smith.amplification * rounding + solve_error
     x_error = smith.amplification * quadratic + x_noise
     gain_error = contraction = xp.zeros_like(size)
-    if not method.linear:
+    if not refinement.linear:
         p = sizes.reduced_a + sizes.reduced_b * norm(lib, k.high) if equation.discrete else 1.0
         seen = (sizes.reduced_b if equation.g is None else sizes.e_inverse) * p
         of_x = XError(seen * x_error, seen * smith.truncation * reduced_size)
@@ -316,12 +318,12 @@ def _newton_step(
             lib, scaled, (x, k.high), of_x, moved, precision, allowed
         )
     is_noise = (x_size + change_size <= zero_noise) & (equation.s is not None)
-    by_noise = smith.amplification * noise * _noise_factor(smith, method) * unscaling_bound
-    step = Step(
+    by_noise = smith.amplification * noise * _noise_factor(smith, refinement) * unscaling_bound
+    step = NewtonStep(
         stable=smith.stable & xp.isfinite(gain_step + x_size),
         solves=residual_size <= SOLVING_RESIDUAL * eps * terms,
         is_noise=is_noise,
-        is_critical=(horizon * residual_eps**0.5 >= 1) & (not method.linear),
+        is_critical=(horizon * residual_eps**0.5 >= 1) & (not refinement.linear),
         growth=smith.growth,
         is_slow=smith.length * eps**0.5 >= MARGINAL_LENGTH,
         size=size,

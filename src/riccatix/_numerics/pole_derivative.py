@@ -13,7 +13,7 @@ from .._backends import Backend
 from .._backends.dtypes import result_dtype_name
 from .._backends.trees import tree_map
 from .._constants import DERIVATIVE_LIMIT
-from .._equation import Change, Cotangents, Equation, Matrices
+from .._equation import Cotangents, Equation, Matrices, Seed
 from .._typing import Array, present
 from .copies import (
     Copies,
@@ -35,12 +35,12 @@ SETTLED_SHARE = 1e-7
 SPLIT_SHARE = 1e-6
 
 
-class Pencil(NamedTuple):
+class SquarePencil(NamedTuple):
     left: Array
     right: Array
 
 
-class Modes(NamedTuple):
+class Eigentriples(NamedTuple):
     """A column for each pole."""
 
     values: Array
@@ -64,59 +64,61 @@ def pole_derivative(
     equation: Equation,
     poles: Array,
     copies: Copies,
-    changes: Sequence[Change],
+    seeds: Sequence[Seed],
     by_newton: bool,
 ) -> Sequence[Array | None]:
     """The same as `derivative` gives for X and K, and NaN where a pole that it needs has none."""
     xp, dtype, marks = lib.xp, lib.dtype_name(equation.a), copies.marks
-    real_pencil = Pencil(*as_square(lib, extended_pencil(lib, equation)))
+    real_pencil = SquarePencil(*as_square(lib, extended_pencil(lib, equation)))
     pencil = tree_map(lambda m: xp.astype(m, poles.dtype), real_pencil)
     poles = mean_over_copies(lib, marks, poles[..., None, :])
-    if by_newton := by_newton or len(changes) > 1:
-        modes, resolvents, last_step = _by_newton(lib, pencil, poles, marks)
+    if by_newton := by_newton or len(seeds) > 1:
+        triples, resolvents, last_step = _by_newton(lib, pencil, poles, marks)
         is_sound = last_step <= SETTLED_SHARE * copies.gaps
     else:
-        modes = _by_eigenvectors(lib, equation, real_pencil, pencil, poles, marks)
+        triples = _by_eigenvectors(lib, equation, real_pencil, pencil, poles, marks)
         is_sound = copies.gaps > 0
-    is_sound = is_sound & (xp.abs(modes.values - poles) < copies.reach)
-    modes = tree_map(lambda m: xp.where(is_sound, m, 0.0), modes)
+    is_sound = is_sound & (xp.abs(triples.values - poles) < copies.reach)
+    triples = tree_map(lambda m: xp.where(is_sound, m, 0.0), triples)
 
-    def as_operand(change: Change) -> Any:
-        if isinstance(change, Cotangents):
-            in_poles = xp.conj(from_parts(lib, present(change.x)))[..., None, :]
+    def as_operand(seed: Seed) -> Any:
+        if isinstance(seed, Cotangents):
+            in_poles = xp.conj(from_parts(lib, present(seed.x)))[..., None, :]
             return Cotangents(mean_over_copies(lib, marks, in_poles))
-        return tree_map(lambda m: xp.astype(m, poles.dtype), _pencil_change(lib, equation, change))
+        return tree_map(lambda m: xp.astype(m, poles.dtype), _pencil_change(lib, equation, seed))
 
-    first, *directions = map(as_operand, changes)
-    in_poles, depth = None if isinstance(first, Pencil) else first.x, len(directions)
+    first, *directions = map(as_operand, seeds)
+    in_poles, depth = None if isinstance(first, SquarePencil) else first.x, len(directions)
     while directions:
-        pencil, modes = Pencil(*map(dual, pencil, directions.pop())), held_still(modes)
+        pencil, triples = SquarePencil(*map(dual, pencil, directions.pop())), held_still(triples)
         first, directions = held_still(first), [*map(held_still, directions)]
     # The one step more is iterative refinement, since the inverse ignores the pencil's zeros.
     for _ in range(depth + by_newton):
         resolvents = xp.where(is_sound.mT[..., None], resolvents, 0.0)
-        modes = _followed(lib, pencil, modes, resolvents, marks)
-    is_sound = for_all_copies(lib, marks, is_sound & _stays_whole(lib, pencil, modes, copies))
+        triples = _followed(lib, pencil, triples, resolvents, marks)
+    is_sound = for_all_copies(lib, marks, is_sound & _stays_whole(lib, pencil, triples, copies))
     is_used = is_sound if in_poles is None else in_poles != 0
-    modes = tree_map(lambda m: xp.where(is_used, xp.where(is_sound, m, xp.nan), 0.0), modes)
+    triples = tree_map(lambda m: xp.where(is_used, xp.where(is_sound, m, xp.nan), 0.0), triples)
 
     found: Any
-    if isinstance(first, Pencil):
-        each = _dot(lib, modes.left, _residual(first, modes.values, modes.right))
+    if isinstance(first, SquarePencil):
+        each = _dot(lib, triples.left, _residual(first, triples.values, triples.right))
         found = [mean_over_copies(lib, marks, each)]
     else:
-        weighted, right = modes.left * first.x, _transposed(modes.right)
-        found = [weighted @ right, -(weighted * modes.values) @ right]
+        weighted, right = triples.left * first.x, _transposed(triples.right)
+        found = [weighted @ right, -(weighted * triples.values) @ right]
     for _ in range(depth):
         found = [matrix.change for matrix in found]
-    if isinstance(first, Pencil):
+    if isinstance(first, SquarePencil):
         moved = xp.where(is_sound, found[0], xp.nan * (1 + 1j))
         return as_parts(lib, moved[..., 0, :], dtype), None
     is_real = not xp.isdtype(equation.a.dtype, "complex floating")
     return gradient_in_data(lib, equation, *map(xp.real if is_real else xp.conj, found))
 
 
-def _stays_whole(lib: Backend, pencil: Pencil, modes: Modes, copies: Copies) -> Array:
+def _stays_whole(
+    lib: Backend, pencil: SquarePencil, triples: Eigentriples, copies: Copies
+) -> Array:
     """False for a repeated pole that is defective, or that the pencil's `Dual` changes split.
 
     Both show in Y'(L - zM)X over the copies, the first in its value and the second in its changes.
@@ -128,16 +130,18 @@ def _stays_whole(lib: Backend, pencil: Pencil, modes: Modes, copies: Copies) -> 
     def over_copies(matrix: Array) -> Array:
         return xp.sum(xp.where(marks, xp.abs(matrix), 0.0), axis=-2, keepdims=True)
 
-    def defects(pencil: Pencil, modes: Modes) -> list[Array]:
-        found = _transposed(modes.left) @ _residual(pencil, modes.values, modes.right)
+    def defects(pencil: SquarePencil, triples: Eigentriples) -> list[Array]:
+        found = _transposed(triples.left) @ _residual(pencil, triples.values, triples.right)
         return [*map(over_copies, _parts(found))]
 
-    defect, *splits = defects(pencil, modes)
+    defect, *splits = defects(pencil, triples)
     is_whole = defect <= DERIVATIVE_LIMIT * copies.gaps
     if splits:
         # With all signs alike, the same formula gives the size of its terms.
-        (left, right), sizes = tree_map(xp.abs, (pencil, modes))
-        for split, terms in zip(splits, defects(Pencil(left, -right), sizes)[1:], strict=True):
+        (left, right), sizes = tree_map(xp.abs, (pencil, triples))
+        for split, terms in zip(
+            splits, defects(SquarePencil(left, -right), sizes)[1:], strict=True
+        ):
             is_whole = is_whole & (split <= SPLIT_SHARE * terms)
     return is_whole | ~is_repeated(lib, marks)
 
@@ -149,22 +153,22 @@ def _parts(matrix: Any) -> list[Array]:
     return [array for part in matrix if part is not None for array in _parts(part)]
 
 
-def _pencil_change(lib: Backend, equation: Equation, change: Matrices) -> Pencil:
+def _pencil_change(lib: Backend, equation: Equation, change: Matrices) -> SquarePencil:
     """The pencil is linear in the matrices, once E is among them."""
     given = replace(equation, e=equation.a).matrices
     pairs = zip(given, change, strict=True)
     whole = [lib.xp.zeros_like(m) if d is None and m is not None else d for m, d in pairs]
-    return Pencil(*as_square(lib, extended_pencil(lib, equation.with_matrices(whole))))
+    return SquarePencil(*as_square(lib, extended_pencil(lib, equation.with_matrices(whole))))
 
 
 def _by_eigenvectors(
     lib: Backend,
     equation: Equation,
-    real_pencil: Pencil,
-    pencil: Pencil,
+    real_pencil: SquarePencil,
+    pencil: SquarePencil,
     poles: Array,
     marks: Array,
-) -> Modes:
+) -> Eigentriples:
     """All poles at once, from (L - sM)^-1 M, which has the eigenvalues 1 / (z - s).
 
     The shift s lies on the boundary, where there is no eigenvalue.
@@ -191,12 +195,14 @@ def _by_eigenvectors(
         states, costates = e @ states, adjoint(lib, e) @ costates
     left = xp.conj(block(lib, [[costates], [-states]]))
     left = xp.astype(inverted[..., : 2 * n, :], poles.dtype).mT @ left
-    return _modes(lib, pencil, xp.astype(reduced, poles.dtype) @ nearest_to(wanted), left, marks)
+    return _biorthogonal(
+        lib, pencil, xp.astype(reduced, poles.dtype) @ nearest_to(wanted), left, marks
+    )
 
 
 def _by_newton(
-    lib: Backend, pencil: Pencil, poles: Array, marks: Array
-) -> tuple[Modes, Array, Array]:
+    lib: Backend, pencil: SquarePencil, poles: Array, marks: Array
+) -> tuple[Eigentriples, Array, Array]:
     """Each pole by itself, whatever its size and the others' kind, from a bordered L - zM.
 
     The border has a row and a column for each of the pole's copies. The inverse has the pole's two
@@ -207,13 +213,13 @@ def _by_newton(
     ranks = ranks_among_copies(lib, marks)
     width = 1 + int(xp.max(ranks)) if lib.is_concrete(ranks) else marks.shape[-1]
 
-    def step(fixed: tuple[Pencil, Array], state: tuple[Any, ...]) -> tuple[Any, Array]:
+    def step(fixed: tuple[SquarePencil, Array], state: tuple[Any, ...]) -> tuple[Any, Array]:
         (pencil, marks), old = fixed, state[0]
         points = old.values.mT[..., None]
         shifted = pencil.left[..., None, :, :] - points * pencil.right[..., None, :, :]
         inverted = lib.inverse(_bordered(lib, shifted, old, marks, width))
         right, left = inverted[..., :order, order].mT, inverted[..., order, :order].mT
-        new = _modes(lib, pencil, right, left, marks)
+        new = _biorthogonal(lib, pencil, right, left, marks)
         moved, resolvents = xp.abs(new.values - old.values), inverted[..., :order, :order]
         return (new, resolvents, moved), xp.zeros_like(moved[..., 0, 0], dtype=xp.bool)
 
@@ -222,12 +228,14 @@ def _by_newton(
     anything = xp.exp(1j * angles * angles * xp.astype(1 + ranks, poles.dtype))
     zeros = xp.zeros_like(anything)
     resolvents = zeros.mT[..., None] + zeros.mT[..., None, :]
-    start = Modes(poles, anything, anything), resolvents, xp.abs(poles)
+    start = Eigentriples(poles, anything, anything), resolvents, xp.abs(poles)
     running = xp.zeros_like(poles[..., 0, 0], dtype=xp.bool)
     return lib.iterate(step, (pencil, marks), start, NEWTON_STEPS, running)
 
 
-def _bordered(lib: Backend, shifted: Array, modes: Modes, marks: Array, width: int) -> Array:
+def _bordered(
+    lib: Backend, shifted: Array, triples: Eigentriples, marks: Array, width: int
+) -> Array:
     """Each pole's L - zM, bordered by its copies' vectors with its own first.
 
     A pole that has fewer copies than the border's `width` gets the identity in the rest.
@@ -244,10 +252,12 @@ def _bordered(lib: Backend, shifted: Array, modes: Modes, marks: Array, width: i
         return xp.where(is_copy, xp.take_along_axis(units, places, axis=-1), 0.0)
 
     corner = xp.where(is_copy, 0.0, lib.eye(width, shifted.dtype))
-    return block(lib, [[shifted, border(modes.left)], [border(modes.right).mT, corner]])
+    return block(lib, [[shifted, border(triples.left)], [border(triples.right).mT, corner]])
 
 
-def _modes(lib: Backend, pencil: Pencil, right: Array, left: Array, marks: Array) -> Modes:
+def _biorthogonal(
+    lib: Backend, pencil: SquarePencil, right: Array, left: Array, marks: Array
+) -> Eigentriples:
     """Scales the left vectors, and combines those of copies, so that Y'MX = I for each pole.
 
     Copies without independent vectors are defective, and get NaN.
@@ -258,16 +268,20 @@ def _modes(lib: Backend, pencil: Pencil, right: Array, left: Array, marks: Array
     products = xp.where(marks & is_full, of_copies.mT @ image, identity_like(lib, image))
     of_copies = xp.where(is_full, of_copies @ lib.inverse(products).mT, xp.nan)
     left = xp.where(repeated, of_copies, left / _dot(lib, left, image))
-    return Modes(mean_over_copies(lib, marks, _dot(lib, left, pencil.left @ right)), right, left)
+    return Eigentriples(
+        mean_over_copies(lib, marks, _dot(lib, left, pencil.left @ right)), right, left
+    )
 
 
-def _followed(lib: Backend, pencil: Pencil, modes: Modes, resolvents: Array, marks: Array) -> Modes:
+def _followed(
+    lib: Backend, pencil: SquarePencil, triples: Eigentriples, resolvents: Array, marks: Array
+) -> Eigentriples:
     """The modes of a pencil of `Dual`s, right to one more order."""
 
     def solved(matrices: Array, columns: Array) -> Any:
         return tree_map(lambda m: (matrices @ m.mT[..., None])[..., 0].mT, columns)
 
-    values, right, left = modes
+    values, right, left = triples
     values = values + mean_over_copies(
         lib, marks, _dot(lib, left, _residual(pencil, values, right))
     )
@@ -276,10 +290,10 @@ def _followed(lib: Backend, pencil: Pencil, modes: Modes, resolvents: Array, mar
     # One step of Newton's method for the inverse of Y'MX.
     products = _transposed(pencil.right @ right) @ left
     products = tree_map(lambda m: lib.xp.where(marks, m, 0.0), products)
-    return Modes(values, right, left * 2.0 - left @ products)
+    return Eigentriples(values, right, left * 2.0 - left @ products)
 
 
-def _residual(pencil: Pencil, values: Array, vectors: Array) -> Array:
+def _residual(pencil: SquarePencil, values: Array, vectors: Array) -> Array:
     return pencil.left @ vectors - pencil.right @ vectors * values
 
 

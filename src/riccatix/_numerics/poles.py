@@ -17,7 +17,7 @@ from .matrix import (
     scattered_signs,
     widened,
 )
-from .newton import Method, refine
+from .newton import Refinement, refine
 from .residual import closed_loop, gain, loop_entry_terms
 from .scaling import Scaled, evened_out, scale
 
@@ -67,7 +67,7 @@ def _refined(
     """The gain with more digits than single precision held, and its error."""
     (x, k, error), options = point, Options(stabilizing, refine=False)
     start = masked(lib, lib.xp.isfinite(error), x, lib.xp.nan), k
-    found = refine(lib, scaled, start, options, Method(precise=False), regularized_start=True)
+    found = refine(lib, scaled, start, options, Refinement(precise=False), regularized_start=True)
     better = found.gain, found.error + found.gain_error
     k, error = choose(lib, found.status == OK, better, (k, error))
     return k, error

@@ -51,7 +51,7 @@ class Kept(NamedTuple):
     inverse: Array
 
 
-class Step(NamedTuple):
+class RecursionStep(NamedTuple):
     cost: Cost
     kept: Kept
     #: -(log det W + h'k) / 2, which for the filter is the step's log-likelihood but for a constant.
@@ -73,7 +73,7 @@ def expanded(lib: Backend, stage: Stage) -> Stage:
     return stage._replace(q=as_weight(lib, stage.q, stage.a), r=as_weight(lib, stage.r, stage.b))
 
 
-def take_step(lib: Backend, stage: Stage, cost: Cost) -> Step:
+def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
     turned = partial(adjoint, lib)
     shifted, seen = cost.linear + cost.x @ stage.drift, turned(stage.b) @ cost.x
     # With W^-1 = Z'NZ, the products below cancel no more than the elimination itself does.
@@ -90,7 +90,7 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> Step:
     loglik = (log_det + linear_reduction) * -0.5
     new_cost = Cost(normalized(x), normalized(linear))
     for_checks = plain(weight), pivots, plain(reduction), plain(linear_reduction)
-    return Step(new_cost, kept, loglik, *for_checks)
+    return RecursionStep(new_cost, kept, loglik, *for_checks)
 
 
 def undo_step(

@@ -20,7 +20,7 @@ from .._typing import Array
 from .definite import diagonal
 from .dual import plain
 from .matrix import congruence, identity_like, is_finite, norm, per_member, trace
-from .recursion import Stage, Step
+from .recursion import RecursionStep, Stage
 
 
 class Errors(NamedTuple):
@@ -55,7 +55,7 @@ def deviation(lib: Backend, covariance: Array) -> Array:
     return lib.xp.sqrt(abs(trace(lib, covariance)))
 
 
-def follow_errors(lib: Backend, stage: Stage, step: Step, old: Errors) -> StepErrors:
+def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) -> StepErrors:
     xp, (x, linear), loop = (
         lib.xp,
         plain_parts(step.kept.cost),
@@ -148,7 +148,7 @@ class Checks(NamedTuple):
         )
 
     def examine_weight(
-        self, verdict: Verdict, stage: Stage, step: Step, errors: StepErrors, time: Any
+        self, verdict: Verdict, stage: Stage, step: RecursionStep, errors: StepErrors, time: Any
     ) -> Verdict:
         """It looks at a step's data and its W."""
         lib, error = self.lib, errors.of_weight

@@ -30,7 +30,9 @@ TWOFOLD_EPS = 16 * EPS**2
 Sweep = Callable[[Any, Checks], tuple[Sequence[Any], Verdict]]
 
 
-def evaluate(lib: Backend, sweep: Sweep, operands: Any, dtype: str, refusal: int) -> list[Any]:
+def evaluate_recursion(
+    lib: Backend, sweep: Sweep, operands: Any, dtype: str, refusal: int
+) -> list[Any]:
     """The results in double precision, the status and the failed step."""
     xp, tolerance = lib.xp, float(np.finfo(dtype).eps) ** 0.5
     results, verdict = _in_enough_precision(lib, sweep, operands, (), dtype, tolerance, refusal)
@@ -43,17 +45,17 @@ def evaluate(lib: Backend, sweep: Sweep, operands: Any, dtype: str, refusal: int
     ]
 
 
-def differentiate(
+def differentiate_recursion(
     lib: Backend,
     sweep: Sweep,
     operands: Any,
     directions: Sequence[Any],
-    changes: Sequence[Sequence[Any]],
+    seeds: Sequence[Sequence[Any]],
     dtype: str,
 ) -> Sequence[Any]:
     """The derivative of the results along all the `directions`, which are trees like `operands`.
 
-    It is linear in each of the `changes`: those directions, and the gradients from outside.
+    It is linear in each of the `seeds`: those directions, and the gradients from outside.
     """
     tolerance = RECURSION_DERIVATIVE_GOAL
     results, verdict = _in_enough_precision(
@@ -61,7 +63,7 @@ def differentiate(
     )
     flat = tree_map(
         lambda m: lib.xp.reshape(m, (*m.shape[:-3], m.shape[-3] * m.shape[-2], m.shape[-1])),
-        (*map(tuple, changes),),
+        (*map(tuple, seeds),),
     )
     wanted, is_zero = wanted_and_zero(lib, flat, (verdict.status == OK) & ~verdict.is_inaccurate)
     results = choose(lib, wanted, results, _filled(lib, results, np.nan))

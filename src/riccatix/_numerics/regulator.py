@@ -46,7 +46,7 @@ class Problem(NamedTuple):
     start: Array | None = None
 
 
-class Fields(NamedTuple):
+class RegulatorResults(NamedTuple):
     """The results, or the gradients in them."""
 
     x: Array
@@ -73,13 +73,15 @@ def first_cost(lib: Backend, problem: Problem) -> tuple[Cost, Errors, Array]:
     return cost, Errors(zero, zero), is_finite(lib, *plain_parts(cost))
 
 
-def regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> tuple[Fields, Verdict]:
+def regulate(
+    lib: Backend, problem: Problem, steps: int, checks: Checks
+) -> tuple[RegulatorResults, Verdict]:
     return _regulate(lib, problem, steps, checks)[:2]
 
 
 def _regulate(
     lib: Backend, problem: Problem, steps: int, checks: Checks
-) -> tuple[Fields, Verdict, Kept]:
+) -> tuple[RegulatorResults, Verdict, Kept]:
     xp = lib.xp
 
     def back(state: tuple[Cost, Errors, Verdict], stage: Stage, time: Any) -> tuple[Any, Any]:
@@ -103,7 +105,7 @@ def _regulate(
     start = cost, errors, checks.start(is_usable, steps)
     (cost, _, verdict), (kept, sizes) = lib.scan(back, start, problem.stages, steps, reverse=True)
     x, linear = _joined(lib, cost, kept.cost)
-    fields = Fields(x, linear, kept.gain, kept.offset)
+    fields = RegulatorResults(x, linear, kept.gain, kept.offset)
     if problem.start is None:
         return fields, verdict, kept
     states, inputs, verdict = _roll_out(lib, problem, kept, sizes, checks, verdict)
@@ -149,7 +151,7 @@ def _roll_out(
 
 
 def undo_regulator(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, outer: Fields
+    lib: Backend, problem: Problem, steps: int, checks: Checks, outer: RegulatorResults
 ) -> tuple[Problem, Verdict]:
     """The gradients in the operands, from those in the results."""
     turned, (fields, verdict, kept) = partial(adjoint, lib), _regulate(lib, problem, steps, checks)
@@ -167,7 +169,7 @@ def undo_regulator(
         in_start, flows = lib.scan(back, last, given, steps, reverse=True)
         trajectory = fields.states, fields.inputs, *flows
 
-    def with_outer(in_cost: Cost, outer: Fields) -> Cost:
+    def with_outer(in_cost: Cost, outer: RegulatorResults) -> Cost:
         return Cost(in_cost.x + hermitian_part(lib, outer.x), in_cost.linear + outer.linear)
 
     def forward(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:

@@ -21,7 +21,7 @@ from .._constants import (
 from .._typing import Array
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """What one step of Newton's method found."""
 
     stable: Array
@@ -66,38 +66,38 @@ class History(NamedTuple):
     approaches: Array
 
 
-def is_steady(step: Step, before: History) -> Array:
+def is_steady(step: NewtonStep, before: History) -> Array:
     """Near a boundary solution the poles keep moving, however small the steps are."""
     return step.growth < STEADY_GROWTH * before.growth
 
 
-def is_stalled(step: Step, before: History, goal: float) -> Array:
+def is_stalled(step: NewtonStep, before: History, goal: float) -> Array:
     """Steps also stop shrinking where there is no solution, but rounding cannot explain those."""
     small = (step.size < SMALL_STEP) & ~(step.size > before.noise + CONFIRMING_STEP * goal)
     return is_steady(step, before) & small & (step.size > STALL_RATIO * before.error)
 
 
-def diverges(step: Step, before: History) -> Array:
+def diverges(step: NewtonStep, before: History) -> Array:
     """For a Lyapunov equation, whose steps all shrink by about the same factor, or never do."""
     return (step.size > SMALL_STEP) & (step.size > SLOWEST_REFINEMENT * before.error)
 
 
-def is_predicted(step: Step, goal: float) -> Array:
+def is_predicted(step: NewtonStep, goal: float) -> Array:
     return (step.drift <= SAFE_DRIFT) & (step.next_size <= goal)
 
 
-def is_settled(step: Step, before: History, goal: float, eps: float) -> Array:
+def is_settled(step: NewtonStep, before: History, goal: float, eps: float) -> Array:
     quiet = step.growth * math.sqrt(eps) < QUIET_GROWTH
     confirmed = quiet | (before.error <= CONFIRMING_STEP * goal)
     return is_steady(step, before) & confirmed & (step.size <= SETTLED_STEP * goal)
 
 
-def vanishes(step: Step, before: History) -> Array:
+def vanishes(step: NewtonStep, before: History) -> Array:
     """Q and S can cancel exactly. X is zero then, and no relative step ever gets small."""
     return is_steady(step, before) & step.is_noise & ~(step.size < SMALL_STEP)
 
 
-def needs_better_gain(step: Step, before: History, gain_goal: float) -> Array:
+def needs_better_gain(step: NewtonStep, before: History, gain_goal: float) -> Array:
     """Where W is ill-conditioned, X converges long before the gain does."""
     return (step.gain_error > gain_goal) & (before.gain_steps < MAX_GAIN_STEPS)
 
@@ -106,11 +106,11 @@ def nears_boundary(before: History) -> Array:
     return before.approaches >= MIN_APPROACHES
 
 
-def may_be_double_root(step: Step, before: History, regularized_start: Array) -> Array:
+def may_be_double_root(step: NewtonStep, before: History, regularized_start: Array) -> Array:
     """Only a start well off the boundary shows whether the poles tend to it."""
     return step.is_critical & (nears_boundary(before) | ~regularized_start)
 
 
-def is_marginal(step: Step, before: History, eps: float) -> Array:
+def is_marginal(step: NewtonStep, before: History, eps: float) -> Array:
     at_boundary = step.is_critical | step.is_slow
     return nears_boundary(before) & at_boundary & (step.solves | (before.error <= math.sqrt(eps)))

@@ -38,7 +38,7 @@ from .matrix import (
 )
 from .scaling import balancing_scales
 
-WEIGHTS = ("q", "r", "noise")
+HERMITIAN_FIELDS = ("q", "r", "noise")
 
 
 class Fields(NamedTuple):
@@ -57,7 +57,9 @@ class Fields(NamedTuple):
         return Fields(*(None if group[0] is None else function(*group) for group in groups))
 
     def map_weights(self, function: Callable[[Array], Array]) -> "Fields":
-        return self.map(lambda m, name: function(m) if name in WEIGHTS else m, self._fields)
+        return self.map(
+            lambda m, name: function(m) if name in HERMITIAN_FIELDS else m, self._fields
+        )
 
 
 #: The fields over some part of the period, and the row of ones and zeros that A's diagonal lacks.

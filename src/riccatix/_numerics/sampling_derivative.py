@@ -33,13 +33,13 @@ from .sampling import (
 
 
 def differentiate_sampling(
-    lib: Backend, given: Sequence[Any], changes: Sequence[Sequence[Any]], is_adjoint: bool
+    lib: Backend, given: Sequence[Any], seeds: Sequence[Sequence[Any]], is_adjoint: bool
 ) -> list[Any]:
-    """The changes of the sampled fields. Or, if the first of the `changes` holds the gradients in
+    """The changes of the sampled fields. Or, if the first of the `seeds` holds the gradients in
     those, the gradients in the data and the period. All have one batch shape.
     """
     xp, dtype = lib.xp, lib.dtype_name(given[0])
-    given, changes = widened(lib, (tuple(given), tuple(map(tuple, changes))))
+    given, seeds = widened(lib, (tuple(given), tuple(map(tuple, seeds))))
     data, period = read_data(lib, given)
     counts, fraction, status = choose_halving(lib, data, period)
     directions = [
@@ -47,7 +47,7 @@ def differentiate_sampling(
             fields_like(lib, data, (a, b, q, r, noise, s)),
             real_number(lib, dt[0]) if dt and dt[0] is not None else xp.zeros_like(period),
         )
-        for a, b, q, r, noise, s, *dt in changes
+        for a, b, q, r, noise, s, *dt in seeds
     ]
     # The gradients from outside are constant along the other directions.
     outer, others = (directions[0][0], directions[1:]) if is_adjoint else (None, directions)

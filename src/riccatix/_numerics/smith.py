@@ -31,7 +31,7 @@ class Smith(NamedTuple):
     #: An estimate from above of the norm of the Stein equation's solution operator.
     growth: Array
     #: The norm of the step from the given equation to the Stein equation.
-    lift: Array
+    transform_norm: Array
     #: A bound on the part of the series that was left out, relative to `x`.
     truncation: Array
     #: How many terms of the series were summed.
@@ -41,7 +41,7 @@ class Smith(NamedTuple):
 
     @property
     def amplification(self) -> Array:
-        return self.growth * self.lift
+        return self.growth * self.transform_norm
 
 
 def max_squarings(eps: float) -> int:
@@ -89,12 +89,15 @@ def solve_by_smith(
         # X0 = 2s M' right M
         resolvent, power = cayley_transform(lib, loop, shift)
         x = None if right is None else moved(right * per_member(2 * shift), resolvent)
-        lift = 2 * xp.abs(shift) * squared_stretch(lib, rounded(resolvent))
+        transform_norm = 2 * xp.abs(shift) * squared_stretch(lib, rounded(resolvent))
     elif stabilizing:
-        power, x, lift = loop, right, ones
+        power, x, transform_norm = loop, right, ones
     else:
         power = inverse(lib, loop)
-        x, lift = None if right is None else moved(-right, power), lib.squared_norm(rounded(power))
+        x, transform_norm = (
+            None if right is None else moved(-right, power),
+            lib.squared_norm(rounded(power)),
+        )
 
     def square(tolerance: Array, state: tuple[Array, ...]) -> tuple[Any, Array]:
         power, x, size, length, growth, peak, _ = state
@@ -114,7 +117,7 @@ def solve_by_smith(
     cap = max_squarings(epsilon(lib, ones)) + 8 * isinstance(loop, Twofold)
     _, x, size, length, growth, peak, stable = lib.iterate(square, tolerance, start, cap)
     x = None if x is None else normalized(hermitian_part(lib, x))
-    return Smith(x, stable, growth, lift, size, length, peak)
+    return Smith(x, stable, growth, transform_norm, size, length, peak)
 
 
 def solve_in_twofold(

@@ -36,13 +36,13 @@ from .matrix import (
     masked,
     widened,
 )
-from .newton import Method, refine
+from .newton import Refinement, refine
 from .residual import gain
 from .scaling import Scaled, descriptor_inverse, evened_out, evening_out, scale, scale_further
 from .smith import cayley_shift, solve_by_smith
 
 #: Solves an expanded equation.
-Solver = Callable[[Backend, Equation, Options], Outcome]
+EquationSolver = Callable[[Backend, Equation, Options], Outcome]
 
 
 def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
@@ -113,14 +113,14 @@ def verify(
     scaled: Scaled,
     start: tuple[Array, Array],
     options: Options,
-    method: Method,
+    refinement: Refinement,
     **settings: Any,
 ) -> Outcome:
     """Check and refine a first X and gain of the scaled equation."""
-    if options.scale and not method.linear:
+    if options.scale and not refinement.linear:
         scaled, start = evened_out(lib, scaled, *start)
-    found = refine(lib, scaled, start, options, method, **settings)
-    return conclude(lib, scaled, found, options, method)
+    found = refine(lib, scaled, start, options, refinement, **settings)
+    return conclude(lib, scaled, found, options, refinement)
 
 
 def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Outcome:
@@ -130,7 +130,9 @@ def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Out
     return without_gain(outcome) if equation.is_linear else outcome
 
 
-def with_fallbacks(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+def with_fallbacks(
+    lib: Backend, solver: EquationSolver, equation: Equation, options: Options
+) -> Outcome:
     """`solver` on the expanded equation, and again for the members that a fallback applies to."""
     outcome = solver(lib, expand(lib, equation), options)
     for applies, method in FALLBACKS:
@@ -145,7 +147,9 @@ def _failed_unscaled(lib: Backend, outcome: Outcome, options: Options) -> Array 
     return None if options.scale else (outcome.status != OK) | is_unsettled(lib, outcome, options)
 
 
-def _with_scaling(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+def _with_scaling(
+    lib: Backend, solver: EquationSolver, equation: Equation, options: Options
+) -> Outcome:
     return solver(lib, expand(lib, equation), options._replace(scale=True))
 
 
@@ -155,7 +159,9 @@ def _failed_in_single(lib: Backend, outcome: Outcome, options: Options) -> Array
     return is_unsettled(lib, outcome, options) if applies else None
 
 
-def in_double(lib: Backend, solver: Solver, equation: Equation, options: Options) -> Outcome:
+def solve_in_double(
+    lib: Backend, solver: EquationSolver, equation: Equation, options: Options
+) -> Outcome:
     """`with_fallbacks` in double precision, with results in the data's."""
     dtype = lib.dtype_name(equation.a)
     options = options._replace(widened=is_single(dtype))
@@ -170,7 +176,7 @@ def in_double(lib: Backend, solver: Solver, equation: Equation, options: Options
 #: For any solver: the members that a method applies to, or None for none, and that method.
 FALLBACKS = (
     (_failed_unscaled, _with_scaling),
-    (_failed_in_single, in_double),
+    (_failed_in_single, solve_in_double),
 )
 
 
@@ -186,7 +192,7 @@ def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcom
         outcome, amount = state
         guessed = regularize(lib, scaled.reduced, amount)
         start = lifted(lib, scaled, guessed, doubling(lib, guessed, options.stabilizing))
-        found = verify(lib, scaled, start, options, Method(), regularized_start=amount > 0)
+        found = verify(lib, scaled, start, options, Refinement(), regularized_start=amount > 0)
         outcome = better(lib, outcome, found)
         amount = xp.full_like(amount, regularization(epsilon(lib, amount)))
         return (outcome, amount), ~needs_more(lib, outcome, options)
@@ -222,7 +228,7 @@ def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outco
         start, partial_sum = lyapunov_guess(lib, scaled, options.stabilizing)
         has_guess, fixed = xp.isfinite(start[0][..., 0, 0]), (scaled.equation, partial_sum)
         states = lib.iterate(better_units, fixed, xp.ones_like(state[0]), 1, has_guess)
-        found = verify(lib, scaled, start, options, Method(linear=True))
+        found = verify(lib, scaled, start, options, Refinement(linear=True))
         return (states, found), xp.all(states == 1, axis=(-2, -1))
 
     chosen = screen(lib, equation, options)

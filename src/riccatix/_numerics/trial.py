@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backends import Backend
 from .._constants import TRIAL_SLACK
-from .._equation import Change, Cotangents
+from .._equation import Cotangents, Seed
 from .._typing import Array, Arrays, present
 from .compensated import rounded
 from .matrix import norm, per_member, ratio
@@ -37,7 +37,7 @@ def with_trial(
 def relative_error(
     lib: Backend,
     found: tuple[Arrays, Arrays],
-    changes: Sequence[Change],
+    seeds: Sequence[Seed],
     of_data: Arrays,
     of_solution: Arrays,
     negligible: float,
@@ -51,15 +51,13 @@ def relative_error(
     xp = lib.xp
     per_data = [size if size is None else 1 / size for size in of_data]
 
-    def effect_of(change: Change) -> Array:
-        pairs = zip(
-            change, of_solution if isinstance(change, Cotangents) else per_data, strict=True
-        )
+    def effect_of(seed: Seed) -> Array:
+        pairs = zip(seed, of_solution if isinstance(seed, Cotangents) else per_data, strict=True)
         return reduce(add, (norm(lib, m * present(size)) for m, size in pairs if m is not None))
 
-    effect = per_member(reduce(mul, map(effect_of, changes)))
+    effect = per_member(reduce(mul, map(effect_of, seeds)))
     worst = 0 * effect
-    outward = per_data if isinstance(changes[0], Cotangents) else of_solution
+    outward = per_data if isinstance(seeds[0], Cotangents) else of_solution
     for result, trial, size in zip(*found, outward, strict=True):
         if result is not None and trial is not None and size is not None:
             floor = TRIAL_SLACK * negligible * effect * size

@@ -28,7 +28,7 @@ class Formula(Operation):
 
 
 class Differentiable(Operation):
-    """Another operation, a `Derivative`, computes its derivatives."""
+    """Another operation, a `DerivativeOperation`, computes its derivatives."""
 
     def of_order_zero(self, call: Call) -> Call:
         """The call as that of the derivative, with no changes yet."""
@@ -43,7 +43,7 @@ class Differentiable(Operation):
         return call.task.operation.backward(call, cotangents, needed)[: len(needed)]
 
 
-class Derivative(Operation):
+class DerivativeOperation(Operation):
     """A derivative of any order. Its `inputs` are the `data`, and what counts as constant.
 
     After those come as many changes of the data as its order, except that the adjoint has the
@@ -73,7 +73,7 @@ class Derivative(Operation):
         ]
         return [*gradients, *found[len(found) - self.diagnostics :]]
 
-    def changes(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
+    def seeds(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
         """From one item for each operand, those of each change."""
         rest, size = items[len(self.inputs) :], len(self.data)
         first = (len(self.outputs) - self.diagnostics) * task.is_adjoint
@@ -81,7 +81,7 @@ class Derivative(Operation):
         return [rest[:first], *later] if first else later
 
     def forward(self, call: Call, changes: Arrays) -> Arrays:
-        old = self.changes(call.task, call.arrays)
+        old = self.seeds(call.task, call.arrays)
         terms = [
             self._along(call, [*old[:i], change, *old[i + 1 :]], call.task.needs_gradient)
             for i, change in enumerate(self._with_data(call.task, changes))
@@ -94,7 +94,7 @@ class Derivative(Operation):
         return [None if m[0] is None else add(*m) for m in zip(*terms, strict=True)]
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
-        task, old = call.task, self.changes(call.task, call.arrays)
+        task, old = call.task, self.seeds(call.task, call.arrays)
 
         def gradient(i: int, needs: Sequence[bool]) -> Arrays:
             """The gradient in a change is the derivative with the outer gradient in its place."""
@@ -106,19 +106,19 @@ class Derivative(Operation):
             found = self._along(call, [*others, cotangents], needs if i else ())
             return [m if is_needed else None for m, is_needed in zip(found, needs, strict=True)]
 
-        *in_changes, in_data = (gradient(*p) for p in enumerate(self._with_data(task, needed)))
-        return [*in_data, *[None] * (len(self.inputs) - len(self.data)), *chain(*in_changes)]
+        *in_seeds, in_data = (gradient(*p) for p in enumerate(self._with_data(task, needed)))
+        return [*in_data, *[None] * (len(self.inputs) - len(self.data)), *chain(*in_seeds)]
 
     def task_of_order(self, task: Task, order: int) -> Task:
         """The task for so many changes. A subclass may hand some orders to another operation."""
         return task
 
     def _with_data(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
-        return [*self.changes(task, items), items[: len(self.data)]]
+        return [*self.seeds(task, items), items[: len(self.data)]]
 
-    def _along(self, call: Call, changes: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
-        arrays = (*call.arrays[: len(self.inputs)], *chain(*changes))
-        task = self.task_of_order(call.task._replace(needs_gradient=(*needs,)), len(changes))
+    def _along(self, call: Call, seeds: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
+        arrays = (*call.arrays[: len(self.inputs)], *chain(*seeds))
+        task = self.task_of_order(call.task._replace(needs_gradient=(*needs,)), len(seeds))
         found = launch(call.lib, task, arrays)
         return found[: len(found) - self.diagnostics]
 

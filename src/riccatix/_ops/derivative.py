@@ -15,10 +15,9 @@ from .._numerics.arithmetic import Arithmetic, plain_arithmetic, twofold_arithme
 from .._numerics.checked_derivative import derivative_goal, differentiate
 from .._operation import Kernel, Task, arguments
 from .._qz.bartels_stewart import solve_or_nan
-from .._qz.pencil_poles import MAX_ORDER
+from .._qz.pencil_poles import MAX_REFINED_POLES
 from .._routes import launch
 from .._typing import Array, Arrays, Shapes
-from . import _rules
 from ._equation import (
     MATRICES,
     OfEquation,
@@ -28,9 +27,10 @@ from ._equation import (
     solved_examples,
     with_less_error,
 )
+from ._rules import DerivativeOperation
 
 
-class Derivative(_rules.Derivative, OfEquation):
+class Derivative(DerivativeOperation, OfEquation):
     data = OfEquation.inputs[:MATRICES]
     outputs = arguments("x(n,n) gain(m,n) error():real")
     diagnostics = 1
@@ -51,7 +51,7 @@ class Derivative(_rules.Derivative, OfEquation):
 
     def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
         """Whether this operation's job in the kernel computes this derivative."""
-        return len(self.changes(task, shapes)) == 1 and not task.of_poles
+        return len(self.seeds(task, shapes)) == 1 and not task.of_poles
 
     def task_of_order(self, task: Task, order: int) -> Task:
         if task.of_poles:
@@ -77,11 +77,13 @@ class Derivative(_rules.Derivative, OfEquation):
         return results[-1] > derivative_goal(lib.dtype_name(results[-1]))
 
     def fallback(self, lib: Backend, task: Task, arrays: Arrays, old: Sequence[Array]) -> Any:
-        return _better(lib, task, old, from_host(lib, partial(self._on_host, task), arrays, old))
+        return _better(
+            lib, task, old, from_host(lib, partial(self._with_more_digits, task), arrays, old)
+        )
 
-    def _on_host(self, task: Task, arrays: Arrays) -> Any:
+    def _with_more_digits(self, task: Task, arrays: Arrays) -> Any:
         if task.of_poles:
-            return self._poles_on_host(task, arrays)
+            return self._by_pencil(task, arrays)
         found = self._differentiate(HOST, task, arrays, twofold_arithmetic(HOST, task.options))
         may_be_unstable = equation_of(task, arrays).is_linear
         if not (may_be_unstable and self.unsettled(HOST, task, found).any()):
@@ -91,19 +93,19 @@ class Derivative(_rules.Derivative, OfEquation):
         other = self._differentiate(HOST, task, arrays, by_schur)
         return _better(HOST, task, found, other)
 
-    def _poles_on_host(self, task: Task, arrays: Arrays) -> Any:
+    def _by_pencil(self, task: Task, arrays: Arrays) -> Any:
         """The pencil's eigenvectors, and then Newton's method where it is affordable."""
         found = self.array_code(HOST, task, arrays)
-        is_small = equation_of(task, arrays).states <= MAX_ORDER
+        is_small = equation_of(task, arrays).states <= MAX_REFINED_POLES
         if not (is_small and self.unsettled(HOST, task, found).any()):
             return found
         wide = twofold_arithmetic(HOST, task.options)
         return _better(HOST, task, found, self._differentiate(HOST, task, arrays, wide))
 
     def _differentiate(self, lib: Backend, task: Task, arrays: Arrays, how: Arithmetic) -> Any:
-        groups = self.changes(task, arrays)
-        changes = tuple(Matrices(*c) if len(c) == MATRICES else Cotangents(*c) for c in groups)
-        return differentiate(lib, task, equation_of(task, arrays), self.point(arrays), changes, how)
+        groups = self.seeds(task, arrays)
+        seeds = tuple(Matrices(*c) if len(c) == MATRICES else Cotangents(*c) for c in groups)
+        return differentiate(lib, task, equation_of(task, arrays), self.point(arrays), seeds, how)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in solved_examples("derivative"):
@@ -132,9 +134,9 @@ def _better(lib: Backend, task: Task, old: Sequence[Array], new: Sequence[Array]
     found = with_less_error(lib, old, new)
     if not task.of_poles or task.is_adjoint:
         return found
-    xp, (changes, error) = lib.xp, found
+    xp, (seeds, error) = lib.xp, found
     spare = xp.where(xp.isnan(old[0]), new[0], old[0])
-    return xp.where(xp.isnan(changes), spare, changes), error
+    return xp.where(xp.isnan(seeds), spare, seeds), error
 
 
 def _solve_on_kernel(options: Options, lyapunov: Equation) -> Any:

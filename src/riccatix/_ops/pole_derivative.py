@@ -25,7 +25,7 @@ class PoleDerivative(Derivative):
     kernel = Kernel((52, 30, 12), effort=3)
 
     def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
-        is_first = len(self.changes(task, shapes)) == 1
+        is_first = len(self.seeds(task, shapes)) == 1
         return is_first and equation_of(task, shapes).b is not None and not is_complex(dtype)
 
     def point(self, arrays: Arrays) -> Point:

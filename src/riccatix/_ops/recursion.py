@@ -1,6 +1,6 @@
 """The Riccati recursion over time: the regulator, the Kalman filter, and their derivatives.
 
-A task's `modes` are the number of steps, and whether it returns the X of every step. Otherwise the
+A task's `extras` are the number of steps, and whether it returns the X of every step. Otherwise the
 filter returns the last covariance, and the regulator no cost to go.
 """
 
@@ -18,8 +18,8 @@ from .._numerics.filter import Estimates, run_filter, undo_filter
 from .._numerics.matrix import adjoint, widened
 from .._numerics.recursion import Cost, Stage
 from .._numerics.recursion_checks import Checks, Verdict
-from .._numerics.recursion_passes import differentiate, evaluate
-from .._numerics.regulator import Fields, Problem, regulate, undo_regulator
+from .._numerics.recursion_passes import differentiate_recursion, evaluate_recursion
+from .._numerics.regulator import Problem, RegulatorResults, regulate, undo_regulator
 from .._operation import (
     Argument,
     Call,
@@ -32,7 +32,7 @@ from .._operation import (
 )
 from .._typing import Array, Arrays, Shapes
 from ._equation import EXAMPLE_MEMBERS, example
-from ._rules import Derivative, Differentiable
+from ._rules import DerivativeOperation, Differentiable
 
 # The names of the axes of time: with T steps, with T + 1, and as many as the filter returns.
 TIME_AXES = ("t", "t1", "kept")
@@ -63,12 +63,12 @@ class Recursion(Operation):
         raise NotImplementedError
 
     def steps(self, task: Task, shapes: Shapes) -> int:
-        steps: int = task.modes[0]
+        steps: int = task.extras[0]
         return steps
 
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
         steps = self.steps(task, shapes)
-        lengths = steps, steps + 1, steps if task.modes[1] else 1
+        lengths = steps, steps + 1, steps if task.extras[1] else 1
         return super().sizes(task, shapes[:2]) | dict(zip(TIME_AXES, lengths, strict=True))
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
@@ -77,7 +77,7 @@ class Recursion(Operation):
             return None
         n, m = self.orders(task, shapes)
         is_large = self.kept_steps(task, shapes) * (n + m) ** 2 > MAX_ACROSS_TAPE
-        return ADJOINT * task.is_adjoint | HISTORY * task.modes[1] | ALONG_ROWS * is_large
+        return ADJOINT * task.is_adjoint | HISTORY * task.extras[1] | ALONG_ROWS * is_large
 
     def _as_series(
         self, lib: Backend, described: Sequence[Argument], arrays: Sequence[Any]
@@ -140,7 +140,7 @@ class Values(Differentiable, Recursion):
 
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
         data = self._complete(lib, task, self.data, arrays, arrays)
-        found = evaluate(
+        found = evaluate_recursion(
             lib,
             lambda *given: self.sweep(lib, task, *given),
             data,
@@ -153,7 +153,7 @@ class Values(Differentiable, Recursion):
         return Call(call.lib, call.task._replace(name=f"{call.task.name}_derivative"), call.arrays)
 
 
-class Changes(Derivative, Recursion):
+class Changes(DerivativeOperation, Recursion):
     kernel = Kernel((17, 19, 11), effort=0.16, tolerance=1e-11, vectors=68, tape=(1, 1, 1))
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
@@ -161,20 +161,20 @@ class Changes(Derivative, Recursion):
 
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
         data = self._complete(lib, task, self.data, arrays[: len(self.data)], arrays)
-        groups, outer = self.changes(task, arrays), None
-        changes = [self._as_series(lib, self.data, group) for group in groups[task.is_adjoint :]]
-        directions = [(change, None) for change in changes]
+        groups, outer = self.seeds(task, arrays), None
+        seeds = [self._as_series(lib, self.data, group) for group in groups[task.is_adjoint :]]
+        directions = [(change, None) for change in seeds]
         if task.is_adjoint:
             outer = self._complete(lib, task, self.fields, groups[0], arrays)
-            changes.append(outer)
+            seeds.append(outer)
 
         def sweep(given: Any, checks: Checks) -> tuple[Any, Verdict]:
             if outer is None:
                 return self.sweep(lib, task, given[0], checks)
             return self.undo(lib, task, given[0], checks, given[1])
 
-        found = differentiate(
-            lib, sweep, (data, outer), directions, changes, lib.dtype_name(arrays[0])
+        found = differentiate_recursion(
+            lib, sweep, (data, outer), directions, seeds, lib.dtype_name(arrays[0])
         )
         return self._as_results(lib, task, arrays, found)
 
@@ -198,12 +198,14 @@ class OfRegulator(Recursion):
     def sweep(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
     ) -> tuple[Any, Verdict]:
-        return regulate(lib, _problem(*data), task.modes[0], checks)
+        return regulate(lib, _problem(*data), task.extras[0], checks)
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
     ) -> tuple[Any, Verdict]:
-        found, verdict = undo_regulator(lib, _problem(*data), task.modes[0], checks, Fields(*outer))
+        found, verdict = undo_regulator(
+            lib, _problem(*data), task.extras[0], checks, RegulatorResults(*outer)
+        )
         return _operands(found), verdict
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
@@ -211,7 +213,7 @@ class OfRegulator(Recursion):
         found = [*super().results(task, shapes)]
         if shapes[len(self.data) - 1] is None:
             found[4:6] = None, None
-        if not task.modes[1]:
+        if not task.extras[1]:
             found[:2] = None, None
         return found
 
@@ -225,7 +227,7 @@ class Regulator(Values, OfRegulator):
 
     def narrowed(self, task: Task, is_used: Sequence[Any]) -> Task:
         """Storing the cost to go takes a quarter of the time, and many programs never read it."""
-        return task if any(is_used[:2]) else task._replace(modes=(task.modes[0], False))
+        return task if any(is_used[:2]) else task._replace(extras=(task.extras[0], False))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         n, m, t = 3, 2, EXAMPLE_STEPS
@@ -233,7 +235,7 @@ class Regulator(Values, OfRegulator):
         q, r, final = _weight(3, t, n), _weight(4, 1, m), _weight(5, 1, n)[:, 0]
         linear = _example(6, 0, t, m), _example(7, 0, 1, n), _example(8, 0, n), _example(9, 0, t, n)
         data = a, b, q, r, linear[0], final, linear[1], linear[2], s, linear[3], _example(10, 0, n)
-        yield Task("regulator", modes=(t, True)), data
+        yield Task("regulator", extras=(t, True)), data
 
 
 class RegulatorDerivative(Changes, OfRegulator):
@@ -250,13 +252,13 @@ class OfFilter(Recursion):
     def sweep(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
     ) -> tuple[Any, Verdict]:
-        return run_filter(lib, _dual_problem(lib, data), task.modes[0], checks, task.modes[1])
+        return run_filter(lib, _dual_problem(lib, data), task.extras[0], checks, task.extras[1])
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
     ) -> tuple[Any, Verdict]:
         found, verdict = undo_filter(
-            lib, _dual_problem(lib, data), task.modes[0], checks, task.modes[1], Estimates(*outer)
+            lib, _dual_problem(lib, data), task.extras[0], checks, task.extras[1], Estimates(*outer)
         )
         return _transposed(lib, *_operands(found)), verdict
 
@@ -271,7 +273,7 @@ class Filter(Values, OfFilter):
         y[:, 1, 0] = np.nan
         for history in (False, True):
             yield (
-                Task("filter", modes=(EXAMPLE_STEPS, history)),
+                Task("filter", extras=(EXAMPLE_STEPS, history)),
                 (a, b.mT, q, r, y, cov, drift, mean),
             )
 

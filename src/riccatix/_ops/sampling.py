@@ -12,7 +12,7 @@ from .._numerics.sampling_derivative import differentiate_sampling
 from .._operation import Call, Kernel, Operation, Task, arguments, operation_named, shapes_of
 from .._typing import Arrays, Shapes
 from ._equation import example
-from ._rules import Derivative, Differentiable
+from ._rules import DerivativeOperation, Differentiable
 
 
 class OfPlant(Operation):
@@ -57,14 +57,14 @@ class Sampling(Differentiable, OfPlant):
         yield Task("sampling"), (a, b, q, r, q, s, abs(30 * example(0, 0, 1, 1)[:, 0, 0]))
 
 
-class SamplingDerivative(Derivative, OfPlant):
+class SamplingDerivative(DerivativeOperation, OfPlant):
     data = OfPlant.inputs
     outputs = data[:-1]
     kernel = Kernel((52, 34, 18), effort=3, tolerance=1e-12)
 
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
-        data, changes = arrays[: len(self.data)], self.changes(task, arrays)
-        found = differentiate_sampling(lib, data, changes, task.is_adjoint)
+        data, seeds = arrays[: len(self.data)], self.seeds(task, arrays)
+        found = differentiate_sampling(lib, data, seeds, task.is_adjoint)
         if task.is_adjoint:
             # The gradient in a multiple of the identity is a trace.
             pairs = zip(found[:-1], data, strict=False)

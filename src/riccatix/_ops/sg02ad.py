@@ -35,7 +35,7 @@ from ._equation import MATRICES, OfEquation, equation_of, point_of
 NUDGE = 256 * EPS
 
 
-class Modes(NamedTuple):
+class Sg02adSettings(NamedTuple):
     stabilizing: bool
     scale: bool
     refine: bool
@@ -43,7 +43,7 @@ class Modes(NamedTuple):
 
 
 class Sg02ad(Operation):
-    """A task's `modes` are `Modes`. The pencil has the order p = 2n."""
+    """A task's `settings` are `Sg02adSettings`. The pencil has the order p = 2n."""
 
     inputs = OfEquation.inputs[:MATRICES]
     outputs = arguments(
@@ -56,26 +56,26 @@ class Sg02ad(Operation):
         size = super().sizes(task, shapes)
         return size | {"p": 2 * size["n"]}
 
-    def runs_on_host(self, task: Task) -> bool:
+    def uses_only_scipy(self, task: Task) -> bool:
         return True
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         def solve(*matrices: Array) -> Sequence[Array]:
             equation = equation_of(task, matrices).map(lambda m: m.astype(float))
-            return _solve_by_schur(equation, Modes(*task.modes))
+            return _solve_by_plain_qz(equation, Sg02adSettings(*task.extras))
 
         return lib.on_host(solve, arrays, without_gaps(self.results(task, shapes_of(arrays))))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in operation_named("solve").examples():
-            yield task._replace(name="sg02ad", modes=Modes(True, True, True, -1)), arrays
+            yield task._replace(name="sg02ad", extras=Sg02adSettings(True, True, True, -1)), arrays
 
 
-def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
+def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence[Array]:
     """For a flat, real batch in double precision, with E and whole symmetric weights."""
     given, n, count = equation, equation.states, len(equation.a)
     scale = np.ones(count)
-    if equation.b is not None and modes.scale:
+    if equation.b is not None and settings.scale:
         scale = _weight_scale(equation)
         weights = {name: getattr(equation, name) for name in "qrs"}
         scaled = {name: m / per_member(scale) for name, m in weights.items() if m is not None}
@@ -88,7 +88,7 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
         singular_r = is_singular(HOST, r, descriptor_inverse(HOST, r), EPS) & is_finite(HOST, r)
         nudge = NUDGE * largest(HOST, present(pencil.factor)) * singular_r
         pencil = build_pencil(HOST, _nudged(equation, nudge)) if nudge.any() else pencil
-    poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=modes.stabilizing)
+    poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=settings.stabilizing)
     form = ordered_qz(pencil.left, pencil.right, poles_first)
 
     # An orthonormal basis of the graph of X, which is symmetric if the subspace is sound.
@@ -96,12 +96,12 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     top, bottom = np.split(np.linalg.qr(masked(HOST, is_finite(HOST, graph), graph))[0], 2, axis=-2)
     pairing = top.mT @ bottom
     asymmetry = largest(HOST, pairing - pairing.mT) - EPS**0.5
-    systems = [_solve_for_x(*pair, modes.refine) for pair in zip(top, bottom, strict=True)]
+    systems = [_solve_for_x(*pair, settings.refine) for pair in zip(top, bottom, strict=True)]
     x, rcondu, growth = map(np.array, zip(*systems, strict=True))
 
     chosen = poles_first(form.alpha, form.beta)
     failures = (
-        rcond_compression <= (modes.tolerance if modes.tolerance > 0 else EPS),
+        rcond_compression <= (settings.tolerance if settings.tolerance > 0 else EPS),
         form.qz_failed,
         form.ordering_failed,
         (chosen != (np.arange(2 * n) < form.chosen[:, None])).any(axis=-1),
@@ -114,13 +114,13 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     if singular_r.any():
         members = equation.map(lambda matrix: matrix[singular_r])
         x[singular_r], doubtful[singular_r] = _limit(
-            members, nudge[singular_r], x[singular_r], modes
+            members, nudge[singular_r], x[singular_r], settings
         )
     x = masked(HOST, info == 0, hermitian_part(HOST, x) * per_member(scale), np.nan)
     alpha, beta = form.alpha, form.beta
     # INFO = 1 is the caller's own test where there is a tolerance.
-    if (retried := np.flatnonzero((info > (modes.tolerance > 0)) & ~singular_r)).size:
-        solved, *found = _verified(given.map(itemgetter(retried)), modes)
+    if (retried := np.flatnonzero((info > (settings.tolerance > 0)) & ~singular_r)).size:
+        solved, *found = _verified(given.map(itemgetter(retried)), settings)
         retried = retried[solved]
         x[retried], alpha[retried], beta[retried] = (m[solved] for m in found)
         info[retried] = 0
@@ -130,12 +130,12 @@ def _solve_by_schur(equation: Equation, modes: Modes) -> Sequence[Array]:
     return rcondu, x, *spectrum, form.s, form.t, form.z, iwarn, info, *figures, singular_r
 
 
-def _verified(equation: Equation, modes: Modes) -> tuple[Array, ...]:
+def _verified(equation: Equation, settings: Sg02adSettings) -> tuple[Array, ...]:
     """Plain QZ fails in bad units, where there may well be a solution.
 
     Returns which members have one, X, and as alpha and beta its poles and their mirror images.
     """
-    task = Task("solve", equation.discrete, Options(modes.stabilizing, workers=1))
+    task = Task("solve", equation.discrete, Options(settings.stabilizing, workers=1))
     found = Outcome(*launch(HOST, task, equation.matrices))
     arrays = *equation.matrices, *point_of(HOST, found)
     poles = launch(HOST, task._replace(name="poles"), arrays)[0]
@@ -176,9 +176,11 @@ def _nudged(equation: Equation, amount: Array) -> Equation:
     return replace(equation, r=equation.r + per_member(amount) * np.eye(equation.inputs))
 
 
-def _limit(equation: Equation, nudge: Array, rough: Array, modes: Modes) -> tuple[Array, Array]:
+def _limit(
+    equation: Equation, nudge: Array, rough: Array, settings: Sg02adSettings
+) -> tuple[Array, Array]:
     """X for a singular R, and where it is doubtful. X moves with the root of the nudge."""
-    task = Task("solve", equation.discrete, Options(modes.stabilizing, workers=1))
+    task = Task("solve", equation.discrete, Options(settings.stabilizing, workers=1))
     near, far = (
         launch(HOST, task, _nudged(equation, amount).matrices)[0] for amount in (nudge, 4 * nudge)
     )

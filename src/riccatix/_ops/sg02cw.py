@@ -1,4 +1,4 @@
-"""The residual and the closed loop in the modes of SG02CW. A task's `modes` are a `Request`."""
+"""The residual and the closed loop in the modes of SG02CW. A task's `extras` are a `Request`."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,16 +17,16 @@ class Sg02cw(Formula):
     outputs = arguments("r(n,n) c(n,n) norms(terms):real")
 
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
-        return super().sizes(task, shapes) | {"terms": 3 if task.modes[0] and shapes[1] else 2}
+        return super().sizes(task, shapes) | {"terms": 3 if task.extras[0] and shapes[1] else 2}
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
-        pairs = zip(super().results(task, shapes), Request(*task.modes).asked, strict=True)
+        pairs = zip(super().results(task, shapes), Request(*task.extras).asked, strict=True)
         return [output if is_asked else None for output, is_asked in pairs]
 
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
-        return evaluate_request(Request(*task.modes), lib, *arrays)
+        return evaluate_request(Request(*task.extras), lib, *arrays)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         a, e, g, x, q = (example(seed, 1, 3, 3) for seed in range(5))
         request = Request(True, "G", False, True, False, True, False, True)
-        yield Task("sg02cw", modes=request), (a, e, g, x, None, None, None, q)
+        yield Task("sg02cw", extras=request), (a, e, g, x, None, None, None, q)

@@ -7,15 +7,15 @@ from .._constants import HAS_MANY_INPUTS, INACCURATE, MAX_EXTENDED_ORDER, NOT_FI
 from .._equation import Equation, Outcome
 from .._numerics.solve import (
     better,
-    in_double,
     is_unsettled,
     lacks_digits,
     solve_by_doubling,
+    solve_in_double,
     without_gain,
 )
 from .._operation import Call, Kernel, Task, arguments, map_present, shapes_of, without_gaps
 from .._qz import subspace_refinement
-from .._qz.bartels_stewart import solve_by_schur
+from .._qz.bartels_stewart import solve_by_bartels_stewart
 from .._qz.last_resorts import solve_by_qz
 from .._typing import Array, Arrays, Shapes
 from ._equation import MATRICES, OfEquation, equation_of, example, point_of
@@ -40,18 +40,18 @@ class Solve(Differentiable, OfEquation):
         flags, given = super().flags(task, shapes, dtype), equation_of(task, shapes)
         if flags is None:
             return None
-        if self.runs_on_host(task):
+        if self.uses_only_scipy(task):
             return flags | ONLY_SCHUR if given.is_linear and not task.options.stable else None
         n, m = (size * (1 + ("complex" in dtype)) for size in self.orders(task, shapes))
         suits = given.s is None and len(shapes) == MATRICES
         return flags | HAS_MANY_INPUTS * (suits and m >= FEWEST_OF_MANY_INPUTS and m > 2 * n)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Outcome:
-        if self.runs_on_host(task):
+        if self.uses_only_scipy(task):
             return self._by_schur(lib, task, arrays)
         return solve_by_doubling(lib, equation_of(task, arrays), task.options)
 
-    def runs_on_host(self, task: Task) -> bool:
+    def uses_only_scipy(self, task: Task) -> bool:
         return task.options.method == "qz"
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
@@ -60,7 +60,7 @@ class Solve(Differentiable, OfEquation):
     def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
         found = Outcome(*results)
         unsettled = is_unsettled(lib, found, task.options)
-        if found.x.shape[-1] <= subspace_refinement.MAX_ORDER:
+        if found.x.shape[-1] <= subspace_refinement.MAX_SUBSPACE_ORDER:
             return unsettled
         return unsettled & ~((found.status == OK) & (found.error <= GOOD_LARGE_ERROR))
 
@@ -81,8 +81,8 @@ class Solve(Differentiable, OfEquation):
 
         def solve(*matrices: Array) -> Outcome:
             equation = equation_of(task, matrices)
-            solver = solve_by_schur if equation.is_linear else solve_by_qz
-            found = in_double(HOST, solver, equation, task.options)
+            solver = solve_by_bartels_stewart if equation.is_linear else solve_by_qz
+            found = solve_in_double(HOST, solver, equation, task.options)
             found = found._replace(used_qz=found.status != NOT_FINITE)
             return without_gain(found) if equation.is_linear else found
 

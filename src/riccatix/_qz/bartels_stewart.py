@@ -30,7 +30,7 @@ from .._numerics.matrix import (
     per_member,
     scattered_signs,
 )
-from .._numerics.newton import Method
+from .._numerics.newton import Refinement
 from .._numerics.scaling import Scaled, in_units, scale
 from .._numerics.smith import Smith
 from .._numerics.solve import improve, is_unsettled, lifted, screen, verify
@@ -48,7 +48,7 @@ class Factors(NamedTuple):
     values: Array
 
 
-def solve_by_schur(_: Backend, equation: Equation, options: Options) -> Outcome:
+def solve_by_bartels_stewart(_: Backend, equation: Equation, options: Options) -> Outcome:
     """A flat, expanded batch in double precision."""
     outcome, scaled = screen(HOST, equation, options), scale(HOST, equation, options.scale)
     solve = partial(_solve, options=options)
@@ -107,7 +107,7 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
 
 def solve_or_nan(equation: Equation) -> Array:
     """X alone, for a derivative."""
-    return solve_by_schur(HOST, expand(HOST, equation), Options()).x
+    return solve_by_bartels_stewart(HOST, expand(HOST, equation), Options()).x
 
 
 def factorize(reduced: Equation) -> Factors:
@@ -166,5 +166,5 @@ def _by_columns(triangle: Array, right: Array) -> Array:
 
 def _verified(scaled: Scaled, factors: Factors, options: Options) -> Outcome:
     start = lifted(HOST, scaled, scaled.reduced, _substitute(factors, scaled.reduced.q).x)
-    method = Method(linear=True, solve=_substitute)
-    return verify(HOST, scaled, start, options, method, factors=factors)
+    refinement = Refinement(linear=True, solve=_substitute)
+    return verify(HOST, scaled, start, options, refinement, factors=factors)

@@ -23,7 +23,7 @@ from .._equation import Equation, Options, Outcome
 from .._numerics.doubling import regularization, regularize, typical_weight
 from .._numerics.gate import conclude, failed
 from .._numerics.matrix import choose, data_eps, expand, masked, norm, per_member, ratio
-from .._numerics.newton import Method, Refined, refine
+from .._numerics.newton import Refined, Refinement, refine
 from .._numerics.scaling import Scaled, scale
 from .._numerics.solve import (
     better,
@@ -49,7 +49,7 @@ MAX_COORDINATE_CHANGES = 4
 WIDE_GAP = 0.1
 
 
-class Case(NamedTuple):
+class Findings(NamedTuple):
     """A flat batch, and what QZ has found out about it."""
 
     scaled: Scaled
@@ -78,13 +78,13 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
     further = partial(_by_last_resorts, options=options)
-    case = Case(scaled, subspace, outcome, is_excluded)
-    return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, case, equation)
+    findings = Findings(scaled, subspace, outcome, is_excluded)
+    return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, findings, equation)
 
 
-def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
+def _by_last_resorts(findings: Findings, given: Equation, options: Options) -> Outcome:
     """Free modes are split off, the table is walked for the rest, and what fails gets its cause."""
-    scaled, subspace, outcome, refused = case
+    scaled, subspace, outcome, refused = findings
     has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
     has_free_mode &= may_have_unseen_modes(scaled.reduced)
     nothing = failed(HOST, given, np.full_like(outcome.status, NOT_CONVERGED))
@@ -97,18 +97,18 @@ def _by_last_resorts(case: Case, given: Equation, options: Options) -> Outcome:
         refused = refused | evidence.misses_a_mode(scaled, options.stabilizing, suspects=1)
     decided = deflated | (refused & (outcome.status == NOT_CONVERGED))
     for applies, method in LAST_RESORTS:
-        case = case._replace(outcome=outcome)
-        members = ~decided & is_unsettled(HOST, outcome, options) & applies(case, options)
-        outcome = improve(HOST, outcome, members, partial(method, options=options), case)
+        findings = findings._replace(outcome=outcome)
+        members = ~decided & is_unsettled(HOST, outcome, options) & applies(findings, options)
+        outcome = improve(HOST, outcome, members, partial(method, options=options), findings)
     # With a free mode there is no stabilizing solution, whichever method came nearest to X.
     solves = outcome.residual <= LARGE_RESIDUAL * data_eps(HOST, outcome.error, options) ** 0.5
     outcome.status[deflated & (outcome.status == INACCURATE) & solves] = MARGINAL
-    return _with_cause(case._replace(outcome=outcome, refused=refused), given, options)
+    return _with_cause(findings._replace(outcome=outcome, refused=refused), given, options)
 
 
-def _with_cause(case: Case, given: Equation, options: Options) -> Outcome:
+def _with_cause(findings: Findings, given: Equation, options: Options) -> Outcome:
     """NO_SOLUTION or SINGULAR for the unsolved members against which there is evidence."""
-    scaled, subspace, outcome, refused = case
+    scaled, subspace, outcome, refused = findings
     in_range = evidence.is_in_range(given, scaled)
     unsolved = in_range & (outcome.status == NOT_CONVERGED)
     if (unexplained := unsolved & ~refused).any():
@@ -127,30 +127,32 @@ def _with_cause(case: Case, given: Equation, options: Options) -> Outcome:
     )
 
 
-def _was_not_regularized(case: Case, options: Options) -> Array:
+def _was_not_regularized(findings: Findings, options: Options) -> Array:
     """With any other method, doubling has started from a regularized equation already."""
-    return needs_more(HOST, case.outcome, options) & (options.method == "qz")
+    return needs_more(HOST, findings.outcome, options) & (options.method == "qz")
 
 
-def _has_a_subspace(case: Case, options: Options) -> Array:
-    return (case.subspace.gap > 0) & (case.scaled.equation.states <= subspace_refinement.MAX_ORDER)
+def _has_a_subspace(findings: Findings, options: Options) -> Array:
+    return (findings.subspace.gap > 0) & (
+        findings.scaled.equation.states <= subspace_refinement.MAX_SUBSPACE_ORDER
+    )
 
 
-def _lacks_digits(case: Case, options: Options) -> Array:
+def _lacks_digits(findings: Findings, options: Options) -> Array:
     """If a member that has them all is not OK, its gain is to blame, which no better X mends."""
-    return lacks_digits(HOST, case.outcome.error, options)
+    return lacks_digits(HOST, findings.outcome.error, options)
 
 
 def _regularized(equation: Equation) -> Equation:
     return regularize(HOST, equation, np.full(equation.a.shape[0], regularization(EPS)))
 
 
-def _by_regularization(case: Case, options: Options) -> Outcome:
-    return _from_regularized(case.scaled, options._replace(refine=True))
+def _by_regularization(findings: Findings, options: Options) -> Outcome:
+    return _from_regularized(findings.scaled, options._replace(refine=True))
 
 
-def _by_subspace_refinement(case: Case, options: Options) -> Outcome:
-    return subspace_refinement.refine_subspace(case.scaled, case.subspace, options)
+def _by_subspace_refinement(findings: Findings, options: Options) -> Outcome:
+    return subspace_refinement.refine_subspace(findings.scaled, findings.subspace, options)
 
 
 def _from_regularized(scaled: Scaled, options: Options) -> Outcome:
@@ -161,7 +163,7 @@ def _from_regularized(scaled: Scaled, options: Options) -> Outcome:
     return verify_basis(scaled, basis, options, guessed)
 
 
-def _in_new_coordinates(case: Case, options: Options) -> Outcome:
+def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
     """Even a poor X shows its large directions, and each round makes the next X better.
 
     Newton's method cannot see the errors of the change of coordinates itself. They show as the
@@ -177,7 +179,7 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
         outcome, states, last_x, last_k = state
         moved, coordinates = transform(HOST, scaled.equation, states)
         x = rough_x(moved.equation, deflating_subspace(moved.equation, options.stabilizing).basis)
-        found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Method())
+        found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Refinement())
         found = transform_back(HOST, scaled, moved, coordinates, found)
         user_x = scaled.original_x(found.x)
         # Later rounds only confirm this one, which is of no use if it is no better than an OK.
@@ -190,13 +192,13 @@ def _in_new_coordinates(case: Case, options: Options) -> Outcome:
             error=np.maximum(found.error, difference),
             gain_error=np.maximum(found.gain_error, of_gain),
         )
-        outcome = better(HOST, outcome, conclude(HOST, scaled, found, precise, Method()))
+        outcome = better(HOST, outcome, conclude(HOST, scaled, found, precise, Refinement()))
         # X is near the identity by now, so a shear keeps the rounds from being alike.
         shear = np.eye(x.shape[-1]) + 0.1 * np.eye(x.shape[-1], k=1)
         state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x, found.gain
         return state, is_futile | ~is_unsettled(HOST, outcome, options)
 
-    scaled, subspace, outcome, _ = case
+    scaled, subspace, outcome, _ = findings
     k = np.zeros_like(scaled.equation.actuation.mT)
     k = k if scaled.equation.b is None else scaled.scaled_gain(outcome.gain)
     start = outcome, whitening(HOST, rough_x(scaled.equation, subspace.basis)), outcome.x, k
@@ -236,7 +238,7 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
     x, k = lifted(HOST, scaled, scaled.reduced, x)
     status, unknown = np.full(count, MARGINAL, np.int32), np.full(count, np.inf)
     return conclude(
-        HOST, scaled, Refined(x, k, error, unknown, unknown, unknown, status), options, Method()
+        HOST, scaled, Refined(x, k, error, unknown, unknown, unknown, status), options, Refinement()
     )
 
 

@@ -12,7 +12,7 @@ from .._numerics.pencil import extended_pencil
 from .._typing import Array
 
 
-class Pencil(NamedTuple):
+class CompressedPencil(NamedTuple):
     """left - z right. [I; XE] spans the deflating subspace of the closed-loop poles."""
 
     left: Array
@@ -27,12 +27,12 @@ def resolvent(left: Array, right: Array, points: Array) -> Array:
     return inverse(HOST, twofold(left + 0j) - scalar @ twofold(right + 0j))
 
 
-def build_pencil(lib: Backend, equation: Equation) -> Pencil:
+def build_pencil(lib: Backend, equation: Equation) -> CompressedPencil:
     left, right, inputs = extended_pencil(lib, equation)
     if inputs is None:
-        return Pencil(left, right, None)
+        return CompressedPencil(left, right, None)
     # The rows orthogonal to the inputs' column eliminate the inputs without inverting R.
     m = inputs.shape[-1]
     basis, factor = lib.xp.linalg.qr(inputs, mode="complete")
     keep = adjoint(lib, basis[..., m:])
-    return Pencil(keep @ left, keep @ right, factor[..., :m, :])
+    return CompressedPencil(keep @ left, keep @ right, factor[..., :m, :])

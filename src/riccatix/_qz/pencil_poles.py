@@ -19,7 +19,7 @@ from .pencil import build_pencil, resolvent
 from .subspace import is_pole, mirror_image, stability_margin
 
 # A sweep inverts a matrix of order 2n + m for each pole.
-MAX_ORDER = 64
+MAX_REFINED_POLES = 64
 # At a pole of multiplicity k, a sweep leaves (k - 1) / (k + 1) of the error.
 MAX_ABERTH_SWEEPS = 40
 # Relative to the largest pole: how far the starts are moved at least, and a step that ends it.
@@ -43,7 +43,7 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
     error = mismatch(HOST, poles, trial, given.discrete)
     if not given.is_linear:
         left, right = as_square(HOST, extended_pencil(HOST, equation))
-    if given.states <= MAX_ORDER:
+    if given.states <= MAX_REFINED_POLES:
         for i in np.flatnonzero((error > SETTLED) & np.isfinite(poles).all(axis=-1)):
             refined, steps = _refined(left[i], right[i], poles[i], trial[i], given)
             if (size := mismatch(HOST, refined, refined + steps, given.discrete)) <= error[i]:

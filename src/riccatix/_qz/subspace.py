@@ -8,7 +8,7 @@ import numpy as np
 from .._backends import HOST
 from .._equation import Equation, Options, Outcome
 from .._numerics.matrix import adjoint, epsilon, hermitian_part, largest, masked
-from .._numerics.newton import Method
+from .._numerics.newton import Refinement
 from .._numerics.scaling import Scaled
 from .._numerics.solve import lifted, verify
 from .._typing import Array
@@ -83,4 +83,4 @@ def verify_basis(
 ) -> Outcome:
     """Check and refine the X of a deflating subspace, which may be a `nearby` equation's."""
     start = lifted(HOST, scaled, nearby or scaled.reduced, x_from_basis(scaled.equation, basis))
-    return verify(HOST, scaled, start, options, Method(), regularized_start=nearby is not None)
+    return verify(HOST, scaled, start, options, Refinement(), regularized_start=nearby is not None)

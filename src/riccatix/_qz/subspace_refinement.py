@@ -16,7 +16,7 @@ from .._equation import Equation, Options, Outcome
 from .._numerics.compensated import rounded, twofold
 from .._numerics.gate import conclude
 from .._numerics.matrix import hermitian_part, inverse, is_finite, norm, ratio
-from .._numerics.newton import Method, Refined
+from .._numerics.newton import Refined, Refinement
 from .._numerics.pencil import ExtendedPencil, as_square, extended_pencil
 from .._numerics.residual import gain
 from .._numerics.scaling import Scaled
@@ -25,7 +25,7 @@ from .modes import EPS
 from .subspace import Subspace, is_pole
 
 # A step takes a tenth of a second at this order.
-MAX_ORDER = 100
+MAX_SUBSPACE_ORDER = 100
 MAX_CORRECTIONS = 8
 # Only quadratic convergence takes a step below this within so few. That rules out a double root.
 CONVERGED = EPS**1.25
@@ -57,7 +57,7 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
     refined = Refined(
         x, k, error, np.maximum(gain_error, floor), unknown, unknown, status.astype(np.int32)
     )
-    return conclude(HOST, scaled, refined, options, Method())
+    return conclude(HOST, scaled, refined, options, Refinement())
 
 
 def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Array, ...] | None:

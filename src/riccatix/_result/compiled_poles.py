@@ -1,4 +1,4 @@
-"""`find_poles` as torch.compile sees it: a call that it records without reading it."""
+"""`poles_of` as torch.compile sees it: a call that it records without reading it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +8,11 @@ from torch.compiler import allow_in_graph
 from .._equation import Equation, Options, Outcome
 from .._routes import torch_rules  # noqa: F401  (its operator must exist before tracing begins)
 from .._typing import Array
-from .poles import find_poles
+from .poles import poles_of
 
 
 @allow_in_graph
 def opaque_poles(
     discrete: bool, matrices: Sequence[Any], stabilizing: bool, outcome: Sequence[Array]
 ) -> Array:
-    return find_poles(Equation(discrete, *matrices), Options(stabilizing), Outcome(*outcome))
+    return poles_of(Equation(discrete, *matrices), Options(stabilizing), Outcome(*outcome))

@@ -26,7 +26,7 @@ NOTABLE_SHARE = 0.1
 PRINTED_ERROR = 3e-4
 
 
-class Case(NamedTuple):
+class Symptoms(NamedTuple):
     #: A NumPy batch of one. It has no weights if those were not kept.
     member: Equation
     gain: Array | None
@@ -45,118 +45,127 @@ class Case(NamedTuple):
         return "the unit circle" if self.member.discrete else "the imaginary axis"
 
 
-def explain(status: Status, case: Case) -> str:
+def explain(status: Status, symptoms: Symptoms) -> str:
     """The cause and what to try."""
     if status == Status.INACCURATE:
-        return _inaccurate(case)
-    if not case.member.has_weights:
+        return _inaccurate(symptoms)
+    if not symptoms.member.has_weights:
         return "the weights were not kept with this solution. Solve again to learn the cause."
     if status == Status.NOT_FINITE:
-        return f"there is NaN or infinity in {_not_finite(case)}. Check how it was built."
+        return f"there is NaN or infinity in {_not_finite(symptoms)}. Check how it was built."
     with HOST.computing():
-        equation = expand(HOST, widened(HOST, case.member))
-        if status == Status.SINGULAR and _is_singular(equation.e, case.eps):
-            return f"{case.wording.symbol('e')} is singular. Eliminate the algebraic states first."
+        equation = expand(HOST, widened(HOST, symptoms.member))
+        if status == Status.SINGULAR and _is_singular(equation.e, symptoms.eps):
+            return (
+                f"{symptoms.wording.symbol('e')} is singular. Eliminate the algebraic states first."
+            )
         scaled = scale(HOST, equation)
-        if case.member.is_linear:
-            return _lyapunov(status, scaled, case)
+        if symptoms.member.is_linear:
+            return _lyapunov(status, scaled, symptoms)
         if status == Status.SINGULAR:
-            return _singular(case)
+            return _singular(symptoms)
         if status == Status.MARGINAL:
-            return _marginal(scaled, case) + _digits(case)
-        value, vector, distance = least_reached(scaled.reduced, case.stabilizing, MAX_SUSPECTS)
-        if distance.item() <= MISSED_MODE * (EPS if case.used_qz else case.eps):
-            return _missed(Mode(complex(value.item()), vector.T), scaled, case)
+            return _marginal(scaled, symptoms) + _digits(symptoms)
+        value, vector, distance = least_reached(scaled.reduced, symptoms.stabilizing, MAX_SUSPECTS)
+        if distance.item() <= MISSED_MODE * (EPS if symptoms.used_qz else symptoms.eps):
+            return _missed(Mode(complex(value.item()), vector.T), scaled, symptoms)
         if status == Status.NO_SOLUTION:
-            return _no_solution(scaled.equation, case)
-        cause = _not_converged(scaled, case)
+            return _no_solution(scaled.equation, symptoms)
+        cause = _not_converged(scaled, symptoms)
         if is_indefinite(equation.q[0]) and not _is_game(equation):
-            return f"{cause} There may be no solution: {_indefinite(case.wording.symbol('q'))}"
+            return f"{cause} There may be no solution: {_indefinite(symptoms.wording.symbol('q'))}"
         return cause
 
 
-def _not_finite(case: Case) -> str:
-    pairs = zip(MATRIX_NAMES, case.member.matrices, strict=True)
+def _not_finite(symptoms: Symptoms) -> str:
+    pairs = zip(MATRIX_NAMES, symptoms.member.matrices, strict=True)
     names = [
-        case.wording.arguments[k] for k, m in pairs if m is not None and not np.isfinite(m).all()
+        symptoms.wording.arguments[k]
+        for k, m in pairs
+        if m is not None and not np.isfinite(m).all()
     ]
     # An estimator's Q and S are products of the caller's matrices, and integrators extend A.
-    arrays = {k: as_array(k, m) for k, m in (case.wording.sources or {}).items() if m is not None}
+    arrays = {
+        k: as_array(k, m) for k, m in (symptoms.wording.sources or {}).items() if m is not None
+    }
     given = [k for k, m in arrays.items() if not np.isfinite(backend_of(m).to_host(m)).all()]
     return " and ".join(given if 0 < len(given) <= len(names) else names)
 
 
-def _inaccurate(case: Case) -> str:
-    remedies = ["float64"] * (case.eps > EPS) + ["refine=True"] * (not case.refined)
+def _inaccurate(symptoms: Symptoms) -> str:
+    remedies = ["float64"] * (symptoms.eps > EPS) + ["refine=True"] * (not symptoms.refined)
     advice = f"Use {' and '.join(remedies)}, or" if remedies else "Use"
     advice += " a better conditioned realization."
-    if case.error <= case.eps**0.5 and _gain_stabilizes(case):
-        r, overlapping = case.wording.symbol("r"), "sensors" if case.wording.is_filter else "inputs"
+    if symptoms.error <= symptoms.eps**0.5 and _gain_stabilizes(symptoms):
+        r, overlapping = (
+            symptoms.wording.symbol("r"),
+            "sensors" if symptoms.wording.is_filter else "inputs",
+        )
         return (
-            f"x is right to about {case.error:.0e} and the gain stabilizes, but the gain may have "
-            f"fewer than half its digits, as when {overlapping} overlap and {r} is tiny. "
+            f"x is right to about {symptoms.error:.0e} and the gain stabilizes, but the gain may "
+            f"have fewer than half its digits, as when {overlapping} overlap and {r} is tiny. "
             f"Raise {r}, or merge those {overlapping}. Or else u{advice[1:]}"
         )
-    if case.error <= case.eps**0.5:
+    if symptoms.error <= symptoms.eps**0.5:
         return (
-            f"x is right to about {case.error:.0e}, but the gain, once rounded, could not be shown "
-            f"to stabilize: the closed loop is too sensitive to it. {advice}"
+            f"x is right to about {symptoms.error:.0e}, but the gain, once rounded, could not be "
+            f"shown to stabilize: the closed loop is too sensitive to it. {advice}"
         )
-    if not case.refined:
+    if not symptoms.refined:
         return (
             "the relative error of x or of the gain is above the square root of eps, or the "
             f"rounded gain could not be shown to stabilize. {advice}"
         )
     return (
-        f"the relative error of x is about {case.error:.0e}, because the equation is "
+        f"the relative error of x is about {symptoms.error:.0e}, because the equation is "
         f"ill-conditioned or x is near the end of the floating-point range. {advice}"
     )
 
 
-def _gain_stabilizes(case: Case) -> bool:
-    if case.gain is None or not case.member.has_weights:
+def _gain_stabilizes(symptoms: Symptoms) -> bool:
+    if symptoms.gain is None or not symptoms.member.has_weights:
         return False
     with HOST.computing():
-        scaled = scale(HOST, expand(HOST, widened(HOST, case.member)))
-        k = scaled.scaled_gain(widened(HOST, case.gain))
-        return bool(powers_decay(HOST, scaled, k, case.stabilizing).item())
+        scaled = scale(HOST, expand(HOST, widened(HOST, symptoms.member)))
+        k = scaled.scaled_gain(widened(HOST, symptoms.gain))
+        return bool(powers_decay(HOST, scaled, k, symptoms.stabilizing).item())
 
 
 def _is_singular(e: Array | None, eps: float) -> bool:
     return e is not None and bool(is_singular(HOST, e, descriptor_inverse(HOST, e), eps).item())
 
 
-def _lyapunov(status: Status, scaled: Scaled, case: Case) -> str:
+def _lyapunov(status: Status, scaled: Scaled, symptoms: Symptoms) -> str:
     if status == Status.NO_SOLUTION:
-        return _not_stable(scaled, case)
+        return _not_stable(scaled, symptoms)
     if not is_finite(HOST, scaled.reduced.a).item():
-        return _unverified(case)
-    values, discrete = HOST.eigenvalues(scaled.reduced.a), case.member.discrete
+        return _unverified(symptoms)
+    values, discrete = HOST.eigenvalues(scaled.reduced.a), symptoms.member.discrete
     if status == Status.SINGULAR:
         pair = nearest_cancellation(
             scaled.equation, values, norm(HOST, scaled.reduced.a), is_singular=True
         )
         # The equation is kept with the adjoints of the caller's A and E.
         first, second = (z.item().conjugate() for z in (pair.first, pair.second))
-        return _cancelling(first, second, values, case)
+        return _cancelling(first, second, values, symptoms)
     values = values.conj()
     worst = values.flat[np.argmin(stability_margin(values, 1.0, discrete))]
-    if not case.used_qz and stability_margin(worst, 1.0, discrete) <= 0:
+    if not symptoms.used_qz and stability_margin(worst, 1.0, discrete) <= 0:
         return (
             f"doubling needs a stable A, but {_number(worst, values)} is an eigenvalue. "
             "Try method='auto', which adds the Schur method."
         )
-    return _unverified(case)
+    return _unverified(symptoms)
 
 
-def _not_stable(scaled: Scaled, case: Case) -> str:
+def _not_stable(scaled: Scaled, symptoms: Symptoms) -> str:
     # The equation is kept with the adjoints of the caller's A and E.
     values, vectors = np.linalg.eig(scaled.reduced.a[0].conj().T)
-    margins = stability_margin(values, 1.0, case.member.discrete)
-    worst, size = np.argmin(margins), 1 if case.member.discrete else abs(values).max()
+    margins = stability_margin(values, 1.0, symptoms.member.discrete)
+    worst, size = np.argmin(margins), 1 if symptoms.member.discrete else abs(values).max()
     what = f"unstable mode at {_number(values[worst], values)}"
     if margins[worst] >= -NEAR_BOUNDARY * size:
-        what = f"mode at {_number(values[worst], values)} on {case.boundary}"
+        what = f"mode at {_number(values[worst], values)} on {symptoms.boundary}"
     vector = vectors[:, [worst]]
     vector = vector if scaled.e_inverse is None else scaled.e_inverse[0].conj().T @ vector
     return (
@@ -165,45 +174,49 @@ def _not_stable(scaled: Scaled, case: Case) -> str:
     )
 
 
-def _cancelling(first: complex, second: complex, values: Array, case: Case) -> str:
+def _cancelling(first: complex, second: complex, values: Array, symptoms: Symptoms) -> str:
     shown = [_number(value, values) for value in (first, second)]
     # As they are printed.
     left, right = complex(shown[0]), complex(shown[1]).conjugate()
-    gap = abs(left * right - 1) if case.member.discrete else abs(left + right)
+    gap = abs(left * right - 1) if symptoms.member.discrete else abs(left + right)
     is_one = shown[0] == shown[1]
-    if gap <= PRINTED_ERROR * (1 if case.member.discrete else abs(left)):
-        cause = f"the eigenvalues {shown[0]} and {shown[1]} are mirror images in {case.boundary}"
-        cause = f"the eigenvalue {shown[0]} lies on {case.boundary}" if is_one else cause
+    if gap <= PRINTED_ERROR * (1 if symptoms.member.discrete else abs(left)):
+        cause = (
+            f"the eigenvalues {shown[0]} and {shown[1]} are mirror images in {symptoms.boundary}"
+        )
+        cause = f"the eigenvalue {shown[0]} lies on {symptoms.boundary}" if is_one else cause
         return f"{cause}, so the solution is not unique. Take such modes out of the model."
-    cause = f"make the eigenvalues near {shown[0]} and {shown[1]} mirror images in {case.boundary}"
-    cause = f"move the eigenvalue near {shown[0]} onto {case.boundary}" if is_one else cause
+    cause = (
+        f"make the eigenvalues near {shown[0]} and {shown[1]} mirror images in {symptoms.boundary}"
+    )
+    cause = f"move the eigenvalue near {shown[0]} onto {symptoms.boundary}" if is_one else cause
     return (
         f"rounding the entries could {cause}, because this realization is ill-conditioned. "
         "Use a balanced or a modal one, or take that mode out if it belongs there."
     )
 
 
-def _singular(case: Case) -> str:
-    r = case.wording.symbol("r")
-    if case.wording.is_filter and case.member.discrete:
+def _singular(symptoms: Symptoms) -> str:
+    r = symptoms.wording.symbol("r")
+    if symptoms.wording.is_filter and symptoms.member.discrete:
         return (
             f"the covariance of the innovations, {r} + CPC', is singular: some sensor repeats the "
             f"others with no noise. Remove that sensor, or give it noise in {r}."
         )
-    if case.member.discrete:
+    if symptoms.member.discrete:
         return (
             f"the extended pencil is singular, so {r} + B'XB is too: some input has no effect on "
             f"the cost. Remove that input, or give it a weight in {r}."
         )
-    remedy = "sensor some noise" if case.wording.is_filter else "input a weight"
+    remedy = "sensor some noise" if symptoms.wording.is_filter else "input a weight"
     return f"{r} is singular, and continuous time needs its inverse. Give every {remedy}."
 
 
-def _marginal(scaled: Scaled, case: Case) -> str:
-    modes = unseen_modes(scaled.reduced.map(itemgetter(0)), case.stabilizing, case.eps)[1]
-    q = case.wording.symbol("q")
+def _marginal(scaled: Scaled, symptoms: Symptoms) -> str:
+    modes = unseen_modes(scaled.reduced.map(itemgetter(0)), symptoms.stabilizing, symptoms.eps)[1]
+    q = symptoms.wording.symbol("q")
     if not modes:
-        advice = f"A little more {'noise' if case.wording.is_filter else 'weight'} in {q}"
+        advice = f"A little more {'noise' if symptoms.wording.is_filter else 'weight'} in {q}"
         advice = "A larger gamma" if _is_game(scaled.equation) else advice
         return (
             "x solves the equation, but leaves closed-loop poles on the stability boundary. "
@@ -212,7 +225,7 @@ def _marginal(scaled: Scaled, case: Case) -> str:
     values = " and ".join(dict.fromkeys(_number(mode.value) for mode in modes))
     states = _states(np.hstack([m.vectors for m in modes]))
     place = f"on the stability boundary, which lives mostly in {states}"
-    if case.wording.is_filter:
+    if symptoms.wording.is_filter:
         return (
             f"no process noise drives the mode at {values} {place}. The filter never corrects it; "
             f"give it some noise through G and {q} if it should."
@@ -223,21 +236,21 @@ def _marginal(scaled: Scaled, case: Case) -> str:
     )
 
 
-def _digits(case: Case) -> str:
+def _digits(symptoms: Symptoms) -> str:
     """A sentence for a MARGINAL X that has less than the usual half of them."""
-    if not case.error > 10 ** -int(-math.log10(case.eps) / 2):
+    if not symptoms.error > 10 ** -int(-math.log10(symptoms.eps) / 2):
         return ""
-    digits = int(-math.log10(min(case.error, 1)))
+    digits = int(-math.log10(min(symptoms.error, 1)))
     return f" x is right to only about {digits} digit{'s' * (digits != 1)}."
 
 
-def _missed(mode: Mode, scaled: Scaled, case: Case) -> str:
-    equation, wording = scaled.equation, case.wording
+def _missed(mode: Mode, scaled: Scaled, symptoms: Symptoms) -> str:
+    equation, wording = scaled.equation, symptoms.wording
     size = 1.0 if equation.discrete else norm(HOST, scaled.reduced.a).item()
     value = _number(mode.value.conjugate() if wording.is_filter else mode.value, np.array(size))
-    what = f"{'unstable' if case.stabilizing else 'stable'} mode at {value}"
+    what = f"{'unstable' if symptoms.stabilizing else 'stable'} mode at {value}"
     if abs(stability_margin(mode.value, 1.0, equation.discrete)) <= NEAR_BOUNDARY * size:
-        what = f"mode at {value} on {case.boundary}"
+        what = f"mode at {value} on {symptoms.boundary}"
     if wording.is_filter:
         return (
             f"the {what} is not seen by the sensors in {wording.symbol('b')}, and lives mostly in "
@@ -273,14 +286,14 @@ def _integrators(mode: Mode, equation: Equation, size: float, wording: Wording) 
     return None
 
 
-def _no_solution(equation: Equation, case: Case) -> str:
-    kind = "stabilizing" if case.stabilizing else "anti-stabilizing"
-    head = f"there is no {kind} solution: the pencil has eigenvalues on {case.boundary}"
-    q, r, s = map(case.wording.symbol, "qrs")
-    if equation.discrete and not case.stabilizing:
+def _no_solution(equation: Equation, symptoms: Symptoms) -> str:
+    kind = "stabilizing" if symptoms.stabilizing else "anti-stabilizing"
+    head = f"there is no {kind} solution: the pencil has eigenvalues on {symptoms.boundary}"
+    q, r, s = map(symptoms.wording.symbol, "qrs")
+    if equation.discrete and not symptoms.stabilizing:
         head += ", or at zero and infinity"
     if _is_game(equation):
-        weight = r if equation.g is None else case.wording.symbol("g")
+        weight = r if equation.g is None else symptoms.wording.symbol("g")
         return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
     if is_indefinite(equation.q[0]):
         return f"{head}. {_indefinite(q)}"
@@ -293,7 +306,7 @@ def _no_solution(equation: Equation, case: Case) -> str:
             f"{head}. The cross term {s} is too large beside {q} and {r}: "
             "together they are indefinite."
         )
-    if case.wording.is_filter:
+    if symptoms.wording.is_filter:
         return f"{head}. Some mode there gets no process noise; give it some through G and {q}."
     return f"{head}. Some mode there costs nothing; weight it in {q}."
 
@@ -305,27 +318,27 @@ def _indefinite(q: str) -> str:
     )
 
 
-def _not_converged(scaled: Scaled, case: Case) -> str:
-    if not case.used_qz:
+def _not_converged(scaled: Scaled, symptoms: Symptoms) -> str:
+    if not symptoms.used_qz:
         return "doubling found no verified solution. Try method='auto', which adds QZ."
-    subspace = deflating_subspace(scaled.equation, case.stabilizing)
+    subspace = deflating_subspace(scaled.equation, symptoms.stabilizing)
     x = x_from_basis(scaled.equation, subspace.basis)
-    limit = np.finfo(case.member.a.dtype).max
+    limit = np.finfo(symptoms.member.a.dtype).max
     fits = norm(HOST, x) < EPS**-0.75 and abs(scaled.original_x(x)).max() < limit
     if subspace.gap.item() > 0 and not fits:
-        remedy = "Use float64" if case.eps > EPS else "Use other units"
-        actuators = "sensors" if case.wording.is_filter else "inputs"
+        remedy = "Use float64" if symptoms.eps > EPS else "Use other units"
+        actuators = "sensors" if symptoms.wording.is_filter else "inputs"
         remedy = "Move gamma away from its optimum" if _is_game(scaled.equation) else remedy
         return (
             "X is too large for this precision: some unstable modes are barely within reach "
             f"of the {actuators}, or the data are extreme. "
             f"{remedy}, more {actuators} or a smaller model."
         )
-    return _unverified(case)
+    return _unverified(symptoms)
 
 
-def _unverified(case: Case) -> str:
-    remedies = "float64, or " * (case.eps > EPS) + "method='auto', or " * (not case.used_qz)
+def _unverified(symptoms: Symptoms) -> str:
+    remedies = "float64, or " * (symptoms.eps > EPS) + "method='auto', or " * (not symptoms.used_qz)
     return (
         "no solution could be verified; it may be too ill-conditioned, or out of the "
         f"floating-point range. Try {remedies}other units or states."

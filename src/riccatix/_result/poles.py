@@ -18,7 +18,7 @@ from .._typing import Array
 from .indices import at_indices
 
 
-def find_poles(equation: Equation, options: Options, outcome: Outcome) -> Array:
+def poles_of(equation: Equation, options: Options, outcome: Outcome) -> Array:
     lib = backend_of(outcome.x)
     if not equation.has_weights:
         # Nothing that needs them can then improve on A - BK.

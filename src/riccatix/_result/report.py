@@ -18,7 +18,7 @@ from .plant import Plant
 from .poles import solve_again
 
 
-def describe(outcome: Outcome, plant: Plant) -> str:
+def describe_solution(outcome: Outcome, plant: Plant) -> str:
     return describe_members(outcome.status, "Solution", "equation", partial(_cause, outcome, plant))
 
 
@@ -84,7 +84,7 @@ def _label(status: Array, member: int) -> str:
 
 
 def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
-    from .diagnosis import Case, explain  # it needs SciPy, which is slow to import
+    from .diagnosis import Symptoms, explain  # it needs SciPy, which is slow to import
 
     lib = backend_of(outcome.status)
 
@@ -99,7 +99,7 @@ def _cause(outcome: Outcome, plant: Plant, status: Array, member: int) -> str:
         return "its data were overwritten after the solve, so the cause is lost."
     has_gain = outcome.gain is not None and 0 not in outcome.gain.shape
     gain = fetch(outcome.gain) if has_gain else None
-    case = Case(
+    symptoms = Symptoms(
         equation, gain, plant.options.stabilizing, error, used_qz, has_estimate, plant.wording
     )
-    return explain(code, case)
+    return explain(code, symptoms)

@@ -10,9 +10,9 @@ from .._equation import Outcome
 from .._status import Status
 from .batch import Batch
 from .plant import Plant
-from .poles import as_solved, find_poles
+from .poles import as_solved, poles_of
 from .pytrees import register_pytrees, result_class
-from .report import count_statuses, describe
+from .report import count_statuses, describe_solution
 
 _PICKLE_FORMAT = 2
 
@@ -72,14 +72,14 @@ class Solution(Batch):
         if "_poles" in self.__dict__:
             return self.__dict__["_poles"]
         solved = as_solved(equation, options, self._outcome, self._plant.is_borrowed)
-        poles = find_poles(equation, options, solved)
+        poles = poles_of(equation, options, solved)
         if backend_of(self.x).may_remember(poles, self.x):
             self.__dict__["_poles"] = poles
         return poles
 
     def explain(self) -> str:
         """The text that an error or a warning gives, also after ``throw=False``."""
-        return describe(self._outcome, self._plant)
+        return describe_solution(self._outcome, self._plant)
 
     def __getitem__(self, index: Any) -> Solution:
         register_pytrees()

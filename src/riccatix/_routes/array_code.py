@@ -14,15 +14,15 @@ from .progress import progress_bar
 def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance) -> int:
     """Returns summary bits, as the kernel does."""
     task, flat = job.task, flattened(lib, results, job.batch)
-    on_host = task.operation.runs_on_host(task)
+    uses_scipy = task.operation.uses_only_scipy(task)
 
     def work(chunk: slice) -> None:
         found = task.operation.array_code(lib, task, gather(lib, job, arrays, chunk))
         for result, part in zip(flat, without_gaps(found), strict=True):
             result[chunk, ...] = part
 
-    for_each_chunk(lib, work, job.size, job, advance, slow=on_host)
-    return UNKNOWN & ~SOME_UNSETTLED if on_host else UNKNOWN
+    for_each_chunk(lib, work, job.size, job, advance, slow=uses_scipy)
+    return UNKNOWN & ~SOME_UNSETTLED if uses_scipy else UNKNOWN
 
 
 def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], summary: int) -> None:

@@ -81,7 +81,7 @@ def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
     """One launch. Only if it leaves some member open do the extended module and the host run."""
     job = job_in_jax(task, arrays)
     for_extended = SOME_EXTENDED * xla_cuda.has_extended_module(task.name)
-    for_host = SOME_UNSETTLED * task.operation.has_fallback(task)
+    for_fallback = SOME_UNSETTLED * task.operation.has_fallback(task)
 
     def if_flagged(bits: int, repair: Callable[..., Any], found: list[Array]) -> Any:
         """The last of `found` holds each member's summary bits. Each `cond` waits for the GPU."""
@@ -94,15 +94,15 @@ def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
 
     def repair(found: list[Array]) -> Any:
         found = xla_cuda.launch(job, arrays, found) if for_extended else found
-        return if_flagged(for_host, on_host, found)
+        return if_flagged(for_fallback, on_host, found)
 
-    return list(if_flagged(for_extended | for_host, repair, xla_cuda.launch(job, arrays))[:-1])
+    return list(if_flagged(for_extended | for_fallback, repair, xla_cuda.launch(job, arrays))[:-1])
 
 
 def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequence[Array]:
     task, operation = job.task, job.task.operation
     arrays = broadcast_members(arrays, job.cores)
-    if operation.runs_on_host(task):
+    if operation.uses_only_scipy(task):
         return _on_host(task, arrays)
 
     def compute(arrays: Sequence[Array]) -> list[Array]:

@@ -9,7 +9,7 @@ from .._backends import HOST
 from .._backends.torch import backend_of, is_traced
 from .._kernel import cuda
 from .._kernel.jobs import UNKNOWN, Job, job_of
-from .._operation import Task, describe, from_description, map_present, without_gaps
+from .._operation import Task, describe_task, from_description, map_present, without_gaps
 from .._typing import Array, Arrays
 from . import eager
 from .chunks import allocate
@@ -22,7 +22,7 @@ def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
     """The results and their summary."""
     given = without_gaps(arrays)
     if given[0].is_meta or any(map(is_traced, given)):
-        return _operator(describe(task, [m is not None for m in arrays]), given), UNKNOWN
+        return _operator(describe_task(task, [m is not None for m in arrays]), given), UNKNOWN
     return _at_once(task, arrays)
 
 

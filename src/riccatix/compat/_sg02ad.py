@@ -12,7 +12,7 @@ from .._constants import MARGINAL, OK
 from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._operation import Task
-from .._ops.sg02ad import Modes, Sg02ad
+from .._ops.sg02ad import Sg02ad, Sg02adSettings
 from .._result.indices import at_indices, describe_indices
 from .._routes import launch
 from .._status import warn
@@ -170,7 +170,7 @@ def sg02ad(
     upper = (fact == "B" and not given_g) or read_mode("uplo", uplo, "UL") == "U"
     if not isinstance(tol, Real) or math.isnan(tol):
         raise ValueError(f"tol must be a number, not {tol!r}")
-    modes = Modes(
+    settings = Sg02adSettings(
         stabilizing=read_mode("sort", sort, "SU") == "S",
         scale=not given_g and read_mode("scal", scal, "GN") == "G",
         refine=read_mode("acc", acc, "RN") == "R",
@@ -194,7 +194,7 @@ def sg02ad(
             arrays[name] = hermitian_part(lib, whole)
     a, e, b, q, r, s = map(arrays.get, "AEBQRL")
     equation = Equation(discrete, a, None if given_g else b, q, r, e, s, b if given_g else None)
-    result = _combine(lib, equation, modes)
+    result = _combine(lib, equation, settings)
     if lib.is_concrete(result.info):
         _report(lib, result)
     return result
@@ -214,11 +214,11 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
     return lib, arrays
 
 
-def _combine(lib: Backend, equation: Equation, modes: Modes) -> Sg02adResult:
-    task = Task("sg02ad", equation.discrete, modes=modes)
+def _combine(lib: Backend, equation: Equation, settings: Sg02adSettings) -> Sg02adResult:
+    task = Task("sg02ad", equation.discrete, extras=settings)
     found = launch(lib, task, equation.map(lib.constant).matrices)
     schur = {output.name: m for output, m in zip(Sg02ad.outputs, found, strict=True)}
-    verified = solve(equation, Options(modes.stabilizing), throw=False)
+    verified = solve(equation, Options(settings.stabilizing), throw=False)
     with lib.computing():
         if equation.states == 0:
             figures = "rcondu", "rcond_compression", "pivot_growth", "scale"

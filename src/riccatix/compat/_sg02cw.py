@@ -119,5 +119,5 @@ def sg02cw(
     lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
     # This little arithmetic is bound by memory, and threads of our own would only slow it.
-    task = Task("sg02cw", options=Options(workers=1), modes=request)
+    task = Task("sg02cw", options=Options(workers=1), extras=request)
     return Sg02cwResult(*launch(lib, task, [*map(arrays.get, candidates)]))

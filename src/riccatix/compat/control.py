@@ -19,7 +19,7 @@ from .._input.conversion import as_array
 from .._input.problem import batch_shape
 from .._input.symmetry import is_asymmetric
 from .._numerics.matrix import adjoint, block, hermitian_part
-from .._result.poles import find_poles
+from .._result.poles import poles_of
 from .._result.solution import Solution
 from .._result.wording import Wording
 from .._typing import Array
@@ -262,7 +262,7 @@ def _read(
 
 def _poles(solution: Solution) -> Array:
     """Nobody can have written to it yet, so this skips the look for that."""
-    return find_poles(solution._plant.equation, solution._plant.options, solution._outcome)
+    return poles_of(solution._plant.equation, solution._plant.options, solution._outcome)
 
 
 def _asymmetry_error(name: str) -> Exception:

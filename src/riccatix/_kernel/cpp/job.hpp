@@ -45,7 +45,7 @@ enum Slot {
   kGain,
   // The relative error of X. It is not finite where the closed loop is not stable.
   kError,
-  kChanges,
+  kSeeds,
 };
 
 // Strides are in bytes, and zero along a broadcast axis. The core axes are the last of these

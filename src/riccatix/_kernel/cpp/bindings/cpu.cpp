@@ -152,8 +152,8 @@ int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)
 
   constexpr Index kExtendedSlowdown = 50;
   const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
-  const Index lanes = (left + kExtendedWidth - 1) / kExtendedWidth;
-  const int extended_threads = thread_count(lanes, kExtendedSlowdown * job.cost, workers);
+  const Index groups = (left + kExtendedWidth - 1) / kExtendedWidth;
+  const int extended_threads = thread_count(groups, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
   return summary | drain_on_threads(extended_variant(job.states(), left), job, queue,
                                     extended_threads, shared);

@@ -11,16 +11,16 @@ namespace {
 // the double module has left kSomeExtended there.
 RX_INLINE int run_members(const Job& job, Index start, Index stop, char* workspace,
                           Index workspace_bytes, int* summaries) {
-  const Index lanes_per_warp = kInterleave * job.workspace;
-  const Index fitting = workspace_bytes / (lanes_per_warp * Index(sizeof(Lane))) * kInterleave;
+  const Index numbers_per_warp = kInterleave * job.workspace;
+  const Index fitting = workspace_bytes / (numbers_per_warp * Index(sizeof(Real))) * kInterleave;
   const Index launched = Index(gridDim.x) * blockDim.x;
   const Index thread_count = fitting < launched ? fitting : launched;
   const Index thread = Index(blockIdx.x) * blockDim.x + threadIdx.x;
   if (thread >= thread_count) return 0;
 
   // Every thread writes the same value before it reads it.
-  workspace_start = reinterpret_cast<Lane*>(workspace);
-  Lane* own = workspace_start + thread / kInterleave * lanes_per_warp;
+  workspace_start = reinterpret_cast<Real*>(workspace);
+  Real* own = workspace_start + thread / kInterleave * numbers_per_warp;
   Worker worker(job, own + thread % kInterleave);
   const Pass end = kIsExtended ? kDone : kExtended;
   int all_bits = 0;

@@ -12,7 +12,7 @@ Index workspace_size(const Job& job) {
   constexpr int kSchurMatrices = 16;
   const int n = job.states();
   const int widest = 2 * (n + job.inputs());
-  const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Lane)) : 0);
+  const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Real)) : 0);
   const Index squares = Index(kKeptPowers + kSchurMatrices) * n * row_length(n);
   const Index panels = Index(kMaxPanel + kKeptPowers) * row_length(widest);
   return job.workspace + job.workspace_rows * padding + squares + panels;
@@ -21,7 +21,7 @@ Index workspace_size(const Job& job) {
 // Collects members until they fill a lane, separately for each pass.
 class Collector {
  public:
-  Collector(const Job& job, Queue& queue, Lane* workspace)
+  Collector(const Job& job, Queue& queue, Real* workspace)
       : job_(job), queue_(queue), worker_(job, workspace) {}
 
   int drain() {
@@ -33,12 +33,12 @@ class Collector {
       for (Index index = start; index < stop; ++index) {
         if (kIsExtended && !queue_.needs_extended[index - queue_.start]) continue;
         add(first, index);
-        flush_full_lanes();
+        flush_full_groups();
       }
     }
     for (int pass = first; pass < kDone; ++pass) {
       attempt(Pass(pass));
-      flush_full_lanes();
+      flush_full_groups();
     }
     return summary_;
   }
@@ -55,7 +55,7 @@ class Collector {
   }
 
   // The latest pass goes first, so that no list ever holds two full lanes.
-  void flush_full_lanes() {
+  void flush_full_groups() {
     for (int pass = kDone - 1; pass >= 0; --pass) {
       if (counts_[pass] < kWidth) continue;
       attempt(Pass(pass));
@@ -92,9 +92,9 @@ int RX_DRAIN(const Job& job, Queue& queue) {
   Team team(queue.threads_each);
   share = {job.states(), &team};
 #endif
-  const Workspace workspace(sizeof(Lane) * workspace_size(job));
+  const Workspace workspace(sizeof(Real) * workspace_size(job));
   if (!workspace.start()) return kOutOfMemory;
-  Lane* const start = static_cast<Lane*>(workspace.start());
+  Real* const start = static_cast<Real*>(workspace.start());
 #ifdef RX_CHECKS
   workspace_end = start + workspace_size(job);
 #endif

@@ -51,43 +51,43 @@ RX_INLINE Stage prediction_of(const Stage& data) {
 class Likelihood {
  public:
   // In units of eps.
-  Lane error = 0;
+  Real error = 0;
 
   RX_INLINE void include(const Recursion& recursion, const Matrix& presence) {
     const Lines& whitened = recursion.whitened_lines;
-    const Lane squares = squared_norm(whitened.linear());
+    const Real squares = squared_norm(whitened.linear());
     squares_ += squares;
-    const Lane sensors_before = sensors_;
+    const Real sensors_before = sensors_;
     for (int j = 0; j < presence.columns; ++j) {
       sensors_ += presence[j];
       mantissa_ *= recursion.whitening(j, j);
-      const Lane power = nearest_power(mantissa_);
+      const Real power = nearest_power(mantissa_);
       mantissa_ *= inverse_of_power(power);
       exponent_ += exponent_of(power);
     }
-    const Lane of_step = recursion.weight_error() + square(recursion.coupling) +
+    const Real of_step = recursion.weight_error() + square(recursion.coupling) +
                          recursion.of_rounding_r * squares +
                          rough_root(squares) * typical_norm(whitened.linear_probes());
     error += select(sensors_ > sensors_before, of_step, 0);
   }
 
-  RX_INLINE Lane total() const {
+  RX_INLINE Real total() const {
     constexpr double kLogTwo = 0.6931471805599453;
     constexpr double kLogTwoPi = 1.8378770664093453;
-    const Lane of_determinants = exponent_ * kLogTwo + logarithm(mantissa_);
+    const Real of_determinants = exponent_ * kLogTwo + logarithm(mantissa_);
     return of_determinants - 0.5 * (squares_ + kLogTwoPi * sensors_);
   }
 
  private:
-  Lane squares_ = 0;
-  Lane sensors_ = 0;
+  Real squares_ = 0;
+  Real sensors_ = 0;
   // The product of the determinants of Z. It spares each step a logarithm.
-  Lane mantissa_ = 1;
-  Lane exponent_ = 0;
+  Real mantissa_ = 1;
+  Real exponent_ = 0;
 };
 
 // Returns the log-likelihood. For a derivative it fills the tape, and stores no results.
-RX_FUNCTION Lane run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
+RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
                             const Members& members, Arena arena) {
   const Index steps = job.steps;
   const Index kept = job.has(kHistory) ? steps : 1;
@@ -107,7 +107,7 @@ RX_FUNCTION Lane run_filter(Series& series, Checks& checks, const Tape& tape, co
     recursion.step(measurement, scratch);
     likelihood.include(recursion, measurement.presence);
 
-    Lane trace = 0;
+    Real trace = 0;
     for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
     checks.examine_weight(recursion, measurement.r, scratch);
     checks.compare(Checks::kOfCost, recursion.x_error(), trace);
@@ -136,7 +136,7 @@ RX_FUNCTION Report filter_job(const Job& job, const Members& members, Pass /*pas
   Series series(job, members, true, arena);
   Checks checks(job, root(job.eps()), kSingular);
   const Tape tape(job, false, arena);
-  const Lane loglik = run_filter(series, checks, tape, job, members, arena);
+  const Real loglik = run_filter(series, checks, tape, job, members, arena);
   const Mask failed = checks.status > kOk;
   const Index of_means = (job.has(kHistory) ? job.steps : 1) * job.n;
   store_number(job, kLoglik, members, everywhere(), select(failed, not_a_number(), loglik));

@@ -8,7 +8,7 @@ namespace riccatix {
 namespace {
 
 RX_INLINE Mask has_large_trace(const Powers& powers, const Equation& eq) {
-  const Lane size = norm(eq.reduced_a);
+  const Real size = norm(eq.reduced_a);
   return has_large_trace(powers,
                          eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size);
 }
@@ -62,7 +62,7 @@ RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& 
 }
 
 RX_INLINE Mask is_plainly_stable(const Equation& eq, const Schur& schur) {
-  const Lane least_margin = kPlainMargin * kDoubleEps * norm(eq.reduced_a);
+  const Real least_margin = kPlainMargin * kDoubleEps * norm(eq.reduced_a);
   Mask is_stable = everywhere();
   for (int i = 0; i < eq.n; ++i) {
     const Complex value = schur.triangle(i, i);
@@ -109,7 +109,7 @@ RX_FUNCTION Report solve_lyapunov(const Job& job, const Members& members, Pass p
   const bool may_switch = tries_schur(job) && pass < kQuickSchur;
   const Mask modal = may_switch ? is_modal(eq) : nowhere();
   if (!any(!modal)) return {kQuickSchur, report.summary};
-  Lane status = screen(eq, job, pass, arena);
+  Real status = screen(eq, job, pass, arena);
   Mask wanted = (status == kNotConverged) & !modal;
 
   Iterate guess(eq, arena);

@@ -73,14 +73,14 @@ RX_FUNCTION Mask gain_of_inputs(In<Matrix> k, const ManyInputs& inputs, const Eq
                                 Arena arena) {
   constexpr double kMaxCancellation = 64;
   product(twofold(k, true, arena), inputs.f, gain_of_g);
-  const Lane cancellation = ratio(norm(inputs.f.high) * norm(gain_of_g), norm(k));
+  const Real cancellation = ratio(norm(inputs.f.high) * norm(gain_of_g), norm(k));
   const Mask accurate = (cancellation <= kMaxCancellation) &
                         (cancellation * found.gain_error <= kGainShare * root(eps));
 
   const Matrix b_sizes = magnitudes(inputs.b, arena);
   const Matrix terms = product_of(b_sizes, magnitudes(k, arena), arena);
   scale_as(eq, kA, terms);
-  const Lane loop_change = kMaxCancellation * eps * norm(terms) * (eq.e ? norm(eq.e_inverse) : 1);
+  const Real loop_change = kMaxCancellation * eps * norm(terms) * (eq.e ? norm(eq.e_inverse) : 1);
   return accurate & (found.drift + found.drift_rate * loop_change <= kProvedDrift);
 }
 

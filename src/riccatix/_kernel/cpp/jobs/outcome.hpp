@@ -21,7 +21,7 @@ RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pas
 
 // NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
 // It leaves the equation reduced and scaled.
-RX_FUNCTION Lane screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
+RX_FUNCTION Real screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
   const Mask finite = is_finite(eq.a) & is_finite(eq.b) & is_finite(eq.q) & is_finite(eq.r) &
                       is_finite(eq.e) & is_finite(eq.s);
   Mask singular = reduce(eq, job.eps(), arena);
@@ -67,7 +67,7 @@ RX_FUNCTION Outcome conclude(const Equation& eq, const Refined& found, const Job
 }
 
 // The members for which another method might do better.
-RX_INLINE Mask is_unsettled(Lane status, Lane error, const Job& job) {
+RX_INLINE Mask is_unsettled(Real status, Real error, const Job& job) {
   const Mask lacks_digits = !(error <= kLastDigits * job.eps());
   const Mask is_good = (error <= kGoodMarginalError) | (error == kBoundaryError);
   const Mask rough = (status == kMarginal) & lacks_digits & !is_good;
@@ -93,8 +93,8 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
     for (int member = 0; member < kWidth; ++member) {
       member_of(word, member) = statuses[members.index[member]];
     }
-    const Lane status = Lane::of(word);
-    const Lane error = stored_number(job, kResultError, members);
+    const Real status = Real::of(word);
+    const Real error = stored_number(job, kResultError, members);
     const Mask only_old_ok = (status == kOk) & !(verdict.status == kOk);
     const Mask only_new_ok = (verdict.status == kOk) & !(status == kOk);
     const Mask old_is_better = only_old_ok | !(only_new_ok | (verdict.error < error));

@@ -8,12 +8,12 @@ namespace riccatix {
 namespace {
 
 // Whether X and K fall short of this arithmetic's digits. With G given, K is still to be found.
-RX_INLINE Mask is_coarse(const Equation& eq, Lane error) {
+RX_INLINE Mask is_coarse(const Equation& eq, Real error) {
   return is_finite(error) & (everywhere_if(eq.given_g) | (error > kLastDigits * kEps));
 }
 
 // X and K in the units of a scaled equation, refined where they are wanted and coarse.
-RX_FUNCTION Point read_point(const Equation& eq, const Job& job, const Members& members, Lane error,
+RX_FUNCTION Point read_point(const Equation& eq, const Job& job, const Members& members, Real error,
                              Mask wanted, Arena& arena) {
   Point point{loaded(eq.n, eq.n, job, kX, members, arena), arena.matrix(eq.m, eq.n), error};
   const bool has_gain = job.given(kGain);

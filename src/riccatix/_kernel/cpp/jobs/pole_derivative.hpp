@@ -3,31 +3,31 @@
 #pragma once
 
 #include "../method/pole_derivative.hpp"
-#include "changes.hpp"
+#include "seed.hpp"
 
 namespace riccatix {
 namespace {
 
 // The poles come before the changes.
-enum PoleDerivativeSlot { kPoles = kChanges, kPoleChanges };
+enum PoleDerivativeSlot { kPoles = kSeeds, kPoleSeed };
 
 // Returns the sum of the poles' relative errors. Each pole is judged by itself.
-RX_FUNCTION Lane forward_poles(const PoleProblem& problem, const Job& job, const Members& members,
+RX_FUNCTION Real forward_poles(const PoleProblem& problem, const Job& job, const Members& members,
                                Arena arena) {
   const Side data{problem.eq, problem.point, true};
-  const Direction along = read_direction(data, kPoleChanges, job, members, arena);
+  const Seed along = read_seed(data, kPoleSeed, job, members, arena);
   const Matrix found = arena.like(problem.poles);
   const Matrix trial = arena.like(problem.poles);
-  const Lane solve_error = pole_tangent(found, trial, problem, along.changes, arena);
+  const Real solve_error = pole_tangent(found, trial, problem, along.matrices, arena);
 
   const Mask wanted = problem.wanted & along.is_usable();
-  const Lane negligible = negligible_share(effect_of(along.changes, data), kEps);
-  Lane total = 0;
+  const Real negligible = negligible_share(effect_of(along.matrices, data), kEps);
+  Real total = 0;
   for (int i = 0; i < found.rows; ++i) {
     const Complex change = pole_at(found, i);
-    const Lane floor = negligible * pole_size(pole_at(problem.poles, i), problem.eq.discrete);
-    const Lane bound = kTrialSlack * (change - pole_at(trial, i)).size();
-    const Lane error = smaller(ratio(bound, change.size() + floor) + solve_error, 1);
+    const Real floor = negligible * pole_size(pole_at(problem.poles, i), problem.eq.discrete);
+    const Real bound = kTrialSlack * (change - pole_at(trial, i)).size();
+    const Real error = smaller(ratio(bound, change.size() + floor) + solve_error, 1);
     const Matrix row = found.block(i, 0, 1, 2);
     for (int part = 0; part < 2; ++part) row[part] *= along.unit;
     fill_where(!(wanted & (error <= kDerivativeLimit)), row, along.otherwise(problem.wanted));
@@ -42,9 +42,9 @@ RX_FUNCTION Lane forward_poles(const PoleProblem& problem, const Job& job, const
 // The closed loop gives each entry an error of about eps times the largest scaled one. The pencil
 // does better on a small entry, such as that for a cheap input's weight, which may be large to the
 // user.
-RX_FUNCTION Lane error_in_user_units(const Derivative& found, const Derivative& trial,
+RX_FUNCTION Real error_in_user_units(const Derivative& found, const Derivative& trial,
                                      const Side& data, Arena arena) {
-  Lane worst = 0;
+  Real worst = 0;
   for (int i = 0; i < kMatrixCount; ++i) {
     if (!found.values.of[i]) continue;
     Arena scratch = arena;
@@ -58,14 +58,14 @@ RX_FUNCTION Lane error_in_user_units(const Derivative& found, const Derivative& 
 }
 
 // Returns the relative error of the gradients.
-RX_FUNCTION Lane reverse_poles(const PoleProblem& problem, const Job& job, const Members& members,
+RX_FUNCTION Real reverse_poles(const PoleProblem& problem, const Job& job, const Members& members,
                                Arena arena) {
   const Matrix in_poles = arena.like(problem.poles);
-  load(in_poles, job, kPoleChanges, members, sign_of(job, kA));
-  const Lane size = largest(in_poles);
-  const Direction outer{{}, nearest_power(size), is_finite(in_poles), size > 0};
+  load(in_poles, job, kPoleSeed, members, sign_of(job, kA));
+  const Real size = largest(in_poles);
+  const Seed outer{{}, nearest_power(size), is_finite(in_poles), size > 0};
   multiply(in_poles, inverse_of_power(outer.unit));
-  Lane effect = 0;
+  Real effect = 0;
   for (int i = 0; i < in_poles.rows; ++i)
     effect +=
         pole_at(in_poles, i).size() * pole_size(pole_at(problem.poles, i), problem.eq.discrete);
@@ -75,10 +75,10 @@ RX_FUNCTION Lane reverse_poles(const PoleProblem& problem, const Job& job, const
   const Derivative trial = room_for_results(data, job, arena);
   pole_adjoint(found, trial, problem, in_poles, arena);
   const Mask wanted = problem.wanted & outer.is_usable();
-  Lane error = select(wanted, relative_error(found, data, effect, kEps), 0);
+  Real error = select(wanted, relative_error(found, data, effect, kEps), 0);
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   // Up to the limit, so that the host's result replaces this one only if it is right too.
-  const Lane strict = smaller(error_in_user_units(found, trial, data, arena), kDerivativeLimit);
+  const Real strict = smaller(error_in_user_units(found, trial, data, arena), kDerivativeLimit);
   error = select(is_right, larger(strict, error), error);
   unscale_results(found, data, outer.unit, is_right, outer.otherwise(problem.wanted), arena);
   // A NaN that flows back into a repeated pole may be a mask. The host decides that.
@@ -89,7 +89,7 @@ RX_FUNCTION Lane reverse_poles(const PoleProblem& problem, const Job& job, const
 RX_FUNCTION Report pole_derivative_job(const Job& job, const Members& members, Pass pass,
                                        Arena arena) {
   const Equation eq = read_scaled_equation(job, members, pass, arena);
-  const Lane x_error = loaded_number(job, kError, members, arena);
+  const Real x_error = loaded_number(job, kError, members, arena);
   const Mask has_derivative = is_finite(x_error);
   const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
   even_out(eq, point.x, point.k, has_derivative, arena);
@@ -98,7 +98,7 @@ RX_FUNCTION Report pole_derivative_job(const Job& job, const Members& members, P
   load(poles, job, kPoles, members, sign_of(job, kA));
 
   const PoleProblem problem{eq, point, near, poles, job.eps(), has_derivative};
-  const Lane error = job.has(kAdjoint) ? reverse_poles(problem, job, members, arena)
+  const Real error = job.has(kAdjoint) ? reverse_poles(problem, job, members, arena)
                                        : forward_poles(problem, job, members, arena);
   Report report;
   if (any(error > derivative_goal(job.eps()))) report.summary |= kSomeUnsettled;

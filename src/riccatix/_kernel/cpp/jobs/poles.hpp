@@ -15,7 +15,7 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   Equation eq = read_dynamics(job, members, arena);
   read_inputs(eq, job, members, unreported, arena);
   reduce(eq, job.eps(), arena);
-  const Lane x_error = loaded_number(job, kError, members, arena);
+  const Real x_error = loaded_number(job, kError, members, arena);
 
   // Usually K is as good as it can be, and the weights need not be read.
   const Mask coarse = is_coarse(eq, x_error) | everywhere_if(eq.given_g);
@@ -38,8 +38,8 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   Spectrum spectrum(eq.n, arena);
   const Mask solved = (x_error == x_error) & is_finite(point.k);
   const Mask promised = solved & is_finite(x_error);
-  const Lane gain_error = select(promised, point.error, 0);
-  Lane error = find_poles(spectrum, eq, point.x, point.k, gain_error, wanted & solved, arena);
+  const Real gain_error = select(promised, point.error, 0);
+  Real error = find_poles(spectrum, eq, point.x, point.k, gain_error, wanted & solved, arena);
   // On the boundary no more is promised than the eigenvalues of the closed loop.
   error = select(promised | (solved & !spectrum.found), smaller(error, 1), 0);
   if (kIsExtended) wanted &= error < stored_number(job, kResultPoleError, members);

@@ -17,8 +17,8 @@ RX_FUNCTION Report recheck_job(const Job& job, const Members& members, Pass /*pa
   if (!job.given(kGain)) find_gain(k, system, arena);
   const Evaluation found = evaluate(eq, x, k, system, arena);
 
-  const Lane error = loaded_number(job, kError, members, arena);
-  const Lane allowed = kResidualSlack * select(is_finite(error), error, root(job.eps()));
+  const Real error = loaded_number(job, kError, members, arena);
+  const Real allowed = kResidualSlack * select(is_finite(error), error, root(job.eps()));
   const Matrix terms = residual_terms(eq, x, k, arena);
   const Matrix roots = arena.vector(eq.n);
   Mask solves = everywhere();
@@ -26,7 +26,7 @@ RX_FUNCTION Report recheck_job(const Job& job, const Members& members, Pass /*pa
     roots[j] = root(allowed * terms(j, j));
     for (int i = 0; i <= j; ++i) solves &= magnitude(found.residual(j, i)) <= roots[i] * roots[j];
     if (!job.given(kGain)) continue;
-    Lane missed = 0;
+    Real missed = 0;
     for (int i = 0; i < eq.m; ++i) missed += magnitude(k(i, j) * found.defect(i, j));
     solves &= missed <= allowed * terms(j, j);
   }

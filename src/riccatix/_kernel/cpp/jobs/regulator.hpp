@@ -30,9 +30,9 @@ RX_FUNCTION void typical_entries(In<Matrix> to, In<Matrix> rows) {
 }
 
 // Returns the norm of X, and sets the recursion's `excess`.
-RX_INLINE Lane measure_cost(Recursion& recursion) {
-  const Lane size = norm(recursion.x);
-  Lane trace = 0;
+RX_INLINE Real measure_cost(Recursion& recursion) {
+  const Real size = norm(recursion.x);
+  Real trace = 0;
   for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
   recursion.excess = larger(size - trace, 0);
   return size;
@@ -63,8 +63,8 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     recursion.step(series.stage, arena);
     recursion.find_gain(record.gain, offset);
 
-    const Lane x_error = recursion.x_error();
-    const Lane gain_size = norm(record.gain);
+    const Real x_error = recursion.x_error();
+    const Real gain_size = norm(record.gain);
     checks.examine_weight(recursion, series.stage.r, arena);
     checks.compare(Checks::kOfCost, x_error, measure_cost(recursion));
     checks.compare(
@@ -72,7 +72,7 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
         typical_norm(offset.probes()) * rough_root(x_error) + recursion.of_rounding_r * gain_size,
         gain_size);
     if (has_linear) {
-      const Lane size = norm(offset.linear());
+      const Real size = norm(offset.linear());
       checks.compare(Checks::kOfOffset,
                      typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size);
       checks.compare(Checks::kOfLinearCost, typical_norm(recursion.lines.linear_probes()),
@@ -130,7 +130,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     product(inputs, states, record.gain.transposed(), kSubtract);
     add_row(input, 0, -1, record.offset, 0, 0);
     const Matrix input_sizes = magnitudes(record.offset, scratch);
-    const Lane reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
+    const Real reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
     add_terms(input_sizes, record.gain, state);
     add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
     add(input_sizes, record.offset_error);

@@ -26,8 +26,8 @@ RX_FUNCTION Report residual_job(const Job& job, const Members& members, Pass /*p
   norms[0] = per_part * norm(found.first);
   norms[1] = per_part * norm(found.quadratic);
   norms[2] = eq.discrete ? per_part * norm(found.second) : norms[0];
-  const Lane terms = per_part * norm(eq.q) + norms[0] + norms[1] + norms[2];
-  const Lane relative = ratio(per_part * norm(found.residual), terms);
+  const Real terms = per_part * norm(eq.q) + norms[0] + norms[1] + norms[2];
+  const Real relative = ratio(per_part * norm(found.residual), terms);
 
   const Matrix loop = closed_loop(eq, k, arena);
   if (job.has(kComplex)) round_as_stored(found.residual, job);

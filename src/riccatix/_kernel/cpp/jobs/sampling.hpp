@@ -38,7 +38,7 @@ RX_FUNCTION Mask overflows(const Fields<Matrix>& sampled, const Job& job) {
 }
 
 // The members that are not `right` get `otherwise` in every entry.
-RX_FUNCTION void finish_field(Matrix matrix, const Job& job, Mask right, Lane otherwise) {
+RX_FUNCTION void finish_field(Matrix matrix, const Job& job, Mask right, Real otherwise) {
   fill_where(!right, matrix, otherwise);
   if (job.has(kComplex)) round_as_stored(matrix, job);
 }
@@ -47,13 +47,13 @@ RX_FUNCTION Report sampling_job(const Job& job, const Members& members, Pass /*p
                                 Arena arena) {
   Report report;
   const Fields<Matrix> step = read_fields(job, members, report.summary, arena);
-  const Lane period = loaded_number(job, kPeriod, members, arena);
+  const Real period = loaded_number(job, kPeriod, members, arena);
   const Halving halving = choose_halving(step, period, arena);
   copy_times(step, step, period * halving.fraction);
   const Fields<Matrix> sampled = sample(step, halving, arena);
 
   const Mask has_overflown = (halving.status == kOk) & overflows(sampled, job);
-  const Lane status = select(has_overflown, kNoSolution, halving.status);
+  const Real status = select(has_overflown, kNoSolution, halving.status);
   RX_EACH_FIELD(field, sampled) {
     finish_field(sampled.of[field], job, status == kOk, not_a_number());
     store(job, field, members, everywhere(), sampled.of[field]);

@@ -8,11 +8,11 @@
 namespace riccatix {
 namespace {
 
-constexpr int kFirstChange = kPeriod + 1;
+constexpr int kFirstSeed = kPeriod + 1;
 
 // Takes `change` from the data to the sampled fields. Returns which members overflow.
-RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Lane of_period, const Fields<Matrix>& data,
-                                Lane period, const Halving& halving, const Job& job, Arena& arena) {
+RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Real of_period, const Fields<Matrix>& data,
+                                Real period, const Halving& halving, const Job& job, Arena& arena) {
   Fields<Dual> step;
   Fields<Matrix> values = room_like(data, arena);
   copy_times(values, data, of_period * halving.fraction);
@@ -31,8 +31,8 @@ RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Lane of_period, const Fi
 }
 
 // Takes `gradient` from the sampled fields to the data. Returns which members overflow.
-RX_FUNCTION Mask sample_backward(const Fields<Matrix>& gradient, Lane& in_period,
-                                 const Fields<Matrix>& data, Lane period, const Halving& halving,
+RX_FUNCTION Mask sample_backward(const Fields<Matrix>& gradient, Real& in_period,
+                                 const Fields<Matrix>& data, Real period, const Halving& halving,
                                  const Job& job, Arena arena) {
   const Fields<Matrix> step = room_like(data, arena);
   copy_times(step, data, period * halving.fraction);
@@ -56,19 +56,19 @@ RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& member
                                            Arena arena) {
   int unreported = 0;
   const Fields<Matrix> data = read_fields(job, members, unreported, arena);
-  const Lane period = loaded_number(job, kPeriod, members, arena);
+  const Real period = loaded_number(job, kPeriod, members, arena);
   const Halving halving = choose_halving(data, period, arena);
 
   Fields<Matrix> moved = room_like(data, arena);
-  Lane of_period = 0;
-  if (job.given(kFirstChange + kPeriod)) {
-    of_period = loaded_number(job, kFirstChange + kPeriod, members, arena);
+  Real of_period = 0;
+  if (job.given(kFirstSeed + kPeriod)) {
+    of_period = loaded_number(job, kFirstSeed + kPeriod, members, arena);
   }
   Mask is_usable = is_finite(of_period);
   Mask moves = magnitude(of_period) > 0;
   RX_EACH_FIELD(field, data) {
     const Matrix& matrix = moved.of[field];
-    const int slot = kFirstChange + field;
+    const int slot = kFirstSeed + field;
     job.given(slot) ? load(matrix, job, slot, members) : clear(matrix);
     is_usable &= is_finite(matrix);
     moves |= largest(matrix) > 0;
@@ -81,7 +81,7 @@ RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& member
                  : sample_forward(moved, of_period, data, period, halving, job, arena);
   const Mask has_derivative = (halving.status == kOk) & !has_overflown;
   const Mask right = has_derivative & is_usable & moves;
-  const Lane otherwise = without_derivative(has_derivative, is_usable, moves);
+  const Real otherwise = without_derivative(has_derivative, is_usable, moves);
   RX_EACH_FIELD(field, data) {
     finish_field(moved.of[field], job, right, otherwise);
     if (!is_adjoint) store(job, field, members, everywhere(), moved.of[field]);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "../method/second_derivative.hpp"
-#include "changes.hpp"
+#include "seed.hpp"
 
 namespace riccatix {
 namespace {
@@ -11,23 +11,23 @@ namespace {
 RX_FUNCTION Report second_derivative_job(const Job& job, const Members& members, Pass pass,
                                          Arena arena) {
   const Equation eq = read_scaled_equation(job, members, pass, arena);
-  const Lane x_error = loaded_number(job, kError, members, arena);
+  const Real x_error = loaded_number(job, kError, members, arena);
   const Mask has_derivative = is_finite(x_error);
   const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
   const Side solution{eq, point, false};
   const Side data{eq, point, true};
-  const Direction outer = read_direction(solution, kChanges, job, members, arena);
-  const Direction along = read_direction(data, kChanges + solution.count(), job, members, arena);
+  const Seed outer = read_seed(solution, kSeeds, job, members, arena);
+  const Seed along = read_seed(data, kSeeds + solution.count(), job, members, arena);
   const Mask wanted = has_derivative & outer.is_usable() & along.is_usable();
 
   const Derivative found = room_for_results(data, job, arena);
   const Point near = trial_point(eq, point, job.eps(), nowhere(), arena);
-  differentiate_twice(found, eq, point, near, outer.changes, along.changes, wanted, arena);
-  const Lane effect = effect_of(outer.changes, solution) * effect_of(along.changes, data);
-  Lane error = relative_error(found, data, effect, job.eps());
+  differentiate_twice(found, eq, point, near, outer.matrices, along.matrices, wanted, arena);
+  const Real effect = effect_of(outer.matrices, solution) * effect_of(along.matrices, data);
+  Real error = relative_error(found, data, effect, job.eps());
 
   // The result is linear in each of the two, so it is zero if either is.
-  const Lane otherwise =
+  const Real otherwise =
       select(outer.otherwise(has_derivative) == 0, 0, along.otherwise(has_derivative));
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   unscale_results(found, data, outer.unit * along.unit, is_right, otherwise, arena);

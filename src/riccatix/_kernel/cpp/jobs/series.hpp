@@ -61,7 +61,7 @@ RX_INLINE void store_step(const Job& job, int result, const Members& members, co
 // Stores the status and the failed step, which are the results from `first` on.
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
                                const Checks& checks) {
-  const Lane status = select(checks.running & checks.is_inaccurate, kInaccurate, checks.status);
+  const Real status = select(checks.running & checks.is_inaccurate, kInaccurate, checks.status);
   for (int member = 0; member < members.count; ++member) {
     const Index index = members.index[member];
     reinterpret_cast<int*>(job.results[first])[index] = int(value_of(status, member));
@@ -177,7 +177,7 @@ class Series {
   // Replaces the gradients of the members that have no derivative, or whose loss does not move.
   RX_FUNCTION void finish_gradients(Mask has_derivative) const {
     const Mask is_right = has_derivative & was_finite_cotangent_ & moves_;
-    const Lane otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
+    const Real otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
     for (int slot = 0; slot < kRecursionSlots; ++slot) {
       const Index* sizes = job_.operands[slot].sizes;
       fill_result(job_, slot, members_, !is_right, sizes[0] * sizes[1] * sizes[2], otherwise);
@@ -286,7 +286,7 @@ class Tape {
  private:
   const Job& job_;
   const bool has_trajectory_;
-  Lane* const first_;
+  Real* const first_;
   Index stride_ = 0;
 };
 

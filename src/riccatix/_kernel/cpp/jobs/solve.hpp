@@ -108,8 +108,8 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   Report report;
   Equation eq = read_equation(job, members, report.summary, arena);
   const bool seeks_evidence = !kIsExtended && pass >= kSlow;
-  [[maybe_unused]] const Lane given_b_size = seeks_evidence ? largest(eq.b) : 0;
-  Lane status = screen(eq, job, pass, arena);
+  [[maybe_unused]] const Real given_b_size = seeks_evidence ? largest(eq.b) : 0;
+  Real status = screen(eq, job, pass, arena);
   if (seeks_evidence) {
     const Mask excluded = changes_inertia(eq, job.eps(), status == kNotConverged, arena);
     status = select(excluded, kNoSolution, status);

@@ -2,8 +2,8 @@
 // an anti-stabilizing equation becomes the stabilizing one in -A, -B and -X.
 #pragma once
 
-#include "../lanes/transpose.hpp"
 #include "../method/scaling.hpp"
+#include "../numbers/transpose.hpp"
 
 namespace riccatix {
 namespace {
@@ -81,7 +81,7 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
     const auto entry = [&](int member) {
       return as_double(number_at<Stored>(starts[member] + offset));
     };
-    to(i, j) = Lane::of(word_of(entry));
+    to(i, j) = Real::of(word_of(entry));
   }
 }
 
@@ -128,7 +128,7 @@ RX_INLINE Matrix loaded(int rows, int columns, const Job& job, int slot, const M
 }
 
 // The real part of one number for each member.
-RX_INLINE Lane loaded_number(const Job& job, int slot, const Members& members, Arena arena) {
+RX_INLINE Real loaded_number(const Job& job, int slot, const Members& members, Arena arena) {
   return loaded(job.parts(), job.parts(), job, slot, members, arena)(0, 0);
 }
 
@@ -142,7 +142,7 @@ RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
     for (int j = 0; j < i; ++j) is_exact &= matrix(i, j) == matrix(j, i);
   }
   if (!any(!is_exact)) return false;
-  Lane difference = 0;
+  Real difference = 0;
   for (int i = 1; i < matrix.rows; ++i) {
     for (int j = 0; j < i; ++j)
       difference = larger(magnitude(matrix(i, j) - matrix(j, i)), difference);
@@ -202,17 +202,17 @@ RX_FUNCTION void round_as_stored(Matrix matrix, const Job& job) {
     const int rows = matrix.rows / 2;
     const int columns = matrix.columns / 2;
     RX_EACH(i, j, matrix.block(0, 0, rows, columns)) {
-      const Lane real = 0.5 * matrix(i, j) + 0.5 * matrix(rows + i, columns + j);
-      const Lane imaginary = 0.5 * matrix(rows + i, j) - 0.5 * matrix(i, columns + j);
+      const Real real = 0.5 * matrix(i, j) + 0.5 * matrix(rows + i, columns + j);
+      const Real imaginary = 0.5 * matrix(rows + i, j) - 0.5 * matrix(i, columns + j);
       matrix(i, j) = matrix(rows + i, columns + j) = real;
       matrix(rows + i, j) = imaginary;
       matrix(i, columns + j) = -imaginary;
     }
   }
   if (job.has(kSingle)) {
-    RX_EACH(i, j, matrix) matrix(i, j) = Lane::of(rounded_to_single(matrix(i, j).high));
+    RX_EACH(i, j, matrix) matrix(i, j) = Real::of(rounded_to_single(matrix(i, j).high));
   } else if (kIsExtended) {
-    RX_EACH(i, j, matrix) matrix(i, j) = Lane::of(matrix(i, j).high);
+    RX_EACH(i, j, matrix) matrix(i, j) = Real::of(matrix(i, j).high);
   }
 }
 
@@ -291,13 +291,13 @@ RX_FUNCTION void store_gradient(const Job& job, int slot, const Members& members
 
 // What a member gets in place of a derivative that is not computed. A loss that masks it out hands
 // it zeros, or NaN from zero times its own NaN, and gets a zero. Otherwise it gets NaN.
-RX_INLINE Lane without_derivative(Mask has_derivative, Mask is_change_finite, Mask moves) {
+RX_INLINE Real without_derivative(Mask has_derivative, Mask is_change_finite, Mask moves) {
   return select((!moves) & (is_change_finite | (!has_derivative)), 0, not_a_number());
 }
 
 // Gives the chosen members one value in all the `entries` of a real result.
 RX_FUNCTION void fill_result(const Job& job, int result, const Members& members, Mask chosen,
-                             Index entries, Lane value) {
+                             Index entries, Real value) {
   for (int member = 0; job.results[result] && member < members.count; ++member) {
     if (!holds(chosen, member)) continue;
     const double number = value_of(value, member);
@@ -312,12 +312,12 @@ RX_FUNCTION void fill_result(const Job& job, int result, const Members& members,
 }
 
 RX_INLINE void store_number(const Job& job, int result, const Members& members, Mask chosen,
-                            Lane value) {
+                            Real value) {
   fill_result(job, result, members, chosen, 1, value);
 }
 
 // What an earlier pass stored with `store_number`.
-RX_INLINE Lane stored_number(const Job& job, int result, const Members& members) {
+RX_INLINE Real stored_number(const Job& job, int result, const Members& members) {
   Word word{};
   for (int member = 0; member < kWidth; ++member) {
     const Index index = members.index[member];
@@ -326,13 +326,13 @@ RX_INLINE Lane stored_number(const Job& job, int result, const Members& members)
                                   ? as_double(reinterpret_cast<const float*>(numbers)[index])
                                   : reinterpret_cast<const double*>(numbers)[index];
   }
-  return Lane::of(word);
+  return Real::of(word);
 }
 
 // What an attempt tells its caller.
 struct Report {
   // Each member's next pass.
-  Lane next = kDone;
+  Real next = kDone;
   int summary = 0;
 
   RX_INLINE void send(Mask members, Pass pass) { next = select(members, pass, next); }

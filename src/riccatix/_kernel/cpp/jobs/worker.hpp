@@ -14,7 +14,7 @@ RX_INLINE Pass first_pass(const Job& job) {
 
 class Worker {
  public:
-  RX_INLINE Worker(const Job& job, Lane* workspace) : job_(job), arena_{Address(workspace)} {
+  RX_INLINE Worker(const Job& job, Real* workspace) : job_(job), arena_{Address(workspace)} {
 #if RX_HAS_SOLVE
     if (first_pass(job) == kManyInputs) weight_ = InputWeight(job.inputs(), arena_);
 #endif

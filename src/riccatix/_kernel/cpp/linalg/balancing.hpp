@@ -14,8 +14,8 @@ RX_FUNCTION void balance(Matrix matrix, Matrix scales, Arena arena) {
   for (int sweep = 0; sweep < kMaxSweeps; ++sweep) {
     Mask moved = nowhere();
     for (int i = 0; i < n; ++i) {
-      Lane row = 0;
-      Lane column = 0;
+      Real row = 0;
+      Real column = 0;
       for (int j = 0; j < n; ++j) {
         row += magnitude(matrix(i, j));
         column += magnitude(matrix(j, i));

@@ -50,7 +50,7 @@ RX_INLINE void for_each_block_of_rows(int rows, int height, bool is_shared, cons
 // `top` and column `first`, and `b` and `c` are the matching rows of the other two matrices.
 RX_FUNCTION void product_of_block(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, int top,
                                   int first) {
-  alignas(64) Lane compact[kBlockDepth * kTilePacks * kPackWidth];
+  alignas(64) Real compact[kBlockDepth * kTilePacks * kPackWidth];
   for_each_strip<kTilePacks>(c.columns, [&](int column, int packs) {
     const int start = (mode & kLowerRight) && column > first ? column - first : 0;
     if (start >= a.columns) return;
@@ -79,8 +79,8 @@ RX_FUNCTION void product_of_rows(In<Matrix> c, In<Matrix> a, In<Matrix> b, int m
   }
   // A transposed left factor is quicker to read from a copy, but the product does not need one.
   const int step = row_length(kBlockDepth + 1);
-  const std::unique_ptr<Lane[]> room(
-      a.column_step == 1 ? nullptr : new (std::nothrow) Lane[Index(height) * step]);
+  const std::unique_ptr<Real[]> room(
+      a.column_step == 1 ? nullptr : new (std::nothrow) Real[Index(height) * step]);
   for (int first = 0, depth = 0; first < a.columns; first += depth) {
     depth = next_piece(a.columns - first, kBlockDepth);
     if ((mode & kLowerLeft) && first >= bottom) break;

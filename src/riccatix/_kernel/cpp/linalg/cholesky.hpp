@@ -13,7 +13,7 @@ constexpr int kCholeskyPanel = kPackWidth > 4 ? kPackWidth : 4;
 constexpr int kMaxUnsplitOrder = 64;
 
 // Rows `first` and on of `matrix`, between two columns, times the lower triangular w.
-RX_INLINE void apply_panel(const Lane (&w)[kCholeskyPanel][kCholeskyPanel], int first, int height,
+RX_INLINE void apply_panel(const Real (&w)[kCholeskyPanel][kCholeskyPanel], int first, int height,
                            Matrix matrix, int from, int to, double sign) {
   for (int j = from; j < to; j += kPackWidth) {
     Pack old[kCholeskyPanel] = {};
@@ -42,19 +42,19 @@ RX_FUNCTION void invert_factor_by_panels(Matrix z, Matrix d, GeometricMean& mean
     }
 
     // The diagonal block. Its inverse factor grows below its diagonal.
-    Lane w[kCholeskyPanel][kCholeskyPanel] = {};
+    Real w[kCholeskyPanel][kCholeskyPanel] = {};
     RX_UNROLL
     for (int i = 0; i < kCholeskyPanel; ++i) {
       RX_UNROLL
       for (int j = i; j < kCholeskyPanel; ++j) {
-        w[i][j] = j < height ? d(first + i, first + j) : Lane(i == j);
+        w[i][j] = j < height ? d(first + i, first + j) : Real(i == j);
       }
     }
     RX_UNROLL
     for (int k = 0; k < kCholeskyPanel; ++k) {
       if (k >= height) break;
       mean.include(w[k][k]);
-      const Lane reciprocal = 1 / w[k][k];
+      const Real reciprocal = 1 / w[k][k];
       RX_UNROLL
       for (int i = k + 1; i < kCholeskyPanel; ++i) {
         w[i][k] = -w[k][i] * reciprocal;
@@ -106,7 +106,7 @@ RX_FUNCTION void invert_factor_by_halves(Matrix z, Matrix d, GeometricMean& mean
 // The lower triangular Z with Z D Z' = I, from the upper triangle of D, which is destroyed.
 // Z must be zero above its diagonal. A member that is not positive definite ends up not finite.
 // Returns the geometric mean of D's eigenvalues.
-RX_INLINE Lane invert_factor(const Matrix& z, const Matrix& d, Arena arena) {
+RX_INLINE Real invert_factor(const Matrix& z, const Matrix& d, Arena arena) {
   GeometricMean mean;
   invert_factor_by_halves(z, d, mean, arena);
   return mean.of(d.rows);

@@ -136,7 +136,7 @@ RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization
   for (int i = 0; i < a.rows; ++i) bound.left(i, 0) = largest(a.block(i, 0, 1, a.columns));
   clear(bound.right);
   for (int k = 0; k < a.columns; ++k) {
-    Lane weight = 0;
+    Real weight = 0;
     for (int i = 0; i < a.rows; ++i) weight = larger(magnitude(a(i, k)) / bound.left(i, 0), weight);
     for (int j = 0; j < b.columns; j += kPackWidth) {
       bound.right.pack(0, j) += spread(weight) * magnitude(Pack(b.pack(k, j)));
@@ -152,9 +152,9 @@ RX_FUNCTION void large_exact_product(In<Twofold> c, In<Matrix> a, In<Matrix> b, 
   constexpr Index kSlowdown = 4;
   const bool is_shared = is_worth_sharing(kSlowdown * a.rows * b.columns * a.columns);
   for_each_block_of_rows(a.rows, kHeight, is_shared, [&](int top, int height) {
-    Lane room[kHeight * kDepth];
-    Lane column[kHeight];
-    Lane row[kMaxKernelOrder + kPackWidth];
+    Real room[kHeight * kDepth];
+    Real column[kHeight];
+    Real row[kMaxKernelOrder + kPackWidth];
     const int width = mode & kTriangle ? top + height : b.columns;
     const Twofold rows{c.high.block(top, 0, height, width), c.low.block(top, 0, height, width)};
     for (int first = 0; first < a.columns;) {

@@ -7,21 +7,21 @@ namespace riccatix {
 namespace {
 
 struct Complex {
-  Lane real, imaginary;
+  Real real, imaginary;
 
   RX_INLINE Complex conjugate() const { return {real, -imaginary}; }
   RX_INLINE Mask is_zero() const { return (real == 0) & (imaginary == 0); }
-  RX_INLINE Lane squared() const { return square(real) + square(imaginary); }
+  RX_INLINE Real squared() const { return square(real) + square(imaginary); }
   RX_INLINE Complex operator+(Complex b) const { return {real + b.real, imaginary + b.imaginary}; }
   RX_INLINE Complex operator-(Complex b) const { return {real - b.real, imaginary - b.imaginary}; }
   // |real| + |imaginary|, which is within a factor √2 of the modulus and cannot overflow early.
-  RX_INLINE Lane size() const { return magnitude(real) + magnitude(imaginary); }
-  RX_INLINE Complex operator*(Lane b) const { return {real * b, imaginary * b}; }
+  RX_INLINE Real size() const { return magnitude(real) + magnitude(imaginary); }
+  RX_INLINE Complex operator*(Real b) const { return {real * b, imaginary * b}; }
   RX_INLINE Complex operator*(Complex b) const {
     return {real * b.real - imaginary * b.imaginary, real * b.imaginary + imaginary * b.real};
   }
   RX_INLINE Complex reciprocal() const {
-    const Lane factor = inverse_of_power(nearest_power(size()));
+    const Real factor = inverse_of_power(nearest_power(size()));
     const Complex scaled = *this * factor;
     return scaled.conjugate() * (factor / scaled.squared());
   }

@@ -46,7 +46,7 @@ RX_INLINE void symmetrize(const Dual& matrix) {
   on_parts([](Matrix part) { symmetrize(part); }, matrix);
 }
 
-RX_INLINE void multiply(const Dual& matrix, Lane factor) {
+RX_INLINE void multiply(const Dual& matrix, Real factor) {
   on_parts([=](Matrix part) { multiply(part, factor); }, matrix);
 }
 

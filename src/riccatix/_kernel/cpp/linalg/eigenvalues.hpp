@@ -14,13 +14,13 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
   const int n = h.rows;
   const Matrix factors = arena.vector(n);
   for (int k = 1; k + 1 < n; ++k) {
-    const Lane pivot = choose_pivot(h, k, k - 1, 1);
+    const Real pivot = choose_pivot(h, k, k - 1, 1);
     swap_rows_if_needed(h, k, pivot);
     swap_rows_if_needed(h.transposed(), k, pivot);
     swap_rows_if_needed(basis, k, pivot);
-    const Lane reciprocal = select(magnitude(h(k, k - 1)) >= kSmallest, 1 / h(k, k - 1), 0);
+    const Real reciprocal = select(magnitude(h(k, k - 1)) >= kSmallest, 1 / h(k, k - 1), 0);
     for (int i = k + 1; i < n; ++i) {
-      const Lane factor = h(i, k - 1) * reciprocal;
+      const Real factor = h(i, k - 1) * reciprocal;
       factors[i] = factor;
       if (!any(!(h(i, k - 1) == 0))) continue;
       add_row(h, i, -factor, h, k, k);
@@ -28,7 +28,7 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
       add_row(basis, k, factor, basis, i, 0);
     }
     for (int j = k + 1; j < n; ++j) {
-      const Lane factor = factors[j];
+      const Real factor = factors[j];
       if (!any(!(factor == 0))) continue;
       for (int i = 0; i < n; ++i) h(i, k) = multiply_add(factor, h(i, j), h(i, k));
     }
@@ -37,13 +37,13 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
 
 // The rows of each member's last unreduced block of order three or more, and a pair of shifts.
 struct ActiveBlock {
-  Lane first = -1;
-  Lane last = -1;
+  Real first = -1;
+  Real last = -1;
   // The shifts are the eigenvalues of [a b; c d].
-  Lane a = 0;
-  Lane d = 0;
-  Lane bc = 0;
-  Lane coupling = 0;
+  Real a = 0;
+  Real d = 0;
+  Real bc = 0;
+  Real coupling = 0;
   // The rows that hold the blocks of all members.
   int top = 0;
   int bottom = -1;
@@ -52,10 +52,10 @@ struct ActiveBlock {
 // Sets negligible subdiagonal entries to zero, and finds what is left to do above row `bottom`.
 RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
   ActiveBlock block;
-  Lane start = 0;
+  Real start = 0;
   for (int k = 1; k <= bottom; ++k) {
     // The matrix has a size of about 1, so the second term is far below its rounding errors.
-    const Lane negligible = kEps * (magnitude(h(k - 1, k - 1)) + magnitude(h(k, k)) + 0.01);
+    const Real negligible = kEps * (magnitude(h(k - 1, k - 1)) + magnitude(h(k, k)) + 0.01);
     const Mask coupled = magnitude(h(k, k - 1)) > negligible;
     h(k, k - 1) = select(coupled, h(k, k - 1), 0);
     start = select(coupled, start, k);
@@ -66,7 +66,7 @@ RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
     block.a = select(large, h(k - 1, k - 1), block.a);
     block.d = select(large, h(k, k), block.d);
     block.bc = select(large, h(k - 1, k) * h(k, k - 1), block.bc);
-    const Lane coupling = magnitude(h(k, k - 1)) + magnitude(h(k - 1, k - 2));
+    const Real coupling = magnitude(h(k, k - 1)) + magnitude(h(k - 1, k - 2));
     block.coupling = select(large, coupling, block.coupling);
     block.bottom = k;
   }
@@ -80,7 +80,7 @@ RX_INLINE ActiveBlock deflate(Matrix h, int bottom) {
 
 // I - u v' with v = (1, v1, v2), on three rows or on two.
 struct Reflection {
-  Lane u0, u1, u2, v1, v2;
+  Real u0, u1, u2, v1, v2;
   bool has_third;
 
   // On the rows from k on, between two columns. It may also act on a few columns beyond them.
@@ -88,11 +88,11 @@ struct Reflection {
     int j = from;
     const bool has_packs = kPackWidth > 1 && side.column_step == 1;
     for (; j < to && (!has_packs || j % kPackWidth != 0); ++j) {
-      on_column<Lane>([&](int i) -> Lane& { return side(k + i, j); }, [](Lane x) { return x; });
+      on_column<Real>([&](int i) -> Real& { return side(k + i, j); }, [](Real x) { return x; });
     }
     for (; has_packs && j < to; j += kPackWidth) {
       on_column<Pack>([&](int i) -> StoredPack& { return side.pack(k + i, j); },
-                      [](Lane x) { return spread(x); });
+                      [](Real x) { return spread(x); });
     }
   }
 
@@ -120,9 +120,9 @@ RX_FUNCTION void chase_bulge(Matrix h, Matrix basis, const ActiveBlock& block) {
     const bool has_third = k + 2 <= bottom;
     const Mask starts = block.first == k;
     const Mask continues = (block.first < k) & (block.last > k);
-    Lane x = 0;
-    Lane y = 0;
-    Lane z = 0;
+    Real x = 0;
+    Real y = 0;
+    Real z = 0;
     if (k > top) {
       x = select(continues, h(k, k - 1), 0);
       y = select(continues, h(k + 1, k - 1), 0);
@@ -131,23 +131,23 @@ RX_FUNCTION void chase_bulge(Matrix h, Matrix basis, const ActiveBlock& block) {
     if (has_third && any(starts)) {
       // The first column of (H - aI)(H - dI) - bcI. Multiplied out, it would lose every digit
       // within a cluster of eigenvalues.
-      const Lane corner = (h(k, k) - block.a) * (h(k, k) - block.d) - block.bc;
+      const Real corner = (h(k, k) - block.a) * (h(k, k) - block.d) - block.bc;
       x = select(starts, corner + h(k, k + 1) * h(k + 1, k), x);
       y = select(starts, h(k + 1, k) * ((h(k, k) - block.a) + (h(k + 1, k + 1) - block.d)), y);
       z = select(starts, h(k + 1, k) * h(k + 2, k + 1), z);
     }
 
     // It reflects (x, y, z) onto (-length, 0, 0).
-    const Lane squares = x * x + y * y + z * z;
+    const Real squares = x * x + y * y + z * z;
     const Mask acts = squares >= kSmallest / kEps;
-    const Lane length = with_sign_of(root(squares), x);
-    const Lane head = x + length;
-    const Lane reciprocal = select(acts, 1 / (length * head), 0);
-    const Lane u0 = head * head * reciprocal;
-    const Lane u1 = head * y * reciprocal;
-    const Lane u2 = head * z * reciprocal;
-    const Lane v1 = length * y * reciprocal;
-    const Lane v2 = length * z * reciprocal;
+    const Real length = with_sign_of(root(squares), x);
+    const Real head = x + length;
+    const Real reciprocal = select(acts, 1 / (length * head), 0);
+    const Real u0 = head * head * reciprocal;
+    const Real u1 = head * y * reciprocal;
+    const Real u2 = head * z * reciprocal;
+    const Real v1 = length * y * reciprocal;
+    const Real v2 = length * z * reciprocal;
     if (k > top) {
       h(k, k - 1) = select(continues & acts, -length, h(k, k - 1));
       h(k + 1, k - 1) = 0;
@@ -169,12 +169,12 @@ RX_INLINE void read_eigenvalues(Matrix h, Matrix real, Matrix imaginary) {
     if (k == 0) continue;
     const Mask pair = !(h(k, k - 1) == 0);
     if (!any(pair)) continue;
-    const Lane mean = 0.5 * (h(k - 1, k - 1) + h(k, k));
-    const Lane half_gap = 0.5 * (h(k - 1, k - 1) - h(k, k));
-    const Lane discriminant = half_gap * half_gap + h(k - 1, k) * h(k, k - 1);
-    const Lane offset = root(magnitude(discriminant));
-    const Lane real_offset = select(discriminant < 0, 0, offset);
-    const Lane imaginary_offset = select(pair & (discriminant < 0), offset, 0);
+    const Real mean = 0.5 * (h(k - 1, k - 1) + h(k, k));
+    const Real half_gap = 0.5 * (h(k - 1, k - 1) - h(k, k));
+    const Real discriminant = half_gap * half_gap + h(k - 1, k) * h(k, k - 1);
+    const Real offset = root(magnitude(discriminant));
+    const Real real_offset = select(discriminant < 0, 0, offset);
+    const Real imaginary_offset = select(pair & (discriminant < 0), offset, 0);
     real[k - 1] = select(pair, mean + real_offset, real[k - 1]);
     real[k] = select(pair, mean - real_offset, real[k]);
     imaginary[k - 1] += imaginary_offset;
@@ -192,14 +192,14 @@ struct Spectrum {
   Matrix real;
   Matrix imaginary;
   // The size of the balanced matrix, to which the rounding errors are relative.
-  Lane size;
+  Real size;
   Mask found;
 
   RX_INLINE Spectrum(int order, Arena& arena)
       : real(arena.vector(order)), imaginary(arena.vector(order)), size(0), found(nowhere()) {}
 
   // Between eigenvalue i and a point.
-  RX_INLINE Lane squared_gap(int i, Lane point_real, Lane point_imaginary) const {
+  RX_INLINE Real squared_gap(int i, Real point_real, Real point_imaginary) const {
     return square(real[i] - point_real) + square(imaginary[i] - point_imaginary);
   }
 };
@@ -213,23 +213,23 @@ RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Are
   fill_where(!wanted, h, 0);
   const Matrix scales = arena.vector(n);
   balance(h, scales, arena);
-  const Lane unit = nearest_power(largest(h));
+  const Real unit = nearest_power(largest(h));
   multiply(h, inverse_of_power(unit));
   spectrum.size = unit * norm(h);
   RX_EACH(i, j, basis) basis(i, j) = i == j ? scales[i] : 0;
   reduce_to_hessenberg(h, basis, arena);
 
   ActiveBlock block = deflate(h, n - 1);
-  Lane waited = 0;
+  Real waited = 0;
   for (int step = 0; step < kMaxStepsPerEigenvalue * n && block.bottom >= 0; ++step) {
     waited += 1;
     const Mask stuck = waited >= kExceptionalShiftPeriod;
-    const Lane centre = 0.5 * (block.a + block.d) + 0.75 * block.coupling;
+    const Real centre = 0.5 * (block.a + block.d) + 0.75 * block.coupling;
     block.a = select(stuck, centre, block.a);
     block.d = select(stuck, centre, block.d);
     block.bc = select(stuck, -0.4375 * square(block.coupling), block.bc);
     chase_bulge(h, basis, block);
-    const Lane last = block.last;
+    const Real last = block.last;
     block = deflate(h, block.bottom);
     waited = select(stuck | (block.last < last), 0, waited);
   }

@@ -24,7 +24,7 @@ RX_INLINE void extended_tile(const Matrix& c, const Matrix& a, const SplitStrip&
   for (int k = 0; k < a.columns; ++k) {
     RX_UNROLL
     for (int i = 0; i < kRows; ++i) {
-      const Lane factor = a(top + i, k);
+      const Real factor = a(top + i, k);
       accumulate(high[i], low[i], factor.high - Vector{}, factor.low - Vector{}, b.high[k],
                  b.low[k]);
     }
@@ -32,8 +32,8 @@ RX_INLINE void extended_tile(const Matrix& c, const Matrix& a, const SplitStrip&
   RX_UNROLL
   for (int i = 0; i < kRows; ++i) {
     for (int j = 0; j < c.columns; ++j) {
-      const Lane sum = normalized(high[i][j], low[i][j]);
-      Lane& entry = c(top + i, j);
+      const Real sum = normalized(high[i][j], low[i][j]);
+      Real& entry = c(top + i, j);
       entry = mode & kAdd ? entry + sum : (mode & kSubtract ? entry - sum : sum);
     }
   }

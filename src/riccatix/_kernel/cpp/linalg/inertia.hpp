@@ -8,7 +8,7 @@ namespace riccatix {
 namespace {
 
 // Copies each member's chosen row, from column `first` on, out of the upper triangle.
-RX_FUNCTION void gather_row(In<ComplexMatrix> row, In<ComplexMatrix> upper, Lane chosen,
+RX_FUNCTION void gather_row(In<ComplexMatrix> row, In<ComplexMatrix> upper, Real chosen,
                             int first) {
   const int order = upper.real.rows;
   for (int i = first; i < order; ++i) {
@@ -27,7 +27,7 @@ RX_FUNCTION void gather_row(In<ComplexMatrix> row, In<ComplexMatrix> upper, Lane
 // more than 2s in this step, and members that share a SIMD group need no 2 x 2 pivots.
 RX_FUNCTION void strengthen_pivot(In<ComplexMatrix> upper, int k, In<ComplexMatrix> partner) {
   const int order = upper.real.rows;
-  Lane chosen = k + 1;
+  Real chosen = k + 1;
   Complex coupling{0, 0};
   for (int j = k + 1; j < order; ++j) {
     const Mask is_stronger = upper(k, j).squared() > coupling.squared();
@@ -35,29 +35,29 @@ RX_FUNCTION void strengthen_pivot(In<ComplexMatrix> upper, int k, In<ComplexMatr
     coupling = select(is_stronger, upper(k, j), coupling);
   }
   gather_row(partner, upper, chosen, k);
-  Lane squared_size = kSmallest;
-  Lane diagonal = 0;
+  Real squared_size = kSmallest;
+  Real diagonal = 0;
   for (int j = k; j < order; ++j) {
     squared_size = larger(partner(0, j).squared(), squared_size);
     diagonal = select(chosen == j, partner.real[j], diagonal);
   }
-  const Lane base = upper.real(k, k) + coupling.squared() / squared_size * diagonal;
-  const Lane share = with_sign_of(1 / root(squared_size), base);
+  const Real base = upper.real(k, k) + coupling.squared() / squared_size * diagonal;
+  const Real share = with_sign_of(1 / root(squared_size), base);
   upper.add_row(k, coupling * share, partner, 0, k);
   upper.real(k, k) = base + 2 * share * coupling.squared();
 }
 
 // It reads the upper triangle, and destroys the matrix. A pivot that is NaN does not count.
-RX_FUNCTION Lane count_positive_eigenvalues(In<ComplexMatrix> upper, Arena arena) {
+RX_FUNCTION Real count_positive_eigenvalues(In<ComplexMatrix> upper, Arena arena) {
   const int order = upper.real.rows;
   const ComplexMatrix partner{arena.vector(order), arena.vector(order)};
   clear(partner.real);
   clear(partner.imaginary);
-  Lane count = 0;
+  Real count = 0;
   for (int k = 0; k < order; ++k) {
     if (k + 1 < order) strengthen_pivot(upper, k, partner);
     count += select(upper.real(k, k) > 0, 1, 0);
-    const Lane factor = -1 / upper.real(k, k);
+    const Real factor = -1 / upper.real(k, k);
     for (int i = k + 1; i < order; ++i) {
       upper.add_row(i, upper(k, i).conjugate() * factor, upper, k, i);
     }

@@ -7,14 +7,14 @@ namespace riccatix {
 namespace {
 
 // Swaps row k, in each member, with the row that the member chose.
-RX_FUNCTION void swap_rows(Matrix matrix, int k, Lane chosen) {
+RX_FUNCTION void swap_rows(Matrix matrix, int k, Real chosen) {
   for (int member = 0; member < kWidth; ++member) {
     const int other = int(value_of(chosen, member));
     if (other == k) continue;
     const Mask mask = chosen == other;
     for (int j = 0; j < matrix.columns; ++j) {
-      const Lane upper = matrix(k, j);
-      const Lane lower = matrix(other, j);
+      const Real upper = matrix(k, j);
+      const Real lower = matrix(other, j);
       matrix(k, j) = select(mask, lower, upper);
       matrix(other, j) = select(mask, upper, lower);
     }
@@ -22,7 +22,7 @@ RX_FUNCTION void swap_rows(Matrix matrix, int k, Lane chosen) {
   }
 }
 
-RX_INLINE void swap_rows_if_needed(const Matrix& matrix, int k, Lane chosen) {
+RX_INLINE void swap_rows_if_needed(const Matrix& matrix, int k, Real chosen) {
   if (any(!(chosen == k))) swap_rows(matrix, k, chosen);
 }
 
@@ -31,12 +31,12 @@ RX_INLINE void swap_rows_if_needed(const Matrix& matrix, int k, Lane chosen) {
 constexpr double kPivotPreference = 4;
 
 // The row from `first` down that holds the largest entry of this column.
-RX_INLINE Lane choose_pivot(const Matrix& matrix, int first, int column, double preference) {
-  Lane row = first;
-  Lane chosen = row;
-  Lane best = preference * magnitude(matrix(first, column));
+RX_INLINE Real choose_pivot(const Matrix& matrix, int first, int column, double preference) {
+  Real row = first;
+  Real chosen = row;
+  Real best = preference * magnitude(matrix(first, column));
   for (int i = first + 1; i < matrix.rows; ++i) {
-    const Lane size = magnitude(matrix(i, column));
+    const Real size = magnitude(matrix(i, column));
     row += 1;
     chosen = select(size > best, row, chosen);
     best = larger(size, best);
@@ -84,7 +84,7 @@ enum class Inversion { kInverse, kMeanOnly };
 // Inverts in place, a panel of columns at a time. A singular member ends up not finite.
 // Returns the geometric mean of the eigenvalues' moduli, from the pivots. That alone takes a
 // third of the work.
-RX_FUNCTION Lane invert(Matrix matrix, Arena arena, Inversion result = Inversion::kInverse) {
+RX_FUNCTION Real invert(Matrix matrix, Arena arena, Inversion result = Inversion::kInverse) {
   const int n = matrix.rows;
   const int panel = panel_width(n) < kPackWidth ? kPackWidth : panel_width(n);
   const Matrix pivots = arena.vector(n);
@@ -120,14 +120,14 @@ RX_FUNCTION Lane invert(Matrix matrix, Arena arena, Inversion result = Inversion
 
 // The inverse, with pivots that do not depend on the units of the rows. Returns by how much the
 // determinant magnifies relative changes of the entries.
-RX_FUNCTION Lane equilibrated_inverse(Matrix inverse, Matrix matrix, Arena arena) {
+RX_FUNCTION Real equilibrated_inverse(Matrix inverse, Matrix matrix, Arena arena) {
   const Matrix rows = arena.vector(matrix.rows);
   for (int i = 0; i < matrix.rows; ++i) {
     rows[i] = nearest_power(1 / largest(matrix.block(i, 0, 1, matrix.columns)));
     for (int j = 0; j < matrix.columns; ++j) inverse(i, j) = rows[i] * matrix(i, j);
   }
   invert(inverse, arena);
-  Lane sensitivity = 0;
+  Real sensitivity = 0;
   RX_EACH(i, j, inverse) {
     inverse(i, j) *= rows[j];
     sensitivity += magnitude(inverse(i, j) * matrix(j, i));

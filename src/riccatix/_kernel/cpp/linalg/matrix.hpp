@@ -76,13 +76,13 @@ RX_INLINE Matrix copy_of(const Matrix& from, Arena& arena) {
   return to;
 }
 
-RX_FUNCTION void fill(Matrix matrix, Lane value) {
+RX_FUNCTION void fill(Matrix matrix, Real value) {
   for_each<kPackWidth>(matrix, [=](int i, int j) { matrix.pack(i, j) = spread(value); });
 }
 
 RX_INLINE void clear(const Matrix& matrix) { fill(matrix, 0); }
 
-RX_FUNCTION void multiply(Matrix matrix, Lane factor) {
+RX_FUNCTION void multiply(Matrix matrix, Real factor) {
   for_each<kPackWidth>(matrix, [=](int i, int j) { matrix.pack(i, j) *= spread(factor); });
 }
 
@@ -91,14 +91,14 @@ RX_FUNCTION void add(Matrix to, Matrix term) {
 }
 
 // Row i of `to` += factor times row k of `from`, from this column or a few before it.
-RX_INLINE void add_row(Matrix to, int i, Lane factor, Matrix from, int k, int column) {
+RX_INLINE void add_row(Matrix to, int i, Real factor, Matrix from, int k, int column) {
   const Pack wide = spread(factor);
   for (int j = column - column % kPackWidth; j < to.columns; j += kPackWidth) {
     to.pack(i, j) = multiply_add(wide, Pack(from.pack(k, j)), Pack(to.pack(i, j)));
   }
 }
 
-RX_INLINE void add_to_diagonal(Matrix matrix, Lane value) {
+RX_INLINE void add_to_diagonal(Matrix matrix, Real value) {
   for (int i = 0; i < matrix.rows; ++i) matrix(i, i) += value;
 }
 
@@ -130,7 +130,7 @@ RX_FUNCTION void mirror_lower(In<Matrix> given) {
 RX_FUNCTION void symmetrize(Matrix matrix) {
   for (int i = 1; i < matrix.rows; ++i) {
     for (int j = 0; j < i; ++j) {
-      const Lane mean = 0.5 * matrix(i, j) + 0.5 * matrix(j, i);
+      const Real mean = 0.5 * matrix(i, j) + 0.5 * matrix(j, i);
       matrix(i, j) = mean;
       matrix(j, i) = mean;
     }
@@ -155,25 +155,25 @@ RX_FUNCTION void copy_where(Mask mask, Matrix to, Matrix from) {
   for_each(to, [=](int i, int j) { to(i, j) = select(mask, from(i, j), to(i, j)); });
 }
 
-RX_FUNCTION void blend_in(Mask mask, Matrix matrix, Lane value) {
+RX_FUNCTION void blend_in(Mask mask, Matrix matrix, Real value) {
   for_each(matrix, [=](int i, int j) { matrix(i, j) = select(mask, value, matrix(i, j)); });
 }
 
-RX_INLINE void fill_where(Mask mask, const Matrix& matrix, Lane value) {
+RX_INLINE void fill_where(Mask mask, const Matrix& matrix, Real value) {
   if (any(mask)) blend_in(mask, matrix, value);
 }
 
 // The sum of term(i, j)² over a matrix's shape, in chains that hide each other's latency.
 template <class Term>
-RX_INLINE Lane sum_of_squares(const Matrix& shape, Term term) {
+RX_INLINE Real sum_of_squares(const Matrix& shape, Term term) {
   constexpr int kChains = 4;
-  Lane sums[kChains] = {0, 0, 0, 0};
+  Real sums[kChains] = {0, 0, 0, 0};
   const int rows = shape.rows;
   const int whole = shape.columns / kChains * kChains;
   const auto include = [&](int i, int first, auto count) RX_INLINED {
     RX_UNROLL
     for (int j = 0; j < decltype(count)::kValue; ++j) {
-      const Lane entry = term(i, first + j);
+      const Real entry = term(i, first + j);
       sums[j] = multiply_add(entry, entry, sums[j]);
     }
   };
@@ -198,47 +198,47 @@ RX_INLINE Matrix by_rows(const Matrix& matrix) {
   return {plain.data, plain.rows, plain.columns, plain.row_step, 1};
 }
 
-RX_FUNCTION Lane squared_norm(In<Matrix> given) {
+RX_FUNCTION Real squared_norm(In<Matrix> given) {
   const Matrix matrix = by_rows(given);
   return sum_of_squares(matrix, [=](int i, int j) { return matrix(i, j); });
 }
 
 // Where the squares leave the range, a norm goes by a common unit.
 template <class Term>
-RX_FUNCTION Lane norm_in_units(Matrix shape, Term term, Lane squares) {
-  Lane size = 0;
+RX_FUNCTION Real norm_in_units(Matrix shape, Term term, Real squares) {
+  Real size = 0;
   RX_EACH(i, j, shape) size = larger(magnitude(term(i, j)), size);
   if (!any(size > 0)) return squares;
-  const Lane unit = nearest_power(larger(smaller(size, kLargest), kSmallest));
-  const Lane factor = inverse_of_power(unit);
+  const Real unit = nearest_power(larger(smaller(size, kLargest), kSmallest));
+  const Real factor = inverse_of_power(unit);
   return unit * root(sum_of_squares(shape, [&](int i, int j) { return term(i, j) * factor; }));
 }
 
 // The Frobenius norm of term(i, j).
 template <class Term>
-RX_INLINE Lane norm_of(const Matrix& shape, Term term) {
-  const Lane squares = sum_of_squares(shape, term);
+RX_INLINE Real norm_of(const Matrix& shape, Term term) {
+  const Real squares = sum_of_squares(shape, term);
   if (!any((squares < kSmallest / kEps) | (squares > kLargest))) return root(squares);
   return norm_in_units(shape, term, squares);
 }
 
-RX_FUNCTION Lane norm_of_entries(In<Matrix> given) {
+RX_FUNCTION Real norm_of_entries(In<Matrix> given) {
   const Matrix matrix = by_rows(given);
   return norm_of(matrix, [=](int i, int j) { return matrix(i, j); });
 }
 
 // Frobenius's, as are all norms here. That of an absent matrix is zero.
-RX_INLINE Lane norm(const Matrix& matrix) {
+RX_INLINE Real norm(const Matrix& matrix) {
   return matrix.rows && matrix.columns ? norm_of_entries(matrix) : 0;
 }
 
 // The norm of diag(weights) M diag(weights).
-RX_FUNCTION Lane weighted_norm(In<Matrix> given, In<Matrix> weights) {
+RX_FUNCTION Real weighted_norm(In<Matrix> given, In<Matrix> weights) {
   const Matrix matrix = by_rows(given);
   return norm_of(matrix, [=](int i, int j) { return matrix(i, j) * weights[i] * weights[j]; });
 }
 
-RX_FUNCTION Lane distance(Matrix a, Matrix b) {
+RX_FUNCTION Real distance(Matrix a, Matrix b) {
   return norm_of(a, [&](int i, int j) { return a(i, j) - b(i, j); });
 }
 
@@ -246,14 +246,14 @@ RX_FUNCTION Lane distance(Matrix a, Matrix b) {
 constexpr int kMaxFrobeniusOrder = 16;
 
 // A bound on the squared spectral norm of a square matrix.
-RX_FUNCTION Lane squared_stretch(Matrix matrix) {
-  const Lane frobenius = squared_norm(matrix);
+RX_FUNCTION Real squared_stretch(Matrix matrix) {
+  const Real frobenius = squared_norm(matrix);
   if (matrix.rows <= kMaxFrobeniusOrder) return frobenius;
-  Lane rows = 0;
-  Lane columns = 0;
+  Real rows = 0;
+  Real columns = 0;
   for (int i = 0; i < matrix.rows; ++i) {
-    Lane row = 0;
-    Lane column = 0;
+    Real row = 0;
+    Real column = 0;
     for (int j = 0; j < matrix.rows; ++j) {
       row += magnitude(matrix(i, j));
       column += magnitude(matrix(j, i));
@@ -265,8 +265,8 @@ RX_FUNCTION Lane squared_stretch(Matrix matrix) {
 }
 
 // It passes over NaN.
-RX_FUNCTION Lane largest(In<Matrix> matrix) {
-  Lane found = 0;
+RX_FUNCTION Real largest(In<Matrix> matrix) {
+  Real found = 0;
   for_each(matrix, [&](int i, int j) { found = larger(magnitude(matrix(i, j)), found); });
   return found;
 }

@@ -38,7 +38,7 @@ RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mod
   }
   if constexpr (kPackWidth > 1) {
     // A compact copy puts the columns of a pack side by side.
-    alignas(64) Lane compact[kStripDepth * kColumns];
+    alignas(64) Real compact[kStripDepth * kColumns];
     do {
       const int last = first + kStripDepth < depth ? first + kStripDepth : depth;
       const Matrix strip{Address(compact), last - first, width, kColumns, 1};
@@ -84,8 +84,8 @@ RX_FUNCTION void tiny_product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode
 // The same for square matrices, whose layout, zeros and symmetry are then known to the compiler.
 template <int kOrder, int kMode>
 RX_FUNCTION void tiny_square_product(In<Matrix> c, In<Matrix> a, In<Matrix> b) {
-  const auto whole = [](Lane* data) { return Matrix{data, kOrder, kOrder, kOrder, 1}; };
-  Lane turned[kOrder * kOrder];
+  const auto whole = [](Real* data) { return Matrix{data, kOrder, kOrder, kOrder, 1}; };
+  Real turned[kOrder * kOrder];
   const bool is_whole = b.row_step == kOrder && b.column_step == 1;
   const Matrix target = whole(c.data);
   const Matrix left = a;
@@ -97,10 +97,10 @@ RX_FUNCTION void tiny_square_product(In<Matrix> c, In<Matrix> a, In<Matrix> b) {
   RX_UNROLL
   for (int i = 0; i < kOrder; ++i) {
     const int width = kMode & kTriangle ? i + 1 : kOrder;
-    Lane sums[kOrder];
+    Real sums[kOrder];
     RX_UNROLL
     for (int k = 0; k < (kMode & kLowerLeft ? i + 1 : kOrder); ++k) {
-      const Lane factor = left(i, k);
+      const Real factor = left(i, k);
       RX_UNROLL
       for (int j = 0; j < width; ++j) {
         sums[j] = k == 0 ? factor * right(k, j) : multiply_add(factor, right(k, j), sums[j]);

@@ -24,7 +24,7 @@ RX_INLINE void turn(const ComplexMatrix& matrix, Entry entry, Number c_real, Num
 
 // M ← G'MG, with G = [c -s; s c̄] in the rows and columns k - 1 and k.
 // With `only_upper`, entries further below the diagonal than this block are left wrong.
-RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Lane s, bool only_upper) {
+RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Real s, bool only_upper) {
   if (!any(!(s == 0))) return;
   const ComplexMatrix whole = matrix;
   const int order = whole.real.rows;
@@ -35,7 +35,7 @@ RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Lane s, bool
     turn(whole, in_rows, spread(c.real), spread(c.imaginary), spread(s));
   }
   for (int i = 0; i < (only_upper ? k + 1 : order); ++i) {
-    const auto in_columns = [&](const Matrix& part, int j) -> Lane& { return part(i, k - 1 + j); };
+    const auto in_columns = [&](const Matrix& part, int j) -> Real& { return part(i, k - 1 + j); };
     turn(whole, in_columns, c.real, -c.imaginary, s);
   }
 }
@@ -47,7 +47,7 @@ class SchurForm {
   // V and V⁻¹.
   Matrix basis, inverse;
   // The norm of the balanced C, to which the rounding errors are relative. NaN where QR failed.
-  Lane size = 0;
+  Real size = 0;
 
   SchurForm() = default;
 
@@ -87,14 +87,14 @@ class SchurForm {
     clear(triangle.imaginary);
     for (int k = 1; k < t.rows; ++k) {
       const Mask is_block = !(t(k, k - 1) == 0);
-      const Lane factor = inverse_of_power(nearest_power(largest(t.block(k - 1, k - 1, 2, 2))));
-      const Lane half_gap = 0.5 * factor * (t(k - 1, k - 1) - t(k, k));
-      const Lane c = factor * t(k, k - 1);
-      const Lane discriminant = square(half_gap) + factor * t(k - 1, k) * c;
-      const Lane offset = root(magnitude(discriminant));
+      const Real factor = inverse_of_power(nearest_power(largest(t.block(k - 1, k - 1, 2, 2))));
+      const Real half_gap = 0.5 * factor * (t(k - 1, k - 1) - t(k, k));
+      const Real c = factor * t(k, k - 1);
+      const Real discriminant = square(half_gap) + factor * t(k - 1, k) * c;
+      const Real offset = root(magnitude(discriminant));
       const Complex head{half_gap + select(discriminant < 0, 0, with_sign_of(offset, half_gap)),
                          select(discriminant < 0, offset, 0)};
-      const Lane per_length = 1 / root(head.squared() + square(c));
+      const Real per_length = 1 / root(head.squared() + square(c));
       cosines_.real[k] = select(is_block, head.real * per_length, 1);
       cosines_.imaginary[k] = select(is_block, head.imaginary * per_length, 0);
       sines_[k] = select(is_block, c * per_length, 0);

@@ -1,7 +1,7 @@
 // Where a matrix's entries lie.
 #pragma once
 
-#include "../lanes/lane.hpp"
+#include "../numbers/real.hpp"
 
 #ifdef RX_CHECKS
 #include <cassert>
@@ -17,7 +17,7 @@ constexpr int kInterleave = 32;
 
 // The driver reserves a thread's stack for every thread that the GPU can hold, and most of it is
 // views of matrices. So a view takes eight bytes: four extents, and an offset from this.
-__shared__ Lane* workspace_start;
+__shared__ Real* workspace_start;
 using Extent = unsigned char;
 
 // An argument that is only read. Here it travels in registers, and on a CPU by its address.
@@ -27,10 +27,10 @@ using In = const T;
 class Address {
  public:
   Address() = default;
-  RX_INLINE explicit Address(Lane* entry) : place_(unsigned(entry - workspace_start) + 1) {}
+  RX_INLINE explicit Address(Real* entry) : place_(unsigned(entry - workspace_start) + 1) {}
   RX_INLINE explicit operator bool() const { return place_ != 0; }
-  RX_INLINE Lane& operator[](int offset) const {
-    Lane* const entry = workspace_start + (place_ - 1 + offset);
+  RX_INLINE Real& operator[](int offset) const {
+    Real* const entry = workspace_start + (place_ - 1 + offset);
     // Otherwise any store might change shared memory, and `workspace_start` is read again after it.
     __builtin_assume(__isGlobal(entry));
     return *entry;
@@ -46,7 +46,7 @@ constexpr int kInterleave = 1;
 using Extent = int;
 template <class T>
 using In = const T&;
-using Address = Lane*;
+using Address = Real*;
 
 #endif
 
@@ -55,8 +55,8 @@ RX_INLINE int row_length(int columns) {
   const int length = (columns + kPackWidth - 1) / kPackWidth * kPackWidth;
   // Rows that are a large power of two apart would compete for the same cache sets.
   constexpr int kCacheLine = 64;
-  const bool collides = kInterleave == 1 && length * sizeof(Lane) % (8 * kCacheLine) == 0;
-  const int padding = sizeof(Lane) < kCacheLine ? kCacheLine / sizeof(Lane) : 1;
+  const bool collides = kInterleave == 1 && length * sizeof(Real) % (8 * kCacheLine) == 0;
+  const int padding = sizeof(Real) < kCacheLine ? kCacheLine / sizeof(Real) : 1;
   return collides && length > 8 ? length + padding : length;
 }
 
@@ -72,12 +72,12 @@ struct Matrix {
   RX_INLINE Matrix(Address data, int rows, int columns, int row_step, int column_step)
       : data(data), rows(rows), columns(columns), row_step(row_step), column_step(column_step) {}
 
-  RX_INLINE Lane& operator()(int i, int j) const {
+  RX_INLINE Real& operator()(int i, int j) const {
     return data[(Index(i) * row_step + Index(j) * column_step) * kInterleave];
   }
 
   // For a vector, which is one row.
-  RX_INLINE Lane& operator[](int j) const { return data[Index(j) * kInterleave]; }
+  RX_INLINE Real& operator[](int j) const { return data[Index(j) * kInterleave]; }
 
   // For a matrix that is not transposed.
   RX_INLINE StoredPack& pack(int i, int j) const {
@@ -93,7 +93,7 @@ struct Matrix {
 };
 
 #ifdef RX_CHECKS
-thread_local const Lane* workspace_end;
+thread_local const Real* workspace_end;
 #endif
 
 // Scratch memory. It is passed by value, so a function's matrices are freed when it returns.

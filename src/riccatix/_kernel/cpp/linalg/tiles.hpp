@@ -7,7 +7,7 @@ namespace riccatix {
 namespace {
 
 // How a product meets its target, and what it may leave out.
-enum Mode {
+enum ProductMode {
   kAssign = 0,
   kAdd = 1,
   kSubtract = 2,
@@ -68,8 +68,8 @@ RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, i
   const Index a_column = Index(a.column_step) * kInterleave;
   const Index b_row = Index(b.row_step) * kInterleave;
   const Index b_pack = Index(b.column_step) * kInterleave * kPackWidth;
-  const Lane* left = &a(top, start);
-  const Lane* right = &b(start - first, 0);
+  const Real* left = &a(top, start);
+  const Real* right = &b(start - first, 0);
   for (int k = start; k < stop; ++k) {
     RX_UNROLL
     for (int i = 0; i < kRows; ++i) {

@@ -30,8 +30,8 @@ RX_FUNCTION void wide_tile(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, i
   const int start = (mode & kUpperLeft) && top > first ? top : first;
   const int stop = (mode & kLowerLeft) && top + kRows < a.columns ? top + kRows : a.columns;
   const Index a_row = a.row_step;
-  const Lane* left = &a(top, start);
-  const Lane* right = &b(start, 0);
+  const Real* left = &a(top, start);
+  const Real* right = &b(start, 0);
   for (int k = start; k < stop; ++k, left += a.column_step, right += b.row_step) {
     __m512d row[kVectors];
     RX_UNROLL
@@ -43,7 +43,7 @@ RX_FUNCTION void wide_tile(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, i
   }
   const Matrix target = c;
   each([&](int i, int p) RX_INLINED {
-    Lane* const place = &target(top + i, p * kWideWidth);
+    Real* const place = &target(top + i, p * kWideWidth);
     __m512d sum = sums[i][p];
     if (mode & kAdd) sum = _mm512_maskz_loadu_pd(mask_of(p), place) + sum;
     if (mode & kSubtract) sum = _mm512_maskz_loadu_pd(mask_of(p), place) - sum;

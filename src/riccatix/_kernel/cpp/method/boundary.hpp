@@ -13,7 +13,7 @@ namespace {
 constexpr double kPlainMargin = 256;
 
 // Positive where a point is stable, and negative where it is unstable.
-RX_INLINE Lane stability_margin(Lane real, Lane imaginary, bool discrete) {
+RX_INLINE Real stability_margin(Real real, Real imaginary, bool discrete) {
   return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
 }
 
@@ -23,22 +23,22 @@ RX_INLINE Complex mirror_image(Complex z, bool discrete) {
 
 RX_INLINE Complex onto_boundary(Complex z, bool discrete) {
   if (!discrete) return {0, z.imaginary};
-  const Lane length = root(z.squared());
+  const Real length = root(z.squared());
   return {select(length > 0, z.real / length, 1), ratio(z.imaginary, length)};
 }
 
 // What (A - zE)⁻¹ tells of a point z.
 struct Nearness {
   // By how much the determinant magnifies errors of A's entries, relative to their terms.
-  Lane sensitivity;
+  Real sensitivity;
   // Some eigenvalue lies within this distance: the order, times Newton's step for the determinant.
-  Lane radius;
+  Real radius;
 };
 
 RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e, Complex z,
                                    Arena arena) {
   const int n = a.rows;
-  const auto of_e = [&](int i, int j) -> Lane { return e ? e(i, j) : Lane(i == j); };
+  const auto of_e = [&](int i, int j) -> Real { return e ? e(i, j) : Real(i == j); };
   const Matrix whole = arena.matrix(2 * n, 2 * n);
   RX_EACH(i, j, a) {
     whole(i, j) = whole(n + i, n + j) = a(i, j) - z.real * of_e(i, j);
@@ -47,9 +47,9 @@ RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e,
   }
   const Matrix inverse = arena.like(whole);
   equilibrated_inverse(inverse, whole, arena);
-  const Lane length = root(z.squared());
-  Lane sensitivity = 0;
-  Lane slope_terms = 0;
+  const Real length = root(z.squared());
+  Real sensitivity = 0;
+  Real slope_terms = 0;
   Complex slope{0, 0};
   RX_EACH(i, j, a) {
     const Complex entry{inverse(j, i), inverse(n + j, i)};
@@ -59,9 +59,9 @@ RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e,
     slope_terms += root((entry * of_e(i, j)).squared());
   }
   // The real form's rounding errors are those of no complex matrix, so they do not cancel here.
-  const Lane doubt = slope_terms * sensitivity * (kSingularityMargin * kDoubleEps);
-  const Lane steepness = larger(magnitude(slope.real), magnitude(slope.imaginary)) - doubt;
-  const Lane radius = select(steepness > 0, n / steepness, kLargest);
+  const Real doubt = slope_terms * sensitivity * (kSingularityMargin * kDoubleEps);
+  const Real steepness = larger(magnitude(slope.real), magnitude(slope.imaginary)) - doubt;
+  const Real radius = select(steepness > 0, n / steepness, kLargest);
   return {sensitivity, select(is_singular(sensitivity, kDoubleEps), 0, radius)};
 }
 
@@ -82,7 +82,7 @@ RX_INLINE Mask loses_rank(const Equation& eq, Complex z, Arena arena) {
 struct Outermost {
   Complex value{0, 0};
   // Its stability margin, over the size of the balanced matrix. It is NaN if QR failed.
-  Lane margin = kLargest;
+  Real margin = kLargest;
 };
 
 // `matrix` is destroyed.
@@ -91,7 +91,7 @@ RX_FUNCTION Outermost find_outermost(In<Matrix> matrix, bool discrete, Mask want
   find_eigenvalues(spectrum, matrix, wanted, arena);
   Outermost found;
   for (int i = 0; i < matrix.rows; ++i) {
-    const Lane margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], discrete);
+    const Real margin = stability_margin(spectrum.real[i], spectrum.imaginary[i], discrete);
     const Mask is_outer = margin < found.margin;
     found.value = select(is_outer, Complex{spectrum.real[i], spectrum.imaginary[i]}, found.value);
     found.margin = select(is_outer, margin, found.margin);
@@ -109,16 +109,16 @@ struct Pair {
 };
 
 // For the diagonal of a triangular form of a matrix of this size.
-RX_INLINE Pair nearest_cancellation(const ComplexMatrix& triangle, Lane size, bool discrete) {
+RX_INLINE Pair nearest_cancellation(const ComplexMatrix& triangle, Real size, bool discrete) {
   Pair pair;
   Complex first{0, 0};
   Complex second{0, 0};
-  Lane least = kLargest;
+  Real least = kLargest;
   for (int i = 0; i < triangle.real.rows; ++i) {
     for (int j = i; j < triangle.real.rows; ++j) {
       const Complex a = triangle(i, i);
       const Complex b = triangle(j, j);
-      const Lane gap = discrete ? (a * b.conjugate() + Complex{-1, 0}).squared() /
+      const Real gap = discrete ? (a * b.conjugate() + Complex{-1, 0}).squared() /
                                       larger(a.squared(), b.squared())
                                 : (a + b.conjugate()).squared();
       const Mask is_nearer = gap < least;

@@ -11,8 +11,8 @@ namespace {
 
 // A right side of norm 1 moves X by at most `sensitivity` times X, and E'XE has the norm `size`.
 struct Certificate {
-  Lane sensitivity;
-  Lane size;
+  Real sensitivity;
+  Real size;
 };
 
 // For a stable loop C whose W = -(C'XE + E'XC) is positive definite. The Lyapunov equation keeps
@@ -22,15 +22,15 @@ RX_FUNCTION Certificate certify(const Equation& eq, Matrix x, Matrix loop, Arena
   const Matrix y = eq.e ? product_of(x, eq.e, arena) : x;
   const Matrix w = arena.like(x);
   if (eq.e) product(w, eq.e.transposed(), y, kSymmetric);
-  const Lane size = norm(eq.e ? w : x);
+  const Real size = norm(eq.e ? w : x);
 
   const Matrix z = product_of(loop.transposed(), y, arena);
   RX_EACH(i, j, w) w(i, j) = -(z(i, j) + z(j, i));
   clear(z);
   invert_factor(z, w, arena);
   inverse_from_factor(w, z);
-  const Lane sensitivity = norm(w);
-  const Lane rounding = kEps * norm(loop) * (eq.e ? norm(x) * norm(eq.e) : size);
+  const Real sensitivity = norm(w);
+  const Real rounding = kEps * norm(loop) * (eq.e ? norm(x) * norm(eq.e) : size);
   return {select(sensitivity * rounding <= kSafeDrift, sensitivity, not_a_number()), size};
 }
 

@@ -16,17 +16,17 @@ struct CyclicTerms {
 };
 
 // The terms of the discrete-time equation with the same solution, in their lower triangles.
-RX_INLINE void apply_cayley(const CyclicTerms& terms, Lane shift) {
+RX_INLINE void apply_cayley(const CyclicTerms& terms, Real shift) {
   const auto [k, f, n] = terms;
-  const Lane outer = 0.5 / shift;
-  const Lane inner = 0.5 * shift;
+  const Real outer = 0.5 / shift;
+  const Real inner = 0.5 * shift;
   for (int i = 0; i < k.rows; ++i) {
     for (int j = 0; j <= i; ++j) {
       // K, N ← (N/s + sK ∓ (F + F')) / 2  and  F ← (N/s - sK + F' - F) / 2
-      const Lane sum = outer * n(i, j) + inner * k(i, j);
-      const Lane difference = outer * n(i, j) - inner * k(i, j);
-      const Lane even = 0.5 * (f(i, j) + f(j, i));
-      const Lane odd = 0.5 * (f(j, i) - f(i, j));
+      const Real sum = outer * n(i, j) + inner * k(i, j);
+      const Real difference = outer * n(i, j) - inner * k(i, j);
+      const Real even = 0.5 * (f(i, j) + f(j, i));
+      const Real odd = 0.5 * (f(j, i) - f(i, j));
       k(i, j) = sum - even;
       n(i, j) = sum + even;
       f(i, j) = difference + odd;
@@ -36,7 +36,7 @@ RX_INLINE void apply_cayley(const CyclicTerms& terms, Lane shift) {
 }
 
 // The Hamiltonian's squared eigenvalues are about those of QN in modulus. N⁻¹ is Z'Z.
-RX_FUNCTION Lane shift_between_ends(Lane mean, const CyclicTerms& terms, In<Matrix> q, In<Matrix> z,
+RX_FUNCTION Real shift_between_ends(Real mean, const CyclicTerms& terms, In<Matrix> q, In<Matrix> z,
                                     Arena arena) {
   mirror_lower(terms.n);
   const auto apply = [&](const Matrix& v, Arena scratch) {
@@ -53,7 +53,7 @@ RX_FUNCTION Lane shift_between_ends(Lane mean, const CyclicTerms& terms, In<Matr
 }
 
 // Finds X, and in continuous time the Cayley shift. Returns where X settled to `tolerance`.
-RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool discrete, Lane& shift,
+RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool discrete, Real& shift,
                                   double tolerance, Mask running, StepLimit& limit, Arena arena) {
   const int order = x.rows;
   const Matrix k = x;
@@ -63,7 +63,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
   const Matrix first_diagonal = arena.vector(order);
   const Matrix diagonal = arena.vector(order);
   const auto few_digits_lost = [&](Matrix inverse) {
-    Lane loss = 0;
+    Real loss = 0;
     for (int i = 0; i < order; ++i) loss += first_diagonal[i] * inverse(i, i);
     return loss <= kMaxCancellation * order;
   };
@@ -71,7 +71,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
   // K = Q⁻¹ = Z'Z
   const Matrix d = copy_of(blocks.q, arena);
   clear(z);
-  const Lane q_mean = invert_factor(z, d, arena);
+  const Real q_mean = invert_factor(z, d, arena);
   inverse_from_factor(k, z);
   for (int i = 0; i < order; ++i) first_diagonal[i] = k(i, i);
   running &= few_digits_lost(blocks.q);
@@ -107,7 +107,7 @@ RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool disc
     product(k, zf.transposed(), zf, kSubtract | kTriangle);
 
     // What remains of the error is about the square of this change.
-    Lane change = 0;
+    Real change = 0;
     Mask sound = running;
     for (int i = 0; i < order; ++i) {
       change += (diagonal[i] - k(i, i)) / k(i, i);

@@ -26,7 +26,7 @@ RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Are
   for (int round = 0; round < n; ++round) {
     Mask peeled = nowhere();
     for (int j = 0; j < n; ++j) {
-      const Lane margin = eq.discrete ? 1 - magnitude(eq.a(j, j)) : -eq.a(j, j);
+      const Real margin = eq.discrete ? 1 - magnitude(eq.a(j, j)) : -eq.a(j, j);
       Mask is_free = wanted & (eq.q(j, j) == 0) & (margin >= 0) & (unseen.marks[j] == 0);
       if (!any(is_free)) continue;
       for (int i = 0; i < n; ++i) {
@@ -45,13 +45,13 @@ RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Are
 
 // The orthogonal projector on what Q and S do not see, at once or through A.
 // Each step takes out the direction that is seen best, and then asks where A leads from it.
-RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Lane a_size, double tolerance,
+RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Real a_size, double tolerance,
                                    Mask running, Arena arena) {
   const int n = eq.n;
   const Matrix seen = arena.matrix(n, n + eq.s.columns);
   for (int j = 0; j < seen.columns; ++j) {
     const Matrix column = j < n ? eq.q.block(0, j, n, 1) : eq.s.block(0, j - n, n, 1);
-    const Lane length = norm(column);
+    const Real length = norm(column);
     for (int i = 0; i < n; ++i) seen(i, j) = ratio(column(i, 0), length);
   }
   const Matrix direction = arena.vector(n);
@@ -64,7 +64,7 @@ RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Lane a_siz
     RX_EACH_PACK(i, j, seen) along.pack(0, j) += seen.pack(i, j) * seen.pack(i, j);
     running &= largest(along) > tolerance * tolerance;
     if (!any(running)) break;
-    const Lane chosen = choose_pivot(along.transposed(), 0, 0, 1);
+    const Real chosen = choose_pivot(along.transposed(), 0, 0, 1);
     for (int j = 0; j < seen.columns; ++j) {
       copy_where(chosen == j, next, seen.block(0, j, n, 1).transposed());
     }
@@ -91,7 +91,7 @@ RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps
   constexpr double kProjectorRounding = 32;
   if (eq.e || !any(wanted)) return nowhere();
   const int n = eq.n;
-  const Lane a_size = select(norm(eq.a) > 0, norm(eq.a), 1);
+  const Real a_size = select(norm(eq.a) > 0, norm(eq.a), 1);
   const double tolerance = n * (kProjectorRounding * kDoubleEps + eps);
   project_on_unseen(unseen, eq, a_size, tolerance, wanted, arena);
   wanted &= squared_norm(unseen) > 0.5;
@@ -106,7 +106,7 @@ RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps
   apply_congruence(terms, shares, scratch, kAssign);
   if (!eq.discrete) {
     RX_EACH(i, j, restricted) {
-      const Lane pole = a_size * (unseen(i, j) - (i == j));
+      const Real pole = a_size * (unseen(i, j) - (i == j));
       restricted(i, j) += pole;
       terms(i, j) += magnitude(pole);
     }
@@ -133,7 +133,7 @@ RX_FUNCTION Equation with_definite_weights(Equation eq, double share, Arena& are
   eq.given_g = false;
   eq.s = {};
   eq.r = identity(eq.m);
-  const Lane weight = share * typical_weight(eq);
+  const Real weight = share * typical_weight(eq);
   eq.q = identity(eq.n);
   multiply(eq.q, weight);
   return eq;
@@ -159,8 +159,8 @@ RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterat
   // A weight on them for the guess alone keeps Q definite, and so the doubling cheap.
   weighted = eq;
   weighted.q = copy_of(eq.q, arena);
-  const Lane pole = eq.discrete ? 0 : -guess.shift;
-  const Lane q_size = largest(eq.q);
+  const Real pole = eq.discrete ? 0 : -guess.shift;
+  const Real q_size = largest(eq.q);
   RX_EACH(i, j, unseen) {
     eq.a(i, j) += pole * unseen(i, j);
     weighted.q(i, j) += q_size * unseen(i, j);

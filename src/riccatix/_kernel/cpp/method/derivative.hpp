@@ -21,7 +21,7 @@ constexpr int kOfGain = 1;
 // A matrix, and a bound on its error.
 struct Bounded {
   Matrix value;
-  Lane error = 0;
+  Real error = 0;
 };
 
 constexpr int kOfSolve = kMatrixCount;
@@ -50,7 +50,7 @@ struct Linearization {
 
 // The norms of its matrices, with C and P taken before their terms cancel.
 struct Norms {
-  Lane x, k, b, e, loop, p;
+  Real x, k, b, e, loop, p;
 
   RX_INLINE explicit Norms(const Linearization& at)
       : x(norm(at.point.x)),
@@ -79,7 +79,7 @@ RX_FUNCTION Bounded divided_by_weight(const Linearization& at, Bounded matrix, A
   Arena scratch = arena;
   const Matrix inverse = weight_inverse(at, scratch);
   product(quotient, inverse, matrix.value);
-  Lane terms = norm(eq.r);
+  Real terms = norm(eq.r);
   if (eq.discrete) terms += squared_norm(eq.b) * norm(at.point.x);
   return {quotient, norm(inverse) * (matrix.error + at.point.error * terms * norm(quotient))};
 }
@@ -124,7 +124,7 @@ constexpr double kLyapunovGoal = 1 << 23;
 
 // Checks and refines a first solution as X is, which may be that of a nearby point. The error then
 // has that of the point and of the right side. Returns the solve's own, relative one.
-RX_FUNCTION Lane refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
+RX_FUNCTION Real refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
                                  const Unknowns& start, Factors& factors, Arena arena) {
   const Bounded right = unknowns.solution;
   const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
@@ -135,11 +135,11 @@ RX_FUNCTION Lane refine_lyapunov(Unknowns& unknowns, const Linearization& at, bo
   const Refined found = Newton(eq, guess, goal, arena, &factors).refine(start.found, arena);
   copy(right.value, found.x);
 
-  const Lane stretch = eq.e ? norm(eq.e_inverse) : 1;
-  const Lane loop_terms = norm(at.eq.a) + norm(at.eq.b) * norm(at.point.k);
-  const Lane drift = found.drift_rate * at.point.error * stretch * loop_terms;
-  const Lane by_right = found.amplification * square(stretch) * right.error;
-  const Lane error = norm(found.x) * (found.error + at.point.error + 2 * drift) + by_right;
+  const Real stretch = eq.e ? norm(eq.e_inverse) : 1;
+  const Real loop_terms = norm(at.eq.a) + norm(at.eq.b) * norm(at.point.k);
+  const Real drift = found.drift_rate * at.point.error * stretch * loop_terms;
+  const Real by_right = found.amplification * square(stretch) * right.error;
+  const Real error = norm(found.x) * (found.error + at.point.error + 2 * drift) + by_right;
   unknowns.solution.error = select(found.status == kOk, error, not_a_number());
   return found.error;
 }
@@ -165,7 +165,7 @@ RX_FUNCTION Matrix whole_loop_change(const Linearization& at, const Matrices& ch
 
 // right = dQ + K'(dR - dG)K + H + H', with H = dC'XP - dS K + (C'X dE, or -E'X dE in discrete time)
 // Returns its error.
-RX_FUNCTION Lane tangent_right_side(Matrix right, const Linearization& at, const Matrices& changes,
+RX_FUNCTION Real tangent_right_side(Matrix right, const Linearization& at, const Matrices& changes,
                                     Arena arena) {
   const auto [da, db, dq, dr, de, ds, dg] = changes.of;
   const Matrix k = at.point.k;
@@ -187,8 +187,8 @@ RX_FUNCTION Lane tangent_right_side(Matrix right, const Linearization& at, const
   if (dq) add(right, dq);
 
   const Norms size(at);
-  const Lane by_e = 2 * size.x * norm(de) * (at.eq.discrete ? size.e : size.loop);
-  const Lane by_gain = size.k * (2 * norm(ds) + size.k * norm(weight_change));
+  const Real by_e = 2 * size.x * norm(de) * (at.eq.discrete ? size.e : size.loop);
+  const Real by_gain = size.k * (2 * norm(ds) + size.k * norm(weight_change));
   return at.point.error * (norm(dq) + by_e + by_gain) + 2 * size.x * dc.error * size.p;
 }
 
@@ -208,8 +208,8 @@ RX_FUNCTION void tangent_results(const Derivative& found, const Linearization& a
   if (dr) product(defect, dr, at.point.k, kSubtract);
 
   const Norms size(at);
-  const Lane terms = size.x * norm(db) * size.p + norm(ds) + norm(dr) * size.k;
-  const Lane error = at.point.error * terms + size.b * (dx.error * size.p + size.x * dp.error);
+  const Real terms = size.x * norm(db) * size.p + norm(ds) + norm(dr) * size.k;
+  const Real error = at.point.error * terms + size.b * (dx.error * size.p + size.x * dp.error);
   const Bounded dk = divided_by_weight(at, {defect, error}, arena);
   copy(found.values.of[kOfGain], dk.value);
   found.bounds[kOfGain] = dk.error;
@@ -263,7 +263,7 @@ RX_INLINE void form_gradients(const M (&to)[kMatrixCount], const At& at, const M
     const M ky = product_of(k, y, arena);
     const auto subtract_z = [](Matrix of_ky, Matrix of_z, Matrix to_s) {
       RX_EACH(i, j, of_ky) {
-        const Lane entry = of_z ? of_z(i, j) : 0;
+        const Real entry = of_z ? of_z(i, j) : 0;
         if (to_s) to_s(j, i) = entry - 2 * of_ky(i, j);
         of_ky(i, j) -= entry;
       }
@@ -284,7 +284,7 @@ RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& a
   form_gradients(found.values.of, at, y.value, z.value, arena);
   const Norms size(at);
   const Matrix bounds = found.bounds;
-  const Lane by_bz = size.x * size.b * z.error;
+  const Real by_bz = size.x * size.b * z.error;
   bounds[kQ] = y.error;
   bounds[kA] = 2 * size.x * size.p * y.error + by_bz;
   bounds[kB] = bounds[kA] * size.k + size.x * size.p * z.error;
@@ -294,19 +294,19 @@ RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& a
 }
 
 // From the changes of the data, or the gradients in X and K.
-RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& changes, bool is_adjoint,
+RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& seed, bool is_adjoint,
                                 Arena& arena) {
   Unknowns unknowns{{arena.like(at.loop)}, {}};
   const Matrix right = unknowns.solution.value;
   if (!is_adjoint) {
-    unknowns.solution.error = tangent_right_side(right, at, changes, arena);
+    unknowns.solution.error = tangent_right_side(right, at, seed, arena);
     return unknowns;
   }
-  if (const Matrix k_cotangent = changes.of[kOfGain]) {
+  if (const Matrix k_cotangent = seed.of[kOfGain]) {
     unknowns.z = divided_by_weight(at, {k_cotangent, at.point.error * norm(k_cotangent)}, arena);
   }
-  adjoint_right_side(right, at, changes.of[kOfX], unknowns.z.value, arena);
-  unknowns.solution.error = kEps * norm(changes.of[kOfX]);
+  adjoint_right_side(right, at, seed.of[kOfX], unknowns.z.value, arena);
+  unknowns.solution.error = kEps * norm(seed.of[kOfX]);
   if (unknowns.z.value) {
     const Norms size(at);
     unknowns.solution.error += size.b * unknowns.z.error * size.p;
@@ -316,14 +316,14 @@ RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& changes
 
 // Fills the matrices that `found` has.
 RX_FUNCTION void form_results(const Derivative& found, const Linearization& at,
-                              const Matrices& changes, bool is_adjoint, const Unknowns& unknowns,
+                              const Matrices& seed, bool is_adjoint, const Unknowns& unknowns,
                               Arena arena) {
   const Matrix asked = found.values.of[is_adjoint ? kQ : kOfX];
   if (asked) copy(asked, unknowns.solution.value);
   if (is_adjoint) {
     adjoint_results(found, at, unknowns.solution, unknowns.z, arena);
   } else {
-    tangent_results(found, at, changes, unknowns.solution, arena);
+    tangent_results(found, at, seed, unknowns.solution, arena);
   }
 }
 
@@ -333,21 +333,21 @@ struct Guess {
   Unknowns unknowns;
   Factors factors;
 
-  RX_INLINE Guess(const Equation& eq, const Point& point, const Matrices& changes, bool is_adjoint,
+  RX_INLINE Guess(const Equation& eq, const Point& point, const Matrices& seed, bool is_adjoint,
                   Mask wanted, Arena& arena)
-      : at(eq, point, arena), unknowns(right_side(at, changes, is_adjoint, arena)) {
+      : at(eq, point, arena), unknowns(right_side(at, seed, is_adjoint, arena)) {
     guess_lyapunov(unknowns, factors, at, is_adjoint, wanted, arena);
   }
 };
 
 // The derivative at `point`, from a guess at or near it.
 RX_FUNCTION void differentiate(const Derivative& found, const Point& point, Guess& guess,
-                               const Matrices& changes, bool is_adjoint, Arena arena) {
+                               const Matrices& seed, bool is_adjoint, Arena arena) {
   const Linearization at(guess.at.eq, point, arena);
-  Unknowns unknowns = right_side(at, changes, is_adjoint, arena);
+  Unknowns unknowns = right_side(at, seed, is_adjoint, arena);
   found.bounds[kOfSolve] =
       refine_lyapunov(unknowns, at, is_adjoint, guess.unknowns, guess.factors, arena);
-  form_results(found, at, changes, is_adjoint, unknowns, arena);
+  form_results(found, at, seed, is_adjoint, unknowns, arena);
 }
 
 }  // namespace

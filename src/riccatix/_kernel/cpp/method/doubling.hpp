@@ -35,11 +35,11 @@ RX_INLINE StepLimit usual_limit(int n) {
 }
 
 // Turns A, G and Q into the discrete-time equation with the same solution. Returns the shift s.
-RX_FUNCTION Lane apply_cayley(const Hamiltonian& blocks, Arena arena) {
+RX_FUNCTION Real apply_cayley(const Hamiltonian& blocks, Arena arena) {
   const auto [a, g, q] = blocks;
   Arena scratch = arena;
   const Matrix whole = as_matrix(blocks, scratch);
-  const Lane shift = kShiftFactor * find_shift(whole, a.rows, scratch);
+  const Real shift = kShiftFactor * find_shift(whole, a.rows, scratch);
 
   // M = (A - sI)⁻¹ and W = 2s ((A - sI)' + QMG)⁻¹
   add_to_diagonal(a, -shift);
@@ -89,7 +89,7 @@ RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask runn
       // A ← A W⁻¹A
       product(next_a, a, resolved_a);
     }
-    const Lane size = squared_norm(next_a);
+    const Real size = squared_norm(next_a);
     const Mask done = running & ((size <= tolerance) | !is_finite(size));
     settled |= running & (size <= tolerance);
     running &= !done;

@@ -15,14 +15,14 @@ namespace {
 constexpr double kNudge = 2e-12;
 
 // The size against which a pole's error is measured.
-RX_INLINE Lane pole_size(Complex pole, bool discrete) {
+RX_INLINE Real pole_size(Complex pole, bool discrete) {
   return discrete ? larger(pole.size(), kLeastRadius) : pole.size();
 }
 
 // Poles that lie nearer than this count as copies. Twin of `copy_gaps` in _numerics/copies.py.
-RX_INLINE Lane copy_gap(Complex pole, bool discrete, double eps) {
-  const Lane size = pole.size();
-  const Lane speed = discrete ? smaller((pole - Complex{1, 0}).size(), size) : size;
+RX_INLINE Real copy_gap(Complex pole, bool discrete, double eps) {
+  const Real size = pole.size();
+  const Real speed = discrete ? smaller((pole - Complex{1, 0}).size(), size) : size;
   return larger(kCopyGap * speed, kCopyRoundings * eps * size) + (discrete ? kLeastCopyGap : 0);
 }
 
@@ -103,7 +103,7 @@ class Eigenvectors {
     clear(copies.counts);
     fill(copies.gaps, kLargest);
     RX_EACH(i, j, copies.of) {
-      const Lane gap = (value(i) - value(j)).size();
+      const Real gap = (value(i) - value(j)).size();
       const Mask is_copy = gap <= larger(limits[i], limits[j]);
       copies.of(i, j) = select(is_copy, 1, 0);
       copies.counts[i] += copies.of(i, j);
@@ -118,14 +118,14 @@ class Eigenvectors {
     clear(shares_);
     for (int i = 0; i < n_; ++i) {
       const Complex pole = pole_at(poles, i);
-      Lane least = kLargest;
-      Lane nearest = -1;
+      Real least = kLargest;
+      Real nearest = -1;
       for (int j = 0; j < n_; ++j) {
-        const Lane distance = (value(j) - pole).size();
+        const Real distance = (value(j) - pole).size();
         nearest = select(distance < least, j, nearest);
         least = smaller(distance, least);
       }
-      const Lane error = least - eps / 2 * pole.size();
+      const Real error = least - eps / 2 * pole.size();
       for (int j = 0; j < n_; ++j) {
         const Mask is_match = (nearest == j) & (error < copies.gaps[j] / kPoleSeparation);
         if (any(is_match))
@@ -136,7 +136,7 @@ class Eigenvectors {
 
   RX_FUNCTION void nudge_apart(const Copies& copies, bool discrete, double sign) const {
     for (int i = 1; i < n_; ++i) {
-      Lane earlier = 0;
+      Real earlier = 0;
       for (int j = 0; j < i; ++j) earlier += copies.of(i, j);
       form_.triangle.real(i, i) += sign * kNudge * earlier * pole_size(value(i), discrete);
     }
@@ -171,8 +171,8 @@ class Eigenvectors {
   RX_FUNCTION void drop_unsound(const Copies& copies, Arena arena) const {
     const Matrix faults = arena.vector(n_);
     for (int j = 0; j < n_; ++j) {
-      Lane right_size = 0;
-      Lane left_size = 0;
+      Real right_size = 0;
+      Real left_size = 0;
       Mask is_whole = everywhere();
       for (int i = 0; i < n_; ++i) {
         right_size += right_(i, j).size();
@@ -181,12 +181,12 @@ class Eigenvectors {
             (right_(i, j).size() < kMaxCopySkew) & (copies.counts[i] == copies.counts[j]);
         is_whole &= (copies.of(i, j) == 0) | fits;
       }
-      const Lane error = kEps * form_.size * right_size * left_size;
+      const Real error = kEps * form_.size * right_size * left_size;
       faults[j] = select(is_whole & (error < copies.gaps[j] / kPoleSeparation), 0, 1);
     }
     for (int i = 0; i < n_; ++i) {
-      Lane total = 0;
-      Lane faulty = 0;
+      Real total = 0;
+      Real faulty = 0;
       for (int j = 0; j < n_; ++j) {
         total += shares_(i, j);
         faulty += shares_(i, j) * faults[j];

@@ -30,7 +30,7 @@ struct Equation {
   RX_INLINE int symmetry() const { return is_general ? kAssign : kSymmetric; }
 };
 
-RX_INLINE Mask is_singular(Lane sensitivity, double eps) {
+RX_INLINE Mask is_singular(Real sensitivity, double eps) {
   return !(sensitivity * (kSingularityMargin * eps) < 1);
 }
 
@@ -93,7 +93,7 @@ struct Hamiltonian {
 };
 
 // A - BR⁻¹S',  G = BR⁻¹B',  Q - SR⁻¹S'
-RX_FUNCTION Hamiltonian without_inputs(const Equation& eq, Arena& arena) {
+RX_FUNCTION Hamiltonian hamiltonian_blocks(const Equation& eq, Arena& arena) {
   const Hamiltonian folded{copy_of(eq.reduced_a, arena), arena.like(eq.a), copy_of(eq.q, arena)};
   if (eq.given_g) {
     copy(folded.g, eq.reduced_b);

@@ -20,7 +20,7 @@ constexpr double kPlainlyMissed = 32;
 // The unit vector v that makes Mv least, by inverse iteration on M's triangular factor.
 RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
   const int order = tall.columns;
-  const Lane floor = kEps * kEps * norm(tall) + kSmallest;
+  const Real floor = kEps * kEps * norm(tall) + kSmallest;
   // Modified Gram-Schmidt, on the rows of M'.
   const Matrix basis = copy_of(tall.transposed(), arena);
   const Matrix r = arena.matrix(order, order);
@@ -29,7 +29,7 @@ RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
     r(k, k) = larger(norm(row), floor);
     multiply(row, 1 / r(k, k));
     for (int i = k + 1; i < order; ++i) {
-      Lane along = 0;
+      Real along = 0;
       for (int j = 0; j < row.columns; ++j) along = multiply_add(row[j], basis(i, j), along);
       for (int j = 0; j < row.columns; ++j) basis(i, j) = multiply_add(-along, row[j], basis(i, j));
       r(k, i) = along;
@@ -49,7 +49,7 @@ RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
 }
 
 // Whether a unit vector w is null in any units, with `tall` as in the next function.
-RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Lane size, double noise) {
+RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Real size, double noise) {
   const int n = w.columns / 2;
   const int m = tall.rows / 2 - n;
   const auto kept = [&](int j) { return select(magnitude(w[j]) > noise, w[j], 0); };
@@ -57,10 +57,10 @@ RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Lane size, double no
   for (int i = 0; i < n + m; ++i) {
     // The real and the imaginary part of one row.
     const int rows[] = {i < n ? i : n + i, i < n ? n + i : n + m + i};
-    Lane left = 0;
-    Lane terms = i < n ? size * (magnitude(kept(i)) + magnitude(kept(n + i))) : 0;
+    Real left = 0;
+    Real terms = i < n ? size * (magnitude(kept(i)) + magnitude(kept(n + i))) : 0;
     for (const int row : rows) {
-      Lane sum = 0;
+      Real sum = 0;
       for (int j = 0; j < 2 * n; ++j) {
         sum += tall(row, j) * kept(j);
         terms += magnitude(tall(row, j) * kept(j));
@@ -74,7 +74,7 @@ RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Lane size, double no
 
 // The Popov-Belevitch-Hautus test: whether [A - λI, B] loses rank, for a λ near this one.
 // A complex left vector u + iv is the real vector (u, v). λ moves to its Rayleigh quotient.
-RX_FUNCTION Mask is_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane size, Mask running,
+RX_FUNCTION Mask is_missed(Matrix a, Matrix b, Real& real, Real& imaginary, Real size, Mask running,
                            Arena arena) {
   constexpr int kMaxRounds = 4;
   const int n = a.rows;
@@ -83,7 +83,7 @@ RX_FUNCTION Mask is_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane
   const Matrix w = arena.vector(2 * n);
   const Matrix image = arena.vector(tall.rows);
   for (int i = 0; i < 2 * n; ++i) w[i] = scattered_sign(i, 0) * (n + i);
-  const Lane enough = kPlainlyMissed * kDoubleEps * size;
+  const Real enough = kPlainlyMissed * kDoubleEps * size;
   Mask missed = nowhere();
   for (int round = 0; round < kMaxRounds && any(running); ++round) {
     clear(tall);
@@ -114,11 +114,11 @@ RX_FUNCTION Mask is_missed(Matrix a, Matrix b, Lane& real, Lane& imaginary, Lane
 RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena arena) {
   const int n = eq.n;
   const Matrix a = eq.reduced_a;
-  const Lane size = norm(a);
+  const Real size = norm(a);
   // The columns of B are in the units of the inputs, which say nothing about reach.
   const Matrix b = copy_of(eq.reduced_b, arena);
   for (int j = 0; j < eq.m; ++j) {
-    const Lane length = norm(eq.given_g ? eq.reduced_b : b.block(0, j, n, 1));
+    const Real length = norm(eq.given_g ? eq.reduced_b : b.block(0, j, n, 1));
     for (int i = 0; i < n; ++i) b(i, j) = size * ratio(b(i, j), length);
   }
 
@@ -133,16 +133,16 @@ RX_FUNCTION Mask misses_unstable_mode(const Equation& eq, Mask wanted, Arena are
   product(loop, b, feedback, kSubtract);
   find_eigenvalues(closed, loop, wanted, scratch);
 
-  const auto is_unstable = [&](Lane real, Lane imaginary) {
+  const auto is_unstable = [&](Real real, Real imaginary) {
     return stability_margin(real, imaginary, eq.discrete) < -kPlainlyUnstable * size;
   };
-  Lane real = 0;
-  Lane imaginary = 0;
-  Lane least_move = kLargest;
+  Real real = 0;
+  Real imaginary = 0;
+  Real least_move = kLargest;
   for (int i = 0; i < n; ++i) {
     const Mask unstable = is_unstable(open.real[i], open.imaginary[i]);
     for (int j = 0; j < n; ++j) {
-      const Lane move = closed.squared_gap(j, open.real[i], open.imaginary[i]);
+      const Real move = closed.squared_gap(j, open.real[i], open.imaginary[i]);
       const Mask suspect = unstable & (move < least_move);
       least_move = select(suspect, move, least_move);
       real = select(suspect, open.real[i], real);

@@ -19,18 +19,18 @@ RX_INLINE double guess_tolerance(double eps) {
 struct Iterate {
   Matrix x, k;
   // Of the Cayley transform, in continuous time.
-  Lane shift;
+  Real shift;
 
   RX_INLINE Iterate(const Equation& eq, Arena& arena)
       : x(arena.matrix(eq.n, eq.n)), k(arena.matrix(eq.m, eq.n)), shift(0) {}
 };
 
 // The size of a weight on the states that moves the poles by about their own size.
-RX_INLINE Lane typical_weight(const Equation& eq) {
-  const Lane b_size = largest(eq.reduced_b);
-  const Lane g_size = eq.given_g ? b_size : b_size * b_size;
-  const Lane speed = largest(eq.reduced_a);
-  const Lane size = largest(eq.q) + select(g_size > 0, speed * (speed / g_size), 0);
+RX_INLINE Real typical_weight(const Equation& eq) {
+  const Real b_size = largest(eq.reduced_b);
+  const Real g_size = eq.given_g ? b_size : b_size * b_size;
+  const Real speed = largest(eq.reduced_a);
+  const Real size = largest(eq.q) + select(g_size > 0, speed * (speed / g_size), 0);
   return select(size > 0, size, 1);
 }
 
@@ -50,7 +50,7 @@ RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
 // E'XE by cyclic reduction, or where that fails by doubling. Returns where it settled.
 RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
                                StepLimit& limit, Arena arena) {
-  const Hamiltonian blocks = without_inputs(eq, arena);
+  const Hamiltonian blocks = hamiltonian_blocks(eq, arena);
   Mask settled =
       cyclic_reduction(guess.x, blocks, eq.discrete, guess.shift, tolerance, wanted, limit, arena);
   const Mask left = wanted & !settled & !limit.stopped();

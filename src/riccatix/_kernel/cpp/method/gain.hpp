@@ -10,7 +10,7 @@ namespace {
 
 // The sizes that bound the rounding errors of a closed loop and of a residual.
 struct Magnitudes {
-  Lane a, b, q, r, s, e, e_inverse, reduced_a, reduced_b;
+  Real a, b, q, r, s, e, e_inverse, reduced_a, reduced_b;
 
   RX_INLINE explicit Magnitudes(const Equation& eq)
       : a(norm(eq.a)),
@@ -24,15 +24,15 @@ struct Magnitudes {
         reduced_b(eq.e ? norm(eq.reduced_b) * (eq.given_g ? e : 1) : b) {}
 
   // Of A and BK, before they cancel.
-  RX_INLINE Lane loop_terms(Lane gain_size) const { return a + b * gain_size; }
+  RX_INLINE Real loop_terms(Real gain_size) const { return a + b * gain_size; }
 };
 
 struct GainChange {
   // ΔK, the new W and its inverse.
   Matrix change, weight, inverse;
-  Lane size = 0;
-  Lane defect_size = 0;
-  Lane inverse_size = 0;
+  Real size = 0;
+  Real defect_size = 0;
+  Real inverse_size = 0;
 };
 
 // ΔK = W⁻¹(defect + B' ΔX P), with P = C in discrete time and E in continuous time.
@@ -64,19 +64,19 @@ struct GainUnits {
       : rows(as_weights(eq.inputs, arena)),
         columns(as_weights(inverses_of_powers(eq.states, arena), arena)) {}
 
-  RX_INLINE Lane size_of(Matrix k) const {
+  RX_INLINE Real size_of(Matrix k) const {
     return norm_of(k, [&](int i, int j) { return k(i, j) * rows[i] * columns[j]; });
   }
 };
 
 // What rounding does to a step of the gain.
 struct GainRounding {
-  Lane contraction, noise;
+  Real contraction, noise;
 };
 
 // Entry by entry, where norms are too coarse.
 RX_FUNCTION GainRounding gain_rounding(const Equation& eq, In<Matrix> x, In<Matrix> k,
-                                       In<GainChange> moved, In<GainUnits> units, Lane precision,
+                                       In<GainChange> moved, In<GainUnits> units, Real precision,
                                        Arena arena) {
   const Matrix b = magnitudes(eq.b, arena);
   const Matrix x_sizes = magnitudes(x, arena);
@@ -88,9 +88,9 @@ RX_FUNCTION GainRounding gain_rounding(const Equation& eq, In<Matrix> x, In<Matr
   product(terms, weight_terms, magnitudes(k, arena), kAdd);
 
   const Matrix inverse = magnitudes(moved.inverse, arena);
-  Lane contraction = 0;
+  Real contraction = 0;
   RX_EACH(i, j, inverse) {
-    const Lane rounding = kEps * magnitude(moved.weight(i, j)) + precision * weight_terms(i, j);
+    const Real rounding = kEps * magnitude(moved.weight(i, j)) + precision * weight_terms(i, j);
     contraction += inverse(j, i) * rounding;
   }
   return {contraction, precision * units.size_of(product_of(inverse, terms, arena))};
@@ -98,31 +98,31 @@ RX_FUNCTION GainRounding gain_rounding(const Equation& eq, In<Matrix> x, In<Matr
 
 // Bounds on the error of E'XE, and on the part of it that the next step would leave again.
 struct XError {
-  Lane whole, truncated;
+  Real whole, truncated;
 };
 
 // Fills in the step's `gain_error` and `contraction`. `precision` is the relative rounding error of
 // the terms of W and of the defect.
-RX_INLINE void judge_gain(Step& step, const Equation& eq, const Magnitudes& sizes, In<Matrix> x,
-                          In<Matrix> k, XError of_x, const GainChange& moved, Lane precision,
-                          double goal, Mask running, Arena arena) {
+RX_INLINE void judge_gain(NewtonStep& step, const Equation& eq, const Magnitudes& sizes,
+                          In<Matrix> x, In<Matrix> k, XError of_x, const GainChange& moved,
+                          Real precision, double goal, Mask running, Arena arena) {
   const GainUnits units(eq, arena);
-  const Lane gain_size = norm(k);
-  const Lane p = eq.discrete ? sizes.reduced_a + sizes.reduced_b * gain_size : 1;
-  const Lane by_x = moved.inverse_size * (eq.given_g ? sizes.e_inverse : sizes.reduced_b) * p;
-  const Lane seen = (eq.given_g ? 1 : sizes.b) * norm(x);
-  const Lane weight_terms = sizes.r + (eq.discrete ? seen * sizes.b : 0);
-  const Lane target_terms = seen * (eq.discrete ? sizes.a : sizes.e) + sizes.s;
+  const Real gain_size = norm(k);
+  const Real p = eq.discrete ? sizes.reduced_a + sizes.reduced_b * gain_size : 1;
+  const Real by_x = moved.inverse_size * (eq.given_g ? sizes.e_inverse : sizes.reduced_b) * p;
+  const Real seen = (eq.given_g ? 1 : sizes.b) * norm(x);
+  const Real weight_terms = sizes.r + (eq.discrete ? seen * sizes.b : 0);
+  const Real target_terms = seen * (eq.discrete ? sizes.a : sizes.e) + sizes.s;
   // A gain that cancels to nearly nothing is measured against its terms.
-  const Lane natural = smaller(ratio(target_terms, weight_terms), sizes.a / sizes.b);
-  const Lane size = units.size_of(k) + larger(goal * natural, 0);
-  const Lane change = units.size_of(moved.change);
+  const Real natural = smaller(ratio(target_terms, weight_terms), sizes.a / sizes.b);
+  const Real size = units.size_of(k) + larger(goal * natural, 0);
+  const Real change = units.size_of(moved.change);
   const auto error_with = [&](const GainRounding& rounding) {
-    const Lane predicted = rounding.contraction * change + by_x * of_x.whole;
+    const Real predicted = rounding.contraction * change + by_x * of_x.whole;
     return ratio(rounding.noise + smaller(predicted, change + by_x * of_x.truncated), size);
   };
 
-  const Lane rounding = moved.inverse_size * precision;
+  const Real rounding = moved.inverse_size * precision;
   const GainRounding by_norms{moved.inverse_size * (kEps + precision) * weight_terms,
                               rounding * (target_terms + weight_terms * gain_size)};
   step.contraction = by_norms.contraction;

@@ -9,9 +9,9 @@ namespace riccatix {
 namespace {
 
 struct Verdict {
-  Lane status;
-  Lane residual;
-  Lane error;
+  Real status;
+  Real residual;
+  Real error;
 };
 
 // Whether the powers of A - BK decay, by more than the rounding errors of this test could fake.
@@ -22,11 +22,11 @@ RX_FUNCTION Mask is_stabilizing(const Equation& eq, In<Matrix> k, Mask wanted, A
   balance(terms, scales, arena);
   scale_between(inverses_of_powers(scales, arena), loop, scales);
 
-  const Lane shift = eq.discrete ? 0 : cayley_shift(loop, arena);
+  const Real shift = eq.discrete ? 0 : cayley_shift(loop, arena);
   Powers powers(loop, eq.discrete, shift, 1, wanted, arena);
   const Smith smith = solve_by_smith({}, kSymmetric, powers, 0, wanted, arena);
   // Bound 6: the sum of the powers' norms bounds the resolvent on the boundary.
-  const Lane resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
+  const Real resolvent = root(smith.length * smith.amplification() * (eq.discrete ? 1 : 2 / shift));
   return smith.stable & (kEps * larger(resolvent * norm(terms), smith.growth) <= kProvedDrift);
 }
 
@@ -49,9 +49,9 @@ RX_FUNCTION Mask has_singular_weight(const Equation& eq, In<Matrix> x, In<Matrix
   const Matrix b = magnitudes(eq.b, arena);
   const Matrix terms =
       product_of(b.transposed(), product_of(magnitudes(x, arena), b, arena), arena);
-  Lane sensitivity = 0;
+  Real sensitivity = 0;
   RX_EACH(i, j, weight) {
-    const Lane size = magnitude(eq.r(i, j)) + select(has_free_input, terms(i, j), 0);
+    const Real size = magnitude(eq.r(i, j)) + select(has_free_input, terms(i, j), 0);
     sensitivity += size * magnitude(inverse(j, i));
   }
   return can_cancel & is_singular(sensitivity, kDoubleEps);
@@ -63,15 +63,15 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   // Rounding costs more than eps where X underflows in the user's units.
   const Matrix units = as_weights(eq.rows, arena);
   const auto loss = [&](int i, int j) { return (x(i, j) - found.x(i, j)) * units[i] * units[j]; };
-  const Lane lost = ratio(norm_of(x, loss), weighted_norm(found.x, units));
-  const Lane error = found.error + larger(lost, eps / 2);
+  const Real lost = ratio(norm_of(x, loss), weighted_norm(found.x, units));
+  const Real error = found.error + larger(lost, eps / 2);
 
   // Bound 3, for the gain as it is rounded.
   const Magnitudes sizes(eq);
-  const Lane gain_size = norm(k);
-  const Lane loop_terms = sizes.loop_terms(gain_size);
-  const Lane loop_rounding = kEps * sizes.e_inverse * loop_terms;
-  const Lane loop_change = loop_rounding + sizes.reduced_b * distance(k, found.k);
+  const Real gain_size = norm(k);
+  const Real loop_terms = sizes.loop_terms(gain_size);
+  const Real loop_rounding = kEps * sizes.e_inverse * loop_terms;
+  const Real loop_change = loop_rounding + sizes.reduced_b * distance(k, found.k);
   Mask stabilizes = found.drift + found.drift_rate * loop_change <= kProvedDrift;
   const Mask doubted = (found.status == kOk) & !stabilizes;
   if (any(doubted)) stabilizes |= is_stabilizing(eq, k, doubted, arena);
@@ -80,20 +80,20 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Evaluation at = evaluate(eq, x, k, system, arena);
   const Matrix weights = as_weights(inverses_of_powers(eq.states, arena), arena);
   const auto size = [&](const Matrix& term) { return weighted_norm(term, weights); };
-  const Lane residual = ratio(size(at.residual), at.terms(eq.q, size));
+  const Real residual = ratio(size(at.residual), at.terms(eq.q, size));
 
   // Bound 5 holds for any X that is near a solution, however ill-conditioned the equation.
-  const Lane linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
-  const Lane weight_size = eq.given_g ? sizes.b : sizes.r;
-  const Lane terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);
-  const Lane left_side = norm(at.residual);
-  const Lane share = ratio(left_side, kResidualSlack * terms);
+  const Real linear = eq.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
+  const Real weight_size = eq.given_g ? sizes.b : sizes.r;
+  const Real terms = sizes.q + norm(x) * linear + gain_size * (gain_size * weight_size + sizes.s);
+  const Real left_side = norm(at.residual);
+  const Real share = ratio(left_side, kResidualSlack * terms);
   Mask solves = share <= larger(error, eps);
   const Mask is_excused = (found.status == kOk) & ((error <= root(eps)) | (share <= eps));
   if (any(solves & !is_excused)) {
-    const Lane scaled = ratio(left_side, at.terms(eq.q, [](const Matrix& m) { return norm(m); }));
+    const Real scaled = ratio(left_side, at.terms(eq.q, [](const Matrix& m) { return norm(m); }));
     // Where S cancels all the other terms, the residual is small only beside S's own.
-    const Lane relative = smaller(ratio(left_side, gain_size * sizes.s), larger(residual, scaled));
+    const Real relative = smaller(ratio(left_side, gain_size * sizes.s), larger(residual, scaled));
     solves &= is_excused | (relative <= kLargeResidual * root(eps));
   }
   Mask usable = (solves | (lost > eps)) & is_finite(terms + error);
@@ -105,7 +105,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
 
   const Mask has_gain = everywhere_if(eq.given_g) | (found.gain_error <= kGainShare * root(eps));
   const Mask is_ok = stabilizes & has_gain & (error <= root(eps));
-  const Lane status = select((found.status == kOk) & !is_ok, kInaccurate, found.status);
+  const Real status = select((found.status == kOk) & !is_ok, kInaccurate, found.status);
   return {select(usable, status, kNotConverged), residual, error};
 }
 

@@ -28,7 +28,7 @@ RX_FUNCTION Matrix low_rank_factor(In<Matrix> matrix, int most, Arena& arena) {
   Arena scratch = arena;
   const Matrix left = scratch.vector(n);
   for (int i = 0; i < n; ++i) left[i] = matrix(i, i);
-  const Lane floor = kNegligible * kEps * largest(left);
+  const Real floor = kNegligible * kEps * largest(left);
   const auto noise = [&](int i) { return kOwnNoise * kEps * magnitude(matrix(i, i)) + floor; };
   for (int rank = 0; rank <= most; ++rank) {
     int pivot = -1;

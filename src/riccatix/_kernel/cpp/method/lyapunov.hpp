@@ -18,7 +18,7 @@ RX_INLINE bool tries_schur(const Job& job) { return RX_HAS_SCHUR && job.has(kTri
 // The Schur form of such a modal plant is nearly free.
 RX_FUNCTION Mask is_modal(const Equation& eq) {
   if (eq.n <= kMaxSmallOrder || eq.e) return nowhere();
-  Lane entries = 0;
+  Real entries = 0;
   for (int i = 0; i < eq.n && any(entries <= 2 * eq.n); ++i) {
     for (int j = 0; j < eq.n; ++j) entries += select(eq.a(i, j) == 0, 0, 1);
   }
@@ -37,7 +37,7 @@ struct Factors {
   bool is_final = false;
   Mask is_slow = nowhere();
   // The largest squared norm of a power in the last solve.
-  Lane peak = 0;
+  Real peak = 0;
 #if RX_HAS_SCHUR
   Schur schur;
 #endif
@@ -49,12 +49,12 @@ struct Factors {
       return;
     }
 #endif
-    const Lane shift = eq.discrete ? 0 : cayley_shift(eq.reduced_a, arena);
+    const Real shift = eq.discrete ? 0 : cayley_shift(eq.reduced_a, arena);
     const Matrix loop = copy_of(eq.reduced_a, arena);
     powers = Powers(loop, eq.discrete, shift, kKeptPowers, wanted, arena);
   }
 
-  RX_INLINE Smith solve(Matrix x, const Equation& eq, Lane tolerance, Mask running, Arena arena) {
+  RX_INLINE Smith solve(Matrix x, const Equation& eq, Real tolerance, Mask running, Arena arena) {
 #if RX_HAS_SCHUR
     if (eq.by_schur) return schur.solve(x, eq.symmetry(), arena);
 #endif

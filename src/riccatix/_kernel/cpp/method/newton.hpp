@@ -28,10 +28,10 @@ struct Goal {
 
 struct Refined {
   Matrix x, k;
-  Lane status;
-  Lane error;
+  Real status;
+  Real error;
   // Those of the last step.
-  Lane gain_error, drift, drift_rate, amplification;
+  Real gain_error, drift, drift_rate, amplification;
 };
 
 class Newton {
@@ -70,7 +70,7 @@ class Newton {
     for (int count = 0; count < kMaxSteps && any(running); ++count) {
       copy(old_x, x_);
       copy(old_k, k_);
-      const Step step = advance(old_x, running, before.gain_steps > 0, scratch);
+      const NewtonStep step = advance(old_x, running, before.gain_steps > 0, scratch);
       running &= step.stable;
 
       const Mask stalled = is_stalled(step, before, goal_.error);
@@ -82,12 +82,12 @@ class Newton {
                         (before.stalls >= kMaxStalls);
       const Mask finished = running & ends & (step.contraction <= kMaxContraction) &
                             !may_be_double_root(step, before, goal_.regularized_start);
-      Lane error = select(stalled, larger(step.size, before.error), step.size);
+      Real error = select(stalled, larger(step.size, before.error), step.size);
       error = select(predicted, step.next_size, error);
 
       // An unfinished member keeps the iterate whose gain this step proved stabilizing.
-      const Lane final_error = select(is_zero, 0, larger(step.rounding_bound, error));
-      const Lane unfinished =
+      const Real final_error = select(is_zero, 0, larger(step.rounding_bound, error));
+      const Real unfinished =
           select(is_marginal(step, before, goal_.eps), kMarginal, kNotConverged);
       kept.status = select(running, select(finished, kOk, unfinished), kept.status);
       kept.error = select(running, select(finished, final_error, 2 * before.error), kept.error);
@@ -111,7 +111,7 @@ class Newton {
       running &= ((!ends) & !is_lost) | for_gain;
     }
     if (any(unpredicted)) {
-      const Lane effect = noise_effect(kept, unpredicted, scratch);
+      const Real effect = noise_effect(kept, unpredicted, scratch);
       kept.error = select(unpredicted, larger(kept.error, effect), kept.error);
     }
     return kept;
@@ -120,7 +120,7 @@ class Newton {
  private:
   // The solution of the closed loop's Lyapunov equation, with E divided out.
   // Without factors, `loop` is destroyed.
-  RX_FUNCTION Smith correct(In<Matrix> change, In<Matrix> loop, Lane tolerance, Mask running,
+  RX_FUNCTION Smith correct(In<Matrix> change, In<Matrix> loop, Real tolerance, Mask running,
                             Arena arena) const {
     if (factors_) return factors_->solve(change, eq_, tolerance, running, arena);
     Powers powers(loop, eq_.discrete, shift_, 1, running, arena);
@@ -129,7 +129,7 @@ class Newton {
 
   // Rounding errors can make a residual exactly zero, so small steps do not show them.
   // This is the relative change of X that errors of their usual size would cause.
-  RX_FUNCTION Lane noise_effect(const Refined& found, Mask wanted, Arena arena) {
+  RX_FUNCTION Real noise_effect(const Refined& found, Mask wanted, Arena arena) {
     const Matrix change = residual_terms(eq_, found.x, found.k, arena);
     multiply(change, kTypicalRounding * (goal_.precise ? kEps * kEps : kEps));
     const Matrix loop = reduced_copy(eq_, closed_loop(eq_, found.k, arena), arena);
@@ -141,11 +141,11 @@ class Newton {
 
   // Rounding X leaves a residual of eps times its terms, and the errors of Smith's powers act on
   // that. Only a precise residual has errors of its own that are as small.
-  RX_INLINE Lane noise_factor(const Smith& smith) const { return goal_.precise ? smith.peak : 1; }
+  RX_INLINE Real noise_factor(const Smith& smith) const { return goal_.precise ? smith.peak : 1; }
 
   RX_FUNCTION void add_to_gain(In<Matrix> change) {
     RX_EACH(i, j, k_) {
-      const Lane total = k_low_(i, j) + change(i, j);
+      const Real total = k_low_(i, j) + change(i, j);
       k_low_(i, j) = 0;
       accumulate(k_(i, j), k_low_(i, j), total);
     }
@@ -153,37 +153,37 @@ class Newton {
 
   // Whether the slowest pole is within the square root of the residual's precision of the
   // boundary, in units of the Hamiltonian's size.
-  RX_INLINE Mask is_critical(const Smith& smith, const Magnitudes& sizes, Lane inverse_size,
+  RX_INLINE Mask is_critical(const Smith& smith, const Magnitudes& sizes, Real inverse_size,
                              double residual_eps) const {
     if (eq_.m == 0) return nowhere();
     if (eq_.discrete) return smith.length * root(residual_eps) >= 1;
-    const Lane b_over_r = sizes.reduced_b * inverse_size;
-    const Lane g_size = eq_.given_g ? sizes.reduced_b : sizes.reduced_b * b_over_r;
-    const Lane speed = sizes.reduced_a + root(g_size * sizes.q) + b_over_r * sizes.s;
+    const Real b_over_r = sizes.reduced_b * inverse_size;
+    const Real g_size = eq_.given_g ? sizes.reduced_b : sizes.reduced_b * b_over_r;
+    const Real speed = sizes.reduced_a + root(g_size * sizes.q) + b_over_r * sizes.s;
     return smith.length * root(residual_eps) * speed >= shift_;
   }
 
   // Moves x and k by one step. One that is `for_gain` needs digits that X has no room for.
-  RX_FUNCTION Step advance(In<Matrix> old_x, Mask running, Mask for_gain, Arena arena) {
+  RX_FUNCTION NewtonStep advance(In<Matrix> old_x, Mask running, Mask for_gain, Arena arena) {
     const GainSystem system = gain_system(eq_, x_, goal_.precise, arena);
     const Twofold gain{k_, goal_.precise ? k_low_ : Matrix{}};
     const Evaluation found = evaluate(eq_, x_, gain, system, arena);
-    const Lane terms = found.terms(eq_.q, [](const Matrix& term) { return norm(term); });
-    Step step;
-    const Lane residual_size = norm(found.residual);
+    const Real terms = found.terms(eq_.q, [](const Matrix& term) { return norm(term); });
+    NewtonStep step;
+    const Real residual_size = norm(found.residual);
     step.solves = residual_size <= kSolvingResidual * goal_.eps * terms;
 
     // The correction solves the closed loop's Lyapunov equation, with the residual on the right.
     const Matrix change = found.residual;
     const Matrix loop = factors_ ? eq_.a : closed_loop(eq_, k_, arena);
     const Matrix reduced_loop = factors_ ? eq_.reduced_a : reduced_copy(eq_, loop, arena);
-    const Lane loop_size = norm(reduced_loop);
+    const Real loop_size = norm(reduced_loop);
     const Magnitudes sizes(eq_);
-    const Lane loop_terms = sizes.loop_terms(norm(k_));
-    const Lane tolerance =
+    const Real loop_terms = sizes.loop_terms(norm(k_));
+    const Real tolerance =
         select(for_gain, 0, goal_.error / 8 * weighted_norm(x_, units_) / unscaling_bound_);
     const Smith smith = correct(change, reduced_loop, tolerance, running, arena);
-    const Lane reduced_size = norm(change);
+    const Real reduced_size = norm(change);
     lift(eq_, change, arena);
     add(x_, change);
     GainChange moved;
@@ -192,10 +192,10 @@ class Newton {
       add_to_gain(moved.change);
     }
 
-    const Lane x_size = norm(x_);
-    const Lane user_size = weighted_norm(x_, units_);
-    const Lane change_size = norm(change);
-    const Lane to_relative = unscaling_bound_ / user_size;
+    const Real x_size = norm(x_);
+    const Real user_size = weighted_norm(x_, units_);
+    const Real change_size = norm(change);
+    const Real to_relative = unscaling_bound_ / user_size;
     step.stable = smith.stable & is_finite(moved.size + x_size);
     step.growth = smith.growth;
     step.is_slow = smith.length * root(goal_.eps) >= kMarginalLength;
@@ -204,29 +204,30 @@ class Newton {
 
     // Bound 2: the next residual is (change of gain)' W (change of gain), plus rounding errors.
     const double residual_eps = kResidualRounding * (goal_.precise ? kEps * kEps : kEps);
-    const Lane linear = eq_.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
-    const Lane noise = residual_eps * (terms + x_size * linear);
-    const Lane loop_rounding = kEps * (1 + ratio(sizes.e_inverse * loop_terms, loop_size));
-    const Lane by_shifting = eq_.discrete ? 0 : loop_rounding * loop_size * reduced_size;
-    const Lane rounding = noise + kEps * smith.peak * residual_size + by_shifting;
-    const Lane next_residual =
+    const Real linear = eq_.discrete ? square(loop_terms) + square(sizes.e) : loop_terms * sizes.e;
+    const Real noise = residual_eps * (terms + x_size * linear);
+    const Real loop_rounding = kEps * (1 + ratio(sizes.e_inverse * loop_terms, loop_size));
+    const Real by_shifting = eq_.discrete ? 0 : loop_rounding * loop_size * reduced_size;
+    const Real rounding = noise + kEps * smith.peak * residual_size + by_shifting;
+    const Real next_residual =
         moved.size * (eq_.given_g ? sizes.b : 1) * moved.defect_size + rounding;
-    const Lane solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
-    const auto relative = [&](Lane error) { return select(error == 0, 0, error * to_relative); };
+    const Real solve_error = (smith.truncation + loop_rounding * smith.growth) * reduced_size;
+    const auto relative = [&](Real error) { return select(error == 0, 0, error * to_relative); };
     step.rounding_bound = relative(loop_rounding * reduced_size);
     step.may_be_noisy = relative(step.amplification * noise * noise_factor(smith)) > goal_.error;
     step.next_noise = relative(step.amplification * rounding + solve_error);
     step.next_size = relative(step.amplification * next_residual + solve_error);
 
     // Bound 3.
-    const Lane loop_change = moved.size * sizes.reduced_b;
+    const Real loop_change = moved.size * sizes.reduced_b;
     step.drift_rate = step.amplification * (eq_.discrete ? loop_size + loop_change : 1);
     step.drift = step.drift_rate * loop_change;
     step.is_critical = is_critical(smith, sizes, moved.inverse_size, residual_eps);
 
     // Q and S can cancel exactly. X is zero then, and no relative step ever gets small.
-    const Lane capped_growth = smaller(smith.growth, 1 / root(root(kEps)));
-    const Lane zero_noise = kZeroNoise * residual_eps * sizes.q * smith.lift * capped_growth;
+    const Real capped_growth = smaller(smith.growth, 1 / root(root(kEps)));
+    const Real zero_noise =
+        kZeroNoise * residual_eps * sizes.q * smith.transform_norm * capped_growth;
     step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
     // Nor can noise be measured against an X that is exactly zero.
     step.may_be_noisy &= !(step.is_noise & (x_size == 0));
@@ -239,12 +240,12 @@ class Newton {
         running & step.stable & (step.size < kSmallStep) & !is_predicted(step, goal_.error);
     if (is_large && any(doubted)) {
       const Certificate bound = certify(eq_, old_x, loop, arena);
-      const Lane next_size = bound.sensitivity * next_residual + relative(solve_error);
-      const Lane rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
+      const Real next_size = bound.sensitivity * next_residual + relative(solve_error);
+      const Real rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
       step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
       step.drift_rate = select(doubted, rate, step.drift_rate);
       // The product of two norms is too high as well.
-      const Lane formed =
+      const Real formed =
           eq_.m > 0 ? norm(reduced_copy(eq_, product_of(eq_.b, moved.change, arena), arena)) : 0;
       step.drift = step.drift_rate * select(doubted, formed, loop_change);
     }
@@ -259,17 +260,17 @@ class Newton {
   const Equation& eq_;
   Factors* const factors_;
   const Goal& goal_;
-  const Lane shift_;
+  const Real shift_;
   const Matrix x_, k_, k_low_;
   // Errors are reported in the user's units. The second bounds how they grow on the way there.
   const Matrix units_;
-  Lane unscaling_bound_;
+  Real unscaling_bound_;
 };
 
 // A solution that is already known, as accurate as this arithmetic allows.
 struct Point {
   Matrix x, k;
-  Lane error;
+  Real error;
 };
 
 // Newton's method is asked for all but this many eps, which spares it steps that only confirm.
@@ -297,7 +298,7 @@ RX_FUNCTION void refine_point(const Equation& eq, Point& point, double eps, Mask
       (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));
   copy_where(improved, point.x, found.x);
   copy_where(improved, point.k, found.k);
-  const Lane of_gain = select(found.gain_error > goal.gain_error, found.gain_error, 0);
+  const Real of_gain = select(found.gain_error > goal.gain_error, found.gain_error, 0);
   point.error = select(improved, found.error + of_gain + kEps, point.error);
 }
 

@@ -15,12 +15,12 @@ namespace riccatix {
 namespace {
 
 // The closed loop F at a point, and its eigenvectors.
-struct Modes {
+struct ClosedLoop {
   const Matrix loop;
   const Eigenvectors vectors;
 
-  RX_INLINE Modes(const Equation& eq, const Point& point, const Matrix& poles, double eps,
-                  bool is_trial, Mask wanted, Arena& arena)
+  RX_INLINE ClosedLoop(const Equation& eq, const Point& point, const Matrix& poles, double eps,
+                       bool is_trial, Mask wanted, Arena& arena)
       : loop(reduced_loop(eq, point, is_trial, arena)),
         vectors(loop, poles, eq.discrete, eps, is_trial ? -1 : 1, wanted, arena) {}
 
@@ -52,17 +52,17 @@ RX_FUNCTION void move_poles(In<Matrix> found, const PoleProblem& problem, bool i
                             const Matrices& changes, const Matrices& moved, Arena arena) {
   const Equation& eq = problem.eq;
   const Point& point = is_trial ? problem.near : problem.point;
-  const Modes modes(eq, point, problem.poles, problem.eps, is_trial, problem.wanted, arena);
+  const ClosedLoop closed(eq, point, problem.poles, problem.eps, is_trial, problem.wanted, arena);
   const Matrix change = whole_loop_change(Linearization(eq, point, arena), changes, moved, arena);
-  if (changes.of[kE]) product(change, changes.of[kE], modes.loop, kSubtract);
-  modes.vectors.find_changes(found, reduced_copy(eq, change, arena), arena);
+  if (changes.of[kE]) product(change, changes.of[kE], closed.loop, kSubtract);
+  closed.vectors.find_changes(found, reduced_copy(eq, change, arena), arena);
   for (int i = 0; i < eq.n; ++i)
-    fill_where(!modes.vectors.is_sound(i), found.block(i, 0, 1, 2), not_a_number());
+    fill_where(!closed.vectors.is_sound(i), found.block(i, 0, 1, 2), not_a_number());
 }
 
 // Fills `found` and `trial` with the poles' changes. Returns the relative error of the Lyapunov
 // solve, or NaN if that failed.
-RX_FUNCTION Lane pole_tangent(In<Matrix> found, In<Matrix> trial, const PoleProblem& problem,
+RX_FUNCTION Real pole_tangent(In<Matrix> found, In<Matrix> trial, const PoleProblem& problem,
                               const Matrices& changes, Arena arena) {
   const Derivative moved = room_for_tangent(problem.point, arena);
   const Derivative trial_moved = room_for_tangent(problem.point, arena);
@@ -79,9 +79,9 @@ RX_FUNCTION Mask through_loop(const Matrices& own, In<Matrix> in_gain, const Pol
                               bool is_trial, In<Matrix> in_poles, Arena arena) {
   const Equation& eq = problem.eq;
   const Point& point = is_trial ? problem.near : problem.point;
-  const Modes modes(eq, point, problem.poles, problem.eps, is_trial, problem.wanted, arena);
+  const ClosedLoop closed(eq, point, problem.poles, problem.eps, is_trial, problem.wanted, arena);
   Matrix h = arena.like(eq.a);
-  modes.vectors.find_gradient(h, in_poles, arena);
+  closed.vectors.find_gradient(h, in_poles, arena);
   if (eq.e) h = product_of(eq.e_inverse.transposed(), h, arena);
 
   const auto minus_product = [](const Matrix& to, const Matrix& left, const Matrix& right) {
@@ -91,12 +91,12 @@ RX_FUNCTION Mask through_loop(const Matrices& own, In<Matrix> in_gain, const Pol
   for (const Matrix& gradient : own.of) clear(gradient);
   if (own.of[kA]) copy(own.of[kA], h);
   minus_product(own.of[kB], h, point.k.transposed());
-  minus_product(own.of[kE], h, modes.loop.transposed());
+  minus_product(own.of[kE], h, closed.loop.transposed());
   minus_product(in_gain, eq.b.transposed(), h);
 
   Mask is_sound = everywhere();
   for (int i = 0; i < eq.n; ++i)
-    is_sound &= modes.vectors.is_sound(i) | pole_at(in_poles, i).is_zero();
+    is_sound &= closed.vectors.is_sound(i) | pole_at(in_poles, i).is_zero();
   return is_sound;
 }
 

@@ -33,11 +33,11 @@ RX_INLINE int popov_order(const Equation& eq) { return 2 * eq.n + (eq.given_g ? 
 template <class Entry>
 RX_INLINE void place_blocks(const Matrix& whole, const Equation& eq, Entry of_z) {
   const int n = eq.n;
-  const auto place = [&](int i, int j, Lane value) { whole(i, j) = whole(j, i) = value; };
+  const auto place = [&](int i, int j, Real value) { whole(i, j) = whole(j, i) = value; };
   clear(whole);
   RX_EACH(i, j, eq.a) {
     whole(i, j) = eq.q(i, j);
-    place(n + i, j, of_z(eq.a(i, j), eq.e ? eq.e(i, j) : Lane(i == j)));
+    place(n + i, j, of_z(eq.a(i, j), eq.e ? eq.e(i, j) : Real(i == j)));
     if (eq.given_g) whole(n + i, n + j) = -eq.b(i, j);
   }
   if (eq.given_g) return;
@@ -48,12 +48,12 @@ RX_INLINE void place_blocks(const Matrix& whole, const Equation& eq, Entry of_z)
 
 // Finds scales that bring each row of M's terms near a sum of 1, so that fast modes do not hide
 // slow ones. Returns the largest sum that is left.
-RX_FUNCTION Lane choose_popov_scales(In<Matrix> scales, const Equation& eq, Lane modulus,
+RX_FUNCTION Real choose_popov_scales(In<Matrix> scales, const Equation& eq, Real modulus,
                                      Arena arena) {
   const int order = scales.columns;
   const Matrix terms = arena.matrix(order, order);
   const Matrix sums = arena.vector(order);
-  place_blocks(terms, eq, [&](Lane a, Lane e) { return magnitude(a) + modulus * magnitude(e); });
+  place_blocks(terms, eq, [&](Real a, Real e) { return magnitude(a) + modulus * magnitude(e); });
   RX_EACH(i, j, terms) terms(i, j) = magnitude(terms(i, j));
   fill(scales, 1);
   for (int sweep = 0; sweep <= kPopovSweeps; ++sweep) {
@@ -67,15 +67,15 @@ RX_FUNCTION Lane choose_popov_scales(In<Matrix> scales, const Equation& eq, Lane
 }
 
 // How many eigenvalues of M(z) have this sign, by more than rounding could change.
-RX_FUNCTION Lane count_with_sign(const Equation& eq, Complex z, double sign, Arena arena) {
+RX_FUNCTION Real count_with_sign(const Equation& eq, Complex z, double sign, Arena arena) {
   const int order = popov_order(eq);
   const Matrix scales = arena.vector(order);
-  const Lane size = choose_popov_scales(scales, eq, root(z.squared()), arena);
+  const Real size = choose_popov_scales(scales, eq, root(z.squared()), arena);
   const ComplexMatrix whole{arena.matrix(order, order), arena.matrix(order, order)};
-  place_blocks(whole.real, eq, [&](Lane a, Lane e) { return a - z.real * e; });
+  place_blocks(whole.real, eq, [&](Real a, Real e) { return a - z.real * e; });
   clear(whole.imaginary);
   RX_EACH(i, j, eq.a) {
-    whole.imaginary(j, eq.n + i) = z.imaginary * (eq.e ? eq.e(i, j) : Lane(i == j));
+    whole.imaginary(j, eq.n + i) = z.imaginary * (eq.e ? eq.e(i, j) : Real(i == j));
   }
   const Matrix signed_scales = copy_of(scales, arena);
   multiply(signed_scales, sign);
@@ -92,7 +92,7 @@ RX_INLINE Matrix cayley_of_pencil(const Hamiltonian& blocks, Arena& arena) {
   const Matrix sum = arena.matrix(2 * n, 2 * n);
   const Matrix difference = arena.like(sum);
   RX_EACH(i, j, blocks.a) {
-    const Lane identity = i == j;
+    const Real identity = i == j;
     sum(i, j) = sum(n + j, n + i) = blocks.a(i, j) + identity;
     difference(i, j) = blocks.a(i, j) - identity;
     difference(n + j, n + i) = identity - blocks.a(i, j);
@@ -106,13 +106,13 @@ RX_INLINE Matrix cayley_of_pencil(const Hamiltonian& blocks, Arena& arena) {
 
 // Fills `frequencies` with the imaginary parts of the Hamiltonian's eigenvalues that may lie on the
 // imaginary axis, and with zeros for the others. Returns a frequency above them all.
-RX_FUNCTION Lane find_crossings(In<Matrix> frequencies, const Equation& eq, double eps, Mask wanted,
+RX_FUNCTION Real find_crossings(In<Matrix> frequencies, const Equation& eq, double eps, Mask wanted,
                                 Arena arena) {
   // An eigenvalue off the axis has a partner at its mirror image, to within this share of its real
   // part. One on the axis has none, or a real part that is only rounding.
   constexpr double kPartnerShare = 0.0625;
   clear(frequencies);
-  const Hamiltonian blocks = without_inputs(eq, arena);
+  const Hamiltonian blocks = hamiltonian_blocks(eq, arena);
   // Semidefinite weights give M the same signs everywhere.
   wanted &= !(is_semidefinite(blocks.g, eps, arena) & is_semidefinite(blocks.q, eps, arena));
   if (!any(wanted)) return 0;
@@ -120,11 +120,11 @@ RX_FUNCTION Lane find_crossings(In<Matrix> frequencies, const Equation& eq, doub
   const Matrix whole = eq.discrete ? cayley_of_pencil(blocks, arena) : as_matrix(blocks, arena);
   find_eigenvalues(spectrum, whole, wanted, arena);
   for (int i = 0; i < whole.rows; ++i) {
-    Lane gap = kLargest;
+    Real gap = kLargest;
     for (int j = 0; j < whole.rows; ++j) {
       gap = smaller(spectrum.squared_gap(j, -spectrum.real[i], spectrum.imaginary[i]), gap);
     }
-    const Lane doubt = root(gap) + kPlainMargin * kEps * spectrum.size;
+    const Real doubt = root(gap) + kPlainMargin * kEps * spectrum.size;
     const Mask may_cross = spectrum.found & (doubt >= kPartnerShare * magnitude(spectrum.real[i]));
     frequencies[i] = select(may_cross, spectrum.imaginary[i], 0);
   }
@@ -135,24 +135,24 @@ RX_FUNCTION Lane find_crossings(In<Matrix> frequencies, const Equation& eq, doub
 // room for. It looks above all crossings, and then between them from the top down.
 RX_FUNCTION Mask changes_inertia(const Equation& eq, double eps, Mask running, Arena arena) {
   const Matrix frequencies = arena.vector(2 * eq.n);
-  Lane upper = find_crossings(frequencies, eq, eps, running, arena);
+  Real upper = find_crossings(frequencies, eq, eps, running, arena);
   // Rounding splits a repeated crossing by about this much.
-  const Lane resolution = kPlainMargin * kEps * upper;
-  Lane positive = 0;
-  Lane negative = 0;
+  const Real resolution = kPlainMargin * kEps * upper;
+  Real positive = 0;
+  Real negative = 0;
   Mask found = nowhere();
   for (int count = 0; count < kMaxPopovPoints; ++count) {
-    Lane lower = 0;
+    Real lower = 0;
     for (int i = 0; i < frequencies.columns; ++i) {
       lower = select(frequencies[i] < upper - resolution, larger(frequencies[i], lower), lower);
     }
     running &= (count == 0 ? lower : upper) > 0;
     if (!any(running)) break;
-    const Lane middle = 0.5 * (lower + upper);
+    const Real middle = 0.5 * (lower + upper);
     const Complex z =
         eq.discrete ? Complex{1, middle} * Complex{1, -middle}.reciprocal() : Complex{0, middle};
     for (int side = 0; side < 2 && any(running); ++side) {
-      Lane& most = side == 0 ? positive : negative;
+      Real& most = side == 0 ? positive : negative;
       most = larger(count_with_sign(eq, z, side == 0 ? 1 : -1, arena), most);
       found |= running & (positive + negative > popov_order(eq));
       running &= !found;

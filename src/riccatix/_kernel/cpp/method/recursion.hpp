@@ -27,14 +27,14 @@ struct Stage {
 };
 
 // A square root to double precision, which is enough for an estimate.
-RX_INLINE Lane rough_root(Lane a) { return Lane::of(root(a.high)); }
+RX_INLINE Real rough_root(Real a) { return Real::of(root(a.high)); }
 
 #if RX_HAS_PACKS
 RX_INLINE Pack rough_root(Pack a) { return root(a); }
 #endif
 
-RX_INLINE Lane dot(const Matrix& left, int row, const Matrix& right) {
-  Lane sum = 0;
+RX_INLINE Real dot(const Matrix& left, int row, const Matrix& right) {
+  Real sum = 0;
   for (int j = 0; j < right.columns; ++j) sum = multiply_add(left(row, j), right[j], sum);
   return sum;
 }
@@ -44,7 +44,7 @@ RX_INLINE Matrix rows_of(const Matrix& matrix, int first, int count) {
 }
 
 // The root mean square of the rows' norms.
-RX_INLINE Lane typical_norm(const Matrix& rows) {
+RX_INLINE Real typical_norm(const Matrix& rows) {
   return norm(rows) * (1 / root(double(rows.rows)));
 }
 
@@ -101,7 +101,7 @@ class Recursion {
   Matrix x;
   Lines lines;
   // By how much the norm of X is above its trace, which is zero for a semidefinite X.
-  Lane excess = 0;
+  Real excess = 0;
   // Of the last step with inputs: W, its inverse Cholesky factor Z, and the lines of h.
   Matrix weight, whitening;
   Lines of_inputs;
@@ -110,8 +110,8 @@ class Recursion {
   Lines whitened_lines;
   // In units of eps: the relative error of W that rounding R causes, and the factor by which the
   // errors of X enter p.
-  Lane of_rounding_r = 0;
-  Lane coupling = 0;
+  Real of_rounding_r = 0;
+  Real coupling = 0;
   Noise noise;
 
   // X and p start as zero.
@@ -131,12 +131,12 @@ class Recursion {
   }
 
   // The relative error of W, in units of eps. It is not finite unless W is positive definite.
-  RX_INLINE Lane weight_error() const {
+  RX_INLINE Real weight_error() const {
     return squared_norm(whitened_lines.probes()) * (1.0 / kProbes) + of_rounding_r;
   }
 
   // The error of X, in the same units.
-  RX_INLINE Lane x_error() const { return squared_norm(lines.probes()) * (1.0 / kProbes); }
+  RX_INLINE Real x_error() const { return squared_norm(lines.probes()) * (1.0 / kProbes); }
 
   RX_FUNCTION void step(const Stage& stage, Arena arena) {
     const int n = x.rows;
@@ -185,7 +185,7 @@ class Recursion {
       sizes.pack(0, j) = rough_root(magnitude(Pack(sizes.pack(0, j))) + spread(excess));
     }
     if (!lines.has_linear()) return;
-    Lane reach = 0;
+    Real reach = 0;
     for (int i = 0; i < drift.columns; ++i) reach += sizes[i] * magnitude(drift[i]);
     for (int j = 0; j < n; j += kPackWidth) {
       sizes.pack(1, j) = magnitude(Pack(lines.all.pack(0, j))) + spread(reach) * sizes.pack(0, j);
@@ -233,7 +233,7 @@ class Recursion {
       for (int j = 0; j <= i; ++j)
         of_rounding_r += square(whitening(i, j)) * magnitude(stage.r(j, j));
     }
-    const Lane of_offset =
+    const Real of_offset =
         lines.has_linear() ? rough_root(of_rounding_r * squared_norm(whitened_lines.linear())) : 0;
     for (int j = 0; j < x.rows; j += kPackWidth) {
       Pack squares = spread(0);
@@ -246,7 +246,7 @@ class Recursion {
 
   // An error δX moves p by (A - BK)' δX (drift - Bk).
   RX_INLINE void couple(const Matrix& along_drift) {
-    Lane squares = 0;
+    Real squares = 0;
     for (int i = 0; i < kProbes; ++i) {
       squares += square(along_drift[i] - dot(whitened_lines.probes(), i, whitened_lines.linear()));
     }

@@ -22,7 +22,7 @@ struct StepGradient {
   CostGradient cost;
   Matrix gain, offset;
   // In -(log det W + h'k) / 2.
-  Lane loglik = 0;
+  Real loglik = 0;
 };
 
 // to += left' right, for two rows.
@@ -56,7 +56,7 @@ RX_FUNCTION void undo_step(const Stage& in_data, const CostGradient& in_cost, co
     const Matrix offset = kept.offset;
     add_outer(half, offset, in_p, kSubtract);
     RX_EACH(i, j, omega) {
-      const Lane of_loglik = outer.loglik * (offset[i] * offset[j] - inverse(i, j));
+      const Real of_loglik = outer.loglik * (offset[i] * offset[j] - inverse(i, j));
       omega(i, j) = 0.5 * (of_loglik - mu[i] * offset[j] - mu[j] * offset[i]);
     }
     add_row(mu, 0, -outer.loglik, offset, 0, 0);

@@ -11,8 +11,8 @@ class Checks {
  public:
   enum Kind { kOfCost, kOfLinearCost, kOfGain, kOfOffset, kOfState, kOfInput, kKinds };
 
-  Lane status = kOk;
-  Lane failed_step = -1;
+  Real status = kOk;
+  Real failed_step = -1;
   // The members that have not failed, and that this precision can still serve.
   Mask running = everywhere();
   Mask is_inaccurate = nowhere();
@@ -29,16 +29,16 @@ class Checks {
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
 
   // For a result of this norm, whose `error` is in units of eps.
-  RX_INLINE void compare(Lane error, Lane size, Mask is_zero = nowhere()) {
+  RX_INLINE void compare(Real error, Real size, Mask is_zero = nowhere()) {
     lacks_digits_ |= !((kUnit * error <= tolerance_ * size) | is_zero);
     overflows_ |= !(size <= largest_);
   }
 
   // The same for a result that may cancel exactly. If it starts as noise, its error tells the size
   // of its terms.
-  RX_INLINE void compare(Kind kind, Lane error, Lane size) {
+  RX_INLINE void compare(Kind kind, Real error, Real size) {
     if (!kIsExtended) return compare(error, size);
-    Lane& peak = peaks_[kind];
+    Real& peak = peaks_[kind];
     const Mask is_noise = size <= kUnit * error;
     peak = larger(size, select(is_noise & (peak == 0), error, peak));
     compare(error, size, is_noise & (kUnit * error <= kNegligibleShare * peak));
@@ -46,13 +46,13 @@ class Checks {
 
   // It looks at the W of the last step.
   RX_INLINE void examine_weight(const Recursion& recursion, const Matrix& r, Arena arena) {
-    const Lane error = recursion.weight_error();
+    const Real error = recursion.weight_error();
     const Mask is_doubtful = running & !(kUnit * error < 1);
     compare(error, 1);
     double limit = kMaxWeightRatio;
     if (kIsExtended) limit = r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
     for (int j = 0; is_for_derivative_ && j < r.rows; ++j) {
-      const Lane most = limit * magnitude(r(j, j));
+      const Real most = limit * magnitude(r(j, j));
       // With R = 0, what cancels is exactly zero.
       lacks_digits_ |= (recursion.weight(j, j) > most) & (everywhere_if(!kIsExtended) | (most > 0));
     }
@@ -92,7 +92,7 @@ class Checks {
     const Matrix shifted = copy_of(recursion.weight, arena);
     const Matrix probes = recursion.of_inputs.probes();
     for (int j = 0; j < r.rows; ++j) {
-      const Lane error = squared_norm(probes.block(0, j, kProbes, 1)) + magnitude(r(j, j));
+      const Real error = squared_norm(probes.block(0, j, kProbes, 1)) + magnitude(r(j, j));
       shifted(j, j) += (kUnit * r.rows) * error;
     }
     const Matrix z = arena.like(shifted);
@@ -105,7 +105,7 @@ class Checks {
   const double largest_;
   const int refusal_;
   const bool is_for_derivative_;
-  Lane peaks_[kKinds] = {0, 0, 0, 0, 0, 0};
+  Real peaks_[kKinds] = {0, 0, 0, 0, 0, 0};
   Mask lacks_digits_ = nowhere();
   Mask overflows_ = nowhere();
   Mask is_refused_ = nowhere();

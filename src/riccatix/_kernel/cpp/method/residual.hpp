@@ -69,9 +69,9 @@ struct Evaluation {
 
   // The sum of the norms of the equation's terms.
   template <class Norm>
-  RX_INLINE Lane terms(const Matrix& q, Norm size) const {
-    const Lane first_size = size(first);
-    const Lane second_size = second ? size(second) : first_size;
+  RX_INLINE Real terms(const Matrix& q, Norm size) const {
+    const Real first_size = size(first);
+    const Real second_size = second ? size(second) : first_size;
     return size(q) + first_size + second_size + size(quadratic);
   }
 };
@@ -116,11 +116,11 @@ RX_FUNCTION Evaluation evaluate(const Equation& eq, In<Matrix> x, In<Twofold> k,
 
   const Matrix residual = arena.matrix(n, n);
   const Twofold other = eq.discrete || eq.is_general ? second : first.transposed();
-  const Lane other_sign = eq.discrete ? -1 : 1;
+  const Real other_sign = eq.discrete ? -1 : 1;
   for (int i = 0; i < n; ++i) {
     for (int j = 0; j < (eq.is_general ? n : i + 1); ++j) {
-      Lane high = first.high(i, j);
-      Lane low = precise ? first.low(i, j) : 0;
+      Real high = first.high(i, j);
+      Real low = precise ? first.low(i, j) : 0;
       accumulate(high, low, other_sign * other.high(i, j));
       accumulate(high, low, eq.q(i, j));
       if (quadratic.high) accumulate(high, low, -quadratic.high(i, j));
@@ -160,8 +160,8 @@ RX_FUNCTION Matrix residual_terms(const Equation& eq, In<Matrix> x, In<Matrix> k
   const Matrix by_weight = through(roots_of(eq.given_g ? eq.b : eq.r), k);
   clear(terms);
   for (int j = 0; j < eq.n; ++j) {
-    const Lane by_loop = by_a[j] + by_gain[j];
-    const Lane linear = eq.discrete ? square(by_loop) + square(by_e[j]) : 2 * by_loop * by_e[j];
+    const Real by_loop = by_a[j] + by_gain[j];
+    const Real linear = eq.discrete ? square(by_loop) + square(by_e[j]) : 2 * by_loop * by_e[j];
     terms(j, j) = magnitude(eq.q(j, j)) + linear + square(by_weight[j]);
   }
   return terms;

@@ -2,13 +2,13 @@
 // The method page lists the rules in a table.
 #pragma once
 
-#include "../lanes/lane.hpp"
+#include "../numbers/real.hpp"
 
 namespace riccatix {
 namespace {
 
 // What one step of Newton's method found.
-struct Step {
+struct NewtonStep {
   Mask stable;
   // The residual that it started from was at rounding level.
   Mask solves;
@@ -20,74 +20,75 @@ struct Step {
   Mask is_slow;
   // The residual's own rounding errors could move X by more than the goal.
   Mask may_be_noisy;
-  Lane growth;
+  Real growth;
   // The relative size of this correction, and a bound on that of the next.
-  Lane size;
-  Lane next_size;
+  Real size;
+  Real next_size;
   // The part of that bound which is due to rounding errors.
-  Lane next_noise;
+  Real next_noise;
   // About how wrong the correction itself is. It can be small by chance, but X no better.
-  Lane rounding_bound;
+  Real rounding_bound;
   // How far the change of the gain moves the poles, in units of their distance from the boundary.
-  Lane drift;
+  Real drift;
   // The drift for each unit of change in the closed loop.
-  Lane drift_rate;
+  Real drift_rate;
   // How much a right side is magnified in the closed loop's Lyapunov equation.
-  Lane amplification;
+  Real amplification;
   // The relative error of the new gain, and the share of the old one's that inverting W left.
-  Lane gain_error = 0;
-  Lane contraction = 0;
+  Real gain_error = 0;
+  Real contraction = 0;
 };
 
 // What the steps before it found.
 struct History {
-  Lane error = kLargest;
-  Lane noise = 0;
-  Lane gain_steps = 0;
-  Lane growth = 0;
-  Lane stalls = 0;
-  Lane approaches = 0;
+  Real error = kLargest;
+  Real noise = 0;
+  Real gain_steps = 0;
+  Real growth = 0;
+  Real stalls = 0;
+  Real approaches = 0;
 };
 
-RX_INLINE Mask is_steady(const Step& step, const History& before) {
+RX_INLINE Mask is_steady(const NewtonStep& step, const History& before) {
   return step.growth < kSteadyGrowth * before.growth;
 }
 
-RX_INLINE Mask is_stalled(const Step& step, const History& before, double goal) {
+RX_INLINE Mask is_stalled(const NewtonStep& step, const History& before, double goal) {
   const Mask is_rounding = !(step.size > before.noise + kConfirmingStep * goal);
   return is_steady(step, before) & (step.size < kSmallStep) & is_rounding &
          (step.size > kStallRatio * before.error);
 }
 
-RX_INLINE Mask diverges(const Step& step, const History& before) {
+RX_INLINE Mask diverges(const NewtonStep& step, const History& before) {
   return (step.size > kSmallStep) & (step.size > kSlowestRefinement * before.error);
 }
 
-RX_INLINE Mask is_predicted(const Step& step, double goal) {
+RX_INLINE Mask is_predicted(const NewtonStep& step, double goal) {
   return (step.drift <= kSafeDrift) & (step.next_size <= goal);
 }
 
-RX_INLINE Mask is_settled(const Step& step, const History& before, double goal) {
+RX_INLINE Mask is_settled(const NewtonStep& step, const History& before, double goal) {
   const Mask quiet = step.growth * root(kEps) < kQuietGrowth;
   const Mask confirmed = quiet | (before.error <= kConfirmingStep * goal);
   return is_steady(step, before) & confirmed & (step.size <= kSettledStep * goal);
 }
 
-RX_INLINE Mask vanishes(const Step& step, const History& before) {
+RX_INLINE Mask vanishes(const NewtonStep& step, const History& before) {
   return is_steady(step, before) & step.is_noise & !(step.size < kSmallStep);
 }
 
-RX_INLINE Mask needs_better_gain(const Step& step, const History& before, double gain_goal) {
+RX_INLINE Mask needs_better_gain(const NewtonStep& step, const History& before, double gain_goal) {
   return (step.gain_error > gain_goal) & (before.gain_steps < kMaxGainSteps);
 }
 
 RX_INLINE Mask nears_boundary(const History& before) { return before.approaches >= kMinApproaches; }
 
-RX_INLINE Mask may_be_double_root(const Step& step, const History& before, bool regularized_start) {
+RX_INLINE Mask may_be_double_root(const NewtonStep& step, const History& before,
+                                  bool regularized_start) {
   return step.is_critical & (nears_boundary(before) | everywhere_if(!regularized_start));
 }
 
-RX_INLINE Mask is_marginal(const Step& step, const History& before, double eps) {
+RX_INLINE Mask is_marginal(const NewtonStep& step, const History& before, double eps) {
   const Mask at_boundary = step.is_critical | step.is_slow;
   return nears_boundary(before) & at_boundary & (step.solves | (before.error <= root(eps)));
 }

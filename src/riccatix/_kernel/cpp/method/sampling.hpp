@@ -39,7 +39,7 @@ RX_FUNCTION Fields<M> room_like(const Fields<M>& shape, Arena& arena) {
 }
 
 template <class M>
-RX_FUNCTION void copy_times(const Fields<M>& to, const Fields<M>& from, Lane factor) {
+RX_FUNCTION void copy_times(const Fields<M>& to, const Fields<M>& from, Real factor) {
   const auto copy_one = [=](const Matrix target, const Matrix source) RX_INLINED {
     for_each<kPackWidth>(
         target, [=](int i, int j) { target.pack(i, j) = source.pack(i, j) * spread(factor); });
@@ -74,19 +74,19 @@ RX_INLINE void add_both_ways(const M& matrix, const M& left, const M& right, Are
 
 // Into how many halves each member's period is cut.
 struct Halving {
-  Lane count = 0;
+  Real count = 0;
   // 2^-count
-  Lane fraction = 1;
+  Real fraction = 1;
   int most = 0;
-  Lane status = kOk;
+  Real status = kOk;
 };
 
-RX_FUNCTION Halving choose_halving(const Fields<Matrix>& data, Lane period, Arena arena) {
+RX_FUNCTION Halving choose_halving(const Fields<Matrix>& data, Real period, Arena arena) {
   Mask usable = is_finite(period) & (period >= 0);
   RX_EACH_FIELD(field, data) usable &= is_finite(data.of[field]);
   const int n = data.of[kA].rows;
   const int chain = n < kLongestChain ? n : kLongestChain;
-  Lane size = norm(data.of[kA]) * period;
+  Real size = norm(data.of[kA]) * period;
   if (const Mask is_large = usable & (size > chain); any(is_large)) {
     const Matrix balanced = copy_of(data.of[kA], arena);
     const Matrix scales = arena.vector(n);
@@ -199,7 +199,7 @@ RX_FUNCTION void double_stretch(const Stretch<M>& stretch, Mask active, Arena ar
   change_where(active, stretch.fields, arena, [&](Arena rest) { double_fields(stretch, rest); });
   const Matrix a = value_part(stretch.fields.of[kA]);
   for (int i = 0; i < a.rows; ++i) {
-    const Lane whole = a(i, i) + stretch.offsets[i];
+    const Real whole = a(i, i) + stretch.offsets[i];
     const Mask has_left = active & (whole <= kNearOne);
     a(i, i) = select(has_left, whole, a(i, i));
     stretch.offsets[i] = select(has_left, 0, stretch.offsets[i]);

@@ -9,7 +9,7 @@ namespace {
 // Scales that bring the diagonal of R, or of R + B'QB in discrete time, near 1.
 RX_INLINE void choose_input_scales(const Equation& eq) {
   for (int j = 0; j < eq.m; ++j) {
-    Lane weight = magnitude(eq.r(j, j));
+    Real weight = magnitude(eq.r(j, j));
     for (int i = 0; eq.discrete && i < eq.n; ++i) {
       weight += square(eq.reduced_b(i, j)) * magnitude(eq.q(i, i));
     }
@@ -49,17 +49,17 @@ RX_FUNCTION void choose_state_scales(const Equation& eq, Arena arena) {
   const Matrix inverse = arena.vector(n);
   const Matrix changes = arena.vector(n);
   fill(inverse, 1);
-  Lane a_total = 0;
-  Lane g_total = 0;
-  Lane q_total = 0;
+  Real a_total = 0;
+  Real g_total = 0;
+  Real q_total = 0;
   for (int sweep = 0; sweep <= kMaxSweeps; ++sweep) {
     a_total = g_total = q_total = 0;
     Mask moved = nowhere();
     for (int i = 0; i < n; ++i) {
-      Lane a_row = 0;
-      Lane g_row = 0;
-      Lane a_column = 0;
-      Lane q_column = 0;
+      Real a_row = 0;
+      Real g_row = 0;
+      Real a_column = 0;
+      Real q_column = 0;
       for (int j = 0; j < n; ++j) {
         a_row = multiply_add(sizes.a(i, j), states[j], a_row);
         g_row = multiply_add(sizes.g(i, j), inverse[j], g_row);
@@ -82,10 +82,10 @@ RX_FUNCTION void choose_state_scales(const Equation& eq, Arena arena) {
   }
 
   // The sweeps leave Q and G unequal where A outweighs both.
-  const Lane a_size = root(a_total);
-  const Lane g_size = root(g_total);
-  const Lane q_size = root(q_total);
-  const Lane with_g = select(q_size == 0, g_size / a_size, root(g_size / q_size));
+  const Real a_size = root(a_total);
+  const Real g_size = root(g_total);
+  const Real q_size = root(q_total);
+  const Real with_g = select(q_size == 0, g_size / a_size, root(g_size / q_size));
   multiply(states, nearest_power(select(g_size == 0, a_size / q_size, with_g)));
 }
 
@@ -120,7 +120,7 @@ RX_FUNCTION void apply_scales(const Equation& eq, Arena scratch) {
   const Matrix per_state = inverses_of_powers(eq.states, scratch);
   copy(eq.rows, per_state);
   for (int i = 0; eq.e && i < eq.n; ++i) {
-    Lane size = 0;
+    Real size = 0;
     for (int j = 0; j < eq.n; ++j) size = larger(size, magnitude(eq.e(i, j)) * eq.states[j]);
     eq.rows[i] = nearest_power(1 / size);
   }
@@ -174,10 +174,10 @@ RX_FUNCTION Mask find_even_scales(In<Matrix> states, const Equation& eq, In<Matr
                                   Arena arena) {
   const Matrix reduced = eq.e ? copy_of(x, arena) : x;
   if (eq.e) apply_congruence(reduced, eq.e, arena, eq.symmetry());
-  Lane most = 0;
-  Lane least = kLargest;
+  Real most = 0;
+  Real least = kLargest;
   for (int i = 0; i < eq.n; ++i) {
-    const Lane size = magnitude(reduced(i, i));
+    const Real size = magnitude(reduced(i, i));
     most = larger(size, most);
     least = select(size > 0, smaller(size, least), least);
   }

@@ -19,7 +19,7 @@ constexpr double kProbeSlack = 16;
 class Schur : public SchurForm {
  public:
   // What `solve` leaves of the error of a known solution. It is NaN where there are no factors.
-  Lane probe_error = 0;
+  Real probe_error = 0;
 
   Schur() = default;
 
@@ -41,7 +41,7 @@ class Schur : public SchurForm {
     found.stable = probe_error <= kMaxProbeError;
     found.truncation = kProbeSlack * x.rows * (probe_error + kEps);
     found.growth = found.truncation / kEps;
-    found.lift = 1 / operator_size_;
+    found.transform_norm = 1 / operator_size_;
     return found;
   }
 
@@ -109,7 +109,7 @@ class Schur : public SchurForm {
   }
 
   // The relative error of the solution for a right side that was made from it.
-  RX_FUNCTION Lane probe(In<Matrix> loop, Arena arena) const {
+  RX_FUNCTION Real probe(In<Matrix> loop, Arena arena) const {
     const Matrix known = arena.like(loop);
     RX_EACH(i, j, known) known(i, j) = scattered_sign(i, j) * (1 + 1.0 / (2 + i + j));
     mirror_lower(known);
@@ -129,7 +129,7 @@ class Schur : public SchurForm {
   Matrix widths_;
   // Minus the reciprocal of the pivot for each entry of Y.
   ComplexMatrix factors_;
-  Lane operator_size_ = 0;
+  Real operator_size_ = 0;
 };
 
 }  // namespace

@@ -90,22 +90,22 @@ class DualAdjoint {
 
 // Solves the adjoint equation roughly for the trial, and refines that solution for the true point.
 // Both matrices hold their right sides at first. Returns the relative error, or NaN if it failed.
-RX_FUNCTION Lane solve_for_both(In<Matrix> solution, const Linearization& at, In<Matrix> rough,
+RX_FUNCTION Real solve_for_both(In<Matrix> solution, const Linearization& at, In<Matrix> rough,
                                 const Equation& nearby, Factors& factors, Mask wanted,
                                 Arena arena) {
   Unknowns start{{rough}, {}, lyapunov_guess(rough, nearby, factors, wanted, arena)};
   Unknowns refined{{solution}, {}};
-  const Lane error = refine_lyapunov(refined, at, true, start, factors, arena);
+  const Real error = refine_lyapunov(refined, at, true, start, factors, arena);
   return select(is_finite(refined.solution.error), error, not_a_number());
 }
 
 // Returns the summed relative errors of the two Lyapunov solves, or NaN if one failed.
-RX_FUNCTION Lane solve_dual_adjoints(const DualAdjoint& own, const DualAdjoint& trial, Mask wanted,
+RX_FUNCTION Real solve_dual_adjoints(const DualAdjoint& own, const DualAdjoint& trial, Mask wanted,
                                      Arena arena) {
   const Equation nearby = lyapunov_equation(trial.at, trial.y.value, true, arena);
   Factors factors;
   factors.prepare(nearby, wanted, arena);
-  const Lane error =
+  const Real error =
       solve_for_both(own.y.value, own.at, trial.y.value, nearby, factors, wanted, arena);
   own.add_operator_change(arena);
   trial.add_operator_change(arena);
@@ -134,7 +134,7 @@ RX_FUNCTION void differentiate_twice(const Derivative& found, const Equation& eq
                            arena);
   const DualAdjoint own(eq, point, cotangents, direction, moved.values, arena);
   const DualAdjoint nearby(eq, near, cotangents, direction, trial_moved.values, arena);
-  const Lane error = moved.bounds[kOfSolve] + solve_dual_adjoints(own, nearby, wanted, arena);
+  const Real error = moved.bounds[kOfSolve] + solve_dual_adjoints(own, nearby, wanted, arena);
   form_and_compare(found, own, nearby, arena);
   found.bounds[kOfSolve] = select(is_finite(error + moved.bounds[kOfX]), error, 1);
 }

@@ -26,7 +26,7 @@ RX_FUNCTION Matrix scattered_copy(In<Matrix> matrix, int seed, Arena& arena) {
 
 // Turns the discrete-time equation for X into that for Z = X(I + tX)⁻¹, which stays of moderate
 // size as X grows. With W = (I + tQ)⁻¹:  A ← AW,  G ← G - tI + tAWA',  Q ← QW.
-RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Lane t, Arena arena) {
+RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Real t, Arena arena) {
   const auto [a, g, q] = blocks;
   const Matrix w = copy_of(q, arena);
   multiply(w, t);
@@ -43,7 +43,7 @@ RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Lane t, Arena arena) 
 
 // Doubles to the end for Z. A trial does so on scattered data, and with another t.
 // Returns the least relative error that X can have, which is NaN where doubling did not settle.
-RX_FUNCTION Lane double_bounded(Equation eq, bool is_trial, Iterate& result, Mask wanted,
+RX_FUNCTION Real double_bounded(Equation eq, bool is_trial, Iterate& result, Mask wanted,
                                 Arena arena) {
   if (is_trial) {
     Matrix* const data[] = {&eq.a, &eq.b, &eq.q, &eq.r, &eq.e, &eq.s};
@@ -51,11 +51,11 @@ RX_FUNCTION Lane double_bounded(Equation eq, bool is_trial, Iterate& result, Mas
     for (Matrix* matrix : data) *matrix = scattered_copy(*matrix, seed++, arena);
     reduce(eq, kDoubleEps, arena);
   }
-  const Hamiltonian blocks = without_inputs(eq, arena);
+  const Hamiltonian blocks = hamiltonian_blocks(eq, arena);
   if (!eq.discrete) apply_cayley(blocks, arena);
   // It has the units of 1 / X, and is no simple number, since -1/t must not be an eigenvalue of X.
-  const Lane g_size = norm(blocks.g);
-  const Lane t = (kShiftFactor + is_trial) * g_size / (1 + root(g_size * norm(blocks.q)));
+  const Real g_size = norm(blocks.g);
+  const Real t = (kShiftFactor + is_trial) * g_size / (1 + root(g_size * norm(blocks.q)));
   bound_solution(blocks, t, arena);
   // At a double root A only halves in each step, so it cannot vanish within this many.
   StepLimit limit{32};
@@ -66,7 +66,7 @@ RX_FUNCTION Lane double_bounded(Equation eq, bool is_trial, Iterate& result, Mas
   multiply(result.x, -t);
   add_to_diagonal(result.x, 1);
   invert(result.x, arena);
-  const Lane least_error = kEps * norm(result.x);
+  const Real least_error = kEps * norm(result.x);
   add_to_diagonal(result.x, -1);
   multiply(result.x, 1 / t);
   symmetrize(result.x);
@@ -81,7 +81,7 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
   if (!any(wanted)) return;
   Iterate first(eq, arena);
   Iterate second(eq, arena);
-  const Lane least_error = double_bounded(eq, false, first, wanted, arena);
+  const Real least_error = double_bounded(eq, false, first, wanted, arena);
   wanted &= is_finite(least_error);
   if (!any(wanted)) return;
   wanted &= is_finite(double_bounded(eq, true, second, wanted, arena));
@@ -94,7 +94,7 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
     return larger(distance(first.x, other) / norm(first.x),
                   norm_of(other, change) / weighted_norm(first.x, units));
   };
-  const Lane error = kTrialSlack * (error_beside(second.x) + least_error);
+  const Real error = kTrialSlack * (error_beside(second.x) + least_error);
   const Mask improves =
       (error < found.error) & (error_beside(found.x) <= kTrialSlack * found.error);
   const Mask has_converged = found.status == kOk;
@@ -102,7 +102,7 @@ RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted
 
   const GainUnits gain_units(eq, arena);
   RX_EACH(i, j, second.k) second.k(i, j) -= first.k(i, j);
-  const Lane gain_error = kTrialSlack * gain_units.size_of(second.k) / gain_units.size_of(first.k);
+  const Real gain_error = kTrialSlack * gain_units.size_of(second.k) / gain_units.size_of(first.k);
   copy_where(wanted, found.x, first.x);
   copy_where(wanted, found.k, first.k);
   found.error = select(wanted, error, found.error);

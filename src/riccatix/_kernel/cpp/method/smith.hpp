@@ -19,17 +19,17 @@ struct Smith {
   // Whether the powers of the closed loop were seen to decay, which proves it stable.
   Mask stable = nowhere();
   // An estimate from above of the norm of the Stein equation's solution operator.
-  Lane growth = 1;
+  Real growth = 1;
   // The norm of the step from the given equation to the Stein equation.
-  Lane lift = 1;
+  Real transform_norm = 1;
   // A bound on the part of the series that was left out, relative to X.
-  Lane truncation = 0;
+  Real truncation = 0;
   // How many terms of the series were summed.
-  Lane length = 1;
+  Real length = 1;
   // The largest squared norm of a power. Squaring it leaves errors of eps times that.
-  Lane peak = 1;
+  Real peak = 1;
 
-  RX_INLINE Lane amplification() const { return growth * lift; }
+  RX_INLINE Real amplification() const { return growth * transform_norm; }
 };
 
 // The powers P, P², P⁴ and so on of a loop C, or in continuous time of its Cayley transform.
@@ -44,7 +44,7 @@ struct Powers {
   Powers() = default;
 
   // It takes over `loop`. With room for more, that must be the last matrix that `arena` gave.
-  RX_FUNCTION Powers(Matrix loop, bool discrete, Lane shift, int room, Mask running, Arena& arena)
+  RX_FUNCTION Powers(Matrix loop, bool discrete, Real shift, int room, Mask running, Arena& arena)
       : first(loop) {
     for (int i = 1; i < room; ++i) arena.like(loop);
     sizes = arena.vector(room + 1).block(0, 0, 1, room);
@@ -62,7 +62,7 @@ struct Powers {
   }
 
   // It is kept behind the sizes, since a GPU's stack is small.
-  RX_INLINE Lane shift() const { return sizes[sizes.columns]; }
+  RX_INLINE Real shift() const { return sizes[sizes.columns]; }
 
   RX_INLINE Matrix operator[](int i) const {
     return first.block(i * first.rows, 0, first.rows, first.rows);
@@ -71,7 +71,7 @@ struct Powers {
 
 // Solves C'X + XC + right = 0, or C'XC - X + right = 0, until the tail of the series is below
 // `tolerance`. `x` holds `right` on entry. Without an `x` it only tells whether C is stable.
-RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lane tolerance,
+RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Real tolerance,
                                  Mask running, Arena arena, int most_steps = kMaxSquarings,
                                  bool is_loose = false) {
   Matrix power = powers.first;
@@ -80,22 +80,22 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
   Smith found;
   if (powers.resolvent) {
     // X ← 2s M'XM
-    found.lift = 2 * powers.shift() * squared_stretch(powers.resolvent);
+    found.transform_norm = 2 * powers.shift() * squared_stretch(powers.resolvent);
     if (x) {
       product(spare, x, powers.resolvent);
       multiply(spare, 2 * powers.shift());
       product(x, powers.resolvent.transposed(), spare, symmetry);
     }
   }
-  Lane size = powers.sizes[0];
+  Real size = powers.sizes[0];
   double length = 1;
 
   // A loose series can be complete before the powers have plainly decayed.
   Mask summing = running & !(norm(x) == 0);
-  const Lane largest_tail = select(tolerance > 0, is_loose ? kLooseTruncation : kDecayed, kEps);
+  const Real largest_tail = select(tolerance > 0, is_loose ? kLooseTruncation : kDecayed, kEps);
 
   // Ends the series of the members for which a power of this squared norm does.
-  const auto finish = [&](Lane next_size) RX_INLINED {
+  const auto finish = [&](Real next_size) RX_INLINED {
     Mask complete = summing & (next_size <= largest_tail);
     if (any(complete)) {
       complete &= (next_size <= kEps) | (next_size * norm(x) <= tolerance);
@@ -152,14 +152,14 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Lan
 
 // Whether a kept power proves that C is not stable: no stable one has a trace above its order.
 // The rounding errors of C are relative to `terms`.
-RX_FUNCTION Mask has_large_trace(const Powers& powers, Lane terms) {
+RX_FUNCTION Mask has_large_trace(const Powers& powers, Real terms) {
   const int n = powers.first.rows;
   if (powers.resolvent)
     terms = (terms + powers.shift()) * norm(powers.resolvent) * (1 + root(powers.sizes[0]));
-  Lane error = kDoubleEps * n * terms;
+  Real error = kDoubleEps * n * terms;
   Mask found = nowhere();
   for (int k = 0; k < powers.count; ++k) {
-    Lane trace = 0;
+    Real trace = 0;
     for (int i = 0; i < n; ++i) trace += powers[k](i, i);
     found |= magnitude(trace) > n * (1 + error);
     error = error * (2 * root(powers.sizes[k]) + error) + kDoubleEps * n * powers.sizes[k];

@@ -7,7 +7,7 @@
 namespace riccatix {
 namespace {
 
-RX_FUNCTION void scatter_entries(const Point& point, Lane amount) {
+RX_FUNCTION void scatter_entries(const Point& point, Real amount) {
   RX_EACH(i, j, point.x) point.x(i, j) += scattered_sign(i, j) * amount * point.x(i, j);
   RX_EACH(i, j, point.k) point.k(i, j) += scattered_sign(j, i + 1) * amount * point.k(i, j);
   mirror_lower(point.x);
@@ -28,7 +28,7 @@ RX_FUNCTION Point trial_point(const Equation& eq, const Point& point, double eps
 RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial, Mask doubted) {
   for (int i = 0; i < kMatrixCount; ++i) {
     if (!found.values.of[i]) continue;
-    const Lane bound = kTrialSlack * distance(found.values.of[i], trial.values.of[i]);
+    const Real bound = kTrialSlack * distance(found.values.of[i], trial.values.of[i]);
     const Mask solved = is_finite(found.bounds[i] + trial.bounds[i]);
     found.bounds[i] = select(doubted, select(solved, bound, not_a_number()), found.bounds[i]);
   }
@@ -38,11 +38,11 @@ RX_FUNCTION void bound_by_trial(const Derivative& found, const Derivative& trial
 // one, so that both together cost little more than one.
 RX_FUNCTION void differentiate_with_trial(const Derivative& found, const Derivative& trial,
                                           const Equation& eq, const Point& point, const Point& near,
-                                          const Matrices& changes, const Matrices& trial_changes,
+                                          const Matrices& seed, const Matrices& trial_seed,
                                           bool is_adjoint, Mask wanted, Arena arena) {
-  Guess guess(eq, near, trial_changes, is_adjoint, wanted, arena);
-  differentiate(found, point, guess, changes, is_adjoint, arena);
-  form_results(trial, guess.at, trial_changes, is_adjoint, guess.unknowns, arena);
+  Guess guess(eq, near, trial_seed, is_adjoint, wanted, arena);
+  differentiate(found, point, guess, seed, is_adjoint, arena);
+  form_results(trial, guess.at, trial_seed, is_adjoint, guess.unknowns, arena);
 }
 
 // Room for matrices like these, and for their bounds.

@@ -2,7 +2,7 @@
 // That takes a third of the time of moving them one by one.
 #pragma once
 
-#include "lane.hpp"
+#include "real.hpp"
 
 #define RX_TRANSPOSES (RX_VECTOR_BYTES == 64 && RX_ACROSS == 1 && !RX_EXTENDED)
 #if RX_TRANSPOSES
@@ -32,7 +32,7 @@ RX_INLINE void transpose(Vector (&rows)[kWidth]) {
 RX_INLINE __mmask8 first_places(int count) { return count < kWidth ? (1 << count) - 1 : 0xff; }
 
 // So many doubles, which lie `offset` bytes after each member's start.
-RX_INLINE void read_run(Lane* to, int count, const char* const (&starts)[kWidth], Index offset) {
+RX_INLINE void read_run(Real* to, int count, const char* const (&starts)[kWidth], Index offset) {
   for (; count > 0; count -= kWidth, to += kWidth, offset += sizeof(Vector)) {
     Vector block[kWidth];
     RX_UNROLL
@@ -47,7 +47,7 @@ RX_INLINE void read_run(Lane* to, int count, const char* const (&starts)[kWidth]
 }
 
 // The other way round. A member whose target is null is left out.
-RX_INLINE void write_run(double* const (&targets)[kWidth], Index offset, const Lane* from,
+RX_INLINE void write_run(double* const (&targets)[kWidth], Index offset, const Real* from,
                          int count) {
   for (; count > 0; count -= kWidth, from += kWidth, offset += kWidth) {
     Vector block[kWidth];

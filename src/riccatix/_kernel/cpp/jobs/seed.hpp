@@ -44,43 +44,42 @@ struct Side {
   }
 
   // The size of the primal matrix, or 1 if it is zero.
-  RX_INLINE Lane size(int i) const {
-    const Lane found = norm(primal(i));
+  RX_INLINE Real size(int i) const {
+    const Real found = norm(primal(i));
     return select(found > 0, found, 1);
   }
 };
 
 // The given changes in scaled units, and divided by `unit`, a power of two near their size.
-struct Direction {
-  Matrices changes;
-  Lane unit = 0;
+struct Seed {
+  Matrices matrices;
+  Real unit = 0;
   Mask is_finite = everywhere();
   Mask moves = nowhere();
 
   RX_INLINE Mask is_usable() const { return is_finite & moves; }
   // What a member gets if its derivative is not computed.
-  RX_INLINE Lane otherwise(Mask has_derivative) const {
+  RX_INLINE Real otherwise(Mask has_derivative) const {
     return without_derivative(has_derivative, is_finite, moves);
   }
 };
 
-RX_FUNCTION Direction read_direction(const Side& side, int first_slot, const Job& job,
-                                     const Members& members, Arena& arena) {
-  Direction direction;
+RX_FUNCTION Seed read_seed(const Side& side, int first_slot, const Job& job, const Members& members,
+                           Arena& arena) {
+  Seed seed;
   for (int i = 0; i < side.count(); ++i) {
     if (!job.given(first_slot + i)) continue;
-    const Matrix change = direction.changes.of[i] = arena.like(side.primal(i));
+    const Matrix change = seed.matrices.of[i] = arena.like(side.primal(i));
     load(change, job, first_slot + i, members, sign_of(job, side.slot(i)));
-    direction.is_finite &= is_finite(change);
-    direction.moves |= largest(change) > 0;
+    seed.is_finite &= is_finite(change);
+    seed.moves |= largest(change) > 0;
     if (side.is_symmetric(i)) symmetrize(change);
     side.rescale(i, change, arena);
-    direction.unit = larger(largest(change), direction.unit);
+    seed.unit = larger(largest(change), seed.unit);
   }
-  direction.unit = nearest_power(direction.unit);
-  for (const Matrix& change : direction.changes.of)
-    multiply(change, inverse_of_power(direction.unit));
-  return direction;
+  seed.unit = nearest_power(seed.unit);
+  for (const Matrix& change : seed.matrices.of) multiply(change, inverse_of_power(seed.unit));
+  return seed;
 }
 
 RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& arena) {
@@ -92,30 +91,30 @@ RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& a
 }
 
 // The size of changes relative to their matrices, or of gradients times theirs.
-RX_FUNCTION Lane effect_of(const Matrices& changes, const Side& side) {
-  Lane effect = 0;
+RX_FUNCTION Real effect_of(const Matrices& matrices, const Side& side) {
+  Real effect = 0;
   for (int i = 0; i < kMatrixCount; ++i) {
-    if (!changes.of[i]) continue;
-    effect += norm(changes.of[i]) * (side.is_data ? 1 / side.size(i) : side.size(i));
+    if (!matrices.of[i]) continue;
+    effect += norm(matrices.of[i]) * (side.is_data ? 1 / side.size(i) : side.size(i));
   }
   return effect;
 }
 
 // A result that cancels to zero counts as right once its error is lost in rounding the `effect` of
 // the changes. This is the size below which a result counts as zero, relative to its matrix.
-RX_INLINE Lane negligible_share(Lane effect, double eps) {
+RX_INLINE Real negligible_share(Real effect, double eps) {
   return kTrialSlack * eps / derivative_goal(eps) * effect;
 }
 
 // The largest relative error of a result, by its bounds. It is at most 1.
-RX_FUNCTION Lane relative_error(const Derivative& found, const Side& to, Lane effect, double eps) {
+RX_FUNCTION Real relative_error(const Derivative& found, const Side& to, Real effect, double eps) {
   // A trial moves X and K. Where that leaves the loop as it is, it repeats the solve's errors.
-  Lane worst = found.bounds[kOfSolve];
+  Real worst = found.bounds[kOfSolve];
   Mask finite = everywhere();
   for (int i = 0; i < kMatrixCount; ++i) {
     if (!found.values.of[i]) continue;
-    const Lane size = norm(found.values.of[i]);
-    const Lane floor = negligible_share(effect, eps) * (to.is_data ? 1 / to.size(i) : to.size(i));
+    const Real size = norm(found.values.of[i]);
+    const Real floor = negligible_share(effect, eps) * (to.is_data ? 1 / to.size(i) : to.size(i));
     worst = larger(ratio(found.bounds[i], size + floor), worst);
     finite &= is_finite(size + found.bounds[i]);
   }
@@ -131,8 +130,8 @@ RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const
 }
 
 // In the user's units, and with `otherwise` for the members that are not right.
-RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane unit, Mask is_right,
-                                 Lane otherwise, Arena arena) {
+RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Real unit, Mask is_right,
+                                 Real otherwise, Arena arena) {
   for (int i = 0; i < kMatrixCount; ++i) {
     const Matrix value = found.values.of[i];
     if (!value) continue;
@@ -143,9 +142,9 @@ RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Lane u
 }
 
 // Stores the results, unless an earlier pass had a smaller error. Returns the error that is stored.
-RX_FUNCTION Lane store_if_better(const Derivative& found, const Side& to, Lane error,
+RX_FUNCTION Real store_if_better(const Derivative& found, const Side& to, Real error,
                                  const Job& job, const Members& members, Pass pass, Arena arena) {
-  const Lane before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
+  const Real before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
   const Mask is_better = error < before;
   for (int i = 0; i < kMatrixCount; ++i) {
     if (found.values.of[i])
@@ -157,7 +156,7 @@ RX_FUNCTION Lane store_if_better(const Derivative& found, const Side& to, Lane e
 
 // Hands on the members whose error is above `accepted`. An unstable Lyapunov equation needs the
 // Schur method, and anything else needs more digits.
-RX_INLINE Report retry_above(double accepted, Lane error, const Job& job, Pass pass) {
+RX_INLINE Report retry_above(double accepted, Real error, const Job& job, Pass pass) {
   Report report;
   const bool may_be_unstable = job.inputs() == 0 && !job.has(kStable);
   const Mask is_unsolved =

@@ -16,20 +16,20 @@ constexpr double kEps = kIsExtended ? kDoubleEps * kDoubleEps : kDoubleEps;
 constexpr double kSmallest = 0x1p-1022;
 constexpr double kLargest = 0x1p+1022;
 
-struct Lane {
+struct Real {
   Word high;
 #if RX_EXTENDED
   Word low;
 #endif
 
-  Lane() = default;
+  Real() = default;
   // Subtracting zero changes no value, so the compiler reduces this to a broadcast.
-  RX_INLINE Lane(double value) {  // NOLINT(*-explicit-constructor)
+  RX_INLINE Real(double value) {  // NOLINT(*-explicit-constructor)
     *this = of(value - Word{});
   }
 
-  RX_INLINE static Lane of(Word word) {
-    Lane lane{};
+  RX_INLINE static Real of(Word word) {
+    Real lane{};
     lane.high = word;
     return lane;
   }
@@ -38,148 +38,148 @@ struct Lane {
 #if RX_EXTENDED
 
 // Double-double arithmetic, as in Dekker (1971). The error of a sum is relative to its terms.
-RX_INLINE Lane normalized(Word high, Word low) {
-  Lane sum;
+RX_INLINE Real normalized(Word high, Word low) {
+  Real sum;
   sum.high = high + low;
   sum.low = low - (sum.high - high);
   return sum;
 }
 
-RX_INLINE Lane operator-(Lane a) {
+RX_INLINE Real operator-(Real a) {
   a.high = -a.high;
   a.low = -a.low;
   return a;
 }
 
-RX_INLINE Lane operator+(Lane a, Lane b) {
+RX_INLINE Real operator+(Real a, Real b) {
   Word low = a.low + b.low;
   accumulate(a.high, low, b.high);
   return normalized(a.high, low);
 }
 
-RX_INLINE Lane operator-(Lane a, Lane b) { return a + -b; }
+RX_INLINE Real operator-(Real a, Real b) { return a + -b; }
 
-RX_INLINE Lane operator*(Lane a, Lane b) {
+RX_INLINE Real operator*(Real a, Real b) {
   const Word high = a.high * b.high;
   const Word low = multiply_add(a.high, b.low, product_error(a.high, b.high, high));
   return normalized(high, multiply_add(a.low, b.high, low));
 }
 
-RX_FUNCTION Lane operator/(Lane a, Lane b) {
+RX_FUNCTION Real operator/(Real a, Real b) {
   const Word first = a.high / b.high;
-  return normalized(first, (a - b * Lane::of(first)).high / b.high);
+  return normalized(first, (a - b * Real::of(first)).high / b.high);
 }
 
-RX_INLINE Lane multiply_add(Lane a, Lane b, Lane c) { return a * b + c; }
+RX_INLINE Real multiply_add(Real a, Real b, Real c) { return a * b + c; }
 
-RX_INLINE Lane select(Mask mask, Lane chosen, Lane otherwise) {
+RX_INLINE Real select(Mask mask, Real chosen, Real otherwise) {
   chosen.high = blend(mask, chosen.high, otherwise.high);
   chosen.low = blend(mask, chosen.low, otherwise.low);
   return chosen;
 }
 
-RX_FUNCTION Lane root(Lane a) {
-  const Lane first = Lane::of(root(a.high));
+RX_FUNCTION Real root(Real a) {
+  const Real first = Real::of(root(a.high));
   const Word rest = (a - first * first).high / (2 * first.high);
   return select(is_equal(a.high, Word{}), a, normalized(first.high, rest));
 }
 
-RX_INLINE Lane magnitude(Lane a) { return select(is_less(a.high, Word{}), -a, a); }
+RX_INLINE Real magnitude(Real a) { return select(is_less(a.high, Word{}), -a, a); }
 
 #else
 
-RX_INLINE Lane operator-(Lane a) { return Lane::of(-a.high); }
-RX_INLINE Lane operator+(Lane a, Lane b) { return Lane::of(a.high + b.high); }
-RX_INLINE Lane operator-(Lane a, Lane b) { return Lane::of(a.high - b.high); }
-RX_INLINE Lane operator*(Lane a, Lane b) { return Lane::of(a.high * b.high); }
-RX_INLINE Lane operator/(Lane a, Lane b) { return Lane::of(a.high / b.high); }
+RX_INLINE Real operator-(Real a) { return Real::of(-a.high); }
+RX_INLINE Real operator+(Real a, Real b) { return Real::of(a.high + b.high); }
+RX_INLINE Real operator-(Real a, Real b) { return Real::of(a.high - b.high); }
+RX_INLINE Real operator*(Real a, Real b) { return Real::of(a.high * b.high); }
+RX_INLINE Real operator/(Real a, Real b) { return Real::of(a.high / b.high); }
 
-RX_INLINE Lane multiply_add(Lane a, Lane b, Lane c) {
-  return Lane::of(multiply_add(a.high, b.high, c.high));
+RX_INLINE Real multiply_add(Real a, Real b, Real c) {
+  return Real::of(multiply_add(a.high, b.high, c.high));
 }
 
-RX_INLINE Lane select(Mask mask, Lane chosen, Lane otherwise) {
-  return Lane::of(blend(mask, chosen.high, otherwise.high));
+RX_INLINE Real select(Mask mask, Real chosen, Real otherwise) {
+  return Real::of(blend(mask, chosen.high, otherwise.high));
 }
 
-RX_INLINE Lane root(Lane a) { return Lane::of(root(a.high)); }
-RX_INLINE Lane magnitude(Lane a) { return Lane::of(magnitude(a.high)); }
+RX_INLINE Real root(Real a) { return Real::of(root(a.high)); }
+RX_INLINE Real magnitude(Real a) { return Real::of(magnitude(a.high)); }
 
 #endif
 
-RX_INLINE void operator+=(Lane& a, Lane b) { a = a + b; }
-RX_INLINE void operator-=(Lane& a, Lane b) { a = a - b; }
-RX_INLINE void operator*=(Lane& a, Lane b) { a = a * b; }
+RX_INLINE void operator+=(Real& a, Real b) { a = a + b; }
+RX_INLINE void operator-=(Real& a, Real b) { a = a - b; }
+RX_INLINE void operator*=(Real& a, Real b) { a = a * b; }
 
 // Comparisons look at the leading double, and are false for NaN.
-RX_INLINE Mask operator<(Lane a, Lane b) { return is_less(a.high, b.high); }
-RX_INLINE Mask operator>(Lane a, Lane b) { return b < a; }
-RX_INLINE Mask operator<=(Lane a, Lane b) { return is_at_most(a.high, b.high); }
-RX_INLINE Mask operator>=(Lane a, Lane b) { return b <= a; }
-RX_INLINE Mask operator==(Lane a, Lane b) { return is_equal(a.high, b.high); }
-RX_INLINE Mask is_finite(Lane a) { return is_equal(a.high * 0.0, Word{}); }
+RX_INLINE Mask operator<(Real a, Real b) { return is_less(a.high, b.high); }
+RX_INLINE Mask operator>(Real a, Real b) { return b < a; }
+RX_INLINE Mask operator<=(Real a, Real b) { return is_at_most(a.high, b.high); }
+RX_INLINE Mask operator>=(Real a, Real b) { return b <= a; }
+RX_INLINE Mask operator==(Real a, Real b) { return is_equal(a.high, b.high); }
+RX_INLINE Mask is_finite(Real a) { return is_equal(a.high * 0.0, Word{}); }
 
 // Both give `b` if either is NaN.
-RX_INLINE Lane larger(Lane a, Lane b) { return select(a > b, a, b); }
-RX_INLINE Lane smaller(Lane a, Lane b) { return select(a < b, a, b); }
+RX_INLINE Real larger(Real a, Real b) { return select(a > b, a, b); }
+RX_INLINE Real smaller(Real a, Real b) { return select(a < b, a, b); }
 
-RX_INLINE Lane square(Lane a) { return a * a; }
-RX_INLINE Lane with_sign_of(Lane size, Lane sign) { return select(sign < 0, -size, size); }
-RX_INLINE Lane not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
+RX_INLINE Real square(Real a) { return a * a; }
+RX_INLINE Real with_sign_of(Real size, Real sign) { return select(sign < 0, -size, size); }
+RX_INLINE Real not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
 
 // top / bottom, where nothing over nothing is nothing.
-RX_INLINE Lane ratio(Lane top, Lane bottom) { return select(top == 0, top, top / bottom); }
+RX_INLINE Real ratio(Real top, Real bottom) { return select(top == 0, top, top / bottom); }
 
 // One member's value, rounded to a double.
-RX_INLINE double value_of(Lane lane, int member) { return member_of(lane.high, member); }
+RX_INLINE double value_of(Real lane, int member) { return member_of(lane.high, member); }
 
 // The nearest power of two, or 1 where the value is zero or not finite.
-RX_INLINE Lane nearest_power(Lane value) {
+RX_INLINE Real nearest_power(Real value) {
   constexpr double kRootTwo = 1.4142135623730951;
   const WordBits exponent = reinterpret<WordBits>(value.high * kRootTwo) & 0x7ff0000000000000LL;
   const Mask usable = (value >= kSmallest) & (value <= kLargest);
-  return select(usable, Lane::of(reinterpret<Word>(exponent)), 1);
+  return select(usable, Real::of(reinterpret<Word>(exponent)), 1);
 }
 
 // 1 / power, without a division.
-RX_INLINE Lane inverse_of_power(Lane power) {
+RX_INLINE Real inverse_of_power(Real power) {
   constexpr long long kTwiceOne = 0x7fe0000000000000LL;
-  return Lane::of(reinterpret<Word>(WordBits(kTwiceOne - reinterpret<WordBits>(power.high))));
+  return Real::of(reinterpret<Word>(WordBits(kTwiceOne - reinterpret<WordBits>(power.high))));
 }
 
 // The k of a power 2^k. Its bits are moved to the last places of a number near 2^52.
-RX_INLINE Lane exponent_of(Lane power) {
+RX_INLINE Real exponent_of(Real power) {
   const WordBits bits = (reinterpret<WordBits>(power.high) >> 52) | 0x4330000000000000LL;
-  return Lane::of(reinterpret<Word>(bits) - (0x1p52 + 1023));
+  return Real::of(reinterpret<Word>(bits) - (0x1p52 + 1023));
 }
 
 // To double precision, in any variant.
-RX_INLINE Lane logarithm(Lane positive) {
-  return Lane::of(word_of([&](int member) { return logarithm(value_of(positive, member)); }));
+RX_INLINE Real logarithm(Real positive) {
+  return Real::of(word_of([&](int member) { return logarithm(value_of(positive, member)); }));
 }
 
 // A power of two near (top / bottom)^(1/4), or 1 unless both are positive and finite.
 // The bit pattern of a positive number is nearly its logarithm.
-RX_INLINE Lane fourth_root_power(Lane top, Lane bottom) {
+RX_INLINE Real fourth_root_power(Real top, Real bottom) {
   constexpr long long kOneAndAHalf = 0x3ff8000000000000LL;
   const WordBits logarithm =
       (reinterpret<WordBits>(top.high) >> 2) - (reinterpret<WordBits>(bottom.high) >> 2);
   const WordBits exponent = (logarithm + kOneAndAHalf) & 0x7ff0000000000000LL;
   const Mask usable = (top >= kSmallest) & (bottom >= kSmallest) & (top + bottom <= kLargest);
-  return select(usable, Lane::of(reinterpret<Word>(exponent)), 1);
+  return select(usable, Real::of(reinterpret<Word>(exponent)), 1);
 }
 
 // The mean of the bit patterns of positive numbers is their geometric mean, to about 6%.
 class GeometricMean {
  public:
-  RX_INLINE void include(Lane positive) {
+  RX_INLINE void include(Real positive) {
     sum_ = sum_ + (reinterpret<WordBits>(positive.high) >> kHeadroom);
   }
 
-  RX_INLINE Lane of(int terms) const {
+  RX_INLINE Real of(int terms) const {
     constexpr long long kUnit = 1 << kHeadroom;
     const WordBits mean = (sum_ / terms) & (0x7fffffffffffffffLL >> kHeadroom);
-    return Lane::of(reinterpret<Word>(WordBits(mean * kUnit)));
+    return Real::of(reinterpret<Word>(WordBits(mean * kUnit)));
   }
 
  private:
@@ -195,12 +195,12 @@ class GeometricMean {
 constexpr int kPackWidth = kVectorWidth;
 using Pack = Vector;
 typedef double StoredPack __attribute__((vector_size(RX_VECTOR_BYTES), aligned(8), may_alias));
-RX_INLINE Pack spread(Lane value) { return value.high - Pack{}; }
+RX_INLINE Pack spread(Real value) { return value.high - Pack{}; }
 #else
 constexpr int kPackWidth = 1;
-using Pack = Lane;
-using StoredPack = Lane;
-RX_INLINE Pack spread(Lane value) { return value; }
+using Pack = Real;
+using StoredPack = Real;
+RX_INLINE Pack spread(Real value) { return value; }
 #endif
 
 // sum += a b, as one term of many. The sum is a valid number only once it is `completed`.
