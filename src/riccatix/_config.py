@@ -1,4 +1,4 @@
-"""What this installation can do."""
+"""`show_config`, which reports the versions and routes of this installation."""
 
 import platform
 
@@ -36,6 +36,7 @@ def show_config() -> None:
 
 
 def _gpu_route(library: str) -> str:
+    """Says whether this library's GPU arrays would use the CUDA kernel, and why."""
     from ._kernel import cuda
 
     if _version_of(*_BACKENDS[library]) == "not installed":

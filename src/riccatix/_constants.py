@@ -1,6 +1,7 @@
-"""The numbers that Python and the kernel share. In C++, STEADY_GROWTH is kSteadyGrowth.
+"""The numbers that Python and the C++ kernel share. In C++, STEADY_GROWTH is kSteadyGrowth.
 
-`_kernel/headers.py` writes them as C++. The build runs this file, so it imports nothing of ours.
+`_kernel/headers.py` writes them into a C++ header. The build runs this file by itself, so it must
+not import anything from the package.
 """
 
 from typing import NamedTuple
@@ -9,28 +10,30 @@ from typing import NamedTuple
 
 
 class Head(NamedTuple):
-    """What the kernel is told of a job, besides its arrays."""
+    """The first fields of a kernel job: all that the kernel needs besides the arrays."""
 
     #: The operation's position in `OPERATIONS`.
     kind: int
     flags: int
     #: The number of batch axes.
     rank: int
-    #: The number of core axes of each operand, in two bits each.
+    #: The number of core axes of each operand, packed into two bits for each.
     cores: int
-    #: The states and inputs of the real equation that the kernel sees.
+    #: The numbers of states and inputs. A complex equation counts as a real one of twice the order.
     n: int
     m: int
-    #: The length of a recursion in time, and else 1.
+    #: The number of time steps of a recursion, and 1 for any other operation.
     steps: int
     #: About how many nanoseconds a member takes on a CPU.
     cost: int
-    #: The most numbers that a member needs as scratch memory, and the rows that they stand in.
+    #: The scratch memory for one member: how many numbers, and in how many matrix rows. A CPU pads
+    #: each row, so it needs both.
     workspace: int
     workspace_rows: int
 
 
-#: For each operation, its file in `_ops/`, and the widest precision in which the kernel has it.
+#: For each operation: its file in `_ops/`, and the widest precision in which the kernel computes
+#: it. None means that it has only array code.
 OPERATIONS = {
     "solve": ("solve", "extended"),
     "residual": ("residual", "double"),
@@ -48,9 +51,9 @@ OPERATIONS = {
     "sg02cw": ("sg02cw", None),
     "sg02ad": ("sg02ad", None),
 }
-#: The values of `riccatix.Status`, as plain integers: some libraries reject an IntEnum as a scalar.
+#: The values of `riccatix.Status`, as plain integers, since CuPy rejects an IntEnum as an operand.
 OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = range(7)
-# CUDA allows 4 KB of arguments, and each operand has a stride for each batch axis.
+# The most batch axes. A job holds a stride for each, and CUDA allows only 4 KB of arguments.
 MAX_RANK = 16
 # The most core axes of an operand: time, rows and columns.
 MAX_CORE = 3
@@ -60,115 +63,135 @@ MAX_RESULTS = 11
 # The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and
 # summary bits, and the new results.
 XLA_BUFFERS = SLOT_COUNT + 2 * MAX_RESULTS + 1
-# The geometric means have room for 4096 terms, and the Hamiltonian has twice the order.
+# The largest order that the kernel takes. Its `GeometricMean` has room for 4096 terms, and the
+# Hamiltonian matrix has twice the order of its equation.
 MAX_KERNEL_ORDER = 2048
-# Beyond this order, QZ on the host is quicker than extended precision.
+# The largest order for extended precision. Above it, SciPy's QZ is quicker.
 MAX_EXTENDED_ORDER = 64
-# The kind of a job that the kernel does not take, and the summary that says so.
+# Stands for `Head.kind`, and for the summary, of a job that Python must do entirely.
 PYTHON_ONLY = -1
 
-# A job's flags. SINGLE and COMPLEX say how its numbers are stored: the arithmetic is real, and in
-# double precision or more. REVERSED asks for the anti-stabilizing solution in continuous time.
+# The bits of `Head.flags`. SINGLE and COMPLEX say how the arrays store their numbers; the kernel
+# always computes with real numbers in double precision or more. REVERSED asks for the
+# anti-stabilizing solution in continuous time.
 DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(6))
-# For a Lyapunov equation: the Schur method where it is needed, or for every member; A must be
-# stable; Q is taken as it is, and not by its symmetric part.
+# Flags for a Lyapunov equation.
+#   TRIES_SCHUR  use the Schur method for the members that need it
+#   ONLY_SCHUR   use it for every member
+#   STABLE       refuse an A that is not stable
+#   GENERAL      take Q as it is, and not its symmetric part
 TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
-# A derivative in reverse mode, and a solve that starts with the pass for many inputs.
+# ADJOINT: a derivative in reverse mode. HAS_MANY_INPUTS: a solve starts with the pass kManyInputs.
 ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
-# A filter that returns every step, and a recursion that is too large for SIMD across members.
+# HISTORY: a recursion returns every step. ALONG_ROWS: it is too large for SIMD across members.
 HISTORY, ALONG_ROWS = 1 << 12, 1 << 13
 
-# The bits of a job's summary. Each bit below these says that the operand there looked asymmetric.
+# The bits of a job's summary, which say what happened to at least one member. Bit i, for i below 7,
+# says that operand i was not symmetric.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
 
 # --- Newton's method, and the status that it ends with.
 
-# On the stability boundary a step gains one binary digit, or less.
+# The cap on Newton steps. Near a pole on the stability boundary, a step gains at most one bit.
 MAX_STEPS = 100
-# Near a solution on the boundary, each step makes Smith's growth at least 1.4 times as large.
+# The poles count as steady if Smith's `growth` rises by less than this factor in a step. On the way
+# to a solution with a pole on the boundary, it rises by at least 1.4.
 STEADY_GROWTH = 1.2
-# From a relative step this small, Newton's method converges quadratically if it does at all.
+# Below this relative step size, Newton's method converges quadratically if it converges at all.
 SMALL_STEP = 0.01
-# Even linear convergence shrinks a step by more than this. One that does not is rounding noise.
+# A step that is above this share of the one before is rounding noise, since even linear convergence
+# is faster.
 STALL_RATIO = 0.9
-# A Lyapunov equation whose steps shrink by less than this would need over fifty of them.
+# Iterative refinement of a Lyapunov equation is given up if its steps shrink more slowly than this.
+# It would need over fifty of them.
 SLOWEST_REFINEMENT = 0.5
-# Where there is no solution, a few steps can look like stalls before the loop turns unstable.
+# Newton's method ends after this many stalled steps. An equation without a solution can show fewer
+# before its closed loop turns unstable.
 MAX_STALLS = 4
-# A change of the gain that moves the poles this little leaves the step's bounds valid.
+# The drift is how far a change of the gain moves the poles, relative to their distance from the
+# boundary. Below this drift, the error bounds of a step hold for the next one too.
 SAFE_DRIFT = 0.01
-# A drift below 1/2 keeps a loop stable. The rest is slack, since Smith's growth is an estimate.
+# A drift below 1/2 keeps the closed loop stable. This limit is lower because the drift is computed
+# from Smith's `growth`, which is only an estimate.
 PROVED_DRIFT = 0.1
-# Rounding errors grow with about the square of `growth`. Below this times 1/sqrt(eps) they are
-# too small to make a step small by chance.
+# Rounding errors grow with about the square of `growth`. If `growth` is below this times
+# 1/sqrt(eps), they cannot make a step small by chance.
 QUIET_GROWTH = 0.1
-# In units of the goal. Rounding X alone leaves a step of about 1.
+# A step of at most this many times the goal ends the iteration. Rounding X alone causes about 1.
 SETTLED_STEP = 2
-# Among larger rounding errors, the step before must have been about as small.
+# Where `growth` is larger, the previous step must also have been at most this many times the goal.
 CONFIRMING_STEP = 4
-# Noise makes `growth` jump now and then, but only a pole nearing the boundary does so this often.
+# A pole is taken to approach the boundary once `growth` has risen in this many steps. Rounding
+# errors make it rise less often.
 MIN_APPROACHES = 6
-# Rounding the data moves a double root by sqrt(eps). A pole that near the boundary takes more
-# than this times 1/sqrt(eps) terms of Smith's series.
+# Rounding the data moves a double root by sqrt(eps). If a pole is that near to the boundary,
+# Smith's series needs more than this times 1/sqrt(eps) terms.
 MARGINAL_LENGTH = 0.125
-# A relative residual of this many eps is rounding, for any order that fits in memory.
+# A relative residual of up to this many eps counts as rounding, at any order that fits in memory.
 SOLVING_RESIDUAL = 1e3
-# The rounding error of a residual, in units of its precision times the size of its terms.
+# A bound on the rounding error of a residual, in units of eps times the size of its terms.
 RESIDUAL_ROUNDING = 4
-# That is a bound. The usual error is about this much.
+# The typical size of that rounding error, in the same units.
 TYPICAL_ROUNDING = 0.0625
-# An X within this many times that error's effect is indistinguishable from zero.
+# X counts as zero if it is within this many times the effect of the residual's rounding errors.
 ZERO_NOISE = 256
-# A boundary solution with a larger error estimate is worth another attempt.
+# A MARGINAL solution with a larger error estimate is tried again by another method.
 GOOD_MARGINAL_ERROR = 1e-9
-# But not one whose free modes were split off. It has this error, by which rounding moves X there.
+# The error that is reported when boundary modes were deflated. It is sqrt(eps), by which rounding
+# the data moves such an X, and it does not call for another attempt.
 BOUNDARY_ERROR = 1.4901161193847656e-8
-# Also worth it is any solution whose estimated error is above this many eps.
+# Any other solution is tried again if its estimated error is above this many eps.
 LAST_DIGITS = 8
-# A gain is promised to sqrt(eps), and its estimated error must be below this share of that.
+# OK promises the gain to sqrt(eps), so its estimated error must be below this share of that.
 GAIN_SHARE = 0.25
-# Each step must leave at most this much of the gain's error, or nothing tells that it converges.
+# The largest share of the gain's error that may survive a step. With more, a small step would not
+# show that the gain has converged.
 MAX_CONTRACTION = 0.1
-# At that contraction, so many steps reach the gain's goal if any do.
+# The cap on steps that are taken for the gain alone. At MAX_CONTRACTION they reach its goal.
 MAX_GAIN_STEPS = 10
-# A right X leaves a residual of at most this many times its error, beside the equation's terms.
+# The gate allows a relative residual of this many times the estimated error of X.
 RESIDUAL_SLACK = 100
-# No error excuses a relative residual above this many sqrt(eps). Only rounding X itself does.
+# A relative residual above this many sqrt(eps) is accepted only if rounding X explains it.
 LARGE_RESIDUAL = 10
-# With a larger estimate X may have no right digit, and there may be no solution at all.
-# A gain with a larger one has not converged, and X may be the cost of some other gain.
+# A result with a larger error estimate, of X or of the gain, is dropped. X may then have no right
+# digit, or be the cost of another gain, and there may be no solution at all.
 MAX_USEFUL_ERROR = 0.01
 
 # --- Scaling, doubling and Smith's iteration.
 
-# Balancing spreads along a chain of states by diffusion, which takes many sweeps in bad units.
+# The cap on balancing sweeps. A scale spreads along a chain of states by about one state a sweep.
 MAX_SWEEPS = 256
-# If the entries on the diagonal of a first X lie further apart, the states are scaled again.
+# The states are scaled again if the diagonal entries of a first X differ by more than this factor.
 UNEVEN_DIAGONAL = 1e6
-# Off the geometric mean, which is an eigenvalue of A in the simplest equations.
+# The Cayley shift is this factor times the geometric mean of the eigenvalues' moduli. In the
+# simplest equations that mean is itself an eigenvalue of A, which the shift must avoid.
 SHIFT_FACTOR = 1.13
-# A power whose squared norm is below this has plainly decayed.
+# A power of the closed loop counts as decayed once its squared norm is below this.
 DECAYED = 1e-3
 # Rounding moves an eigenvalue by up to this many eps times the norm of the powers.
 POWER_ROUNDING = 16
 
 # --- Poles, derivatives and the evidence for a refusal.
 
-# Rounding the entries could make a determinant vanish if it magnifies them by 1 / (this eps).
+# A matrix counts as singular if changing each entry by this many eps could make its determinant
+# zero.
 SINGULARITY_MARGIN = 16
-# A trial moves each entry by about this many times its likely error.
+# An error is estimated by a trial: the same computation again, with each entry moved by about this
+# many times its likely error.
 TRIAL_CHANGE = 4
-# One trial can understate the error by about this much.
+# The difference from a trial is multiplied by this, since one trial can understate the error.
 TRIAL_SLACK = 16
-# Poles are promised to 1e-6 of the largest, and one trial can understate their error.
+# Poles are tried again above this estimated error. It is a tenth of the 1e-6 that OK promises.
 POLE_TOLERANCE = 1e-7
-# Poles in discrete time count as this large at least, since a deadbeat loop has only zeros.
+# In discrete time, errors are relative to at least this modulus, since a deadbeat loop's poles are
+# all zero.
 LEAST_RADIUS = 1e-3
-# A derivative whose relative error is above this is tried again with more digits. It is sqrt(eps),
-# as for an OK, or the last digits of single precision.
+# A derivative is tried again with more digits if its relative error is above this goal. In double
+# precision that is sqrt(eps), as for an OK.
 DERIVATIVE_GOAL = 1.5e-8
 SINGLE_DERIVATIVE_GOAL = 1e-6
-# One that stays above this is NaN. An optimizer has no use for more than those five digits.
+# A derivative whose error stays above this is returned as NaN. Five digits are enough for an
+# optimizer.
 DERIVATIVE_LIMIT = 1e-5
 # A pole is told from its neighbours if they are this many times further away than its error.
 POLE_SEPARATION = 16
@@ -180,51 +203,54 @@ COPY_ROUNDINGS = 2
 LEAST_COPY_GAP = 2e-14
 # Copies count as defective if the angle between their eigenvectors is below the inverse of this.
 MAX_COPY_SKEW = 1e4
-# Beyond this factor from 1, products of a few entries overflow or vanish, and mimic evidence.
+# Evidence against a solution is trusted only for scaled matrices within this factor of 1. Beyond
+# it, products of a few entries overflow or underflow.
 MAX_RANGE = 1e100
-# A mode can look missed in norm, behind fast lags, although no rounding of the entries cuts it off.
-# So its left vector must also cancel to this share of the terms in each column. Its own entries
-# below the second share of its norm may be rounding errors of zeros.
+# Behind fast lags, a mode can look uncontrollable in norm although no rounding of the entries makes
+# it so. So its left vector must also cancel to CANCELLED_SHARE of the terms in each column of [A -
+# zI, B]. Entries of that vector below NOISE_SHARE of its norm may be taken as zero.
 CANCELLED_SHARE = 1e-4
 NOISE_SHARE = 1e-10
-# Two eigenvalues cancel as far as QR can tell if they do so to this many eps of the matrix.
+# Two computed eigenvalues count as mirror images if they are so to this many eps of the matrix.
 CANCELLING = 16
 # Counting the signs of a Hermitian matrix's eigenvalues moves them by up to this many eps of its
 # norm, for each of its rows.
 INERTIA_ROUNDING = 2
-# So many sweeps even out the rows of the matrix in Popov's test, which starts from balanced data.
+# The number of balancing sweeps for the matrix of Popov's test. Its data are balanced already.
 POPOV_SWEEPS = 6
-# That test looks at no more points of the boundary than this. The second one usually decides.
+# The cap on the boundary points that Popov's test examines. The second point usually decides.
 MAX_POPOV_POINTS = 16
 
 # --- Sampling.
 
-# With |A h| below this step, so many terms of a series leave a relative error under eps.
+# With |A h| below SERIES_STEP, SERIES_TERMS terms of the series leave a relative error under eps.
 SERIES_STEP = 0.15
 SERIES_TERMS = 10
-# In a chain of k integrators, an entry's series starts at its kth term. So each state counts as
-# 1 more in |A dt|, and the doublings supply the late terms. Beyond so many they are negligible.
+# In a chain of k integrators, the series of some entries starts only at its kth term. So the step
+# is shortened as if each state added 1 to |A dt|, and the doublings then supply those late terms.
+# Chains longer than this have negligible entries.
 LONGEST_CHAIN = 16
-# Beyond this, |A dt| is above 1e18 even with A balanced.
+# The cap on doublings of the step. More would mean that |A dt| is above 1e18, even with A balanced.
 MAX_DOUBLINGS = 64
-# A diagonal entry of the exponential is carried less 1 while it is above this. That keeps a slow
-# mode's digits beside a fast one, and later those of a mode that has decayed.
+# While a diagonal entry of the exponential is above this, it is stored minus 1, which keeps the
+# digits of a slow mode beside a fast one. Below this it is stored as it is, which keeps the digits
+# of a mode that has decayed.
 NEAR_ONE = 0.5
 
 # --- The recursions.
 
 # An estimate of the rounding errors is multiplied by this, since a few probes can understate them.
 RECURSION_SLACK = 64
-# A derivative can lose more digits than the values. It is found in the first precision in which
-# their estimated relative error is below this, and is NaN if there is none.
+# A derivative can lose more digits than the values do. So it uses the first precision in which the
+# values' estimated relative error is below this, and is NaN if there is none.
 RECURSION_DERIVATIVE_GOAL = 1e-9
-# The closed loop A - BK cancels by about the factor W / R in some direction. The values may not
-# show that, but a gradient that passes through it does. Above this it gets extended precision.
+# In some direction, A - BK cancels by about the factor W / R. That can spoil a gradient although
+# the values are right, so above this ratio a gradient gets extended precision.
 MAX_WEIGHT_RATIO = 1e7
-# A gradient can lose up to the square of that factor, so above this it is NaN. With one input,
-# whose W cannot be ill-conditioned, the limit is higher.
+# A gradient can lose up to the square of that ratio, so above this limit it is NaN. The limit is
+# higher for one input, whose W cannot be ill-conditioned.
 MAX_EXTENDED_WEIGHT_RATIO = 1e16
 MAX_EXTENDED_SCALAR_RATIO = 1e18
-# A result that cancels exactly is noise in any precision. It counts as zero if that noise is below
-# this share of the largest that the result has been.
+# A result that is exactly zero in theory comes out as rounding noise in any precision. It counts as
+# zero if that noise is below this share of the result's largest earlier norm.
 NEGLIGIBLE_SHARE = 1e-24

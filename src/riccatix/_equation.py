@@ -1,4 +1,4 @@
-"""The values that flow through the solver: an equation, its options and the outcome."""
+"""The values that pass through the solver: an equation, its options, and what a solve finds."""
 
 from __future__ import annotations
 
@@ -10,28 +10,28 @@ from typing import Any, NamedTuple
 
 from ._typing import Array, Shape, present
 
-#: One number in the place of these stands for that multiple of the identity.
+#: For these arguments, a single number stands for that multiple of the identity.
 SCALABLE = frozenset(("q", "r", "e", "g", "noise", "dt"))
-#: These enter by their Hermitian part.
+#: Only the Hermitian part of these matrices is used.
 WEIGHTS = ("q", "r", "g")
-#: These have a column for each input.
+#: These matrices have a column for each input.
 TALL = frozenset("bs")
-#: How many axes of each array belong to one member, where all are matrices.
+#: The number of core axes of each array, for operations whose operands are all matrices.
 MATRIX_CORES: Iterable[int] = repeat(2)
 
 
 @dataclass(slots=True)
 class Equation:
-    """A batch of equations. A Riccati equation has `b` or `g`, and a Lyapunov equation neither.
+    """A batch of equations. A Riccati equation has `b` or `g`, and a Lyapunov equation has neither.
 
-    An absent `e` or `r` is the identity, and an absent `s` is zero. Until the equation
-    is expanded, a 1 x 1 `q`, `r`, `e` or `g` stands for that multiple of the identity.
+    An absent `e` or `r` is the identity, and an absent `s` is zero. A 1 x 1 `q`, `r`, `e` or `g`
+    stands for that multiple of the identity, until `expand` in `_numerics/matrix.py` writes it out.
     """
 
     discrete: bool
     a: Array
     b: Array | None = None
-    # Only a result that was stored in format 1 lacks it.
+    # Q is None only in a `Solution` that was pickled in format 1.
     q: Array = None  # type: ignore[assignment]
     r: Array | None = None
     e: Array | None = None
@@ -44,21 +44,22 @@ class Equation:
 
     @property
     def actuation(self) -> Array:
-        """The matrix that multiplies the gain in the closed loop."""
+        """B, or G if that is given: the matrix that multiplies the gain in the closed loop."""
         return present(self.g if self.b is None else self.b)
 
     @property
     def input_weight(self) -> Array:
-        """R of an expanded equation, which always has one."""
+        """R. Call it only on an expanded equation, which always has one."""
         return present(self.r)
 
     @property
     def given_weight(self) -> Array:
-        """G, or else R of an expanded equation."""
+        """G if that is given, and otherwise R of an expanded equation."""
         return self.input_weight if self.g is None else self.g
 
     @property
     def is_linear(self) -> bool:
+        """True for a Lyapunov equation."""
         return self.b is None and self.g is None
 
     @property
@@ -71,7 +72,7 @@ class Equation:
 
     @property
     def inputs(self) -> int:
-        """The rows of the gain that is returned: none without `b`."""
+        """The number of rows of the gain that is returned, which is 0 without `b`."""
         return 0 if self.b is None else int(self.b.shape[-1])
 
     def with_matrices(self, matrices: Sequence[Any]) -> Equation:
@@ -82,7 +83,7 @@ class Equation:
 
 
 class Matrices(NamedTuple):
-    """A change of each of an equation's matrices, or a gradient in each. An absent one is zero."""
+    """A tangent or a gradient for each matrix of an equation. None stands for zero."""
 
     a: Array | None = None
     b: Array | None = None
@@ -97,17 +98,20 @@ MATRIX_NAMES = Matrices._fields
 
 
 class Options(NamedTuple):
+    """The solvers' keyword arguments, and a few internal settings."""
+
     stabilizing: bool = True
     method: str = "auto"
     refine: bool = True
     scale: bool = True
     workers: int | None = None
     progress: bool = False
-    #: Whether the data, and so the results, are in single precision and the arithmetic is not.
+    #: True if single-precision data were converted to double, and the results will be converted
+    #: back.
     widened: bool = False
     #: Whether a Lyapunov equation's A must be stable.
     stable: bool = False
-    #: Whether a Lyapunov equation's Q is taken as it is. Only the kernel on a CPU heeds this.
+    #: True if a Lyapunov equation's Q need not be symmetric. Only the CPU kernel supports this.
     general: bool = False
 
 
@@ -123,9 +127,10 @@ class Outcome(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A solution, as the start for a residual, poles or a derivative."""
+    """A solution, at which a residual, the poles or a derivative is computed."""
 
-    #: For a derivative of the poles, their real and imaginary parts as two columns.
+    #: X. In the array code for a derivative of the poles, it holds the poles instead, with their
+    #: real and imaginary parts as two columns.
     x: Array
     #: None if the equation has no `b`.
     gain: Array | None = None
@@ -134,7 +139,7 @@ class Point(NamedTuple):
     error: Array | None = None
 
     def member_error(self) -> Array:
-        """As one real number for each member."""
+        """The error as one real number for each member."""
         return abs(present(self.error)[..., 0, 0])
 
 
@@ -149,9 +154,9 @@ Seed = Matrices | Cotangents
 
 
 class Output(NamedTuple):
-    """One result per member, described before it is computed.
+    """The shape and kind of one member's share of a result, before it is computed.
 
-    `kind` is "data" (the inputs' dtype), "real", "complex", "int" or "bool".
+    `kind` is "data" for the inputs' dtype, or "real", "complex", "int" or "bool".
     """
 
     shape: Shape
@@ -159,7 +164,7 @@ class Output(NamedTuple):
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A cache for what depends only on shapes and options."""
+    """Caches a function of shapes and options. Unhashable arguments bypass the cache."""
     cached = lru_cache(maxsize=512, typed=True)(function)
 
     def call(*arguments: Any) -> Any:
@@ -175,7 +180,7 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def common_batch(shapes: Iterable[Shape | None], cores: Iterable[int] = MATRIX_CORES) -> Shape:
     """The shape to which the axes before the core axes broadcast."""
-    # By hand, since the sizes may be a compiler's symbols.
+    # NumPy cannot do this, since the sizes may be a compiler's symbols.
     batch: list[int] = []
     for shape, core in zip(shapes, cores, strict=False):
         leading = shape[: len(shape) - core] if shape else ()

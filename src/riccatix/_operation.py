@@ -1,4 +1,7 @@
-"""How an operation describes itself to `launch`. The operations themselves are in `_ops/`."""
+"""The base class of all operations, and the `Task` that names one.
+
+The subclasses are in `_ops/`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from ._constants import OPERATIONS
 from ._equation import Options, Output
 from ._typing import Array, Arrays, Item, Shapes
 
-# Programs that torch.export stored with release 0.2.0 hold a position in this list for a name.
+# Programs that torch.export stored with release 0.2.0 name an operation by its position here.
 _NUMBERED = ("solve", "residual", "poles", "derivative", "derivative", "recheck")
 
 
@@ -23,11 +26,11 @@ class Task(NamedTuple):
     name: str
     discrete: bool = False
     options: Options = Options()
-    #: For a reverse derivative, in which operands a gradient is needed.
+    #: For a derivative in reverse mode, which operands need a gradient. Empty in forward mode.
     needs_gradient: tuple[bool, ...] = ()
-    #: For a derivative, whether it is that of the poles, in place of X and K.
+    #: True if a derivative is that of the poles, and not of X and K.
     of_poles: bool = False
-    #: The settings that only this operation has.
+    #: Settings that only this operation has, such as a recursion's number of steps.
     extras: tuple[Any, ...] = ()
 
     @property
@@ -36,11 +39,12 @@ class Task(NamedTuple):
 
     @property
     def is_adjoint(self) -> bool:
+        """True for a derivative in reverse mode."""
         return bool(self.needs_gradient)
 
 
 class Call(NamedTuple):
-    """A task that has run, as its derivatives see it."""
+    """A task with its operands and results, which is what a derivative rule needs."""
 
     lib: Any
     task: Task
@@ -51,7 +55,7 @@ class Call(NamedTuple):
 
 
 class Argument(NamedTuple):
-    """An operand or a result: the names of the axes that follow the batch's, and as in `Output`."""
+    """An operand or a result: its name, the names of its core axes, and its kind as in `Output`."""
 
     name: str
     core: tuple[str, ...]
@@ -59,36 +63,41 @@ class Argument(NamedTuple):
 
 
 def arguments(signature: str) -> tuple[Argument, ...]:
-    """From a text like a gufunc's signature, such as "a(t,n,n) dt() status():int"."""
+    """Parses a text like a gufunc's signature, such as "a(t,n,n) dt() status():int"."""
     found = re.findall(r"(\w+)\((.*?)\):?(\w*)", signature)
     return tuple(Argument(a, (*re.findall(r"\w+", b),), kind or "data") for a, b, kind in found)
 
 
 class Kernel(NamedTuple):
-    #: The most matrices of n x n, n x m and m x m entries that a member needs at one time.
-    #: They are a fifth above the most that was seen.
+    """What an operation needs when it runs in the C++ kernel."""
+
+    #: How many n x n, n x m and m x m matrices one member needs at a time. The counts are a fifth
+    #: above the largest that the tests have seen.
     workspace: tuple[int, int, int]
     #: The time of a member, relative to that of a solve.
     effort: float = 1
     #: How closely the kernel and the array code agree on the examples.
     tolerance: float = 1e-10
-    #: Besides its matrices, a member needs at most so many vectors of n + m entries.
+    #: How many vectors of n + m entries one member needs, besides its matrices.
     vectors: int = 24
-    #: The matrices, as in `workspace`, that it keeps for each of the `kept_steps`.
+    #: How many matrices, as in `workspace`, a recursion keeps for each of its `kept_steps`.
     tape: tuple[int, int, int] = (0, 0, 0)
 
 
 class Operation:
-    """Operands and results are in the order of `inputs` and `outputs`. An absent one is None."""
+    """Something that the library computes, described once for every array library.
+
+    Operands and results are in the order of `inputs` and `outputs`. An absent one is None.
+    """
 
     inputs: tuple[Argument, ...]
     outputs: tuple[Argument, ...]
-    #: How many of the last results only say how far to trust the others. They have no derivative.
+    #: How many of the last results are statuses or error estimates, which have no derivative.
     diagnostics = 0
     kernel: Kernel | None = None
     #: Whether the array code needs double precision even where JAX is set to single.
     widens = False
-    #: It is linear in the operands from this one on.
+    #: The operation is linear in the operands from this position on, so JAX can transpose it.
     linear_from: int | None = None
 
     def cores(self, task: Task) -> Iterable[int]:
@@ -103,11 +112,12 @@ class Operation:
         return found
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
+        """The shape and kind of each result, or None for one that this task lacks."""
         size = self.sizes(task, shapes)
         return [Output(tuple(size[axis] for axis in core), kind) for _, core, kind in self.outputs]
 
     def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
-        """The n and m of `Kernel`."""
+        """The numbers of states and inputs, which are the n and m of `Kernel`."""
         size = self.sizes(task, shapes)
         return size["n"], size["m"]
 
@@ -116,7 +126,7 @@ class Operation:
         return 1
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
-        """How many of those steps the kernel keeps for a later sweep."""
+        """For how many time steps the kernel keeps matrices, to use them in a later sweep."""
         return 0
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
@@ -124,15 +134,15 @@ class Operation:
         return 0
 
     def array_code(self, lib: Any, task: Task, arrays: Sequence[Any]) -> Arrays:
-        """The results for operands of one batch shape."""
+        """Computes the results by array operations. All operands have the same batch shape."""
         raise NotImplementedError
 
     def examples(self) -> Iterable[tuple[Task, Arrays]]:
-        """Tasks on NumPy arrays, for a GPU's self-check and the tests of every operation."""
+        """Small tasks with their NumPy operands, for the GPU's self-check and for the tests."""
         raise NotImplementedError
 
     def narrowed(self, task: Task, is_used: Sequence[Any]) -> Task:
-        """A task that may lack some of the results that a compiled program does not use."""
+        """A cheaper task that may leave out results that a compiled program does not use."""
         return task
 
     def uses_only_scipy(self, task: Task) -> bool:
@@ -140,26 +150,27 @@ class Operation:
         return False
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
-        """Whether the members that are `unsettled` go to `fallback`, which uses the host."""
+        """Whether `unsettled` members are handed to `fallback`, which runs on NumPy and SciPy."""
         return False
 
     def unsettled(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
+        """For each member, whether the fallback might improve its results."""
         raise NotImplementedError
 
     def unsettled_by_kernel(self, lib: Any, task: Task, results: Sequence[Array]) -> Array:
-        """The same for results of the kernel, which leaves the host less to try."""
+        """The same for the kernel's results, which have had extended precision already."""
         return self.unsettled(lib, task, results)
 
     def fallback(self, lib: Any, task: Task, arrays: Sequence[Any], old: Sequence[Array]) -> Arrays:
-        """For a flat batch: of each member's `old` results and the host's, the better."""
+        """Solves a flat batch again, and returns for each member the better of that and `old`."""
         raise NotImplementedError
 
     def forward(self, call: Call, changes: Arrays) -> Arrays:
-        """The changes of the first results, from those of the operands."""
+        """Forward mode: the tangents of the results, given those of the operands."""
         return ()
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
-        """The gradient in each operand that needs one, from those in the first results."""
+        """Reverse mode: the gradient in each operand that needs one, given those in the results."""
         return [None] * len(needed)
 
 
@@ -172,7 +183,7 @@ def operation_named(name: str) -> Operation:
 
 
 def with_gaps(places: Iterable[bool], given: Iterable[Item]) -> list[Any]:
-    """The given items in the places that are true, and None in the others."""
+    """Spreads the items over the places that are true, and puts None in the others."""
     items = iter(given)
     return [next(items) if is_present else None for is_present in places]
 
@@ -190,11 +201,12 @@ def shapes_of(arrays: Arrays) -> Shapes:
 
 
 def describe_task(task: Task, places: Sequence[bool]) -> str:
-    """A task, and which of its operands are present, as they stand in a compiled program."""
+    """A task, and which operands it has, as JSON text that a compiled program can hold."""
     return json.dumps([task, places])
 
 
 def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Arrays]:
+    """The inverse of `describe_task`: the task, and the operands with None for absent ones."""
     (name, discrete, options, *rest), places = json.loads(description)
     name = _NUMBERED[name] if isinstance(name, int) else name
     rest = [tuple(item) if isinstance(item, list) else item for item in rest]

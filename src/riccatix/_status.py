@@ -1,4 +1,4 @@
-"""What can become of an equation, and how that is raised."""
+"""The statuses, the warning and the exception that users see."""
 
 import operator
 import sys
@@ -18,8 +18,8 @@ class Status(IntEnum):
     __module__ = "riccatix"
 
     def __init__(self, code: int) -> None:
-        # CuPy refuses an enum as an operand, but this makes it leave the operator to us.
-        # NumPy looks for the attribute on the class, and so goes on as for any integer.
+        # CuPy refuses an enum as an operand. With this attribute it calls our reflected operator
+        # instead. NumPy looks for the attribute on the class, and so treats a status as an integer.
         self.__array_ufunc__ = None
 
     OK = _constants.OK
@@ -39,6 +39,8 @@ class Status(IntEnum):
 
 
 def _on_the_code(function: Callable[[Any, Any], Any], reflected: bool) -> Callable[[Any, Any], Any]:
+    """Makes an operator of `Status` that applies `function` to the plain integer code."""
+
     def method(status: Status, other: Any) -> Any:
         return function(other, int(status)) if reflected else function(int(status), other)
 

@@ -1,4 +1,4 @@
-"""What the array libraries have in common, as types."""
+"""Type annotations for the arrays and namespaces of the array API standard."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 Item = TypeVar("Item")
 DType: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
-#: Tells a progress bar, if there is one, that so many more members are done.
+#: A function that tells a progress bar how many more members are done, or None without a bar.
 Advance: TypeAlias = Callable[[int], object] | None
 
 
 class Array(Protocol):
-    """The array of the standard. Code for one library may use that library's other members."""
+    """An array of the standard. Code for one library may also use that library's own attributes."""
 
     @property
     def shape(self) -> Shape: ...
@@ -60,7 +60,7 @@ class Array(Protocol):
     def __matmul__(self, other: Array, /) -> Array: ...
 
 
-#: Some may be absent.
+#: Arrays of which some may be absent.
 Arrays: TypeAlias = Sequence[Array | None]
 Shapes: TypeAlias = Sequence[Shape | None]
 
@@ -79,6 +79,6 @@ class Namespace(Protocol):
 
 
 def present(value: Item | None) -> Item:
-    """A value that can be absent in general, but not here."""
+    """Returns the value, and tells the type checker that it is not None here."""
     assert value is not None
     return value
