@@ -1,1 +1,1 @@
-"""The mathematics, in array API operations alone. A backend is passed in as `lib`."""
+"""The mathematics, written against the array API standard. The backend is passed in as `lib`."""

@@ -1,4 +1,4 @@
-"""The precisions in which a derivative is found, each with its Lyapunov solver."""
+"""The two precisions in which a derivative is computed, each with its Lyapunov solver."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,18 +27,20 @@ from .scaling import scale
 from .smith import solve_in_twofold
 from .solve import lyapunov_guess
 
-# From the data's last digit, two steps of Newton's method reach that of twice as many.
-# Ill-conditioned equations take a few more.
+# Two Newton steps take X from the data's precision to twice that. Ill-conditioned equations need a
+# few more.
 MAX_REFINING_STEPS = 6
 
 
 class Arithmetic(NamedTuple):
-    #: Makes an array an operand.
+    """A precision: how to convert an array to it, and how to solve a Lyapunov equation in it."""
+
+    #: Converts a plain array to this precision.
     promote: Callable[[Array], Array]
     solve: LyapunovSolver
-    #: Whether it has more digits than data in double precision.
+    #: True for extended precision.
     is_wide: bool = False
-    #: Whether its solves are right to the last digit, for a loop that was not rounded.
+    #: True if `solve` is right to the last digit for the closed loop that it is given.
     solves_exactly: bool = False
 
 
@@ -56,7 +58,7 @@ def twofold_arithmetic(lib: Backend, options: Options) -> Arithmetic:
 def refined_point(
     lib: Backend, equation: Equation, x: Array, k: Array, solve: LyapunovSolver
 ) -> tuple[Array, Array]:
-    """X and K after Newton's steps in this arithmetic. They stay as they are where that fails."""
+    """X and K after Newton steps in this precision. Where those fail, X and K stay as they are."""
     eps = working_eps(lib, x)
 
     def step(equation: Equation, state: tuple[Array, ...]) -> tuple[Any, Array]:
@@ -75,7 +77,7 @@ def refined_point(
 
 
 def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array:
-    """Checked and refined as X is. NaN where that fails."""
+    """Solves a Lyapunov equation with the usual check and refinement. NaN where that fails."""
     scaled = scale(lib, expand(lib, equation), enabled=False)
     start, _ = lyapunov_guess(lib, scaled, stabilizing)
     found = refine(
@@ -89,6 +91,7 @@ def _solve_refined(lib: Backend, stabilizing: bool, equation: Equation) -> Array
 
 
 def _solve_twofold(lib: Backend, stabilizing: bool, equation: Equation) -> Array:
+    """Solves a Lyapunov equation in extended precision. NaN where its A is not stable."""
     e_inverse = None if equation.e is None else inverse(lib, equation.e)
     loop = equation.a if e_inverse is None else normalized(e_inverse @ equation.a)
     smith, _ = solve_in_twofold(lib, loop, normalized(equation.q), equation.discrete, stabilizing)

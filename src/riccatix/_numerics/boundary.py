@@ -1,4 +1,4 @@
-"""Evidence that the A of a Lyapunov equation is not stable, to within rounding each entry."""
+"""Tests that show the A of a Lyapunov equation to be unstable, to within rounding each entry."""
 
 from typing import Any
 
@@ -10,15 +10,18 @@ from .matrix import epsilon, identity_like, is_finite, is_singular, masked, norm
 from .scaling import Scaled, descriptor_inverse
 from .smith import cayley_shift, cayley_transform
 
-# After so many squarings the bound on a power's error has outgrown any trace.
+# The cap on squarings. After this many, the bound on a power's error is larger than any trace.
 MAX_TRACES = 24
 
 
 def is_not_stable(lib: Backend, scaled: Scaled, wanted: Array) -> Array:
-    """A member may be neither this nor stable, if a mode is too slow for QR to tell."""
+    """True where A is shown not to be stable.
+
+    False does not mean stable: a mode may be too slow for its computed eigenvalue to tell.
+    """
     found = wanted & _has_large_trace(lib, scaled, wanted)
     if is_single(lib.dtype_name(scaled.reduced.a)):
-        # Those eigenvalues have too few digits, and the member is tried again in double.
+        # Eigenvalues in single precision are too rough. The member will be tried again in double.
         return found
 
     def by_eigenvalues(scaled: Scaled, _: Array) -> tuple[Array, Array]:
@@ -31,11 +34,15 @@ def is_not_stable(lib: Backend, scaled: Scaled, wanted: Array) -> Array:
 
 
 def has_outer_eigenvalue(lib: Backend, equation: Equation, values: Array) -> Array:
-    """In mixed units QR can put a stable mode far outside, so the data must bear that out."""
+    """True where the least stable of these computed eigenvalues is confirmed by A and E.
+
+    The confirmation is needed because in mixed units the QR iteration can put a stable eigenvalue
+    far outside the stable region.
+    """
     xp, discrete = lib.xp, equation.discrete
     outermost = xp.argmin(margins(lib, values, discrete), axis=-1, keepdims=True)
     value = xp.take_along_axis(values, outermost, axis=-1)[..., 0]
-    # Some eigenvalue lies within the order times Newton's step.
+    # A polynomial of degree n has a zero within n times Newton's step of any point.
     radius = equation.states * abs(newton_step(lib, equation, value))
     is_outside = radius < -margins(lib, value, discrete)
     nearest = xp.sign(xp.where(value == 0, 1, value)) if discrete else (value - xp.conj(value)) / 2
@@ -43,7 +50,7 @@ def has_outer_eigenvalue(lib: Backend, equation: Equation, values: Array) -> Arr
 
 
 def newton_step(lib: Backend, equation: Equation, point: Array) -> Array:
-    """From a point towards a zero of det(A - zE). There is none from the zero itself."""
+    """Newton's step from `point` towards a zero of det(A - zE). It is 0 at a zero itself."""
     xp, e = lib.xp, _descriptor(lib, equation)
     slope = xp.sum(resolvent_at(lib, equation, point) * xp.astype(e, point.dtype).mT, axis=(-2, -1))
     return xp.where(xp.isfinite(slope), 1 / slope, 0.0)
@@ -56,7 +63,7 @@ def resolvent_at(lib: Backend, equation: Equation, point: Array) -> Array:
 
 
 def terms_at(lib: Backend, equation: Equation, point: Array) -> Array:
-    """The sizes of the entries of A - zE, before they cancel."""
+    """|A| + |z| |E|: the sizes of the entries of A - zE before they cancel."""
     return abs(equation.a) + per_member(abs(point)) * abs(_descriptor(lib, equation))
 
 
@@ -67,6 +74,7 @@ def loses_rank(lib: Backend, equation: Equation, point: Array) -> Array:
 
 
 def margins(lib: Backend, values: Array, discrete: bool) -> Array:
+    """The distance of each value from the stability boundary, negative where it is unstable."""
     return 1 - abs(values) if discrete else -lib.xp.real(values)
 
 
@@ -75,7 +83,10 @@ def _descriptor(lib: Backend, equation: Equation) -> Array:
 
 
 def _has_large_trace(lib: Backend, scaled: Scaled, wanted: Array) -> Array:
-    """No power of a stable matrix has a trace above its order. This needs only products."""
+    """True where a power of A has a trace above n, which no stable matrix has.
+
+    This test needs only products. In continuous time it uses the Cayley transform of A.
+    """
     xp, equation, power = lib.xp, scaled.equation, scaled.reduced.a
     n, terms = equation.states, norm(lib, power)
     rounding = n * epsilon(lib, power)

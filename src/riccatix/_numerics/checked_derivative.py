@@ -1,7 +1,8 @@
-"""A derivative of any order with an estimate of its error, or NaN.
+"""Computes a derivative of any order, estimates its error, and returns NaN if that is too large.
 
-Its accuracy is bounded by that of X and K, which ill-conditioned equations magnify. So in
-arithmetic that is wider than the data, they are first refined to that arithmetic's digits.
+A derivative can be no more accurate than X and K, and an ill-conditioned equation magnifies their
+errors. So if the arithmetic has more digits than the data, X and K are refined first. The error is
+estimated as in trial.py. A seed is a tangent of the data, or a cotangent of the results.
 """
 
 from collections.abc import Sequence
@@ -54,7 +55,10 @@ def differentiate(
     seeds: Sequence[Seed],
     arithmetic: Arithmetic,
 ) -> list[Array]:
-    """The results of a derivative in either mode, on one batch shape, and last their error."""
+    """Returns the derivative's results, and last their estimated relative error.
+
+    All arrays have one batch shape. `seeds` is as for `derivative` in derivative.py.
+    """
     xp, dtype = lib.xp, lib.dtype_name(given.a)
     eps = epsilon(lib, given.a)
     given, point, seeds = widened(lib, (given, point, seeds))
@@ -67,7 +71,8 @@ def differentiate(
 
     equation = expand(lib, with_placeholders(lib, given, wanted, task.options.stabilizing))
     if task.of_poles and given.is_linear:
-        # Q moves no pole, and would only couple them to their mirror images.
+        # Q does not move the poles of a Lyapunov equation. In the pencil it would only couple them
+        # to their mirror images.
         equation = replace(equation, q=xp.zeros_like(equation.q))
     scaled = scale(lib, equation)
     units, seeds = zip(*(_scaled(lib, task, given, scaled.scales, c) for c in seeds), strict=True)
@@ -97,7 +102,11 @@ def differentiate(
 def wanted_and_zero(
     lib: Backend, seeds: Sequence[Arrays], has_derivative: Array
 ) -> tuple[Array, Array]:
-    """A member that a loss masks out gets a zero, or NaN from zero times its own NaN."""
+    """Returns which members need their derivative computed, and which get an exact zero.
+
+    A loss that masks a member out sends it a zero seed. If the member failed, that seed may also be
+    0 * NaN, which is NaN. Both cases give a zero. The remaining members get NaN.
+    """
     xp = lib.xp
     wanted, is_zero = has_derivative, xp.zeros_like(has_derivative)
     for seed in seeds:
@@ -108,7 +117,7 @@ def wanted_and_zero(
 
 
 def _without_masked_poles(lib: Backend, seed: Seed, copies: Copies) -> Seed:
-    """As for a failed member, a NaN that flows back into a repeated pole counts as a mask."""
+    """Sets NaN cotangents of poles that are not simple to zero, as for a failed member."""
     if isinstance(seed, Matrices):
         return seed
     xp, in_poles = lib.xp, present(seed.x)
@@ -125,7 +134,10 @@ def _of_solution(
     arithmetic: Arithmetic,
     refines: bool,
 ) -> tuple[tuple[Arrays, Arrays], Arrays]:
-    """The results, those at a point that is moved by a few times its error, and its sizes."""
+    """For X and K: returns the results and their trial, and the norms of X and K.
+
+    The trial moves X and K by a few times their error.
+    """
 
     def moved(x: Array, k: Array, amount: Array) -> tuple[Array, Array]:
         x, k = scattered(lib, x, amount), scattered(lib, k, amount, seed=1)
@@ -138,7 +150,8 @@ def _of_solution(
         if refines:
             x, k = moved(*refined_point(lib, equation, x, k, arithmetic.solve), rounding)
         if not arithmetic.solves_exactly:
-            # A small gain leaves the loop as it is, and the solve would repeat its errors.
+            # Moving a small gain hardly changes the closed loop, and the trial's Lyapunov solve
+            # would then repeat the same rounding errors. So A is moved too.
             equation = replace(equation, a=scattered(lib, equation.a, rounding))
         return derivative(lib, equation, x, k, seeds, arithmetic.solve)
 
@@ -167,7 +180,10 @@ def _of_poles(
     seeds: Sequence[Seed],
     arithmetic: Arithmetic,
 ) -> tuple[tuple[Arrays, Arrays], Arrays]:
-    """The results, those for data that are moved by a few roundings, and the poles' sizes."""
+    """For the poles: returns the results and their trial, and the poles' sizes.
+
+    The trial moves the data by a few roundings.
+    """
 
     def attempt(fixed: tuple[Any, ...], is_trial: Array) -> Arrays:
         equation, poles, copies, seeds = fixed
@@ -182,6 +198,7 @@ def _of_poles(
 
 
 def _results_like(task: Task, equation: Equation, x: Array, k: Array | None) -> Arrays:
+    """Arrays with the shapes of the results, and None for the results that are absent."""
     if not task.is_adjoint:
         return x, k
     pairs = zip(equation.matrices, task.needs_gradient, strict=True)
@@ -191,7 +208,10 @@ def _results_like(task: Task, equation: Equation, x: Array, k: Array | None) -> 
 def _scaled(
     lib: Backend, task: Task, given: Equation, scales: Scales, seed: Seed
 ) -> tuple[Array, Seed]:
-    """A power of two near its size in scaled units, and the change in units of that."""
+    """Converts a seed to the scaled units.
+
+    Returns a power of two near its size, and the seed divided by that.
+    """
     if isinstance(seed, Matrices):
         seed = in_units(_expanded(lib, given, seed), scales)
     elif not task.of_poles:
@@ -203,7 +223,7 @@ def _scaled(
 
 
 def _expanded(lib: Backend, equation: Equation, change: Matrices) -> Matrices:
-    """Changes of the matrices as whole matrices, Hermitian where those are."""
+    """A tangent of the data with scalar weights written out, and with Hermitian weights."""
     found = equation.with_matrices(change)
     whole = expand(lib, replace(found, a=equation.a, b=equation.b, g=equation.g))
     g = None if found.g is None else expand(lib, Equation(False, equation.a, g=found.g)).g
@@ -212,7 +232,7 @@ def _expanded(lib: Backend, equation: Equation, change: Matrices) -> Matrices:
 
 
 def _like_solution(scales: Scales, x: Array | None, k: Array | None) -> Arrays:
-    """Changes of X and K leave the scaled units as gradients in them enter."""
+    """The same factors unscale the tangents of X and K and scale their cotangents."""
     rows, states, inputs = scales
     return None if x is None else x * rows * rows.mT, None if k is None else k * inputs / states.mT
 
@@ -220,7 +240,7 @@ def _like_solution(scales: Scales, x: Array | None, k: Array | None) -> Arrays:
 def _in_user_units(
     lib: Backend, task: Task, given: Equation, scales: Scales, results: Arrays
 ) -> list[Array]:
-    """In the given matrices' shapes. The gradient in a multiple of the identity is a trace."""
+    """Unscales the results. For an operand that is a scalar weight, the gradient is a trace."""
     if not task.is_adjoint:
         results = results if task.of_poles else _like_solution(scales, *results)
         return [matrix for matrix in results if matrix is not None]
@@ -232,6 +252,6 @@ def _in_user_units(
 
 
 def _sizes(lib: Backend, matrices: Arrays) -> Arrays:
-    """Their norms, and 1 for those that are zero."""
+    """The norm of each matrix, or 1 where the matrix is zero."""
     norms = (None if m is None else per_member(norm(lib, m)) for m in matrices)
     return [size if size is None else lib.xp.where(size > 0, size, 1.0) for size in norms]

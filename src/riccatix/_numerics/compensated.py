@@ -120,7 +120,7 @@ class Twofold(NamedTuple):
 
 
 def twofold(high: Array, low: Array | None = None) -> Array:
-    """A `Twofold` stands for an array in the formulas, which use only the operators that it has."""
+    """Makes a `Twofold`, typed as an array. The formulas use only operators that both have."""
     return cast(Array, Twofold(high, low))
 
 
@@ -141,16 +141,17 @@ def _magnitude(lib: Backend, value: Array, axis: int) -> Array:
 
 
 def rounded(value: Array) -> Array:
+    """The value of a `Twofold` as one array. A plain array is returned as it is."""
     if not isinstance(value, Twofold):
         return value
     return value.high if value.low is None else value.high + value.low
 
 
 def normalized(value: Array) -> Array:
-    """For a plain array, a `Twofold`, or a tuple that stands for an array as that does."""
+    """Makes `high` the rounded value of each `Twofold` inside. A plain array stays as it is."""
     return cast(Any, value).normalized() if isinstance(value, tuple) else value
 
 
 def as_precise_as(model: Array, value: Array) -> Array:
-    """A plain array as an operand beside `model`."""
+    """The plain array `value` as a `Twofold` if `model` is one, so that they can be combined."""
     return twofold(value) if isinstance(model, Twofold) else value

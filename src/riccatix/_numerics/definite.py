@@ -16,18 +16,19 @@ from .matrix import adjoint, identity_like, trace
 
 
 class Factored(NamedTuple):
-    """W^-1 = z' middle z."""
+    """A weight W in factors, with W^-1 = z' middle z."""
 
     z: Array
     middle: Array
-    #: A plain column. W is positive definite if all are positive.
+    #: The pivots of the elimination, as a plain column. W is positive definite if all are positive.
     pivots: Array
     log_det: Array
 
 
 def factor_weight(lib: Backend, weight: Array) -> Factored:
+    """Factors W, and finds its pivots and log det W."""
     z = constant_like(weight, identity_like(lib, plain(weight)))
-    # With twice the digits, the second round removes what rounding left in the first.
+    # In extended precision, a second elimination removes what rounding left in the first.
     rounds = 1 + isinstance(value_of(weight), Twofold) if plain(weight).shape[-1] > 1 else 0
     for count in range(rounds):
         factor = constant_like(weight, _eliminating(lib, plain(weight)))
@@ -42,7 +43,7 @@ def factor_weight(lib: Backend, weight: Array) -> Factored:
 
 
 def diagonal(lib: Backend, matrix: Array) -> Array:
-    """As a column."""
+    """The diagonal of a matrix, as a column."""
     return lib.xp.linalg.diagonal(matrix)[..., None]
 
 
@@ -65,7 +66,7 @@ def _eliminating(lib: Backend, weight: Array) -> Array:
 
 
 def _inverse(lib: Backend, weight: Array) -> Array:
-    """Of a matrix that is diagonal to within rounding."""
+    """The inverse of a matrix that is diagonal to within rounding."""
     if isinstance(weight, Dual):
         found = _inverse(lib, weight.value)
         return dual(found, normalized(-(found @ weight.change @ found)))
@@ -79,6 +80,7 @@ def _inverse(lib: Backend, weight: Array) -> Array:
 
 
 def _log_det(lib: Backend, weight: Array) -> Array:
+    """The logarithm of the determinant of such a matrix, as a 1 x 1 matrix."""
     if isinstance(weight, Dual):
         change = normalized(_inverse(lib, weight.value) @ weight.change)
         return dual(_log_det(lib, weight.value), tree_map(partial(trace, lib), change))

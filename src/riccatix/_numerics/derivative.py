@@ -1,8 +1,30 @@
-"""Derivatives by the implicit function theorem, on plain, `Twofold` or `Dual` arrays.
+"""The derivatives of X and K, by the implicit function theorem.
 
-With C = A - BK, and P = C in discrete time or P = E in continuous time, a change of the data
-changes X by the solution of C's Lyapunov equation, and K by W^-1 times the change of its defect.
-The residual is stationary in K, so the change of K does not come back into that of X.
+The formulas take plain, `Twofold` or `Dual` arrays. Write C = A - BK for the closed loop, and let P
+= E and W = R in continuous time, or P = C and W = R + B'XB in discrete time. X and K satisfy
+
+  (1)  L(X) + Q - SK - K'S' + K'RK = 0,   L(X) = C'XE + E'XC,  or  L(X) = C'XC - E'XE
+  (2)  B'XP + S' - RK = 0
+
+**Forward mode.** The derivative of (1) in K is a multiple of (2), which is zero. So K can be held
+still when (1) is differentiated, and with dC = dA - dB K that leaves a Lyapunov equation for dX:
+
+  L(dX) + dQ + K' dR K + H + H' = 0,   H = dC'XP - dS K + (C'X dE,  or  -E'X dE)
+
+Differentiating (2), and collecting the terms in dK into W, gives
+
+  W dK = dB'XP + B'(dX P + X dP) + dS' - dR K,   dP = dE,  or  dP = dC
+
+**Reverse mode.** Let X_ and K_ be the gradients of a loss in X and K. With Z = W^-1 K_, the term
+<K_, dK> is <Z, W dK>, whose share in dX is <BZP', dX>. Let Y solve the adjoint equation
+
+  L*(Y) + X_ + sym(BZP') = 0,   L*(Y) = CYE' + EYC',  or  L*(Y) = CYC' - EYE'
+
+The loss then changes by <Y, dQ + K' dR K + H + H'> + <Z, the terms of W dK other than dX>. The
+coefficient of each of dA, dB, ... in that sum is its gradient. An equation in G has the term -K'GK
+where (1) has K'RK, once K is held still.
+
+**Higher orders** run these formulas on `Dual` matrices, which carry X and K with their tangents.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,9 +53,10 @@ def derivative(
     seeds: Sequence[Matrices | Cotangents],
     solve: LyapunovSolver,
 ) -> Sequence[Array | None]:
-    """The first-order result for the first change, differentiated along each of the others.
+    """The first derivative for the first seed, differentiated along each further seed.
 
-    An absent result is zero.
+    The first seed is `Matrices` in forward mode and `Cotangents` in reverse mode. The others are
+    tangents of the data. None in the result stands for zero.
     """
     if len(seeds) == 1:
         if isinstance(seeds[0], Cotangents):
@@ -49,6 +72,7 @@ def derivative(
 
 
 def _solve_dual(lib: Backend, solve: LyapunovSolver, equation: Equation) -> Array:
+    """Solves a Lyapunov equation of `Dual`s: first for the value, and then for its tangent."""
     fixed, moves = equation.map(attrgetter("value")), equation.map(attrgetter("change"))
     x = solve(fixed)
     xp = _times(x, fixed.a if fixed.discrete else fixed.e)
@@ -69,7 +93,7 @@ def _by_dynamics(
 def _tangent(
     lib: Backend, equation: Equation, x: Array, k: Array, tangents: Matrices, solve: LyapunovSolver
 ) -> tuple[Array, Array | None]:
-    """The changes of X and K. That of K is None for an equation in G."""
+    """Forward mode: returns dX and dK. For an equation in G, dK is None."""
     da, db, dq, dr, de, ds, dg = tangents
     loop = normalized(closed_loop(equation, k))
     p = loop if equation.discrete else equation.e
@@ -104,7 +128,7 @@ def _adjoint_of(
     cotangents: Cotangents,
     solve: LyapunovSolver,
 ) -> Matrices:
-    """The gradient in each matrix, from those in X and K."""
+    """Reverse mode: returns the gradient in each matrix, given the gradients in X and K."""
     loop = normalized(closed_loop(equation, k))
     p = loop if equation.discrete else equation.e
     xp, k_adjoint = _times(x, p), adjoint(lib, k)
@@ -129,9 +153,9 @@ def _adjoint_of(
 def with_placeholders(
     lib: Backend, equation: Equation, solved: Array, stabilizing: bool
 ) -> Equation:
-    """The equation, with one that X = 0 solves in place of each member that has no derivative.
+    """Replaces each member that is not `solved` by a harmless equation whose X is zero.
 
-    NaN there would reach the gradient of any parameter that the batch shares.
+    Without that, the member's NaN would reach the gradient of any parameter that the batch shares.
     """
     stable, unstable = (0.5, 2.0) if equation.discrete else (-1.0, 1.0)
     diagonals = {"a": stable if stabilizing else unstable, "r": 1.0, "e": 1.0}
@@ -148,7 +172,7 @@ def _weight_inverse(lib: Backend, equation: Equation, x: Array) -> Array:
     return inverse(lib, normalized(gain_system(lib, equation, x, carried(equation, x))[0]))
 
 
-# In these four an absent matrix is zero, except for the identity on the right of `_times`.
+# In the next four functions None stands for zero, except that it is the identity in `_times`.
 
 
 def _sum(*terms: Array | None) -> Any:

@@ -25,7 +25,10 @@ from .smith import cayley_shift, max_squarings
 
 
 def regularization(eps: float) -> float:
-    """Large enough to survive rounding, small enough for Newton to undo in two steps."""
+    """The relative amount of weight that `regularize` adds.
+
+    It is large enough to survive rounding, and small enough for two Newton steps to undo.
+    """
     return float(eps**0.375)
 
 
@@ -53,7 +56,7 @@ def regularize(lib: Backend, equation: Equation, amount: Array) -> Equation:
 
 
 def hamiltonian_blocks(lib: Backend, equation: Equation) -> tuple[Array, ...]:
-    """A, G and Q of the same equation with R and S folded in."""
+    """Eliminates R and S. Returns A - BR^-1 S', G = BR^-1 B' and Q - SR^-1 S'."""
     a, b, q = equation.a, equation.actuation, equation.q
     if equation.b is None:
         return a, hermitian_part(lib, b), hermitian_part(lib, q)
@@ -66,7 +69,7 @@ def hamiltonian_blocks(lib: Backend, equation: Equation) -> tuple[Array, ...]:
 
 
 def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
-    """A first X, good to about ten digits. NaN where the iteration does not settle."""
+    """A first X, good to about ten digits. It is NaN where the iteration does not converge."""
     xp = lib.xp
     eps = epsilon(lib, equation.a)
     a, g, h = hamiltonian_blocks(lib, equation)
@@ -96,7 +99,7 @@ def doubling(lib: Backend, equation: Equation, stabilizing: bool) -> Array:
 
 
 def _cayley(lib: Backend, a: Array, g: Array, q: Array, stabilizing: bool) -> tuple[Array, ...]:
-    """The discrete-time equation that has the same solution."""
+    """A, G and Q of the discrete-time equation that has the same solution."""
     hamiltonian = block(lib, [[a, g], [q, -adjoint(lib, a)]])
     shift = per_member(SHIFT_FACTOR * cayley_shift(lib, hamiltonian, stabilizing))
     identity = identity_like(lib, a)

@@ -1,4 +1,7 @@
-"""Matrices that carry their change along one direction. Nested, they give higher derivatives."""
+"""Dual numbers for matrices: a value with its first-order change along one direction.
+
+A formula that is run on them gives its own derivative. Nested ones give higher derivatives.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,10 @@ from .compensated import as_precise_as, normalized, rounded
 
 
 class Dual(NamedTuple):
-    """value + t change, where t^2 = 0. Both are arrays, or `Twofold`s, or `Dual`s in their turn."""
+    """value + t change, where t^2 = 0. The two parts are arrays, `Twofold`s or other `Dual`s."""
 
     value: Array
-    #: An absent one is zero.
+    #: None stands for zero.
     change: Array | None = None
 
     def __neg__(self) -> Dual:
@@ -28,7 +31,7 @@ class Dual(NamedTuple):
         return self + -other
 
     def __mul__(self, other: Dual | Array) -> Dual:  # type: ignore[override]
-        """Entry by entry. Any other factor than a `Dual` is a constant."""
+        """The product entry by entry. A factor that is not a `Dual` counts as a constant."""
         if isinstance(other, Dual):
             return self._times(mul, other)
         return self._each(lambda part: part * other)
@@ -49,17 +52,20 @@ class Dual(NamedTuple):
 
 
 def dual(value: Array | None, change: Array | None = None) -> Any:
-    """A `Dual` stands for an array in the formulas. An absent matrix stays absent."""
+    """Makes a `Dual`, typed as an array. If `value` is None, so is the result."""
     return None if value is None else cast(Array, Dual(value, change))
 
 
 def held_still(record: Any) -> Any:
-    """A named tuple of matrices as `Dual`s that do not change."""
+    """Turns each matrix of a named tuple into a `Dual` whose change is zero."""
     return record._make(map(dual, record))
 
 
 def nested_duals(at: Any, directions: Sequence[Any]) -> Any:
-    """A tree of arrays as `Dual`s that are nested once for each direction. None there is zero."""
+    """Turns a tree of arrays into `Dual`s, nested once for each direction.
+
+    Each direction is a tree of the same form, in which None stands for zero.
+    """
     if isinstance(at, tuple):
         columns = [[d if d is None else d[i] for d in directions] for i in range(len(at))]
         return getattr(type(at), "_make", tuple)(map(nested_duals, at, columns))
@@ -75,19 +81,19 @@ def nested_duals(at: Any, directions: Sequence[Any]) -> Any:
 
 
 def constant_like(model: Any, value: Array) -> Array:
-    """A plain array as an operand beside `model`, whatever kind of number that holds."""
+    """The plain array `value` as the same kind of number as `model`, with no change."""
     if isinstance(model, Dual):
         return cast(Array, Dual(constant_like(model.value, value)))
     return as_precise_as(model, value)
 
 
 def plain(matrix: Any) -> Array:
-    """The value of any kind of number, as one array."""
+    """The value of an array, a `Twofold` or a `Dual`, rounded to one array."""
     return rounded(value_of(matrix))
 
 
 def value_of(matrix: Any) -> Any:
-    """The array inside however many `Dual`s."""
+    """The innermost value of nested `Dual`s."""
     return value_of(matrix.value) if isinstance(matrix, Dual) else matrix
 
 

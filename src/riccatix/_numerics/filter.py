@@ -1,8 +1,8 @@
-"""The Kalman filter, as the regulator's recursion on the transposed plant, forwards in time.
+"""The Kalman filter, computed as the regulator's recursion on the transposed plant.
 
-X is the covariance, p the mean, W the innovation's covariance and h minus the innovation. The
-problem holds A', C' for B, -y for r and the drift for q. A measurement is a step with A = I, and a
-prediction is a step whose one input does nothing.
+Time runs forwards. In the notation of recursion.py, X is the covariance, p the mean, W the
+innovation's covariance, and h minus the innovation. The problem holds A' for A, C' for B, -y for r
+and the drift for q. A measurement is a step with A = I, and a prediction is a step with B = 0.
 """
 
 import math
@@ -50,9 +50,10 @@ class _State(NamedTuple):
 
 
 def _two_steps(lib: Backend, stage: Stage) -> tuple[Stage, Stage, Array]:
-    """The measurement, the prediction, and a column with 1 for each sensor that is present.
+    """Splits a time step into its measurement and its prediction.
 
-    A sensor that is missing gets a zero row of C and a variance of 1, so it changes nothing.
+    The third result is a column with 1 for each sensor that is present. A missing sensor gets a
+    zero row of C and a variance of 1, so that it changes nothing.
     """
     xp, stage, n = lib.xp, expanded(lib, stage), plain(stage.a).shape[-1]
     fixed, is_present = partial(constant, lib, stage.a), ~xp.isnan(plain(stage.r_linear))
@@ -75,7 +76,7 @@ def _two_steps(lib: Backend, stage: Stage) -> tuple[Stage, Stage, Array]:
 def _run(
     lib: Backend, problem: Problem, steps: int, checks: Checks, keep: Any
 ) -> tuple[_State, Any]:
-    """The last state, and what `keep(measured, predicted)` picks from each step."""
+    """Runs the filter. Returns the last state, and `keep(measured, predicted)` for each step."""
 
     def forward(state: _State, stage: Stage, time: Any) -> tuple[_State, Any]:
         measurement, prediction, presence = _two_steps(lib, stage)
@@ -125,7 +126,7 @@ def run_filter(
 def undo_filter(
     lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, outer: Estimates
 ) -> tuple[Problem, Verdict]:
-    """The gradients in the operands, from those in the results."""
+    """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
     state, kept = _run(lib, problem, steps, checks, lambda *parts: (*(m.kept for m in parts),))
     # Without history, only the last step has results.
     times = lib.arange(0, steps)[:, None, None]

@@ -1,4 +1,4 @@
-"""How the gain follows a change of X, and its error: bound 7 of docs/method.md."""
+"""Updates the gain after a correction of X, and estimates its error (bound 7 of docs/method.md)."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,33 +12,42 @@ from .matrix import data_eps, epsilon, inverse, norm, ratio, working_eps
 from .residual import Evaluation, carried, gain_system, seen_by_inputs
 from .scaling import Scaled
 
-# With a smaller share of the error left by each step, plain precision is quick enough.
+# If the contraction is below this, the gain converges quickly enough without extended precision.
 QUICK_CONTRACTION = MAX_CONTRACTION / 1000
 
 
 class GainChange(NamedTuple):
+    """The correction of K, and the right side that it solves: W change = defect."""
+
     change: Array
     defect: Array
-    #: W^-1, and the share of the gain's error that the rounding errors of inverting W leave.
+    #: W^-1, and the share of the gain's error that survives the step because W^-1 is rounded.
     inverted: Array
     contraction: Array
 
 
 class XError(NamedTuple):
-    """Bounds on B' dX P for the error of X, and for the part that the next step would leave too."""
+    """Bounds on B' dX P, where dX is the error of X.
+
+    `whole` is for all of that error, and `truncated` for the part that Smith's series left out.
+    """
 
     whole: Array
     truncated: Array
 
 
 def gain_goal(lib: Backend, like: Array, options: Options) -> float:
+    """The largest estimated error of the gain that OK allows."""
     return GAIN_SHARE * math.sqrt(data_eps(lib, like, options))
 
 
 def follow(
     lib: Backend, equation: Equation, found: Evaluation, x_change: Array, loop: Array
 ) -> GainChange:
-    """dK = W^-1 (defect + B' dX P), with P = C in discrete time and E in continuous time."""
+    """Corrects K for a correction dX: dK = W^-1 (defect + B' dX P).
+
+    P is the closed loop in discrete time, and E in continuous time.
+    """
     xp, weight = lib.xp, found.weight
     seen = seen_by_inputs(lib, equation, x_change)
     if equation.discrete:
@@ -73,7 +82,7 @@ def judge_gain(
     precision: Array,
     goal: float,
 ) -> tuple[Array, Array]:
-    """The relative error of the new K, and the contraction.
+    """Returns the estimated relative error of the new K, and the contraction.
 
     `precision` is the relative rounding error of the terms of W and of the defect.
     """

@@ -1,4 +1,4 @@
-"""The last look at a result, as it is returned. Every route ends here, and only here is it OK.
+"""The gate: the final check of X and K as they are returned. Only this check makes a status OK.
 
 The numbered bounds are derived in docs/method.md.
 """
@@ -51,7 +51,7 @@ def failed(lib: Backend, equation: Equation, status: Array) -> Outcome:
 def conclude(
     lib: Backend, scaled: Scaled, found: Refined, options: Options, refinement: Refinement
 ) -> Outcome:
-    """The outcome in the user's units, rounded to the user's precision."""
+    """Unscales and rounds a refined solution, checks it, and returns it with its status."""
     xp, equation = lib.xp, scaled.equation
     eps = data_eps(lib, found.x, options)
     user_x = hermitian_part(lib, scaled.original_x(found.x))
@@ -63,7 +63,7 @@ def conclude(
         )
     x, k = scaled.scaled_x(user_x), scaled.scaled_gain(user_k)
 
-    # Rounding costs more than eps where X underflows in the user's units.
+    # Rounding loses more than eps if X underflows in the user's units.
     units = scaled.relative_units(lib)
     lost = ratio(lib, *(norm(lib, m * units * units.mT) for m in (x - found.x, found.x)))
     error = found.error + xp.where(lost > eps / 2, lost, eps / 2)
@@ -79,7 +79,7 @@ def conclude(
     left_size = norm(lib, left_side)
     _, residual, _ = measure(lib, equation, at, weights * weights.mT)
     share = ratio(lib, left_size, RESIDUAL_SLACK * terms)
-    # Where S cancels all the other terms, the residual is small only beside S's own.
+    # If the terms with S cancel all the others, the residual is measured against the terms with S.
     beside_s = ratio(lib, left_size, gain_size * sizes.s)
     relative = xp.minimum(xp.maximum(residual, in_scaled_units), beside_s)
     is_small = relative <= LARGE_RESIDUAL * eps**0.5
@@ -104,7 +104,7 @@ def conclude(
 
         stabilizes = lib.iterate(by_powers, (scaled, k), stabilizes, 1, stabilizes | ~converged)
     if refinement.linear:
-        # Without that proof, a Lyapunov equation's solution may not be unique.
+        # Unless A is shown to be stable, a Lyapunov equation's solution may not be unique.
         usable = usable & stabilizes
 
     is_ok = stabilizes & (error <= eps**0.5)
@@ -112,8 +112,8 @@ def conclude(
         is_ok = is_ok & (found.gain_error <= gain_goal(lib, x, options))
     status = xp.where(converged & ~is_ok, INACCURATE, found.status)
     if is_single(lib.dtype_name(x)):
-        # Here any pole that is 1e7 times slower than the fastest looks MARGINAL. An error of half
-        # the digits has such a member tried again in double precision.
+        # In single precision, any pole that is 1e7 times slower than the fastest looks MARGINAL.
+        # Raising the error to sqrt(eps) makes the caller try such a member again in double.
         error = xp.where((status == MARGINAL) & (error < eps**0.5), eps**0.5, error)
     nothing = failed(lib, equation, xp.full_like(status, NOT_CONVERGED))
     result = Outcome(
@@ -124,9 +124,10 @@ def conclude(
 
 
 def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
-    """Whether X and K, which the caller may have written to, solve the equation. True without X.
+    """Whether X and K still solve the equation, after the caller may have written to them.
 
-    It goes entry by entry, so that the units do not matter. A false alarm costs only time.
+    It is True for a member without an X. The test goes entry by entry, so units do not matter. A
+    wrong False only costs a new solve.
     """
     xp, equation, x = lib.xp, expand(lib, given), point.x
     k = gain(lib, equation, x) if point.gain is None else point.gain
@@ -142,9 +143,9 @@ def still_solves(lib: Backend, given: Equation, point: Point) -> Array:
 
 
 def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Array) -> Array:
-    """Whether R + B'XB is singular to within rounding, so that the gain is 0 / 0.
+    """Whether R + B'XB is singular to within rounding, so that the gain is not unique.
 
-    Its terms can cancel if either is indefinite, and if R is singular, so can B'XB be.
+    That needs cancellation, which is possible only if R or X is indefinite, or if R is singular.
     """
     xp, r, eps = lib.xp, equation.input_weight, epsilon(lib, x)
     given = equation.given_weight
@@ -158,7 +159,10 @@ def _has_singular_weight(lib: Backend, equation: Equation, x: Array, weight: Arr
 
 
 def powers_decay(lib: Backend, scaled: Scaled, k: Array, stabilizing: bool) -> Array:
-    """Whether those of A - BK do, in twice the precision and by more than rounding could fake."""
+    """Whether the powers of A - BK decay, which proves that K stabilizes.
+
+    They are computed in extended precision, and must decay by more than rounding could explain.
+    """
     xp, equation = lib.xp, scaled.in_twofold()
     loop = normalized(closed_loop(equation, twofold(k)))
     if equation.e is not None:

@@ -1,4 +1,4 @@
-"""The residual when the caller supplies the quadratic term, whole or in factors, as in SG02CW."""
+"""The residual when the caller supplies the quadratic term or its factors, as in SG02CW."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from .residual import carried, closed_loop, linear_part, linear_terms, reported_
 
 
 class Request(NamedTuple):
+    """The settings of an SG02CW call. The last three say which results are wanted."""
+
     discrete: bool
     #: The term is Y'GY for "G", Y'GG'Y for "D", FF' for "F" and FK for "H".
     form: str
@@ -28,7 +30,7 @@ class Request(NamedTuple):
 
 
 def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[Array]:
-    """The residual, the closed loop and the norms, or None for what is not asked."""
+    """Returns the residual, the closed loop and the norms, with None for those not wanted."""
     a, e, g, x, f, k, y, q = matrices
     if request.transposed:
         a, e, y = (m if m is None else adjoint(lib, m) for m in (a, e, y))
@@ -48,7 +50,7 @@ def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[A
     elif request.form == "F":
         k = adjoint(lib, f)
 
-    # Y'GY is (C - A)'Y up to its sign, so it can ride on the product with A.
+    # Up to its sign, Y'GY equals (C - A)'Y, so one product gives it together with the linear term.
     shared = request.residual and request.form in "GD" and not request.norms
     if request.loop or shared:
         loop = closed_loop(equation, k, request.plus)

@@ -1,4 +1,4 @@
-"""Small matrix helpers."""
+"""Small functions on batches of matrices: norms, inverses, masks and perturbations."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,11 +12,12 @@ from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded, twofold
 from .dual import Dual, dual
 
-# Each gains as many digits as a plain number has.
+# The cap on corrections of an inverse in extended precision. Each gains up to 16 digits.
 MAX_INVERSE_CORRECTIONS = 3
-# An inverse that misses by more than this is of a matrix that is singular in twice the precision.
+# If |I - ZM| stays above this, M is singular in extended precision.
 MAX_INVERSE_DEFECT = 0.01
-# In units of eps: too many for a pivot to vanish by chance, and few enough for those corrections.
+# A perturbation, in eps, that is too large for a pivot to vanish by chance, and small enough for
+# those corrections to remove.
 LARGER_CHANGE = 301
 
 SINGLE_EPS = 2.0**-23
@@ -28,11 +29,12 @@ def epsilon(lib: Backend, array: Array) -> float:
 
 
 def data_eps(lib: Backend, array: Array, options: Options) -> float:
+    """The precision of the user's data, even if they were converted to double."""
     return SINGLE_EPS if options.widened else epsilon(lib, array)
 
 
 def working_eps(lib: Backend, matrix: Array) -> float:
-    """Of an array or a `Twofold`."""
+    """The precision of an array or of a `Twofold`."""
     return epsilon(lib, matrix.high) ** 2 if isinstance(matrix, Twofold) else epsilon(lib, matrix)
 
 
@@ -49,7 +51,7 @@ def hermitian_part(lib: Backend, matrix: Array) -> Array:
 
 
 def inverse(lib: Backend, matrix: Array) -> Array:
-    """Of an array, a `Twofold` or a `Dual`. Not finite for a singular member."""
+    """The inverse of an array, a `Twofold` or a `Dual`. It is not finite for a singular member."""
     if isinstance(matrix, Dual):
         found, change = inverse(lib, matrix.value), matrix.change
         return dual(found, None if change is None else -normalized(found @ change) @ found)
@@ -74,9 +76,10 @@ def inverse(lib: Backend, matrix: Array) -> Array:
 
 
 def rounded_nonsingular(lib: Backend, matrix: Array) -> Array:
-    """Rounding a `Twofold` can make it exactly singular, and a change at that level undoes it.
+    """Rounds a `Twofold` matrix, and perturbs it slightly so that it is not exactly singular.
 
-    The last pivot is then a few units in the last place, or zero by chance. A larger change is not.
+    After a perturbation of one eps, the last pivot can still be zero by chance. Such a member gets
+    a larger perturbation.
     """
     high = rounded(matrix)
     change = high * (epsilon(lib, high) * scattered_signs(lib, high))
@@ -85,21 +88,21 @@ def rounded_nonsingular(lib: Backend, matrix: Array) -> Array:
 
 
 def widened(lib: Backend, tree: Any) -> Any:
-    """A tree of arrays in double precision."""
+    """Converts a tree of arrays to double precision."""
     return tree_map(lambda array: lib.convert(array, in_double(lib.dtype_name(array))), tree)
 
 
 def scattered_signs(lib: Backend, like: Array, seed: int = 0) -> Array:
-    """A matrix of signs that depend on the position in no regular way."""
+    """A fixed matrix of pseudo-random signs, with the shape of one member of `like`."""
     rows, columns = like.shape[-2:]
     positions = lib.xp.reshape(lib.arange(seed, seed + rows * columns), (rows, columns)) % 4093
     return lib.xp.astype(positions * positions % 4093 * 31 % 4093 % 2 * 2 - 1, like.dtype)
 
 
 def scattered(lib: Backend, matrix: Array, amount: Array, seed: int = 0) -> Array:
-    """An array or a `Twofold`, with each entry moved by about each member's relative amount.
+    """Perturbs each entry of an array or a `Twofold` by about the relative `amount`.
 
-    The moves differ in size, since equal ones cancel in a matrix of simple entries.
+    The perturbations differ in size, since equal ones could cancel in a matrix of simple entries.
     """
     xp, plain = lib.xp, rounded(matrix)
     rows, columns = plain.shape[-2:]
@@ -130,16 +133,17 @@ def per_member(value: Array) -> Array:
 
 
 def trace(lib: Backend, matrix: Array) -> Array:
-    """As a matrix of one entry."""
+    """The trace, as a 1 x 1 matrix."""
     return per_member(lib.xp.sum(lib.xp.linalg.diagonal(matrix), axis=-1))
 
 
 def largest(lib: Backend, matrix: Array) -> Array:
+    """The largest absolute value among each member's entries."""
     return lib.xp.max(lib.xp.abs(matrix), axis=(-2, -1))
 
 
 def norm(lib: Backend, matrix: Array) -> Array:
-    """The Frobenius norm, with a zero derivative at the zero matrix. Its squares stay in range."""
+    """The Frobenius norm, computed without overflow. Its derivative at the zero matrix is zero."""
     xp, limits = lib.xp, lib.xp.finfo(matrix.dtype)
     if lib is HOST:
         squared = lib.squared_norm(matrix)
@@ -161,7 +165,7 @@ def squared_stretch(lib: Backend, matrix: Array) -> Array:
 
 
 def ratio(lib: Backend, top: Array, bottom: Array) -> Array:
-    """top / bottom, where nothing over nothing is nothing."""
+    """top / bottom, with 0 / 0 taken as 0."""
     return top / lib.xp.where((top == 0) & (bottom == 0), 1.0, bottom)
 
 
@@ -185,11 +189,12 @@ def is_singular(lib: Backend, matrix: Array, inverted: Array, eps: float) -> Arr
 
 
 def masked(lib: Backend, usable: Array, matrix: Array, otherwise: Array | float = 0.0) -> Array:
+    """The matrix for the `usable` members, and `otherwise` for the rest."""
     return lib.xp.where(per_member(usable), matrix, otherwise)
 
 
 def choose(lib: Backend, condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """For each member, one of two trees of arrays."""
+    """Like `where` on two trees of arrays, with one condition for each member."""
 
     def pick(first: Array, second: Array) -> Array:
         new_axes = (None,) * (max(first.ndim, second.ndim) - condition.ndim)
@@ -199,10 +204,10 @@ def choose(lib: Backend, condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 
 def expand(lib: Backend, equation: Equation, hermitian: bool = True) -> Equation:
-    """The equation with scalar weights as matrices, Hermitian weights, and R present.
+    """Writes scalar weights out as matrices, takes their Hermitian parts, and supplies R.
 
-    With G in place of B the formulas take R as the identity of order n. A Lyapunov
-    equation gets one input that does nothing.
+    With G in place of B, R is the identity of order n. A Lyapunov equation gets one column of zeros
+    as B.
     """
 
     def square(matrix: Array | None, order: int, hermitian: bool = hermitian) -> Any:

@@ -1,11 +1,11 @@
-"""The check and the refinement: Newton's method in Kleinman's form.
+"""Checks and refines a solution by Newton's method, in Kleinman's form.
 
-The gain is an iterate of its own. Each step finds the cost X of the present gain, which
-proves that gain stabilizing, and then the gain of that X before X is rounded.
-For a Lyapunov equation this is iterative refinement.
+Each step solves a Lyapunov equation for the cost X of the present gain, which also proves that this
+gain stabilizes. It then updates the gain from that X, before X is rounded. For a Lyapunov equation,
+this is iterative refinement.
 
-Kleinman (1968), doi:10.1109/TAC.1968.1098829; Hewer (1971), doi:10.1109/TAC.1971.1099755.
-The numbered bounds are derived in docs/method.md.
+Kleinman (1968), doi:10.1109/TAC.1968.1098829; Hewer (1971), doi:10.1109/TAC.1971.1099755. The
+numbered bounds are derived in docs/method.md.
 """
 
 from __future__ import annotations
@@ -51,12 +51,12 @@ from .smith import Smith, cayley_shift, solve_by_smith
 
 
 class Refined(NamedTuple):
-    """In the units of the scaled equation. The status is still to pass the gate."""
+    """The result of Newton's method, in scaled units. Its status has not yet passed the gate."""
 
     x: Array
     gain: Array
     error: Array
-    #: Those of the last step.
+    #: These three come from the last step. `NewtonStep` explains them.
     gain_error: Array
     drift: Array
     drift_rate: Array
@@ -64,13 +64,14 @@ class Refined(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """How the refinement goes, beyond the caller's options."""
+    """Internal settings of the refinement, besides the user's options."""
 
-    #: Whether the equation is a Lyapunov equation, which has no double roots.
+    #: True for a Lyapunov equation, for which Newton's method cannot meet a double root.
     linear: bool = False
-    #: In place of Smith's iteration: `solve(factors, right)`, with each member's factors.
+    #: A Lyapunov solver to use in place of Smith's iteration, called as `solve(factors, right)`.
     solve: Callable[[Any, Array], Smith] | None = None
-    #: Whether residuals are computed in twice the precision. Widened data do not need that.
+    #: Whether residuals are computed in extended precision. Data converted from single do not need
+    #: it.
     precise: bool = True
 
 
@@ -99,11 +100,11 @@ class Magnitudes(NamedTuple):
         return Magnitudes(a, b, q, s, e, e_inverse, reduced_a, reduced_b)
 
     def loop_terms(self, gain_size: Array) -> Array:
-        """Of A and BK, before they cancel."""
+        """|A| + |B| |K|: the size of the closed loop before its terms cancel."""
         return self.a + self.b * gain_size
 
     def linear_terms(self, gain_size: Array, discrete: bool) -> Array:
-        """Of the closed loop's Lyapunov operator, before its terms cancel."""
+        """The size of the closed loop's Lyapunov operator before its terms cancel."""
         loop = self.loop_terms(gain_size)
         return loop * loop + self.e * self.e if discrete else loop * self.e
 
@@ -122,7 +123,7 @@ class _State(NamedTuple):
     before: History
     #: What to return if the iteration stops now.
     kept: Refined
-    #: Whether it finished on small steps alone, although rounding errors may be larger.
+    #: True if the iteration ended only because its steps were small, and no bound confirmed that.
     unpredicted: Array
 
 
@@ -135,9 +136,10 @@ def refine(
     factors: Any = None,
     regularized_start: Array | bool = False,
 ) -> Refined:
-    """Verify and improve a first X and its gain.
+    """Checks and improves a first X and its gain.
 
-    `regularized_start` tells where they solve a regularized equation, well off the boundary.
+    `regularized_start` marks the members whose start solves a regularized equation, and so has no
+    pole near the boundary.
     """
     xp, (x, k) = lib.xp, start
     eps = epsilon(lib, x)
@@ -200,16 +202,16 @@ def refine(
 def _with_noise(
     lib: Backend, options: Options, refinement: Refinement, fixed: _Fixed, found: Refined
 ) -> tuple[Refined, Array]:
-    """Rounding errors can make a residual exactly zero, so small steps do not show them.
+    """Raises the error estimate to the effect that typical rounding errors have on X.
 
-    The error is raised to the change of X that errors of their usual size would cause.
+    Rounding can make a residual exactly zero, so small steps alone do not prove a small error.
     """
     xp, scaled = lib.xp, fixed.scaled
     rounding = TYPICAL_ROUNDING * epsilon(lib, found.x) ** (2 if refinement.precise else 1)
     noise = rounding * residual_terms(lib, scaled.equation, found.x, found.gain)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, found.gain))
-    # A huge gain on one state makes the powers large, but not their relative errors. The kernel
-    # has no need of this, since it can take twice the digits.
+    # A huge gain on one state makes the powers large without making their relative errors large, so
+    # the loop is balanced first. The kernel uses extended precision instead.
     scales = (
         xp.ones_like(xp.abs(loop[..., :1]))
         if refinement.solve
@@ -225,9 +227,10 @@ def _with_noise(
 
 
 def _noise_factor(smith: Smith, refinement: Refinement) -> Array | float:
-    """Rounding X leaves a residual of eps times its terms, on which the powers' errors act.
+    """The factor by which the errors of Smith's powers magnify the residual's rounding errors.
 
-    Only a precise residual has errors of its own that are as small.
+    Rounding X leaves a residual of eps times its terms, and the powers add eps times `peak` of
+    that. This matters only beside a precise residual, whose own errors are of order eps squared.
     """
     return smith.peak if refinement.precise else 1.0
 
@@ -252,12 +255,14 @@ def _correction(
 def _newton_step(
     lib: Backend, fixed: _Fixed, old: _State, options: Options, refinement: Refinement, goal: float
 ) -> tuple[NewtonStep, Array, Array]:
+    """Takes one step. Returns what the step found, the new X and the new gain."""
     xp, (scaled, sizes, shift, _, _) = lib.xp, fixed
     equation, eps = scaled.equation, epsilon(lib, old.x)
     found, loop = _evaluate(lib, scaled, old, refinement.precise)
     reduced_loop = scaled.divided_by_e(loop)
 
-    # Errors are reported in the user's units. This bounds how they grow on the way there.
+    # Errors are reported in the user's units. Unscaling magnifies them by at most
+    # `unscaling_bound`.
     units = scaled.relative_units(lib)
     e_inverse = scaled.e_inverse
     unscaling_bound = 1.0 if e_inverse is None else squared_stretch(lib, e_inverse * units.mT)
@@ -265,8 +270,9 @@ def _newton_step(
     def user_norm(matrix: Array) -> Array:
         return norm(lib, matrix * units * units.mT)
 
-    # The correction solves the closed loop's Lyapunov equation, with the residual on the right.
-    # A step for the gain needs digits that X has no room for.
+    # The correction solves the closed loop's Lyapunov equation, with the residual as its right
+    # side. A step that is taken for the gain's sake sums the whole series, since the gain depends
+    # on digits beyond those of X.
     tolerance = xp.where(
         old.before.gain_steps > 0, 0.0, goal / 8 * user_norm(old.x) / unscaling_bound
     )
@@ -302,7 +308,7 @@ def _newton_step(
     growth_cap = eps**-0.25
     capped_growth = xp.where(smith.growth < growth_cap, smith.growth, growth_cap)
     zero_noise = ZERO_NOISE * residual_eps * sizes.q * smith.transform_norm * capped_growth
-    # How many times the Hamiltonian's time scale the slowest pole takes to decay.
+    # The slowest pole's time constant, in units of the Hamiltonian's fastest one.
     horizon = smith.length
     if shift is not None:
         horizon = horizon * _speed(lib, equation, sizes, norm(lib, moved.inverted)) / xp.abs(shift)
@@ -341,18 +347,19 @@ def _newton_step(
 
 
 def _speed(lib: Backend, equation: Equation, sizes: Magnitudes, inverse_size: Array) -> Array:
-    """The size of the balanced Hamiltonian."""
+    """An estimate of the norm of the balanced Hamiltonian matrix."""
     b_over_r = sizes.reduced_b * inverse_size
     g_size = sizes.reduced_b if equation.b is None else sizes.reduced_b * b_over_r
     return sizes.reduced_a + lib.xp.sqrt(g_size * sizes.q) + b_over_r * sizes.s
 
 
 def _evaluate(lib: Backend, scaled: Scaled, old: _State, precise: bool) -> tuple[Evaluation, Array]:
+    """Returns the residual with its terms, and the closed loop, at the present X and K."""
     equation, x, k = scaled.equation, old.x, old.gain.high
     if precise:
         equation, x, k = scaled.in_twofold(), twofold(x), old.gain
     found = evaluate(lib, equation, x, k)
-    # The part that is not Hermitian can be far larger, so it must go before rounding.
+    # The skew part can be far larger than the Hermitian part, so it is removed before rounding.
     residual = rounded(found.residual + adjoint(lib, found.residual)) * 0.5
     linear, quadratic = tuple(map(rounded, found.linear)), rounded(found.quadratic)
     found = found._replace(residual=residual, linear=linear, quadratic=quadratic)

@@ -1,4 +1,8 @@
-"""The extended pencil, which holds only the data: Van Dooren (1981), doi:10.1137/0902010."""
+"""The extended pencil L - zM, whose entries are the data themselves, with no inverse formed.
+
+Its eigenvalues are the closed-loop poles and their mirror images. Van Dooren (1981),
+doi:10.1137/0902010.
+"""
 
 from typing import NamedTuple
 
@@ -43,7 +47,7 @@ def extended_pencil(lib: Backend, equation: Equation) -> ExtendedPencil:
 
 
 def as_square(lib: Backend, pencil: ExtendedPencil) -> tuple[Array, Array]:
-    """L and M of L - zM."""
+    """Returns the square matrices L and M."""
     left, right, inputs = pencil
     if inputs is None:
         return left, right
@@ -51,11 +55,11 @@ def as_square(lib: Backend, pencil: ExtendedPencil) -> tuple[Array, Array]:
 
 
 def gradient_in_data(lib: Backend, equation: Equation, left: Array, right: Array) -> Matrices:
-    """The gradient in each matrix, from those in L and M."""
+    """The gradient in each matrix of the equation, given the gradients in L and M."""
     n, m = equation.states, equation.inputs
     inputs, dynamics, costs = slice(0, m), slice(m, m + n), slice(m + n, m + 2 * n)
     of_state, of_input = left[..., :n], left[..., 2 * n : 2 * n + m]
-    # The costate's columns hold B', -G and A' in one of the two, and E' in the other.
+    # In the costate's columns, one of L and M holds B', -G and A', and the other holds E'.
     of_loop, of_e = left[..., n : 2 * n], -right[..., n : 2 * n]
     if equation.discrete:
         of_loop, of_e = of_e, -of_loop

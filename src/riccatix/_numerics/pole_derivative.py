@@ -1,8 +1,14 @@
-"""Derivatives of the poles, as eigenvalues of the extended pencil L - zM.
+"""The derivatives of the poles, as eigenvalues of the extended pencil L - zM.
 
-Nearly everything can cancel in A - BK, but the pencil holds only the data. A simple pole with
-the vectors x and y, and y'Mx = 1, changes by y'(dL - z dM)x. Here y' is not conjugated.
-The k copies of a repeated pole have k such pairs, with Y'MX = I, and each copy gets their mean.
+Nearly everything can cancel in A - BK, whereas the pencil holds only the data. Let a simple pole z
+have the right vector x and the left vector y, with y'Mx = 1, where ' does not conjugate.
+Differentiating (L - zM)x = 0 and multiplying by y' removes dx, and leaves
+
+  dz = y'(dL - z dM)x.
+
+So a gradient g in z gives the gradients g yx' in L and -g z yx' in M. The k copies of a repeated
+pole have k such pairs, with Y'MX = I, and each copy gets their mean. Higher derivatives also need
+dx = -T (dL - z dM - dz M)x, where T is the reduced resolvent, and likewise dy.
 """
 
 from collections.abc import Sequence
@@ -27,9 +33,10 @@ from .dual import dual, held_still
 from .matrix import adjoint, block, identity_like, is_finite, masked
 from .pencil import as_square, extended_pencil, gradient_in_data
 
-# A pole has half the digits of single precision at least, and each step doubles them.
+# A pole starts with at least half the digits of single precision, and each step doubles them.
 NEWTON_STEPS = 3
-# The vectors are wrong by about the last step over the gap to the next eigenvalue.
+# The vectors' error is about the last step divided by the gap to the next eigenvalue. That quotient
+# must be below this.
 SETTLED_SHARE = 1e-7
 # A change that splits copies by this share of its size does so only by rounding, in float32 too.
 SPLIT_SHARE = 1e-6
@@ -41,7 +48,7 @@ class SquarePencil(NamedTuple):
 
 
 class Eigentriples(NamedTuple):
-    """A column for each pole."""
+    """The poles with their right and left eigenvectors, one column for each pole."""
 
     values: Array
     right: Array
@@ -49,11 +56,12 @@ class Eigentriples(NamedTuple):
 
 
 def as_parts(lib: Backend, poles: Array, dtype: str) -> Array:
-    """Real and imaginary parts side by side, since all of a task's operands have one dtype."""
+    """The poles' real and imaginary parts as two columns, since a task's operands share a dtype."""
     return lib.convert(lib.xp.stack([lib.xp.real(poles), lib.xp.imag(poles)], axis=-1), dtype)
 
 
 def from_parts(lib: Backend, parts: Array) -> Array:
+    """The inverse of `as_parts`."""
     dtype = result_dtype_name("complex", lib.dtype_name(parts))
     parts = lib.convert(lib.xp.real(parts), dtype)
     return parts[..., 0] + 1j * parts[..., 1]
@@ -92,7 +100,8 @@ def pole_derivative(
     while directions:
         pencil, triples = SquarePencil(*map(dual, pencil, directions.pop())), held_still(triples)
         first, directions = held_still(first), [*map(held_still, directions)]
-    # The one step more is iterative refinement, since the inverse ignores the pencil's zeros.
+    # After Newton's method there is one extra step. It is iterative refinement, which restores the
+    # accuracy that the inverse loses by ignoring the pencil's zeros.
     for _ in range(depth + by_newton):
         resolvents = xp.where(is_sound.mT[..., None], resolvents, 0.0)
         triples = _followed(lib, pencil, triples, resolvents, marks)
@@ -154,7 +163,7 @@ def _parts(matrix: Any) -> list[Array]:
 
 
 def _pencil_change(lib: Backend, equation: Equation, change: Matrices) -> SquarePencil:
-    """The pencil is linear in the matrices, once E is among them."""
+    """dL and dM for a tangent of the data. The pencil is linear in the matrices, E included."""
     given = replace(equation, e=equation.a).matrices
     pairs = zip(given, change, strict=True)
     whole = [lib.xp.zeros_like(m) if d is None and m is not None else d for m, d in pairs]
@@ -169,9 +178,10 @@ def _by_eigenvectors(
     poles: Array,
     marks: Array,
 ) -> Eigentriples:
-    """All poles at once, from (L - sM)^-1 M, which has the eigenvalues 1 / (z - s).
+    """Finds all the poles' vectors from one eigendecomposition, that of (L - sM)^-1 M.
 
-    The shift s lies on the boundary, where there is no eigenvalue.
+    That matrix has the eigenvalues 1 / (z - s). The shift s lies on the stability boundary, where
+    the pencil has no eigenvalue.
     """
     xp, n, shift = lib.xp, equation.states, float(equation.discrete)
     inverted = lib.inverse(real_pencil.left - shift * real_pencil.right)
@@ -186,7 +196,8 @@ def _by_eigenvectors(
             vectors, xp.broadcast_to(columns, vectors[..., :n].shape), axis=-1
         )
 
-    # The mirror image's state x and costate p give the left vector (E'p, -Ex) of that matrix.
+    # If the pole's mirror image has the state x and the costate p, the pole's left vector is (E'p,
+    # -Ex).
     wanted = 1 / (poles - shift)
     mirrored = nearest_to(-shift - xp.conj(wanted))
     states, costates = mirrored[..., :n, :], mirrored[..., n:, :]
@@ -203,11 +214,12 @@ def _by_eigenvectors(
 def _by_newton(
     lib: Backend, pencil: SquarePencil, poles: Array, marks: Array
 ) -> tuple[Eigentriples, Array, Array]:
-    """Each pole by itself, whatever its size and the others' kind, from a bordered L - zM.
+    """Finds each pole's vectors separately, by Newton's method on a bordered L - zM.
 
-    The border has a row and a column for each of the pole's copies. The inverse has the pole's two
-    vectors on its border, and the reduced resolvent inside. Returns the modes, those resolvents,
-    and the size of the last step.
+    This works however small the pole is, and even if other poles are defective. The border has a
+    row and a column for each of the pole's copies. The inverse has the pole's two vectors on its
+    border, and the reduced resolvent inside. Returns the triples, those resolvents, and the size of
+    the last step.
     """
     xp, order = lib.xp, pencil.left.shape[-1]
     ranks = ranks_among_copies(lib, marks)
@@ -276,7 +288,7 @@ def _biorthogonal(
 def _followed(
     lib: Backend, pencil: SquarePencil, triples: Eigentriples, resolvents: Array, marks: Array
 ) -> Eigentriples:
-    """The modes of a pencil of `Dual`s, right to one more order."""
+    """Corrects the triples of a pencil of `Dual`s, so that they are right to one more order."""
 
     def solved(matrices: Array, columns: Array) -> Any:
         return tree_map(lambda m: (matrices @ m.mT[..., None])[..., 0].mT, columns)
@@ -294,11 +306,12 @@ def _followed(
 
 
 def _residual(pencil: SquarePencil, values: Array, vectors: Array) -> Array:
+    """(L - zM)x for each pole z and its column x."""
     return pencil.left @ vectors - pencil.right @ vectors * values
 
 
 def _dot(lib: Backend, left: Array, right: Array) -> Any:
-    """Column by column."""
+    """The product y'x of each pair of columns, without conjugation."""
     return tree_map(lambda m: lib.xp.sum(m, axis=-2, keepdims=True), left * right)
 
 

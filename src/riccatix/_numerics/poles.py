@@ -25,22 +25,24 @@ from .scaling import Scaled, evened_out, scale
 def find_poles(
     lib: Backend, given: Equation, point: Point, stabilizing: bool
 ) -> tuple[Array, Array]:
-    """The poles, NaN for the members that have no X, and their error relative to the largest.
+    """Returns the poles, and their estimated error relative to the largest pole.
 
-    They are found again for a loop that is changed by as much as the errors of K and of forming it.
+    The poles of a member without an X are NaN. The estimate comes from a trial: the poles are
+    computed again for a closed loop that is perturbed by the errors of K and of forming A - BK.
     """
     xp, dtype = lib.xp, lib.dtype_name(given.a)
     given, point = widened(lib, (given, point))
     equation, k, solved = _with_gain(lib, given, point)
     error, scaled = point.member_error(), scale(lib, equation, is_single(dtype))
-    # Balancing misses a chain of slow states, and QR would then drop the entry that closes it.
+    # Balancing does not rescale a chain of slow states, and the QR iteration would then neglect the
+    # small entry that closes the chain. The diagonal of X gives better units.
     scaled, (x, k) = evened_out(lib, scaled, scaled.scaled_x(point.x), scaled.scaled_gain(k))
     if is_single(dtype) and not given.is_linear:
         k, error = _refined(lib, scaled, (x, k, error), stabilizing)
     loop = scaled.divided_by_e(closed_loop(scaled.equation, k))
     terms = loop_entry_terms(lib, scaled.equation, k, scaled.e_inverse, loop)
 
-    # On the boundary no more is promised than the eigenvalues of the closed loop.
+    # For a MARGINAL member, the poles are only promised to be the eigenvalues of A - BK.
     promised = solved & xp.isfinite(error)
     gain_error = epsilon(lib, loop) + xp.where(promised & (not given.is_linear), error, 0.0)
     change = scattered_signs(lib, loop) * (terms * per_member(TRIAL_CHANGE * gain_error))
@@ -48,8 +50,8 @@ def find_poles(
     # The transpose takes another path through QR, and so has rounding errors of its own.
     poles, trial = (lib.eigenvalues(masked(lib, found, m)) for m in (loop, (loop + change).mT))
     error = mismatch(lib, poles, trial, equation.discrete)
-    # The squares of the poles sum to the trace of C^2. Where much cancels in that, rounding can
-    # repeat itself and so fool the trial.
+    # The squares of the poles sum to the trace of C^2. If much cancels in that trace, the trial can
+    # repeat the same rounding errors, so the cancellation gives a second estimate.
     radius = per_member(_radius(lib, poles, equation.discrete))
     cancelled = xp.sum(
         ratio(lib, xp.abs(loop), radius) * ratio(lib, terms.mT, radius), axis=(-2, -1)
@@ -64,7 +66,7 @@ def find_poles(
 def _refined(
     lib: Backend, scaled: Scaled, point: tuple[Array, Array, Array], stabilizing: bool
 ) -> tuple[Array, Array]:
-    """The gain with more digits than single precision held, and its error."""
+    """Refines a single-precision gain in double. Returns the gain and its error."""
     (x, k, error), options = point, Options(stabilizing, refine=False)
     start = masked(lib, lib.xp.isfinite(error), x, lib.xp.nan), k
     found = refine(lib, scaled, start, options, Refinement(precise=False), regularized_start=True)
@@ -74,7 +76,7 @@ def _refined(
 
 
 def mismatch(lib: Backend, poles: Array, trial: Array, discrete: bool) -> Array:
-    """The largest distance from one set to the other, relative to the largest pole, up to 1."""
+    """The Hausdorff distance of two sets of poles, relative to the largest pole and at most 1."""
     xp = lib.xp
     gaps = xp.abs(poles[..., :, None] - trial[..., None, :])
     moved = xp.maximum(*(xp.max(xp.min(gaps, axis=axis), axis=-1) for axis in (-1, -2)))
@@ -88,7 +90,10 @@ def _radius(lib: Backend, poles: Array, discrete: bool) -> Array:
 
 
 def _with_gain(lib: Backend, given: Equation, point: Point) -> tuple[Equation, Array, Array]:
-    """The expanded equation and its gain, or placeholders, and which members have an X."""
+    """Returns the expanded equation, its gain, and which members have an X.
+
+    Members without an X get placeholders.
+    """
     solved = ~lib.xp.isnan(point.member_error())
     equation = expand(lib, with_placeholders(lib, given, solved, stabilizing=True))
     if point.gain is None:

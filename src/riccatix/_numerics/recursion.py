@@ -23,7 +23,10 @@ from .matrix import adjoint, hermitian_part, identity_like, trace
 
 
 class Stage(NamedTuple):
-    """The data of one step, or the gradients in them, or either for all steps along axis -3."""
+    """The data of one time step, or the gradients in them.
+
+    The same type holds all steps at once, with time as axis -3.
+    """
 
     a: Array
     b: Array
@@ -43,7 +46,7 @@ class Cost(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """What reverse mode needs of a step: the cost that went into it, K, k and W^-1."""
+    """What reverse mode needs from a step: the X and p that it started from, K, k and W^-1."""
 
     cost: Cost
     gain: Array
@@ -54,7 +57,7 @@ class Kept(NamedTuple):
 class RecursionStep(NamedTuple):
     cost: Cost
     kept: Kept
-    #: -(log det W + h'k) / 2, which for the filter is the step's log-likelihood but for a constant.
+    #: -(log det W + h'k) / 2. For the filter, this is the step's log-likelihood up to a constant.
     loglik: Array
     #: Plain arrays for the checks: W, its pivots as a column, H'K and h'k.
     weight: Array
@@ -64,7 +67,7 @@ class RecursionStep(NamedTuple):
 
 
 def as_weight(lib: Backend, given: Array, like: Array) -> Array:
-    """The symmetric part of a weight of the order of `like`'s columns, which may be one number."""
+    """Writes out a scalar weight, and takes the symmetric part. `like` gives the order."""
     identity = identity_like(lib, plain(like))
     return hermitian_part(lib, given * identity if plain(given).shape[-1] == 1 else given)
 
@@ -74,6 +77,7 @@ def expanded(lib: Backend, stage: Stage) -> Stage:
 
 
 def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
+    """One step of the recursion, by the formulas at the top of this file."""
     turned = partial(adjoint, lib)
     shifted, seen = cost.linear + cost.x @ stage.drift, turned(stage.b) @ cost.x
     # With W^-1 = Z'NZ, the products below cancel no more than the elimination itself does.
@@ -145,7 +149,7 @@ def undo_step(
 
 
 def as_given(lib: Backend, gradient: Array, given: Array) -> Array:
-    """The gradient in a multiple of the identity is a trace."""
+    """The gradient in the shape of the operand: a trace if the operand is a scalar weight."""
     is_number = plain(given).shape[-1] < plain(gradient).shape[-1]
     return tree_map(partial(trace, lib), gradient) if is_number else gradient
 
@@ -155,7 +159,7 @@ def at_step(tree: Any, step: int = 0) -> Any:
 
 
 def as_series(tree: Any) -> Any:
-    """With a time axis of length 1."""
+    """Gives each matrix a time axis of length 1."""
     return tree_map(lambda matrix: matrix[..., None, :, :], tree)
 
 
@@ -164,7 +168,7 @@ def zeros_like(lib: Backend, tree: Any) -> Any:
 
 
 def constant(lib: Backend, like: Array, rows: int, columns: int, diagonal: float = 0) -> Array:
-    """That multiple of the identity, or zeros, in the kind of number that `like` has."""
+    """`diagonal` times the identity, or a zero matrix, as the same kind of number as `like`."""
     dtype = plain(like).dtype
     values = diagonal * lib.eye(rows, dtype) if diagonal else lib.zeros((rows, columns), dtype)
     return constant_like(like, values)
@@ -179,7 +183,10 @@ def scan_gradients(
     steps: int,
     reverse: bool,
 ) -> tuple[Any, Stage]:
-    """A scan whose steps give the gradients in their data. Those in constant data are summed."""
+    """Runs `undo` over time. Returns its last state and the gradients in the steps' data.
+
+    The gradient in a matrix that is constant in time is summed over the steps.
+    """
     varies = [plain(m).shape[-3] > 1 for m in data]
 
     def step(carried: Any, items: Any, _: Any) -> tuple[Any, Any]:

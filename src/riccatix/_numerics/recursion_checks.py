@@ -1,7 +1,7 @@
-"""The rounding errors of a recursion, and the status that follows from them.
+"""Estimates the rounding errors of a recursion, and derives each member's status from them.
 
-The errors are carried along as covariances, in units of eps. The method page derives that. The
-kernel follows a few random probes instead, whose mean square is the same.
+The errors are carried from step to step as covariances, in units of eps, as docs/method.md derives.
+The kernel carries a few random vectors instead, whose covariance is the same.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,10 @@ from .recursion import RecursionStep, Stage
 
 
 class Errors(NamedTuple):
-    """The error of X lies between -`of_x` and `of_x`. That of p has the covariance `of_linear`."""
+    """The errors of X and p. In the order of matrices, -of_x <= (error of X) <= of_x.
+
+    `of_linear` is the covariance of the error of p.
+    """
 
     of_x: Array
     of_linear: Array
@@ -32,7 +35,8 @@ class Errors(NamedTuple):
 
 class StepErrors(NamedTuple):
     cost: Errors
-    #: The error of K is about uv', where u has this covariance and v that of the new X.
+    #: The error of K is about uv', where u has this covariance and v has the covariance
+    #: `cost.of_x`.
     of_gain: Array
     of_offset: Array
     #: The relative error of W, and the part of it that rounding R causes.
@@ -46,16 +50,17 @@ def plain_parts(record: Any) -> Any:
 
 
 def as_covariance(lib: Backend, sizes: Array) -> Array:
-    """Of independent errors with these sizes."""
+    """The diagonal covariance of independent errors with these sizes."""
     return sizes * sizes * identity_like(lib, sizes.mT)
 
 
 def deviation(lib: Backend, covariance: Array) -> Array:
-    """The usual norm of a vector that has this covariance."""
+    """The root mean square norm of a vector that has this covariance."""
     return lib.xp.sqrt(abs(trace(lib, covariance)))
 
 
 def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) -> StepErrors:
+    """The errors of a step's results, given the `old` errors of the X and p that it started from."""
     xp, (x, linear), loop = (
         lib.xp,
         plain_parts(step.kept.cost),
@@ -64,7 +69,7 @@ def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) 
     a, b, _, r, r_linear, q_linear, _, drift = plain_parts(stage)
     k, offset, inverse = map(plain, step.kept[1:])
 
-    # The product of two `roots` bounds an entry of X. The excess is zero for a semidefinite X.
+    # |X[i, j]| is at most roots[i] * roots[j]. The excess is zero for a semidefinite X.
     excess = per_member(norm(lib, x)) - trace(lib, abs(x))
     roots = xp.sqrt(abs(diagonal(lib, x)) + xp.where(excess > 0, excess, 0.0))
     terms = abs(linear) + roots @ (roots.mT @ abs(drift))
@@ -73,7 +78,7 @@ def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) 
     offset_by_r = xp.sqrt(of_r * abs(step.linear_reduction))
 
     def moved(old: Array, of_states: Array, of_inputs: Array) -> tuple[Array, Array]:
-        """The covariances of the error in the new cost, and of that in W or h."""
+        """Returns the covariance of the error of the new X or p, and that of W or h."""
         new = as_covariance(lib, of_inputs)
         of_cost = (
             congruence(lib, old, loop) + congruence(lib, new, k) + as_covariance(lib, of_states)
@@ -111,7 +116,7 @@ class Peaks(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """For each member. The status is OK until the member fails."""
+    """The state of each member's checks. Its status stays OK until the member fails."""
 
     is_inaccurate: Array
     status: Array
@@ -123,16 +128,18 @@ class Checks(NamedTuple):
     """How the results of one run are judged."""
 
     lib: Backend
-    #: What an error of 1 in units of eps stands for, with slack.
+    #: The eps of this run's arithmetic, times RECURSION_SLACK.
     unit: float
     is_extended: bool
     #: The relative error that a result may have, and the largest norm that its dtype holds.
     tolerance: float
     largest: float
-    #: The status of a W that is not positive definite, or None in a run for a derivative.
+    #: The status for a W that is not positive definite. It is None in a run for a derivative, which
+    #: reports no status and has stricter checks.
     refusal: int | None
 
     def start(self, is_usable: Array, step: int) -> Verdict:
+        """The verdict before the first step. Members that are not usable are NOT_FINITE."""
         xp = self.lib.xp
         zero = xp.zeros_like(is_usable, dtype=xp.int32)
         peaks = Peaks._make(xp.zeros_like(is_usable, dtype=xp.float64) for _ in Peaks._fields)
@@ -141,6 +148,7 @@ class Checks(NamedTuple):
         )
 
     def fail(self, verdict: Verdict, members: Array, status: int, step: Any) -> Verdict:
+        """Gives these members a status and a failed step, unless they have failed already."""
         xp, members = self.lib.xp, members & (verdict.status == OK)
         return verdict._replace(
             status=xp.where(members, status, verdict.status),
@@ -150,7 +158,7 @@ class Checks(NamedTuple):
     def examine_weight(
         self, verdict: Verdict, stage: Stage, step: RecursionStep, errors: StepErrors, time: Any
     ) -> Verdict:
-        """It looks at a step's data and its W."""
+        """Checks that a step's data are finite, and that its W is positive definite and accurate."""
         lib, error = self.lib, errors.of_weight
         verdict = self.fail(verdict, ~is_finite(lib, *plain_parts(stage)), NOT_FINITE, time)
         is_definite = lib.xp.all((step.pivots > 0) & (self.unit * error < 1), axis=(-2, -1))
@@ -163,7 +171,10 @@ class Checks(NamedTuple):
         return self.compare(verdict, time, weight=(error, lib.xp.ones_like(error)))
 
     def _cancels_too_much(self, weight: Array, r: Array) -> Array:
-        """Whether the closed loop does so for a derivative. With R = 0, it cancels exactly."""
+        """Whether W is so much larger than R that cancellation in A - BK could spoil a derivative.
+
+        With R = 0 the cancellation is exact, which extended precision can handle.
+        """
         extended = MAX_EXTENDED_WEIGHT_RATIO if r.shape[-1] > 1 else MAX_EXTENDED_SCALAR_RATIO
         most = (extended if self.is_extended else MAX_WEIGHT_RATIO) * abs(diagonal(self.lib, r))
         is_above = diagonal(self.lib, weight) > most
@@ -172,14 +183,15 @@ class Checks(NamedTuple):
         )
 
     def compare(self, verdict: Verdict, time: Any, **pairs: tuple[Array, Array]) -> Verdict:
-        """For each kind of result, its error in units of eps and the result itself."""
+        """Checks results against the tolerance. Each pair is an error, in eps, and its result."""
         xp = self.lib.xp
         for kind, (errors, result) in pairs.items():
             error, size = errors[..., 0, 0], norm(self.lib, plain(result))
             bound = self.unit * error
             is_right = bound <= self.tolerance * size
             if self.is_extended and kind in Peaks._fields:
-                # If it starts as noise, its error tells the size of its terms.
+                # If a result is rounding noise from the first step on, its error stands in for its
+                # size.
                 peak = getattr(verdict.peaks, kind)
                 peak = xp.maximum(size, xp.where((size <= bound) & (peak == 0), error, peak))
                 is_right = is_right | ((size <= bound) & (bound <= NEGLIGIBLE_SHARE * peak))

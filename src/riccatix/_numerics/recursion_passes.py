@@ -1,4 +1,4 @@
-"""Runs a recursion in double precision, and with twice the digits where it cancels too much."""
+"""Runs a recursion in double precision, and again in extended precision where that is needed."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,14 +26,14 @@ EPS = float(np.finfo(float).eps)
 # The errors of a `Twofold` product are relative to whole rows and columns, and a few times eps^2.
 TWOFOLD_EPS = 16 * EPS**2
 
-#: `sweep(operands, checks)` gives a tuple of results, and the verdict.
+#: `sweep(operands, checks)` runs the whole recursion, and returns its results and the verdict.
 Sweep = Callable[[Any, Checks], tuple[Sequence[Any], Verdict]]
 
 
 def evaluate_recursion(
     lib: Backend, sweep: Sweep, operands: Any, dtype: str, refusal: int
 ) -> list[Any]:
-    """The results in double precision, the status and the failed step."""
+    """Returns the results in double precision, then the status and the failed step."""
     xp, tolerance = lib.xp, float(np.finfo(dtype).eps) ** 0.5
     results, verdict = _in_enough_precision(lib, sweep, operands, (), dtype, tolerance, refusal)
     has_result = verdict.status == OK
@@ -55,7 +55,8 @@ def differentiate_recursion(
 ) -> Sequence[Any]:
     """The derivative of the results along all the `directions`, which are trees like `operands`.
 
-    It is linear in each of the `seeds`: those directions, and the gradients from outside.
+    `seeds` holds those directions, and in reverse mode the cotangents too. They decide which
+    members get a zero, since the derivative is linear in each.
     """
     tolerance = RECURSION_DERIVATIVE_GOAL
     results, verdict = _in_enough_precision(
@@ -84,7 +85,10 @@ def _in_enough_precision(
     tolerance: float,
     refusal: int | None,
 ) -> tuple[Any, Verdict]:
-    """A derivative has no status, and so no `refusal`."""
+    """Returns the results and the verdict of the first precision that passes the checks.
+
+    `refusal` is as in `Checks`.
+    """
 
     def attempt(given: Any, is_extended: bool) -> tuple[Any, Verdict]:
         unit = RECURSION_SLACK * (TWOFOLD_EPS if is_extended else EPS)

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
 
 
 class RegulatorResults(NamedTuple):
-    """The results, or the gradients in them."""
+    """The regulator's results, or the gradients in them."""
 
     x: Array
     linear: Array
@@ -58,7 +58,7 @@ class RegulatorResults(NamedTuple):
 
 
 class _GainErrors(NamedTuple):
-    """Columns in units of eps. The error of K is about the product of the first two."""
+    """Error sizes as columns, in eps. The error of K is about by_input by_state'."""
 
     by_input: Array
     by_state: Array
@@ -66,7 +66,7 @@ class _GainErrors(NamedTuple):
 
 
 def first_cost(lib: Backend, problem: Problem) -> tuple[Cost, Errors, Array]:
-    """Where a recursion starts, its errors, and which members' boundary is finite."""
+    """Returns the X and p that a recursion starts from, their errors, and where they are finite."""
     x, linear = at_step(problem.boundary)
     cost = Cost(as_weight(lib, x, problem.stages.a), linear)
     zero = lib.xp.zeros_like(plain(cost.x))
@@ -82,6 +82,7 @@ def regulate(
 def _regulate(
     lib: Backend, problem: Problem, steps: int, checks: Checks
 ) -> tuple[RegulatorResults, Verdict, Kept]:
+    """Returns the results, the verdict, and what reverse mode needs from each step."""
     xp = lib.xp
 
     def back(state: tuple[Cost, Errors, Verdict], stage: Stage, time: Any) -> tuple[Any, Any]:
@@ -119,6 +120,8 @@ def _joined(lib: Backend, first: Any, later: Any) -> Any:
 def _roll_out(
     lib: Backend, problem: Problem, kept: Kept, sizes: _GainErrors, checks: Checks, verdict: Verdict
 ) -> tuple[Array, Array, Verdict]:
+    """Simulates the closed loop from `start`. Returns the states, the inputs and the verdict."""
+
     def forward(state: Any, items: Any, time: Any) -> tuple[Any, Any]:
         (z, of_state, verdict), (stage, k, offset, sizes) = state, items
         u = normalized(-(k @ z) - offset)
@@ -153,7 +156,13 @@ def _roll_out(
 def undo_regulator(
     lib: Backend, problem: Problem, steps: int, checks: Checks, outer: RegulatorResults
 ) -> tuple[Problem, Verdict]:
-    """The gradients in the operands, from those in the results."""
+    """Reverse mode: the gradients in the operands, given the gradients `outer` in the results.
+
+    The trajectory is undone first, backwards in time. With z+ = Az + Bu + drift and u = -Kz - k,
+    the gradient in u gets B' times that in z+, and the gradient in z gets A' times that in z+, less
+    K' times that in u. These add to the gradients in K, k, A, B and the drift. The Riccati steps
+    are then undone forwards in time, by `undo_step`.
+    """
     turned, (fields, verdict, kept) = partial(adjoint, lib), _regulate(lib, problem, steps, checks)
     in_start, trajectory = None, None
     if problem.start is not None:
@@ -196,6 +205,6 @@ def undo_regulator(
 def with_boundary(
     lib: Backend, problem: Problem, in_stages: Stage, in_cost: Cost, in_start: Array | None = None
 ) -> Problem:
-    """The gradients in all the operands."""
+    """Puts the gradients in the stages, the final cost or prior, and the start into a `Problem`."""
     in_boundary = in_cost._replace(x=as_given(lib, in_cost.x, problem.boundary.x))
     return Problem(in_stages, *as_series((in_boundary, in_start)))

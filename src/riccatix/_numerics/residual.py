@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
 
 
 def carried(equation: Equation, x: Array) -> Array:
-    """Y, the product that the linear and the quadratic terms share."""
+    """Y = XE or XA, the product that the linear and the quadratic terms share."""
     right = equation.a if equation.discrete else equation.e
     return x if right is None else x @ right
 
@@ -50,11 +50,12 @@ def linear_part(lib: Backend, linear: tuple[Array, ...]) -> Array:
 
 
 def seen_by_inputs(lib: Backend, equation: Equation, matrix: Array) -> Array:
+    """B' times the matrix, or the matrix itself if G is given."""
     return matrix if equation.b is None else adjoint(lib, equation.b) @ matrix
 
 
 def gain_system(lib: Backend, equation: Equation, x: Array, y: Array) -> tuple[Array, Array]:
-    """W and H."""
+    """Returns W and H of the table at the top of this file."""
     weight, target = equation.input_weight, seen_by_inputs(lib, equation, y)
     if equation.discrete:
         weight = weight + seen_by_inputs(lib, equation, x) @ equation.actuation
@@ -80,7 +81,10 @@ def closed_loop(equation: Equation, k: Array, plus: bool = False) -> Array:
 def loop_entry_terms(
     lib: Backend, equation: Equation, k: Array, e_inverse: Array | None, reduced_loop: Array
 ) -> Array:
-    """What the rounding error of each entry of E^-1 (A - BK) is relative to."""
+    """The size of each entry of E^-1 (A - BK) before its terms cancel.
+
+    The entry's rounding error is about eps times that.
+    """
     size = lib.xp.abs
     terms = size(equation.a) + size(equation.actuation) @ size(k)
     if e_inverse is None:
@@ -89,10 +93,10 @@ def loop_entry_terms(
 
 
 def evaluate(lib: Backend, equation: Equation, x: Array, k: Array) -> Evaluation:
-    """The residual of the closed loop's Lyapunov equation; take its Hermitian part.
+    """The residual of the closed loop's Lyapunov equation. Only its Hermitian part counts.
 
-    It equals the Riccati residual when K is the gain of X, and an error in K counts
-    only to second order.
+    It equals the Riccati residual when K is the gain of X, and an error in K changes it only to
+    second order.
     """
     y = carried(equation, x)
     linear = linear_terms(lib, equation, x, y)
@@ -130,7 +134,7 @@ def reported_terms(
 
 
 def terms_size(lib: Backend, q: Array, linear: tuple[Array, ...], quadratic: Array) -> Array:
-    """The sum of the norms of the equation's terms. A'XE stands in it twice."""
+    """The sum of the norms of the equation's terms. In continuous time, A'XE counts twice."""
     return norm(lib, q) + norm(lib, linear[0]) + norm(lib, linear[-1]) + norm(lib, quadratic)
 
 

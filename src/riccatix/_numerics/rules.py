@@ -1,4 +1,4 @@
-"""When Newton's method stops, and with which status. The method page lists these rules.
+"""The rules that stop Newton's method and choose its status. docs/method.md has them as a table.
 
 The kernel's rules.hpp has the same predicates.
 """
@@ -25,13 +25,14 @@ class NewtonStep(NamedTuple):
     """What one step of Newton's method found."""
 
     stable: Array
-    #: The residual that it started from was at rounding level.
+    #: The residual at the start of the step was only rounding error.
     solves: Array
-    #: X and its correction are no larger than the noise of a Q and S that cancel.
+    #: X and its correction are no larger than the rounding errors of terms in Q and S that cancel.
     is_noise: Array
-    #: A pole is so near the boundary that rounding could hide a double root.
+    #: A pole is so near the boundary that the residual's rounding errors could hide a double root.
     is_critical: Array
-    #: A pole is as near to it as rounding the data moves a double root.
+    #: A pole is within about sqrt(eps) of the boundary, which is how far rounding moves a double
+    #: root.
     is_slow: Array
     #: The residual's own rounding errors could move X by more than the goal.
     may_be_noisy: Array
@@ -41,64 +42,72 @@ class NewtonStep(NamedTuple):
     next_size: Array
     #: The part of that bound which is due to rounding errors.
     next_noise: Array
-    #: About how wrong the correction itself is. It can be small by chance, but X no better.
+    #: The correction's own rounding error. X is no more accurate than this, however small the step.
     rounding_bound: Array
     #: How far the change of the gain moves the poles, in units of their distance from the boundary.
     drift: Array
     #: The drift for each unit of change in the closed loop.
     drift_rate: Array
-    #: The relative error of the new gain, and the share of the old one's that inverting W left.
+    #: The new gain's relative error, and the share of the old gain's error that survived the step.
     gain_error: Array
     contraction: Array
 
 
 class History(NamedTuple):
-    """What the steps before it found."""
+    """What the earlier steps of Newton's method found."""
 
     error: Array
     #: The last `next_noise`.
     noise: Array
-    #: How many were taken for the gain alone.
+    #: How many steps were taken only to improve the gain.
     gain_steps: Array
     growth: Array
     stalls: Array
-    #: How many were not steady, and so moved a pole towards the boundary.
+    #: In how many steps the poles moved towards the boundary.
     approaches: Array
 
 
 def is_steady(step: NewtonStep, before: History) -> Array:
-    """Near a boundary solution the poles keep moving, however small the steps are."""
+    """Whether the poles have stopped moving towards the boundary.
+
+    Near a solution with a pole on the boundary they keep moving, however small the steps are.
+    """
     return step.growth < STEADY_GROWTH * before.growth
 
 
 def is_stalled(step: NewtonStep, before: History, goal: float) -> Array:
-    """Steps also stop shrinking where there is no solution, but rounding cannot explain those."""
+    """Whether the steps have stopped shrinking because of rounding errors.
+
+    They also stop shrinking where there is no solution, but are then too large to be rounding.
+    """
     small = (step.size < SMALL_STEP) & ~(step.size > before.noise + CONFIRMING_STEP * goal)
     return is_steady(step, before) & small & (step.size > STALL_RATIO * before.error)
 
 
 def diverges(step: NewtonStep, before: History) -> Array:
-    """For a Lyapunov equation, whose steps all shrink by about the same factor, or never do."""
+    """Whether the refinement of a Lyapunov equation fails: its steps are large and shrink slowly."""
     return (step.size > SMALL_STEP) & (step.size > SLOWEST_REFINEMENT * before.error)
 
 
 def is_predicted(step: NewtonStep, goal: float) -> Array:
+    """Whether the bound on the next step shows that X has reached the goal."""
     return (step.drift <= SAFE_DRIFT) & (step.next_size <= goal)
 
 
 def is_settled(step: NewtonStep, before: History, goal: float, eps: float) -> Array:
+    """Whether the step itself is as small as the goal, and not merely by chance."""
     quiet = step.growth * math.sqrt(eps) < QUIET_GROWTH
     confirmed = quiet | (before.error <= CONFIRMING_STEP * goal)
     return is_steady(step, before) & confirmed & (step.size <= SETTLED_STEP * goal)
 
 
 def vanishes(step: NewtonStep, before: History) -> Array:
-    """Q and S can cancel exactly. X is zero then, and no relative step ever gets small."""
+    """Whether X is zero because Q and S cancel. A relative step would then never get small."""
     return is_steady(step, before) & step.is_noise & ~(step.size < SMALL_STEP)
 
 
 def needs_better_gain(step: NewtonStep, before: History, gain_goal: float) -> Array:
-    """Where W is ill-conditioned, X converges long before the gain does."""
+    """Whether to go on for the gain, which converges later than X if W is ill-conditioned."""
     return (step.gain_error > gain_goal) & (before.gain_steps < MAX_GAIN_STEPS)
 
 
@@ -107,10 +116,14 @@ def nears_boundary(before: History) -> Array:
 
 
 def may_be_double_root(step: NewtonStep, before: History, regularized_start: Array) -> Array:
-    """Only a start well off the boundary shows whether the poles tend to it."""
+    """Whether a small step proves nothing, because a pole may lie on the boundary.
+
+    Only an iteration that started well away from the boundary can show that the poles stay off it.
+    """
     return step.is_critical & (nears_boundary(before) | ~regularized_start)
 
 
 def is_marginal(step: NewtonStep, before: History, eps: float) -> Array:
+    """Whether X solves the equation with a pole on the boundary."""
     at_boundary = step.is_critical | step.is_slow
     return nears_boundary(before) & at_boundary & (step.solves | (before.error <= math.sqrt(eps)))

@@ -1,8 +1,8 @@
-"""The exponential of a plant whose input is held, and the integrals of its cost and its noise.
+"""Samples a plant with a zero-order hold: its exponential, and the integrals of cost and noise.
 
-The integrals are those of Van Loan (1978), doi:10.1109/TAC.1978.1101743. Each is a short series
-over a fraction of the period, and is then doubled, so that exp(-A dt) is never formed. The formulas
-take arrays or `Dual`s.
+The integrals are those of Van Loan (1978), doi:10.1109/TAC.1978.1101743. Each is summed as a short
+series over a fraction of the period, and that interval is then doubled repeatedly. So exp(-A dt) is
+never formed. The formulas take arrays or `Dual`s.
 """
 
 import math
@@ -42,7 +42,10 @@ HERMITIAN_FIELDS = ("q", "r", "noise")
 
 
 class Fields(NamedTuple):
-    """Continuous or sampled. B has no columns if it is absent, and R and S come with Q."""
+    """The continuous or the sampled matrices. Without inputs, B has no columns.
+
+    R and S are present whenever Q is.
+    """
 
     a: Any
     b: Any
@@ -62,12 +65,13 @@ class Fields(NamedTuple):
         )
 
 
-#: The fields over some part of the period, and the row of ones and zeros that A's diagonal lacks.
+#: The fields sampled over part of the period, and a row of offsets. Each offset is 1 or 0, and has
+#: been subtracted from A's diagonal.
 Stretch = tuple[Fields, Array]
 
 
 def sample(lib: Backend, given: Sequence[Any]) -> list[Any]:
-    """From the `Fields` and dt, on one batch shape: the sampled fields, and last a status."""
+    """Returns the sampled fields, and last a status. `given` holds the `Fields` and dt."""
     dtype = lib.dtype_name(given[0])
     data, period = read_data(lib, widened(lib, tuple(given)))
     counts, fraction, status = choose_halving(lib, data, period)
@@ -78,7 +82,7 @@ def sample(lib: Backend, given: Sequence[Any]) -> list[Any]:
 
 
 def read_data(lib: Backend, given: Sequence[Any]) -> tuple[Fields, Array]:
-    """With whole matrices and the defaults, and the period as a matrix of one entry."""
+    """Returns the fields with scalars and defaults written out, and dt as a 1 x 1 matrix."""
     xp, (a, b, q, r, noise, s, dt) = lib.xp, given
     b = a[..., :0] if b is None else b
     shapes = Fields(a, b, noise=noise if noise is None else a)
@@ -89,7 +93,7 @@ def read_data(lib: Backend, given: Sequence[Any]) -> tuple[Fields, Array]:
 
 
 def fields_like(lib: Backend, shapes: Fields, given: Sequence[Any]) -> Fields:
-    """An absent matrix is zero, a number is a multiple of the identity, and a weight Hermitian."""
+    """Expands the given fields to these shapes. None becomes zero, and weights become Hermitian."""
 
     def expanded(shape: Array, matrix: Array | None) -> Array:
         if matrix is None:
@@ -100,14 +104,14 @@ def fields_like(lib: Backend, shapes: Fields, given: Sequence[Any]) -> Fields:
 
 
 def real_number(lib: Backend, number: Array) -> Array:
-    """Its real part, in its own dtype and shaped to multiply matrices."""
+    """The real part of a number, in its own dtype and as a 1 x 1 matrix."""
     return hermitian_part(lib, per_member(number))
 
 
 def choose_halving(lib: Backend, data: Fields, period: Array) -> tuple[Array, Array, Array]:
-    """How often each member's period is halved, the fraction that is left, and a status.
+    """Returns how often each member's period is halved, the fraction that is left, and a status.
 
-    Scaling by powers of two changes no rounding, so the balanced A is needed only for its norm.
+    A is balanced only to get a smaller norm. Scaling by powers of two would change no rounding.
     """
     xp, a, dt = lib.xp, data.a, lib.xp.real(period)[..., 0, 0]
     usable = is_finite(lib, *data, period) & (dt >= 0)
@@ -124,21 +128,22 @@ def choose_halving(lib: Backend, data: Fields, period: Array) -> tuple[Array, Ar
     status = xp.full_like(xp.astype(usable, xp.int32), NOT_CONVERGED)
     status = xp.where(usable, xp.where(counts <= MAX_DOUBLINGS, OK, status), NOT_FINITE)
     counts = xp.where(status == OK, counts, 0.0)
-    # XLA's powers are not exact.
+    # XLA's powers of 0.5 are not exact, so the result is rounded to a power of two.
     fraction = lib.power_of_two(1.5 * 0.5**counts)
     return xp.astype(counts, xp.int32), per_member(xp.astype(fraction, a.dtype)), status
 
 
 def with_overflow(lib: Backend, status: Array, sampled: Fields) -> Array:
+    """Gives the status NO_SOLUTION to members whose sampled fields overflow."""
     found: Array = lib.xp.where((status == OK) & ~is_finite(lib, *sampled), NO_SOLUTION, status)
     return found
 
 
 def partial_sums(lib: Backend, step: Fields) -> Iterator[Fields]:
-    """Horner's rule for the sum of L^(k-1)(step) / k!: from the last term on, to the whole.
+    """Yields the partial sums of Horner's rule for the sum of L^(k-1)(step) / k!, the whole last.
 
-    L is the rate of change of the fields. With `step` holding the data times h, it maps a, b to
-    Aa, Ab; q to qA + A'q; s to A's + qB; r to s'B + B's; and noise to A noise + noise A'.
+    L is the rate of change of the fields. With `step` holding the data times h, it maps a, b to Aa,
+    Ab; q to qA + A'q; s to A's + qB; r to s'B + B's; and noise to A noise + noise A'.
     """
     total = step.map(lambda m: m * (1 / math.factorial(SERIES_TERMS)))
     for k in range(SERIES_TERMS - 1, 0, -1):
@@ -158,12 +163,13 @@ def both_ways(lib: Backend, half: Array) -> Array:
 
 
 def first_stretch(lib: Backend, step: Fields) -> Stretch:
+    """The fields sampled over one short step, with 1 subtracted from A's whole diagonal."""
     *_, total = partial_sums(lib, step)
     return total, lib.xp.ones_like(_diagonal(lib, step.a))
 
 
 def doubled(lib: Backend, start: Stretch, counts: Array) -> Stretch:
-    """So many times for each member."""
+    """Doubles each member's interval as often as `counts` says."""
 
     def advance(_: None, state: tuple[Stretch, Array]) -> tuple[tuple[Stretch, Array], Array]:
         return (_double(lib, state[0]), state[1] - 1), state[1] <= 1
@@ -172,14 +178,14 @@ def doubled(lib: Backend, start: Stretch, counts: Array) -> Stretch:
 
 
 def whole(lib: Backend, stretch: Stretch) -> Fields:
-    """With the offsets back on A's diagonal, and exactly Hermitian weights."""
+    """The fields of a stretch, with the offsets added back and with exactly Hermitian weights."""
     fields, offsets = stretch
     a = _with_offsets(lib, fields.a, offsets)
     return fields._replace(a=a).map_weights(partial(hermitian_part, lib))
 
 
 def _diagonal(lib: Backend, a: Array) -> Any:
-    """Its real part, as a row."""
+    """The real part of A's diagonal, as a row."""
     return lib.xp.real(lib.xp.linalg.diagonal(value_of(a)))[..., None, :]
 
 

@@ -1,6 +1,7 @@
-"""The derivatives of sampling, of any order: its own steps on `Dual`s, or those steps in reverse.
+"""The derivatives of sampling, of any order.
 
-On the way back, the gradient G in a weight is held as G + G', which spares the formulas a factor 2.
+Forward mode runs the steps of sampling.py on `Dual`s. Reverse mode undoes those steps, last first.
+There the gradient G in a weight is held as G + G', which removes a factor 2 from the formulas.
 """
 
 import math
@@ -35,8 +36,11 @@ from .sampling import (
 def differentiate_sampling(
     lib: Backend, given: Sequence[Any], seeds: Sequence[Sequence[Any]], is_adjoint: bool
 ) -> list[Any]:
-    """The changes of the sampled fields. Or, if the first of the `seeds` holds the gradients in
-    those, the gradients in the data and the period. All have one batch shape.
+    """Returns the tangents of the sampled fields, or in reverse mode the gradients in the data and
+    dt.
+
+    In reverse mode the first seed holds the gradients in the sampled fields. The other seeds are
+    tangents of the data. All arrays have one batch shape.
     """
     xp, dtype = lib.xp, lib.dtype_name(given[0])
     given, seeds = widened(lib, (tuple(given), tuple(map(tuple, seeds))))
@@ -49,7 +53,7 @@ def differentiate_sampling(
         )
         for a, b, q, r, noise, s, *dt in seeds
     ]
-    # The gradients from outside are constant along the other directions.
+    # The cotangents do not change along the other directions.
     outer, others = (directions[0][0], directions[1:]) if is_adjoint else (None, directions)
     moving = nested_duals((data, period, outer), [(*direction, None) for direction in others])
     data, step_length = moving[0], moving[1] * fraction
@@ -78,7 +82,11 @@ def differentiate_sampling(
 
 
 def _undo_doublings(lib: Backend, gradient: Fields, start: Stretch, counts: Array) -> Fields:
-    """Each state is computed again from the start, since a loop of unknown length can keep none."""
+    """Takes the gradients back through all the doublings.
+
+    Each doubling's input is computed again from the start, since a loop of unknown length cannot
+    store its states.
+    """
 
     def back(start: Stretch, state: tuple[Fields, Array]) -> tuple[tuple[Fields, Array], Array]:
         left = state[1] - 1
@@ -89,8 +97,10 @@ def _undo_doublings(lib: Backend, gradient: Fields, start: Stretch, counts: Arra
 
 
 def _undo_doubling(lib: Backend, gradient: Fields, at: Fields) -> Fields:
-    """From the gradients at 2t to those at t. With E and W as in the doubling, and G the gradient
-    in W, G becomes G + EGE', and the gradient H in E becomes HE' + E'H + WEG.
+    """Takes the gradients at time 2t back to time t.
+
+    The doubling maps E to EE and W to W + E'WE. By the product rule, the gradient G in W becomes G
+    + EGE', and the gradient H in E becomes HE' + E'H + WEG.
     """
     (a, b, q, _, noise, s), (in_a, in_b, in_q, in_r, in_noise, in_s) = at, gradient
     a_t, b_t = adjoint(lib, a), adjoint(lib, b)
@@ -106,7 +116,7 @@ def _undo_doubling(lib: Backend, gradient: Fields, at: Fields) -> Fields:
 
 
 def _undo_series(lib: Backend, gradient: Fields, step: Fields) -> Fields:
-    """From the gradients in the first stretch to those in the step. It reverses `partial_sums`."""
+    """Takes the gradients back through `partial_sums`, from the first stretch to the step."""
     a_t, total = adjoint(lib, step.a), gradient
     for k, later in enumerate([*partial_sums(lib, step)][-2::-1], 2):
         in_a, in_b, in_q, in_r, in_noise, in_s = gradient

@@ -1,4 +1,4 @@
-"""Scaling by powers of two, which rounds nothing, and the reduction to E = I."""
+"""Scales an equation by powers of two, which causes no rounding, and reduces it to E = I."""
 
 from dataclasses import replace
 from operator import mul, truediv
@@ -13,7 +13,10 @@ from .matrix import adjoint, congruence, identity_like, norm, per_member
 
 
 class Scales(NamedTuple):
-    """Diagonal scalings as columns: x = states * x^, u = inputs * u^, rows of E times `rows`."""
+    """Diagonal scalings, as columns: x = states * x^ and u = inputs * u^.
+
+    The rows of E, A and B are multiplied by `rows`.
+    """
 
     rows: Array
     states: Array
@@ -21,13 +24,13 @@ class Scales(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """An equation in good units, and the same with E divided out."""
+    """A scaled equation, and the `reduced` equation in which E has been divided out."""
 
     equation: Equation
     reduced: Equation
     e_inverse: Array | None
     scales: Scales
-    #: What rounding took off each matrix, if the equation is the result of a computation.
+    #: For an equation that was computed in extended precision, the low part of each matrix.
     low: Equation | None = None
 
     def original_x(self, x: Array) -> Array:
@@ -43,11 +46,11 @@ class Scaled(NamedTuple):
         return k / self.scales.inputs * self.scales.states.mT
 
     def relative_units(self, lib: Backend) -> Array:
-        """The scales of X over their largest, so that a norm weighted by them cannot overflow."""
+        """The scales of X divided by their largest, so that a weighted norm cannot overflow."""
         return self.scales.rows / lib.xp.max(self.scales.rows, axis=-2, keepdims=True)
 
     def gain_size(self, lib: Backend, k: Array) -> Array:
-        """Its norm in the user's units, over that of the entry with the largest unit."""
+        """The norm of a scaled gain in the user's units, up to a factor that prevents overflow."""
         rows, columns = self.scales.inputs, 1 / self.scales.states
         rows, columns = (m / lib.xp.max(m, axis=-2, keepdims=True) for m in (rows, columns))
         return norm(lib, k * rows * columns.mT)
@@ -64,6 +67,7 @@ class Scaled(NamedTuple):
 
 
 def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
+    """Chooses the units and scales the equation. If not `enabled`, all scales are 1."""
     if not enabled:
         ones = lib.xp.ones_like(lib.xp.abs(equation.a[..., :1]))
         inputs = lib.xp.ones_like(lib.xp.abs(equation.input_weight[..., :1]))
@@ -82,10 +86,11 @@ def _with_rows(lib: Backend, equation: Equation, states: Array, inputs: Array) -
 
 
 def evening_out(lib: Backend, equation: Equation, x: Array) -> Array:
-    """Further scales of the states that even out the diagonal of E'XE. Ones if it is even enough.
+    """Further state scales that even out the diagonal of E'XE, or ones if it is even enough.
 
-    In those units the closed loop is nearest to normal, which lowers the error bounds. The data
-    alone do not show them for an unstable mode behind fast lags, or for a chain of oscillators.
+    In those units the closed loop is nearest to a normal matrix, which lowers the error bounds.
+    Balancing the data does not find them for an unstable mode behind fast lags, or for a chain of
+    oscillators.
     """
     xp = lib.xp
     sizes = xp.abs(xp.linalg.diagonal(congruence(lib, x, equation.e)))[..., None]
@@ -95,6 +100,7 @@ def evening_out(lib: Backend, equation: Equation, x: Array) -> Array:
 
 
 def scale_further(lib: Backend, scaled: Scaled, states: Array) -> Scaled:
+    """Applies further state scales to an equation that is scaled already."""
     if lib.on_cpu and lib.shrinks_loops and lib.xp.all(states == 1):
         return scaled
     change = _with_rows(lib, scaled.equation, states, lib.xp.ones_like(scaled.scales.inputs))
@@ -114,7 +120,7 @@ def evened_out(
 
 
 def in_units(matrices: Arrays, scales: Scales) -> Matrices:
-    """The matrices of an equation, or their changes, or gradients the other way round."""
+    """Scales an equation's matrices or their tangents. The same factors unscale gradients."""
     given, (rows, states, inputs) = Matrices(*matrices), scales
 
     def between(left: Array, matrix: Array | None, right: Array) -> Array | None:
@@ -184,12 +190,12 @@ def _input_scales(lib: Backend, equation: Equation) -> Array:
 def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
     """State scales that even out the rows and columns of the Hamiltonian [A G; Q -A'].
 
-    Its blocks are estimated entry by entry without inverting R, which may be singular.
+    The sizes of its entries are estimated without inverting R, which may be singular.
     """
     xp = lib.xp
     a, q = xp.abs(equation.a), xp.abs(equation.q)
     if equation.discrete:
-        # A finely sampled plant is near the identity, and its dynamics are in the rest.
+        # A finely sampled A is near the identity, so its dynamics show only in A - I.
         a = xp.abs(a - identity_like(lib, a))
     if equation.b is None:
         g = xp.abs(equation.g)
@@ -202,7 +208,8 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
 
     states = balancing_scales(lib, a, g, q)
 
-    # The sweeps leave Q and G unequal where A outweighs both.
+    # If A outweighs both Q and G, balancing leaves those two unequal. A common factor evens them
+    # out.
     inverse = 1 / states
     a_size, g_size, q_size = (
         xp.sqrt(xp.sum(left * (matrix @ right), axis=(-2, -1)))
@@ -223,7 +230,10 @@ def _balance(lib: Backend, equation: Equation, inputs: Array) -> Array:
 def balancing_scales(
     lib: Backend, a: Array, g: Array | None = None, q: Array | None = None
 ) -> Array:
-    """Scales that even out the rows and columns of [A G; Q A'], or of A. No entry is negative."""
+    """Scales that even out the rows and columns of [A G; Q A'], or of A alone.
+
+    The arguments hold absolute values.
+    """
     xp = lib.xp
 
     def sweep(blocks: tuple[Array, ...], state: tuple[Array, ...]) -> tuple[Any, Array]:

@@ -1,6 +1,7 @@
-"""Lyapunov and Stein equations by the squared Smith iteration, on plain or `Twofold` arrays.
+"""Solves Lyapunov and Stein equations by the squared Smith iteration.
 
-Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
+It takes plain or `Twofold` arrays. Smith (1968), doi:10.1137/0116017. The iteration also bounds the
+inverse of the Lyapunov operator, which is bound 1 of docs/method.md.
 """
 
 import math
@@ -25,12 +26,14 @@ from .matrix import (
 
 
 class Smith(NamedTuple):
+    """The solution, and what the iteration found out about the closed loop."""
+
     x: Array
     #: Whether the powers of the closed loop were seen to decay, which proves it stable.
     stable: Array
     #: An estimate from above of the norm of the Stein equation's solution operator.
     growth: Array
-    #: The norm of the step from the given equation to the Stein equation.
+    #: The norm of the map from the given right side to that of the Stein equation X = P'XP + X0.
     transform_norm: Array
     #: A bound on the part of the series that was left out, relative to `x`.
     truncation: Array
@@ -41,16 +44,17 @@ class Smith(NamedTuple):
 
     @property
     def amplification(self) -> Array:
+        """An estimate of the norm of the inverse Lyapunov operator."""
         return self.growth * self.transform_norm
 
 
 def max_squarings(eps: float) -> int:
-    """Past this many, rounding errors could pass for decay."""
+    """The cap on squarings. After more, rounding errors could make an unstable power decay."""
     return round(-math.log2(eps)) - 4
 
 
 def cayley_shift(lib: Backend, matrix: Array, stabilizing: bool) -> Array:
-    """The geometric mean of the eigenvalues' moduli, negated for unstable ones."""
+    """The geometric mean of the eigenvalues' moduli. It is negated unless `stabilizing`."""
     mean = lib.xp.exp(lib.log_abs_det(matrix) / matrix.shape[-1])
     return mean if stabilizing else -mean
 
@@ -113,7 +117,8 @@ def solve_by_smith(
 
     start = (power, x, lib.squared_norm(rounded(power)), ones, ones, ones, ones < 0)
     tolerance = 0 * ones if tolerance is None else tolerance
-    # Twice the digits allow more squarings, but a pole within eps of the boundary counts as on it.
+    # Extended precision gets only a few more squarings, since a pole within eps of the boundary
+    # counts as lying on it.
     cap = max_squarings(epsilon(lib, ones)) + 8 * isinstance(loop, Twofold)
     _, x, size, length, growth, peak, stable = lib.iterate(square, tolerance, start, cap)
     x = None if x is None else normalized(hermitian_part(lib, x))
@@ -123,7 +128,7 @@ def solve_by_smith(
 def solve_in_twofold(
     lib: Backend, loop: Array, right: Array | None, discrete: bool, stabilizing: bool
 ) -> tuple[Smith, Array | None]:
-    """`solve_by_smith` with a shift of its own, and that shift."""
+    """Calls `solve_by_smith` with a power of two as the shift. Returns its result and the shift."""
     shift = None
     if not discrete:
         mean = cayley_shift(lib, rounded_nonsingular(lib, loop), stabilizing=True)

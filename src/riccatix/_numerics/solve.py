@@ -1,4 +1,4 @@
-"""From a first X to a verdict, and the route that does it all by doubling."""
+"""The solve in array code: a first X by doubling, its refinement, and the retries."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,12 +41,12 @@ from .residual import gain
 from .scaling import Scaled, descriptor_inverse, evened_out, evening_out, scale, scale_further
 from .smith import cayley_shift, solve_by_smith
 
-#: Solves an expanded equation.
+#: A function that solves an expanded equation.
 EquationSolver = Callable[[Backend, Equation, Options], Outcome]
 
 
 def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    """NOT_FINITE or SINGULAR for the members that cannot be solved, else NOT_CONVERGED."""
+    """The outcome before solving: NOT_FINITE or SINGULAR for unusable data, else NOT_CONVERGED."""
     xp, eps = lib.xp, data_eps(lib, equation.a, options)
     finite = is_finite(lib, *equation.matrices)
     status = xp.full_like(finite, NOT_CONVERGED, dtype=xp.int32)
@@ -59,11 +59,12 @@ def screen(lib: Backend, equation: Equation, options: Options) -> Outcome:
 
 
 def lacks_digits(lib: Backend, error: Array, options: Options) -> Array:
+    """Whether an error estimate is above a few eps of the data."""
     return ~(error <= LAST_DIGITS * data_eps(lib, error, options))
 
 
 def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
-    """The members for which another method might do better."""
+    """For each member, whether another method might give a better result."""
     status, error = outcome.status, outcome.error
     is_short = lacks_digits(lib, error, options)
     is_good = (error <= GOOD_MARGINAL_ERROR) | (error == BOUNDARY_ERROR)
@@ -73,12 +74,15 @@ def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
 
 
 def needs_more(lib: Backend, outcome: Outcome, options: Options) -> Array:
-    """Those of them that are not OK."""
+    """For each member, whether it is unsettled and not OK."""
     return is_unsettled(lib, outcome, options._replace(refine=False))
 
 
 def better(lib: Backend, old: Outcome, new: Outcome) -> Outcome:
-    """For each member the outcome that is OK, or else has the smaller error, or else is newer."""
+    """Picks each member's better outcome: one that is OK, or else the smaller error.
+
+    If the old outcome has no X, the new one wins.
+    """
     old_ok, new_ok = old.status == OK, new.status == OK
     keep = lib.xp.where(old_ok == new_ok, ~(new.error < old.error), old_ok)
     # Evidence that the solution is not unique explains why it could not be had accurately.
@@ -101,7 +105,7 @@ def improve(
 def lifted(
     lib: Backend, scaled: Scaled, guessed: Equation, reduced_x: Array
 ) -> tuple[Array, Array]:
-    """X and its gain from E'XE, which solves the reduced equation `guessed`."""
+    """Returns X and its gain, given E'XE, which solves the reduced equation `guessed`."""
     k = gain(lib, guessed, reduced_x)
     if scaled.e_inverse is not None and guessed.b is None:
         k = adjoint(lib, scaled.e_inverse) @ k
@@ -124,7 +128,7 @@ def verify(
 
 
 def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    """All that is tried without leaving the device."""
+    """Solves by every method that needs no SciPy, and so stays on the device."""
     solver = _solve_lyapunov if equation.is_linear else _solve_riccati
     outcome = with_fallbacks(lib, solver, equation, options)
     return without_gain(outcome) if equation.is_linear else outcome
@@ -133,7 +137,7 @@ def solve_by_doubling(lib: Backend, equation: Equation, options: Options) -> Out
 def with_fallbacks(
     lib: Backend, solver: EquationSolver, equation: Equation, options: Options
 ) -> Outcome:
-    """`solver` on the expanded equation, and again for the members that a fallback applies to."""
+    """Runs `solver`, and then each of `FALLBACKS` on the members that it applies to."""
     outcome = solver(lib, expand(lib, equation), options)
     for applies, method in FALLBACKS:
         if (members := applies(lib, outcome, options)) is not None:
@@ -143,7 +147,10 @@ def with_fallbacks(
 
 
 def _failed_unscaled(lib: Backend, outcome: Outcome, options: Options) -> Array | None:
-    """In bad units any pole can look as if it lay on the boundary, so no verdict stands."""
+    """The members to try again with scaling, or None if scaling was on.
+
+    In bad units any pole can look as if it lay on the boundary, so only a clean OK is kept.
+    """
     return None if options.scale else (outcome.status != OK) | is_unsettled(lib, outcome, options)
 
 
@@ -154,6 +161,7 @@ def _with_scaling(
 
 
 def _failed_in_single(lib: Backend, outcome: Outcome, options: Options) -> Array | None:
+    """The single-precision members to try again in double, or None if that is not possible."""
     can_widen = lib.shrinks_loops and lib.widest_float == "float64"
     applies = can_widen and is_single(lib.dtype_name(outcome.x))
     return is_unsettled(lib, outcome, options) if applies else None
@@ -162,7 +170,7 @@ def _failed_in_single(lib: Backend, outcome: Outcome, options: Options) -> Array
 def solve_in_double(
     lib: Backend, solver: EquationSolver, equation: Equation, options: Options
 ) -> Outcome:
-    """`with_fallbacks` in double precision, with results in the data's."""
+    """Runs `with_fallbacks` in double precision, and returns results in the data's precision."""
     dtype = lib.dtype_name(equation.a)
     options = options._replace(widened=is_single(dtype))
     if not options.widened:
@@ -173,7 +181,8 @@ def solve_in_double(
     return found._replace(x=x, gain=k, residual=residual, error=error)
 
 
-#: For any solver: the members that a method applies to, or None for none, and that method.
+#: Pairs of functions. The first gives the members to try again, or None, and the second solves
+#: them.
 FALLBACKS = (
     (_failed_unscaled, _with_scaling),
     (_failed_in_single, solve_in_double),
@@ -185,7 +194,7 @@ def without_gain(outcome: Outcome) -> Outcome:
 
 
 def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    """Double on the equation itself, and if that fails on a regularized one."""
+    """Solves by doubling, and if that fails starts again from a regularized equation."""
     xp = lib.xp
 
     def attempt(scaled: Scaled, state: tuple[Outcome, Array]) -> tuple[Any, Array]:
@@ -205,9 +214,9 @@ def _solve_riccati(lib: Backend, equation: Equation, options: Options) -> Outcom
 def lyapunov_guess(
     lib: Backend, scaled: Scaled, stabilizing: bool
 ) -> tuple[tuple[Array, Array], Array]:
-    """A first X by Smith's iteration, NaN unless A was seen to be stable, and a gain of zero.
+    """Returns a first X with a gain of zero, and the partial sum of Smith's series.
 
-    Last comes the sum of the series as far as it went, for every member.
+    X is NaN unless A was seen to be stable. The partial sum is there for every member.
     """
     reduced = scaled.reduced
     shift = None if reduced.discrete else cayley_shift(lib, reduced.a, stabilizing)
@@ -217,7 +226,10 @@ def lyapunov_guess(
 
 
 def _solve_lyapunov(lib: Backend, equation: Equation, options: Options) -> Outcome:
-    """Powers that grow for long are given up. The sum so far then shows better units."""
+    """Solves by Smith's iteration, and if that fails tries once more in better units.
+
+    The iteration gives up on powers that keep growing. Its partial sum then suggests the units.
+    """
     xp, scaled = lib.xp, scale(lib, equation, options.scale)
 
     def better_units(fixed: tuple[Equation, Array], ones: Array) -> tuple[Array, Array]:

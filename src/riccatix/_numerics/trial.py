@@ -1,4 +1,4 @@
-"""The error of a derivative, from a second computation at a nearby point."""
+"""Estimates the error of a derivative by a trial: the same computation at a nearby point."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -16,9 +16,10 @@ from .matrix import norm, per_member, ratio
 def with_trial(
     lib: Backend, attempt: Callable[[Any, Array], Arrays], fixed: Any, like: Arrays, ones: Array
 ) -> tuple[Arrays, Arrays]:
-    """`attempt(fixed, 0)` and `attempt(fixed, 1)`, with those numbers for each member.
+    """Returns `attempt(fixed, 0)` and the trial, which is `attempt(fixed, 1)`.
 
-    The results are `like` these, and absent where those are.
+    The 0 and the 1 are arrays with one number for each member. `like` gives the results' shapes,
+    with None for a result that is absent.
     """
     xp = lib.xp
     zeros = tuple(m if m is None else xp.zeros_like(m) for m in like)
@@ -29,7 +30,7 @@ def with_trial(
         found = tuple(old if old is None or new is None else rounded(new) for new, old in pairs)
         return (found, before, 0 * is_trial), is_trial < 0
 
-    # A loop of two turns, the trial first, has JAX compile the formulas only once.
+    # As a loop of two turns, with the trial first, JAX compiles the formulas only once.
     results, trials, _ = lib.iterate(turn, fixed, (zeros, zeros, ones), 2)
     return results, trials
 
@@ -42,11 +43,11 @@ def relative_error(
     of_solution: Arrays,
     negligible: float,
 ) -> Array:
-    """The largest of any result, up to 1. It has the shape of the results' sizes.
+    """The largest relative error of any result, estimated from its trial and at most 1.
 
-    `of_data` and `of_solution` are the sizes of what changes, shaped to multiply it. Where they
-    have several rows, each row stands alone. A result that cancels to zero counts as right once
-    its error is lost in rounding the effect of changes as large as the matrices themselves.
+    `of_data` and `of_solution` are the norms of the data and of the solution. For the poles,
+    `of_solution` has a row for each pole, and so has the error. A result that cancels to zero is
+    measured against the effect that the seeds would have without cancellation, times `negligible`.
     """
     xp = lib.xp
     per_data = [size if size is None else 1 / size for size in of_data]
