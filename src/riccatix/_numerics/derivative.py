@@ -1,7 +1,7 @@
 """The derivatives of X and K, by the implicit function theorem.
 
-The formulas take plain, `Twofold` or `Dual` arrays. Write C = A - BK for the closed loop, and let P
-= E and W = R in continuous time, or P = C and W = R + B'XB in discrete time. X and K satisfy
+The formulas take plain, `Twofold` or `Dual` arrays. Write C = A - BK for the closed loop. Let
+P = E and W = R in continuous time, or P = C and W = R + B'XB in discrete time. X and K satisfy
 
   (1)  L(X) + Q - SK - K'S' + K'RK = 0,   L(X) = C'XE + E'XC,  or  L(X) = C'XC - E'XE
   (2)  B'XP + S' - RK = 0

@@ -60,7 +60,7 @@ def deviation(lib: Backend, covariance: Array) -> Array:
 
 
 def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) -> StepErrors:
-    """The errors of a step's results, given the `old` errors of the X and p that it started from."""
+    """The errors of a step's results, given the `old` errors of its incoming X and p."""
     xp, (x, linear), loop = (
         lib.xp,
         plain_parts(step.kept.cost),
@@ -158,7 +158,7 @@ class Checks(NamedTuple):
     def examine_weight(
         self, verdict: Verdict, stage: Stage, step: RecursionStep, errors: StepErrors, time: Any
     ) -> Verdict:
-        """Checks that a step's data are finite, and that its W is positive definite and accurate."""
+        """Checks that a step's data are finite, and that W is positive definite and accurate."""
         lib, error = self.lib, errors.of_weight
         verdict = self.fail(verdict, ~is_finite(lib, *plain_parts(stage)), NOT_FINITE, time)
         is_definite = lib.xp.all((step.pivots > 0) & (self.unit * error < 1), axis=(-2, -1))

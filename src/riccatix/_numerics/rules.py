@@ -85,7 +85,7 @@ def is_stalled(step: NewtonStep, before: History, goal: float) -> Array:
 
 
 def diverges(step: NewtonStep, before: History) -> Array:
-    """Whether the refinement of a Lyapunov equation fails: its steps are large and shrink slowly."""
+    """Whether refining a Lyapunov equation fails: its steps are large and shrink slowly."""
     return (step.size > SMALL_STEP) & (step.size > SLOWEST_REFINEMENT * before.error)
 
 
