@@ -1,7 +1,7 @@
-"""Lyapunov equations whose A need not be stable, by the Schur method of Bartels and Stewart.
+"""Solves Lyapunov equations whose A need not be stable, by a Schur decomposition of A.
 
-It stands in for Smith's iteration, under the same refinement and the same gate.
-Bartels and Stewart (1972), doi:10.1145/361573.361582.
+The Schur method replaces Smith's iteration. The refinement and the gate stay the same. The source
+is Bartels and Stewart (1972), doi:10.1145/361573.361582.
 """
 
 from dataclasses import replace
@@ -40,7 +40,11 @@ from .modes import EPS
 
 
 class Factors(NamedTuple):
-    """Each member's equation as T'Y + YT + M' right M = 0, with X = UYU' and a triangular T."""
+    """A factorization that turns each member's equation into T'Y + YT + M'QM = 0.
+
+    T is the `triangle` and M is `moved`. The solution is X = UYU', with U the `basis`. The `values`
+    are the eigenvalues of A.
+    """
 
     triangle: Array
     basis: Array
@@ -49,7 +53,7 @@ class Factors(NamedTuple):
 
 
 def solve_by_bartels_stewart(_: Backend, equation: Equation, options: Options) -> Outcome:
-    """A flat, expanded batch in double precision."""
+    """Solves a flat, expanded batch that is in double precision."""
     outcome, scaled = screen(HOST, equation, options), scale(HOST, equation, options.scale)
     solve = partial(_solve, options=options)
     outcome = improve(
@@ -66,9 +70,10 @@ def solve_by_bartels_stewart(_: Backend, equation: Equation, options: Options) -
 
 
 def _divided_on_the_right(equation: Equation) -> Scaled:
-    """The same X solves the equation in AE^-1, whose units may be mendable where E^-1 A's are not.
+    """The equation in AE^-1, which has the same X, scaled and in twice the precision.
 
-    Its data are kept in twice the precision, so it is still the same equation.
+    Scaling can sometimes balance AE^-1 where it cannot balance E^-1 A. The extra precision keeps
+    the division from changing the equation.
     """
     e_inverse = inverse(HOST, twofold(present(equation.e)))
     a = normalized(twofold(equation.a) @ e_inverse)
@@ -79,14 +84,19 @@ def _divided_on_the_right(equation: Equation) -> Scaled:
 
 
 def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
-    """`given` has the same eigenvalues, and the entries whose rounding counts as evidence."""
+    """Solves `scaled`, and gives each member that has no solution its status.
+
+    `given` is the equation before E was divided out. It has the same eigenvalues, and an equation
+    counts as singular only if rounding the entries of `given` could make it so.
+    """
     factors = factorize(scaled.reduced)
     found = _verified(scaled, factors, options)
     pair = nearest_cancellation(given, factors.values, norm(HOST, scaled.reduced.a))
     unsolvable = (pair.within_rounding & pair.cancels) | (
         pair.is_suspect & (found.status == NOT_CONVERGED)
     )
-    # Rounding scatters a repeated eigenvalue. It then shows by a right side with no structure.
+    # Rounding scatters a repeated eigenvalue, which can hide a cancelling pair. A singular equation
+    # is then found by its failure to solve a right side that has no structure.
     if (suspect := pair.is_suspect & ~unsolvable).any():
         probed, own = tree_map(itemgetter(suspect), (scaled, factors))
         n = probed.equation.states
@@ -97,7 +107,7 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
     status = np.where(pair.within_rounding, SINGULAR, NOT_CONVERGED).astype(np.int32)
     if options.stable:
         looks_unstable = (margins(HOST, factors.values, given.discrete) < 0).any(axis=-1)
-        # Only a solve that converged in full has the right sign of even the slowest mode.
+        # The sign of a very slow eigenvalue can be trusted only if the solve converged in full.
         is_unstable = looks_unstable & (found.status == OK)
         is_unstable |= has_outer_eigenvalue(HOST, given, factors.values)
         status[is_unstable | (status == SINGULAR)] = NO_SOLUTION
@@ -106,11 +116,12 @@ def _solve(scaled: Scaled, given: Equation, options: Options) -> Outcome:
 
 
 def solve_or_nan(equation: Equation) -> Array:
-    """X alone, for a derivative."""
+    """Returns only X, with NaN for members that fail. Derivatives use it."""
     return solve_by_bartels_stewart(HOST, expand(HOST, equation), Options()).x
 
 
 def factorize(reduced: Equation) -> Factors:
+    """Computes the complex Schur form of each A, and in discrete time its Cayley transform."""
     from scipy.linalg import get_lapack_funcs, rsf2csf
 
     a = masked(HOST, is_finite(HOST, reduced.a), reduced.a)
@@ -128,8 +139,8 @@ def factorize(reduced: Equation) -> Factors:
     if not reduced.discrete:
         return Factors(triangle, basis, basis, values)
 
-    # The Cayley transform about a point w of the unit circle, with M = (T - wI)^-1, is I + 2wM.
-    # Of n + 1 points, one is well away from every eigenvalue.
+    # The Cayley transform about a point w of the unit circle is I + 2wM, with M = (T - wI)^-1.
+    # Among n + 1 evenly spaced points, at least one is well away from every eigenvalue.
     points = np.exp(2j * np.pi * np.arange(n + 1) / (n + 1))
     point = per_member(
         points[abs(values[:, None, :] - points[:, None]).min(axis=-1).argmax(axis=-1)]
@@ -139,6 +150,7 @@ def factorize(reduced: Equation) -> Factors:
 
 
 def _substitute(factors: Factors, right: Array) -> Smith:
+    """Solves the factored equation for one right side, and reports as Smith's iteration would."""
     from scipy.linalg.lapack import ztrsyl
 
     y = -congruence(HOST, right, factors.moved)
@@ -148,13 +160,18 @@ def _substitute(factors: Factors, right: Array) -> Smith:
         found, factor, has_raised_pivots = ztrsyl(triangle, triangle, y[i], trana="C")
         y[i] = _by_columns(triangle, y[i]) if has_raised_pivots else found / factor
     x = hermitian_part(HOST, congruence(HOST, y, HOST.adjoint(factors.basis)))
-    # There is no bound on the errors here, so only steps that stay small end the refinement.
+    # This method has no error bound. A huge amplification makes the refinement go on until its
+    # corrections stay small.
     ones = np.ones(len(x))
     return Smith(x if right.dtype.kind == "c" else x.real, usable, ones / EPS, *[ones] * 4)
 
 
 def _by_columns(triangle: Array, right: Array) -> Array:
-    """T'Y + YT = right. LAPACK raises any pivot below eps |T|, although a slow mode's is exact."""
+    """Solves T'Y + YT = right by substitution, one column at a time.
+
+    LAPACK's solver enlarges any pivot below eps |T|. That spoils the result for a slow mode, whose
+    tiny pivot is accurate.
+    """
     from scipy.linalg.blas import ztrsv
 
     y, identity = np.zeros_like(right), np.eye(len(right))

@@ -1,7 +1,9 @@
-"""Evidence that a Lyapunov equation is singular: two eigenvalues of (A, E) are mirror images.
+"""Looks for evidence that a Lyapunov equation is singular.
 
-It must take no more than rounding each entry, which no change of units affects. Eigenvalues that
-are merely small beside the largest are no evidence.
+It is singular if two eigenvalues of (A, E) are mirror images in the stability boundary. We say that
+such a pair cancels. A pair counts only if rounding each entry of A and E could make it cancel,
+which does not depend on the units. Eigenvalues that are merely small compared with the largest are
+no evidence.
 """
 
 from functools import partial
@@ -18,20 +20,23 @@ from .._typing import Array
 from .modes import EPS, affordable_suspects
 from .subspace import mirror_image
 
-# Rounding scatters a repeated eigenvalue, so a pair this near to cancelling is looked into.
+# A pair that is this close to cancelling is examined, because rounding scatters a repeated
+# eigenvalue.
 NEARLY_CANCELLING = 0.02
-# QR's error is relative to the largest eigenvalue. Two of Newton's steps make it a small one's own.
+# The error of QR is relative to the largest eigenvalue. Two Newton steps make a small eigenvalue
+# accurate relative to its own size.
 CORRECTIONS = 2
 
 
 class Pair(NamedTuple):
-    """For each member, two eigenvalues, which may be the same one."""
+    """Two eigenvalues for each member. Both may be the same eigenvalue."""
 
     first: Array
     second: Array
     #: Whether they are mirror images to within the errors of the QR iteration.
     cancels: Array
-    #: Whether a change of eps |A| could make them so, and whether rounding each entry could.
+    #: Whether a change of A of the norm eps |A| could make them mirror images, and whether rounding
+    #: each entry could.
     is_suspect: Array
     within_rounding: Array
 
@@ -39,9 +44,10 @@ class Pair(NamedTuple):
 def nearest_cancellation(
     equation: Equation, values: Array, size: Array, is_singular: bool = False
 ) -> Pair:
-    """The nearest pair that rounding could make cancel, or else the nearest. `size` is |E^-1 A|.
+    """Returns a pair that rounding could make cancel, or else the pair closest to cancelling.
 
-    If the equation `is_singular` for certain, a lone pair that cancels needs no examining.
+    `values` are the eigenvalues, and `size` is the norm of E^-1 A. If the equation `is_singular`
+    for certain, and only one pair cancels, that pair is returned without the costly test.
     """
     members, discrete = np.arange(len(values)), equation.discrete
     rows, columns = np.triu_indices(equation.states)
@@ -64,6 +70,7 @@ def nearest_cancellation(
 
 
 def _examine(equation: Equation, first: Array, second: Array, gap: Array) -> Pair:
+    """Tests whether A - zE is singular within rounding, at a pair's midpoint and its image."""
     mirrored = partial(mirror_image, discrete=equation.discrete)
 
     def corrected(value: Array) -> Array:

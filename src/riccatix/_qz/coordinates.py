@@ -1,8 +1,9 @@
-"""A change of states that makes X near the identity, for equations beyond diagonal scaling.
+"""Changes the states so that X is near the identity, where diagonal scaling is not enough.
 
-When X has huge eigenvalues along oblique directions, the closed loop is so far from normal
-that neither QZ nor Newton's method can work with it. Where X is the identity, the closed loop
-is a contraction. The new data are kept in twice the precision, so it is still the same equation.
+When X has huge eigenvalues along oblique directions, the closed loop is so far from normal that
+neither QZ nor Newton's method can work with it. Where X is the identity, the closed loop is a
+contraction. The new data are kept in twice the precision, so that the change of states does not
+perturb the equation.
 """
 
 from typing import NamedTuple
@@ -26,14 +27,14 @@ from .._typing import Array, present
 
 
 class Coordinates(NamedTuple):
-    """x = states x^, and the rows of E and A are combined by `rows`."""
+    """The old state is `states` times the new one. `rows` multiplies E and A from the left."""
 
     rows: Array
     states: Array
 
 
 def whitening(lib: Backend, reduced_x: Array) -> Array:
-    """T such that T'XT has eigenvalues of modulus 1, as far as this X can tell."""
+    """Returns T such that the eigenvalues of T'XT have modulus 1, except those lost in rounding."""
     xp = lib.xp
     levels, vectors = xp.linalg.eigh(masked(lib, is_finite(lib, reduced_x), reduced_x))
     levels = xp.abs(levels)
@@ -42,6 +43,7 @@ def whitening(lib: Backend, reduced_x: Array) -> Array:
 
 
 def transform(lib: Backend, equation: Equation, states: Array) -> tuple[Scaled, Coordinates]:
+    """Returns the equation in the new states, and the matrices of that change."""
     rows = lib.inverse(states if equation.e is None else equation.e @ states)
     left, right = twofold(rows), twofold(states)
     given = equation.map(twofold)
@@ -63,7 +65,7 @@ def transform(lib: Backend, equation: Equation, states: Array) -> tuple[Scaled, 
 def transform_back(
     lib: Backend, base: Scaled, moved: Scaled, coordinates: Coordinates, found: Refined
 ) -> Refined:
-    """A result for the equation `moved` as one for `base`, from which it came."""
+    """Converts a result for the transformed equation `moved` into one for the original, `base`."""
     rows = coordinates.rows
     x = hermitian_part(lib, rounded(congruence(lib, twofold(found.x), twofold(rows))))
     # The inverse of `states` is that of the new E, times `rows`, times the old E.
@@ -74,7 +76,8 @@ def transform_back(
         k = twofold(adjoint(lib, rows)) @ k.normalized()
     stretch = lib.squared_norm(rows * base.scales.rows.mT) / norm(lib, base.original_x(x))
     average = norm(lib, found.x) / found.x.shape[-1] ** 0.5
-    # What proved the gain stabilizing there says nothing about its rounding here.
+    # The proof of stability in the new states does not cover the rounding of the gain in the old
+    # ones, so the gate must find its own.
     unknown = lib.xp.full_like(found.drift, lib.xp.inf)
     error = found.error * average * stretch
     return Refined(x, rounded(k), error, found.gain_error, unknown, unknown, found.status)

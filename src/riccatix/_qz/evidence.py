@@ -1,4 +1,7 @@
-"""Evidence, to within rounding, that an equation has no solution. A huge X is none."""
+"""Tests that show, to within rounding, that a Riccati equation has no solution.
+
+A huge X alone is not taken as evidence.
+"""
 
 import numpy as np
 
@@ -14,19 +17,21 @@ from .modes import EPS, least_reached
 from .pencil import build_pencil, resolvent
 from .subspace import Subspace, stability_margin
 
-# Eigenvalues off the boundary come in mirrored pairs, so one that is this near to it, and this
-# far from all others, is its own mirror image. Both are chords on the Riemann sphere.
+# Eigenvalues off the boundary come in mirrored pairs. So an eigenvalue within BOUNDARY_CHORD of the
+# boundary, with no other within LONE_CHORD, is its own mirror image and lies on the boundary. Both
+# distances are chords on the Riemann sphere.
 BOUNDARY_CHORD = 1e-10
 LONE_CHORD = 1e-2
 # Rounding scatters an eigenvalue of multiplicity up to eight by no more than this.
 MAX_SCATTER = 0.02
 # A matrix loses rank to within rounding if a change of this many eps makes it so.
 RANK_LOSS = 16
-# The eigenvalue at which the inputs miss a mode has rounding errors of its own.
+# The same margin for a mode that the inputs miss. It is wider, because the mode's eigenvalue has
+# rounding errors of its own.
 MISSED_MODE = 256
-# No eigenvalue of a pencil with simple entries.
+# A point that is unlikely to be an eigenvalue of any pencil that a user writes down.
 ARBITRARY_POINT = -0.7853 + 0.3183j
-# A weight's eigenvalue below minus this is no rounding error.
+# A weight is indefinite if it has an eigenvalue below minus this, which rounding cannot explain.
 INDEFINITE = 1e-10
 
 
@@ -44,7 +49,7 @@ def is_excluded(subspace: Subspace, discrete: bool) -> Array:
 
 
 def is_in_range(given: Equation, scaled: Scaled) -> Array:
-    """Whether scaling brought each matrix that is not zero near enough to 1 to trust evidence."""
+    """Whether scaling brought each nonzero matrix close enough to 1 for the tests to be trusted."""
     pairs = zip(given.matrices, scaled.equation.matrices, strict=True)
     sizes = [
         (largest(HOST, old), largest(HOST, present(new))) for old, new in pairs if old is not None
@@ -55,7 +60,7 @@ def is_in_range(given: Equation, scaled: Scaled) -> Array:
 
 
 def misses_a_mode(scaled: Scaled, stabilizing: bool, suspects: int) -> Array:
-    """Whether a mode that must be moved is out of the inputs' reach."""
+    """Whether the inputs cannot reach some mode that the feedback would have to move."""
     return least_reached(scaled.reduced, stabilizing, suspects)[2] <= MISSED_MODE * EPS
 
 
@@ -86,12 +91,16 @@ def _loses_rank(left: Array, right: Array, point: complex) -> bool:
 
 
 def has_singular_pencil(equation: Equation) -> Array:
-    """Whether rounding each entry could make the pencil lose rank everywhere, as at one point."""
+    """Whether rounding each entry could make the pencil lose rank at every z.
+
+    It is tested at one arbitrary point.
+    """
     left, right = as_square(HOST, extended_pencil(HOST, equation))
     inverted = resolvent(left, right, np.full(len(left), ARBITRARY_POINT))
     loses_rank = is_singular(HOST, abs(left) + abs(right), rounded(inverted), EPS)
 
-    # That inverse also fails for a tiny R, but a regular one rules it out unless weights cancel.
+    # The test above also fires for a tiny R. But the pencil cannot be singular if R is nonsingular
+    # and the weights are semidefinite.
     r, q, s = equation.given_weight, equation.q, equation.s
     has_free_input = is_singular(HOST, r, descriptor_inverse(HOST, r), EPS) & (equation.g is None)
     can_cancel = is_indefinite(q) | is_indefinite(r)
@@ -101,7 +110,7 @@ def has_singular_pencil(equation: Equation) -> Array:
 
 
 def is_indefinite(weight: Array) -> Array:
-    """Whether it has a negative eigenvalue, in units of its diagonal."""
+    """Whether a weight has a negative eigenvalue, after its diagonal is scaled to 1."""
     units = np.sqrt(abs(np.linalg.diagonal(weight)))[..., None]
     units = np.where(units > 0, units, 1)
     weight = weight / units / units.mT

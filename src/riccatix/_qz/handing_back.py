@@ -1,4 +1,4 @@
-"""A first X goes back to the kernel, for Newton's method and the gate."""
+"""Hands the X that QZ found back to the kernel, for Newton's method and the gate."""
 
 from dataclasses import replace
 
@@ -16,14 +16,17 @@ from .._typing import Array
 def verify_on_kernel(
     equation: Equation, scaled: Scaled, reduced_x: Array, options: Options
 ) -> Outcome | None:
-    """For a flat, expanded batch, and E'XE in its scaled units. None if there is no such kernel."""
+    """Refines and checks a first X, or returns None if the kernel cannot take the equation.
+
+    The batch is flat and expanded. `reduced_x` is E'XE in the scaled units.
+    """
     states, dtype = scaled.scales.states, HOST.dtype_name(equation.a)
     given = equation if equation.g is None else replace(equation, r=None)
     arrays = [*given.matrices, reduced_x / states / states.mT]
     if options.widened:
         dtype = in_single(dtype)
         arrays = map_present(lambda matrix: matrix.astype(dtype), arrays)
-    # The batch's chunks are on threads of their own already.
+    # One thread is enough, because the caller already runs the batch's chunks in parallel.
     task = Task("solve", equation.discrete, options._replace(method="doubling", workers=1))
     job = job_of(task, dtype, arrays)
     if not (cpu.takes(job) and switched_on()):

@@ -1,4 +1,4 @@
-"""The ordered generalized Schur form, from SciPy's LAPACK."""
+"""Computes the ordered generalized Schur form with SciPy's LAPACK."""
 
 from collections.abc import Callable
 from functools import cache
@@ -19,7 +19,7 @@ class OrderedSchur(NamedTuple):
     beta: Array
     qz_failed: Array
     ordering_failed: Array
-    #: How many eigenvalues were chosen before they were moved.
+    #: How many eigenvalues were selected for the top left corner.
     chosen: Array
 
 

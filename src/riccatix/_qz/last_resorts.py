@@ -1,4 +1,7 @@
-"""All that the host can try with QZ, and then the verdict on what is left."""
+"""Solves Riccati equations by QZ, tries further methods where that fails, and explains failures.
+
+A free mode, in this file, is a mode on the stability boundary that Q does not see.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -43,9 +46,10 @@ from .modes import EPS, affordable_suspects, may_have_unseen_modes, unseen_modes
 from .popov import changes_inertia
 from .subspace import Subspace, deflating_subspace, verify_basis, x_from_basis
 
-# The first rounds find the coordinates, and a result counts once a second round confirms it.
+# The cap on the changes of coordinates. The first rounds find good coordinates, and a result counts
+# once a further round confirms it.
 MAX_COORDINATE_CHANGES = 4
-# With eigenvalues this far from the boundary, no mode lies on it.
+# If the pencil's eigenvalues are all this far from the boundary, there is no free mode.
 WIDE_GAP = 0.1
 
 
@@ -60,14 +64,15 @@ class Findings(NamedTuple):
 
 
 def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
-    """A flat, expanded batch in double precision."""
+    """Solves a flat, expanded batch that is in double precision."""
     scaled = scale(HOST, equation, options.scale)
     subspace = deflating_subspace(scaled.equation, options.stabilizing)
     is_excluded = evidence.is_excluded(subspace, equation.discrete)
     is_excluded |= changes_inertia(scaled.equation, subspace, data_eps(HOST, equation.a, options))
     x = masked(HOST, ~is_excluded, x_from_basis(scaled.equation, subspace.basis), np.nan)
     outcome = verify_on_kernel(equation, scaled, x, options)
-    # The kernel takes X in the data's precision, and single precision is too little for some.
+    # The kernel reads the first X in the data's dtype. Single precision is too coarse for some
+    # members, so those get a second try in array code.
     needs_array_code = outcome is None or options.widened
     if outcome is None:
         outcome = screen(HOST, equation, options)
@@ -83,14 +88,14 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
 
 
 def _by_last_resorts(findings: Findings, given: Equation, options: Options) -> Outcome:
-    """Free modes are split off, the table is walked for the rest, and what fails gets its cause."""
+    """Deflates free modes, tries each of `LAST_RESORTS`, and then classifies the failures."""
     scaled, subspace, outcome, refused = findings
     has_free_mode = needs_more(HOST, outcome, options) & ~(subspace.gap > WIDE_GAP)
     has_free_mode &= may_have_unseen_modes(scaled.reduced)
     nothing = failed(HOST, given, np.full_like(outcome.status, NOT_CONVERGED))
     split = improve(HOST, nothing, has_free_mode, partial(_by_deflation, options=options), scaled)
     outcome = choose(HOST, has_free_mode, better(HOST, outcome, split), outcome)
-    # Beside a free mode, no last resort does better than the method that splits it off.
+    # For an equation with a free mode, no last resort does better than deflation.
     deflated = split.status == MARGINAL
 
     if not refused.all():
@@ -107,7 +112,7 @@ def _by_last_resorts(findings: Findings, given: Equation, options: Options) -> O
 
 
 def _with_cause(findings: Findings, given: Equation, options: Options) -> Outcome:
-    """NO_SOLUTION or SINGULAR for the unsolved members against which there is evidence."""
+    """Sets NO_SOLUTION or SINGULAR for each unsolved member for which there is such evidence."""
     scaled, subspace, outcome, refused = findings
     in_range = evidence.is_in_range(given, scaled)
     unsolved = in_range & (outcome.status == NOT_CONVERGED)
@@ -128,18 +133,19 @@ def _with_cause(findings: Findings, given: Equation, options: Options) -> Outcom
 
 
 def _was_not_regularized(findings: Findings, options: Options) -> Array:
-    """With any other method, doubling has started from a regularized equation already."""
+    """True only for method="qz". Otherwise doubling has tried a regularized start already."""
     return needs_more(HOST, findings.outcome, options) & (options.method == "qz")
 
 
 def _has_a_subspace(findings: Findings, options: Options) -> Array:
+    """Whether QZ split the eigenvalues, and the equation is small enough to refine the subspace."""
     return (findings.subspace.gap > 0) & (
         findings.scaled.equation.states <= subspace_refinement.MAX_SUBSPACE_ORDER
     )
 
 
 def _lacks_digits(findings: Findings, options: Options) -> Array:
-    """If a member that has them all is not OK, its gain is to blame, which no better X mends."""
+    """Skips equations whose X is accurate to rounding: their error is in K."""
     return lacks_digits(HOST, findings.outcome.error, options)
 
 
@@ -164,10 +170,11 @@ def _from_regularized(scaled: Scaled, options: Options) -> Outcome:
 
 
 def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
-    """Even a poor X shows its large directions, and each round makes the next X better.
+    """Solves again and again, each time in states that make the last X the identity.
 
-    Newton's method cannot see the errors of the change of coordinates itself. They show as the
-    difference between two rounds.
+    Even a poor X shows its large directions, so each round makes the next X better. Newton's method
+    cannot see the errors of the change of coordinates itself. They are estimated by the difference
+    between two rounds.
     """
     precise = options._replace(refine=True)
 
@@ -182,7 +189,8 @@ def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
         found = refine(HOST, moved, lifted(HOST, moved, moved.reduced, x), precise, Refinement())
         found = transform_back(HOST, scaled, moved, coordinates, found)
         user_x = scaled.original_x(found.x)
-        # Later rounds only confirm this one, which is of no use if it is no better than an OK.
+        # Later rounds only confirm this round's X. So stop if the member is OK already, with a
+        # smaller error.
         is_futile = (outcome.status == OK) & ~(found.error < outcome.error)
         difference = ratio(HOST, norm(HOST, user_x - last_x), norm(HOST, user_x))
         of_gain = ratio(
@@ -193,7 +201,8 @@ def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
             gain_error=np.maximum(found.gain_error, of_gain),
         )
         outcome = better(HOST, outcome, conclude(HOST, scaled, found, precise, Refinement()))
-        # X is near the identity by now, so a shear keeps the rounds from being alike.
+        # Once X is near the identity, two rounds would make the same rounding errors. A shear makes
+        # them differ.
         shear = np.eye(x.shape[-1]) + 0.1 * np.eye(x.shape[-1], k=1)
         state = outcome, states @ whitening(HOST, x) @ (0.9 * shear), user_x, found.gain
         return state, is_futile | ~is_unsettled(HOST, outcome, options)
@@ -205,7 +214,8 @@ def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
     return HOST.iterate(attempt, scaled, start, MAX_COORDINATE_CHANGES)[0]
 
 
-#: The members that a method applies to, among those that are still unsettled, and that method.
+#: Each row is a predicate and a method. The method is tried on the members that are still unsettled
+#: and satisfy the predicate.
 LAST_RESORTS = (
     (_was_not_regularized, _by_regularization),
     (_has_a_subspace, _by_subspace_refinement),
@@ -214,9 +224,9 @@ LAST_RESORTS = (
 
 
 def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
-    """Solve without the boundary modes that Q does not see, on which the maximal X is zero.
+    """Solves the equation without its free modes, on which the maximal X is zero.
 
-    Newton's method alone is not enough for chains of them, such as free double integrators.
+    Newton's method alone is not enough for chains of such modes, as in a free double integrator.
     """
     count, eps = scaled.equation.a.shape[0], data_eps(HOST, scaled.equation.a, options)
     inner = options._replace(widened=False, refine=True)
@@ -243,14 +253,14 @@ def _by_deflation(scaled: Scaled, options: Options) -> Outcome:
 
 
 def _with_definite_weights(member: Equation) -> Equation:
-    """A batch of one that has a solution exactly if the plant is stabilizable."""
+    """The same plant with definite weights, which is solvable exactly if it is stabilizable."""
     batch = member.map(itemgetter(None))
     q = regularization(EPS) * per_member(typical_weight(HOST, batch)) * np.eye(member.states)
     return expand(HOST, Equation(member.discrete, batch.a, batch.actuation, q + 0 * batch.q))
 
 
 def _projected(member: Equation, basis: Array) -> Equation:
-    """One equation on a subspace, as a batch of one."""
+    """Projects one equation onto a subspace, and returns it as a batch of one."""
     left = basis.conj().T
     a, q = (left @ matrix @ basis for matrix in without_cross_term(member))
     b = None if member.b is None else left @ member.b
@@ -260,12 +270,13 @@ def _projected(member: Equation, basis: Array) -> Equation:
 
 
 def _solve_regular(equation: Equation, options: Options) -> Outcome:
+    """Solves equations that have no free mode: by doubling, then from a regularized start."""
     outcome = solve_by_doubling(HOST, equation, options)
     regularized = partial(_from_regularized, options=options)
     scaled = scale(HOST, equation)
     outcome = improve(HOST, outcome, needs_more(HOST, outcome, options), regularized, scaled)
     if not needs_more(HOST, outcome, options).any():
         return outcome
-    # The kernel can take twice the digits.
+    # The last try is the kernel's refinement, which can use extended precision.
     again = verify_on_kernel(equation, scaled, scaled.scaled_x(outcome.x), options)
     return outcome if again is None else better(HOST, outcome, again)

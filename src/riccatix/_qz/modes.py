@@ -1,4 +1,7 @@
-"""The modes of balanced NumPy equations, with E = I, that Q or the inputs miss."""
+"""Finds the modes that Q does not see, and those that the inputs do not reach.
+
+The equations hold NumPy arrays, are balanced, and have E = I.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +16,13 @@ from .._typing import Array
 from .subspace import stability_margin
 
 EPS = float(np.finfo(float).eps)
-# Relative to A: a mode this near the boundary may have been rounded off it.
+# A mode this close to the boundary, relative to A, may have been moved off it by rounding.
 NEAR_BOUNDARY = 1e-7
-# An ill-conditioned eigenvalue is moved to where the mode is most nearly cut off.
+# The cap on the Rayleigh steps that move an ill-conditioned eigenvalue to the point where the
+# inputs reach its mode least.
 MAX_RAYLEIGH_STEPS = 4
 # How many modes are tested before a member is given up without a cause. Each test takes about as
-# long as two Schur solves, so an equation above this order gets fewer.
+# long as two Schur solves, so equations above LARGE_ORDER get fewer tests.
 MAX_SUSPECTS = 8
 LARGE_ORDER = 100
 MAX_LARGE_SUSPECTS = 2
@@ -26,16 +30,17 @@ MAX_LARGE_SUSPECTS = 2
 
 class Mode(NamedTuple):
     value: complex
-    #: Orthonormal columns that show in which states it lives.
+    #: Orthonormal columns that span the mode. They show which states it involves.
     vectors: Array
 
 
 def affordable_suspects(order: int) -> int:
+    """How many modes may be tested in an equation of this order."""
     return MAX_SUSPECTS if order <= LARGE_ORDER else MAX_LARGE_SUSPECTS
 
 
 def may_have_unseen_modes(equation: Equation) -> Array:
-    """For a batch: a cheap test that rules out most members, by a Q of full rank."""
+    """A cheap test on a batch, which is False where Q has full rank and so sees every mode."""
     finite = is_finite(HOST, *equation.matrices)
     if equation.s is not None:
         return finite
@@ -45,7 +50,7 @@ def may_have_unseen_modes(equation: Equation) -> Array:
 
 
 def without_cross_term(equation: Equation) -> tuple[Array, Array]:
-    """A and Q with S folded in, as far as R allows."""
+    """Returns A - B R^+ S' and Q - S R^+ S', where R^+ is the pseudoinverse."""
     if equation.s is None:
         return equation.a, equation.q
     cross = np.linalg.pinv(equation.r, hermitian=True) @ equation.s.conj().T
@@ -55,9 +60,9 @@ def without_cross_term(equation: Equation) -> tuple[Array, Array]:
 def unseen_modes(
     equation: Equation, stabilizing: bool, eps: float = EPS
 ) -> tuple[Array, list[Mode]]:
-    """For one equation: split off the modes that cost nothing and need no moving.
+    """Finds the modes of one equation that cost nothing and that the feedback need not move.
 
-    Returns a basis of the other states, and those of the modes that lie on the boundary.
+    Returns a basis of the remaining states, and those of the modes that lie on the boundary.
     """
     n = equation.states
     try:
@@ -76,7 +81,7 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
     if not np.isfinite(tolerance + np.linalg.norm(q)):
         return np.eye(n), []
 
-    # In units of Q's own diagonal, a small weight is still a weight.
+    # Scale Q's diagonal to 1, so that a small weight is not mistaken for none.
     units = np.sqrt(np.maximum(abs(np.diag(equation.q)), abs(np.diag(equation.q - q))))
     units = np.where(units > 0, units, max(units.max(), 1.0))
     weights = q / np.outer(units, units)
@@ -95,7 +100,9 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
     identity = np.eye(len(inner))
 
     def boundary_point(value: complex) -> complex | None:
-        # Rounding scatters a repeated eigenvalue widely, so ask how singular the way there is.
+        # Rounding scatters a repeated eigenvalue widely, so its distance from the boundary tells
+        # little. Test instead whether A - zI is singular at the nearest boundary point, and halfway
+        # there.
         point = complex(_onto_boundary(value, equation.discrete))
         on_the_way = (inner - z * identity for z in (point, (point + value) / 2))
         near = all(np.linalg.norm(matrix, -2) <= tolerance for matrix in on_the_way)
@@ -115,14 +122,14 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
 
 
 def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple[Array, ...]:
-    """For a batch: of the modes that must be moved, the one that the inputs reach least.
+    """Finds each member's least reachable mode, among those that the feedback must move.
 
-    Returns its eigenvalue, its left eigenvector, and the relative change of the data that
-    would cut it off. Each of the `suspects` costs a singular value decomposition.
+    Returns its eigenvalue, its left eigenvector, and the relative change of the data that would
+    make it unreachable. Each of the `suspects` costs a singular value decomposition.
     """
     finite = is_finite(HOST, equation.a, equation.actuation)
     a, b = (masked(HOST, finite, matrix) for matrix in (equation.a, equation.actuation))
-    # In units of their largest entries, nothing below can overflow.
+    # Divide A and B by their largest entries, so that nothing below can overflow.
     a_size, b_size = (nearest_power(HOST, largest(HOST, matrix)) for matrix in (a, b))
     a, b = a / per_member(a_size), b / per_member(b_size)
     unit = 1 / a_size[:, None]
@@ -137,7 +144,8 @@ def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple
     for column in order.T[:suspects]:
         value = values[members, column]
         for _ in range(MAX_RAYLEIGH_STEPS):
-            # A mode on the wanted side is no obstacle until a change puts it on the boundary.
+            # A mode on the wanted side of the boundary matters only if rounding could put it on the
+            # boundary, so it is tested there.
             margin = stability_margin(
                 value, unit[:, 0] if equation.discrete else 1.0, equation.discrete
             )
@@ -159,7 +167,10 @@ def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple
 
 
 def _cancels_in_each_column(vector: Array, pencil: Array) -> Array:
-    """Whether a left vector of [A - zI, B] is null in any units. A's largest entry is about 1."""
+    """Whether a left vector cancels in each column of [A - zI, B], and so is null in any units.
+
+    The largest entry of A must be about 1.
+    """
     terms, whole = abs(pencil) + np.eye(*pencil.shape[-2:]), vector.conj()[:, None]
     cancels = [
         (abs(row @ pencil) <= CANCELLED_SHARE * (abs(row) @ terms)).all(axis=(-2, -1))
@@ -169,7 +180,10 @@ def _cancels_in_each_column(vector: Array, pencil: Array) -> Array:
 
 
 def _null_space(matrix: Array, tolerance: float) -> Array:
-    """Columns that are exactly zero give exact unit vectors, which keeps zeros in X exact."""
+    """An orthonormal basis of the null space.
+
+    Zero columns give exact unit vectors, which keeps the zeros in X exact.
+    """
     used = np.any(matrix != 0, axis=0)
     basis = np.eye(len(used), dtype=matrix.dtype)
     if not used.any():

@@ -1,4 +1,4 @@
-"""The extended pencil's compression to order 2n: Van Dooren (1981), doi:10.1137/0902010."""
+"""Compresses the extended pencil to order 2n: Van Dooren (1981), doi:10.1137/0902010."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from .._typing import Array
 
 
 class CompressedPencil(NamedTuple):
-    """left - z right. [I; XE] spans the deflating subspace of the closed-loop poles."""
+    """The pencil left - z right. [I; XE] spans the deflating subspace of the closed-loop poles."""
 
     left: Array
     right: Array

@@ -1,4 +1,4 @@
-"""The poles as the pencil's own eigenvalues, which are right where forming A - BK cancels."""
+"""Computes the poles as eigenvalues of the pencil, which is accurate even if A - BK cancels."""
 
 from contextlib import suppress
 
@@ -18,17 +18,23 @@ from .modes import EPS
 from .pencil import build_pencil, resolvent
 from .subspace import is_pole, mirror_image, stability_margin
 
-# A sweep inverts a matrix of order 2n + m for each pole.
+# Poles are refined only up to this order, because a sweep inverts a matrix of order 2n + m for each
+# pole.
 MAX_REFINED_POLES = 64
-# At a pole of multiplicity k, a sweep leaves (k - 1) / (k + 1) of the error.
+# Many sweeps can be needed: at a pole of multiplicity k, each leaves (k - 1) / (k + 1) of the
+# error.
 MAX_ABERTH_SWEEPS = 40
-# Relative to the largest pole: how far the starts are moved at least, and a step that ends it.
+# The least distance by which the starting points are moved, and the step size that ends the
+# iteration. Both are relative to the largest pole.
 START_GAP = 1e-9
 SETTLED = 1e-10
 
 
 def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
-    """For a flat batch: the poles, and their error by a trial on a slightly changed pencil."""
+    """Returns the poles of a flat batch, and their error.
+
+    The error is estimated by how far the poles move when the pencil is changed by a few roundings.
+    """
     equation = scale(HOST, expand(HOST, widened(HOST, given))).equation
     if given.is_linear:
         left = equation.a
@@ -50,7 +56,8 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
                 poles[i], error[i] = refined, size
     if given.is_linear:
         return poles, error
-    # The pencil has each pole's mirror image too, and rounding can swap those of a very fast one.
+    # The pencil also has each pole's mirror image, and for a very fast pole rounding can swap the
+    # two.
     is_on_its_side = is_pole(poles, 1.0, given.discrete, stabilizing)
     return np.where(is_on_its_side, poles, mirror_image(poles, given.discrete)), error
 
@@ -58,13 +65,15 @@ def pencil_poles(given: Equation, stabilizing: bool) -> tuple[Array, Array]:
 def _refined(
     left: Array, right: Array, poles: Array, trial: Array, equation: Equation
 ) -> tuple[Array, Array]:
-    """The poles as zeros of det(L - zM), by Aberth's method, and the last step of each.
+    """Refines the poles as zeros of det(L - zM), by Aberth's method.
 
-    The determinant's logarithmic derivative is -trace((L - zM)^-1 M), here in twice the precision.
+    Returns the poles and the last step of each. The determinant's logarithmic derivative is
+    -trace((L - zM)^-1 M), which is computed in twice the precision.
     """
     n, radius = len(poles), max(abs(poles).max(), LEAST_RADIUS * equation.discrete)
     scatter = abs(poles[:, None] - trial).min(axis=-1)
-    # Starts that coincide, or that are real and should not be, would stay so.
+    # Move the starting points apart and off the real axis. Points that coincide, or are real, would
+    # stay so.
     poles = poles + np.fmax(scatter, START_GAP * radius) * np.exp(1j * (2.4 * np.arange(n) + 0.5))
     steps, moving = np.zeros_like(poles), np.arange(n)
     for _ in range(MAX_ABERTH_SWEEPS):
@@ -79,7 +88,7 @@ def _refined(
             )
             others = others + (mirrored if equation.discrete else 1) / gaps
         step = 1 / (slope - others.sum(axis=-1))
-        # A pencil that is singular in twice the precision is at its pole.
+        # If the pencil is singular even in twice the precision, the point is the pole already.
         steps[moving] = np.where(np.isfinite(step), step, 0)
         poles[moving] -= steps[moving]
         if not len(moving := moving[abs(steps[moving]) > SETTLED * radius]):

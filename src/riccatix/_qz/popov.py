@@ -1,8 +1,8 @@
-"""A proof that a Riccati equation with indefinite weights has no Hermitian solution at all.
+"""Proves that a Riccati equation with indefinite weights has no Hermitian solution at all.
 
-That is the case for an H-infinity design whose gamma is too small. If there is a solution, no
-eigenvalue of the Hermitian matrix M(z) below changes its sign as z moves along the stability
-boundary. The method page derives this, and the kernel's popov.hpp is this file's twin.
+That is the case for an H-infinity design whose gamma is too small. If there is a solution, the
+signs of the eigenvalues of a Hermitian matrix M(z) cannot change as z moves along the stability
+boundary. docs/method.md derives this. The kernel has the same test in popov.hpp.
 """
 
 from operator import itemgetter
@@ -19,13 +19,16 @@ from .subspace import Subspace, stability_margin
 
 # The pencil's eigenvalues within this chord of the boundary suggest where M's signs change.
 CROSSING_CHORD = 1e-8
-# The share of the way from one crossing to the next at which M is looked at. Half way between two
-# conjugate crossings lies an integrator's mode, which makes M singular.
+# M is evaluated at this fraction of the way from one crossing to the next. The midpoint is avoided:
+# between two conjugate crossings it is the eigenvalue of an integrator, where M is singular.
 OFF_CENTRE = 0.3
 
 
 def changes_inertia(equation: Equation, subspace: Subspace, eps: float) -> Array:
-    """For a flat, expanded batch: whether the proof holds for all data within a few `eps`."""
+    """Whether the signs of M change, for all data within a few `eps` of the given data.
+
+    The batch is flat and expanded.
+    """
     margins = abs(stability_margin(subspace.alpha, subspace.beta, equation.discrete))
     found = np.zeros(len(margins), bool)
     for i in np.flatnonzero((margins < CROSSING_CHORD).any(axis=-1)):
@@ -50,7 +53,11 @@ def _between_crossings(values: Array, radius: Array, discrete: bool) -> Array:
 
 
 def _eigenvalues_at(member: Equation, points: Array) -> Array:
-    """Those of M at each point, scaled by a congruence so that no row's terms sum to above 1."""
+    """The eigenvalues of M at each point.
+
+    M is first scaled by a congruence, which keeps their signs, so that the magnitudes of the terms
+    in each row sum to at most 1.
+    """
     e = np.eye(member.states) if member.e is None else member.e
     whole = _popov_matrix(member, member.a - per_member(points) * e)
     terms = abs(_popov_matrix(member, abs(member.a) + per_member(abs(points)) * abs(e)))

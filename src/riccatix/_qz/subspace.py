@@ -1,4 +1,4 @@
-"""The deflating-subspace method: an ordered Schur form of the pencil, then X."""
+"""Computes X from a deflating subspace, which an ordered Schur form of the pencil gives."""
 
 from functools import partial
 from typing import NamedTuple
@@ -20,15 +20,18 @@ NOISE_X = 100
 
 
 class Subspace(NamedTuple):
+    """The deflating subspace of the closed-loop poles, and the pencil's eigenvalues."""
+
     #: [U1; U2], with XE = U2 U1^-1.
     basis: Array
     qz_failed: Array
-    #: The eigenvalues alpha / beta, as unit vectors and in units of `radius`.
+    #: The eigenvalues are `radius` * alpha / beta, where each pair (alpha, beta) has the length 1.
     alpha: Array
     beta: Array
     #: The largest eigenvalue's modulus in continuous time, and else 1.
     radius: Array
-    #: The least relative distance of an eigenvalue from the boundary; 0 if they do not split.
+    #: The least relative distance of an eigenvalue from the boundary. It is 0 if the eigenvalues do
+    #: not split into n on each side.
     gap: Array
 
 
@@ -38,7 +41,7 @@ def stability_margin(alpha: Array | complex, beta: Array | float, discrete: bool
 
 
 def mirror_image(value: Array, discrete: bool) -> Array:
-    """In the stability boundary."""
+    """Reflects an eigenvalue in the stability boundary."""
     return 1 / value.conj() if discrete else -value.conj()
 
 
@@ -66,21 +69,22 @@ def deflating_subspace(equation: Equation, stabilizing: bool) -> Subspace:
 
 
 def x_from_basis(equation: Equation, basis: Array) -> Array:
-    """E'XE, for an equation in balanced units. NaN where U1 is singular."""
+    """Returns E'XE for an equation in balanced units, with NaN where U1 is singular."""
     n = equation.states
     states, costates = basis[..., :n, :].mT, basis[..., n:, :].mT
-    # NumPy would raise for the whole batch.
+    # Singular members are masked, because NumPy would raise for the whole batch.
     regular = np.isfinite(HOST.log_abs_det(states))
     x = np.linalg.solve(masked(HOST, regular, states, np.eye(n)), costates).mT
     x = masked(HOST, regular, x, np.nan)
     x = hermitian_part(HOST, x if equation.e is None else adjoint(HOST, equation.e) @ x)
-    # Zero is as good a start as noise, and may be the answer.
+    # Replace an X that is only rounding noise by zero, which is as good a start and may be the
+    # exact answer.
     return masked(HOST, ~(largest(HOST, x) < NOISE_X * epsilon(HOST, x)), x)
 
 
 def verify_basis(
     scaled: Scaled, basis: Array, options: Options, nearby: Equation | None = None
 ) -> Outcome:
-    """Check and refine the X of a deflating subspace, which may be a `nearby` equation's."""
+    """Refines and checks the X of a deflating subspace, which may be a `nearby` equation's."""
     start = lifted(HOST, scaled, nearby or scaled.reduced, x_from_basis(scaled.equation, basis))
     return verify(HOST, scaled, start, options, Refinement(), regularized_start=nearby is not None)

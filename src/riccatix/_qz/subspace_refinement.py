@@ -1,7 +1,7 @@
-"""Newton's method on the deflating subspace itself, in twice the precision.
+"""Refines the deflating subspace itself, by Newton's method in twice the precision.
 
-As X tends to infinity, its closed loop gets too far from normal for a Lyapunov equation. The
-subspace stays well conditioned, and X = U2 (E U1)^-1 loses digits only to the condition of U1.
+As X tends to infinity, its closed loop gets too far from normal for a Lyapunov solver. The subspace
+stays well conditioned, and X = U2 (E U1)^-1 loses digits only to the condition of U1.
 """
 
 from contextlib import suppress
@@ -24,16 +24,18 @@ from .._typing import Array
 from .modes import EPS
 from .subspace import Subspace, is_pole
 
-# A step takes a tenth of a second at this order.
+# The largest order that is refined. One step takes a tenth of a second there.
 MAX_SUBSPACE_ORDER = 100
 MAX_CORRECTIONS = 8
-# Only quadratic convergence takes a step below this within so few. That rules out a double root.
+# A relative step below this counts as converged. Only quadratic convergence gets there within
+# MAX_CORRECTIONS steps, which rules out a double root.
 CONVERGED = EPS**1.25
-# The part of X that is not Hermitian is an error too, and so at most this many times the estimate.
+# The skew-Hermitian part of X is an error, so it may be at most this many times the error estimate.
 MAX_SKEW = 100
 
 
 def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Outcome:
+    """Solves from the refined subspace. The difference between the last two steps is the error."""
     equation = scaled.equation
     count = len(equation.a)
     x, other_x = np.full((2, *equation.a.shape), np.nan, equation.a.dtype)
@@ -47,11 +49,12 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
             (other_x[i], other_k[i], _), (x[i], k[i], skew[i]) = (
                 _solution(member, basis) for basis in found
             )
-            # The usual rounding error of the basis, which two steps can share.
+            # The typical rounding error of the basis. Two steps can share it, so their difference
+            # may not show it.
             floor[i] = EPS**2 / subspace.gap[i] / 16 * (1 + norm(HOST, x[i]))
     difference, size = (norm(HOST, scaled.original_x(m)) for m in (x - other_x, x))
     error, unknown = np.maximum(ratio(HOST, difference, size), floor), np.full(count, np.inf)
-    # Eigenvalues on the boundary can pass for stable ones, but their X is not Hermitian.
+    # Eigenvalues on the boundary can look stable, but the X that they give is not Hermitian.
     status = np.where(skew <= MAX_SKEW * np.maximum(error, EPS), OK, NOT_CONVERGED)
     gain_error = ratio(HOST, *(scaled.gain_size(HOST, m) for m in (k - other_k, k)))
     refined = Refined(
@@ -61,7 +64,10 @@ def refine_subspace(scaled: Scaled, subspace: Subspace, options: Options) -> Out
 
 
 def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Array, ...] | None:
-    """Two successive converged U of L U = M U T, with rows for the state, costate and inputs."""
+    """Returns two successive converged solutions U of L U = M U T, or None if there are none.
+
+    U has rows for the state, the costate and the inputs.
+    """
     left, right, inputs = tree_map(itemgetter(0), extended_pencil(HOST, member))
     inputs = left[:, :0] if inputs is None else inputs
     if not is_finite(HOST, left, right, start):
@@ -88,14 +94,16 @@ def _last_bases(member: Equation, start: Array, stabilizing: bool) -> tuple[Arra
 def _correction(
     left: Array, right: Array, u: Array, t: Array, residual: Array
 ) -> tuple[Array, ...]:
-    """L dU - M dU T - M U dT = -residual with U'dU = 0, a column of T's Schur form at a time.
+    """Solves L dU - M dU T - M U dT = -residual with U'dU = 0. Returns dU, dT and the poles.
 
-    The columns' systems differ only by a multiple of M, so one Hessenberg form serves them all.
+    It goes through the Schur form of T one column at a time. The columns' systems differ only by a
+    multiple of M, so one Hessenberg form serves them all.
     """
     from scipy.linalg import hessenberg, schur, solve_banded
 
     (order, n), (triangle, vectors) = u.shape, schur(t, output="complex")
-    # It lies among the poles, and so away from their mirror images, where the system is singular.
+    # The shift is the poles' mean, which is far from their mirror images, where the system is
+    # singular.
     shift = t.trace() / n
     system = np.block([[left - shift * right, -right @ u], [u.conj().T, 0 * t]])
     sides = np.pad(np.hstack([right, -residual]), [(0, n), (0, 0)])
@@ -121,7 +129,7 @@ def _correction(
 
 
 def _solution(member: Equation, basis: Array) -> tuple[Array, Array, Array]:
-    """X = U2 (E U1)^-1, K = -U3 U1^-1, and the share of X that was not Hermitian."""
+    """Returns X = U2 (E U1)^-1, K = -U3 U1^-1, and the relative size of X's skew part."""
     n, equation = member.states, member.map(twofold)
     parts = slice(n), slice(n, 2 * n), slice(2 * n, None)
     states, costates, inputs = (tree_map(itemgetter((None, part)), basis) for part in parts)
