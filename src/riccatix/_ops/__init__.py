@@ -1,1 +1,1 @@
-"""One file for each operation. `OPERATIONS` in `_constants.py` lists them."""
+"""The operations, one to a file. `OPERATIONS` in `_constants.py` lists them."""

@@ -1,4 +1,4 @@
-"""What the operations on a Riccati or Lyapunov equation share."""
+"""The base class and the helpers of the operations on a Riccati or Lyapunov equation."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -23,11 +23,13 @@ from .._operation import Operation, Task, arguments, operation_named
 from .._typing import Array, Arrays, Shapes
 
 MATRICES = len(MATRIX_NAMES)
-# More than a GPU's warp, and not a whole number of them.
+# The size of the example batches: more than a GPU's warp, and not a multiple of it.
 EXAMPLE_MEMBERS = 35
 
 
 class OfEquation(Operation):
+    """An operation whose operands are an equation's matrices, and optionally a `Point`."""
+
     inputs = arguments(
         "a(n,n) b(n,m) q(n,n) r(m,m) e(n,n) s(n,m) g(n,n) x(n,n) gain(m,n) error(1,1)"
     )
@@ -37,7 +39,11 @@ class OfEquation(Operation):
         return n, m if equation_of(task, shapes).g is None else n
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        """The kernel knows stabilizing equations, and those that become one as they are read."""
+        """Returns None for an anti-stabilizing `dare`, which the kernel cannot solve.
+
+        The kernel solves only for stabilizing solutions. It turns an anti-stabilizing `care` into
+        such a problem by changing signs.
+        """
         options = task.options
         if task.discrete and not options.stabilizing:
             return None
@@ -57,17 +63,21 @@ def equation_of(task: Task, arrays: Sequence[Any]) -> Equation:
 
 
 def point_in(arrays: Sequence[Any]) -> Point:
+    """The X, gain and error among the operands, which follow the equation's matrices."""
     return Point(*arrays[MATRICES : MATRICES + len(Point._fields)])
 
 
 def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
-    """`all_ok` promises that every member is OK and has an error estimate."""
+    """The `Point` of a solve's outcome, from which its poles and derivatives are computed.
+
+    `all_ok` promises that every member is OK and has an error estimate.
+    """
     xp, status, error = lib.xp, outcome.status, lib.constant(outcome.error)
     if lib is HOST:
         all_ok = not (np.count_nonzero(status) or np.count_nonzero(error != error))
     if not all_ok:
         with lib.computing():
-            # A result whose estimate was blanked, as with refine=False, is at least this good.
+            # With refine=False the estimate is NaN, but the error is known to be below this bound.
             bound = float(xp.finfo(error.dtype).eps) ** 0.5
             error = xp.where((status <= INACCURATE) & xp.isnan(error), bound, error)
             error = xp.where(status == MARGINAL, np.inf, error)
@@ -78,25 +88,28 @@ def point_of(lib: Backend, outcome: Outcome, all_ok: bool = False) -> Point:
 def from_host(
     lib: Backend, method: Callable[..., Sequence[Array]], arrays: Arrays, like: Sequence[Array]
 ) -> Sequence[Array]:
-    """`method(arrays)` on the host, for a flat batch. Its results have the types of `like`."""
+    """Runs `method(arrays)` on NumPy copies of a flat batch.
+
+    Its results must have the shapes and dtypes of `like`.
+    """
     kinds = ["complex" if "complex" in lib.dtype_name(m) else "real" for m in like]
     outputs = [Output(tuple(m.shape[1:]), kind) for m, kind in zip(like, kinds, strict=True)]
     return lib.on_host(lambda *given: method(given), arrays, outputs)
 
 
 def with_less_error(lib: Backend, old: Sequence[Array], new: Sequence[Array]) -> Any:
-    """For each member, the `old` results unless the `new` ones are better. The error is last."""
+    """For each member, the results with the smaller error. The error is the last result."""
     return choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
 
 
 def example(seed: int, diagonal: float, rows: int, columns: int) -> Any:
-    """A batch of matrices near that multiple of the identity."""
+    """A batch of random matrices near `diagonal` times the identity."""
     noise = np.random.default_rng(seed).uniform(-0.3, 0.3, (EXAMPLE_MEMBERS, rows, columns))
     return diagonal * np.eye(rows, columns) + noise / max(rows, columns) ** 0.5
 
 
 def solved_examples(name: str) -> Iterator[tuple[Task, Arrays]]:
-    """The examples of the solve, each with its `Point`, as tasks of that operation."""
+    """The solve's examples, each with its `Point`, as tasks of the operation `name`."""
     solve = operation_named("solve")
     for task, arrays in solve.examples():
         with HOST.computing():

@@ -1,4 +1,31 @@
-"""The two ways in which an operation gets its derivatives, in either mode and to any order."""
+"""The two ways in which an operation gets its derivatives, in either mode and to any order.
+
+A `Formula` is plain array code, which JAX or PyTorch differentiates. A `Differentiable` operation
+has a second operation, a `DerivativeOperation`, that computes its derivatives. A change is a
+tangent, as in forward mode. A seed is any linear input of a derivative: a change, or a cotangent.
+
+**Why one operation serves every order.** Write F(d) for the results as a function of the data d.
+Its derivative of order k, along the changes u1, ..., uk, is
+
+  T(d; u1, ..., uk) = D^k F(d)[u1, ..., uk]
+
+T is linear in each change, and symmetric in them. Its adjoint A has a cotangent c of the results in
+place of one change, and returns a gradient in the data:
+
+  <A(d; c, u2, ..., uk), u1> = <c, T(d; u1, ..., uk)>   for every u1
+
+Forward mode: by linearity, the change of T or A along a change of one seed is the same operation
+with that seed replaced by its change. Along a change v of the data, it is the same operation with v
+as one more seed. `forward` sums these terms.
+
+Reverse mode for T: given the cotangent c, the definition of A and the symmetry of T show that the
+gradient in the change ui is A(d; c, the other changes). The gradient in the data is A(d; c, all the
+changes).
+
+Reverse mode for A: given the cotangent w, the quantity to differentiate is <c, T(d; w, u2, ...,
+uk)>. So the gradient in c is T(d; u2, ..., uk, w). The gradient in ui is A(d; c, the other changes,
+w), and that in the data is A(d; c, all the changes, w).
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -13,7 +40,7 @@ from .._typing import Array, Arrays, Shapes
 
 
 class Formula(Operation):
-    """Its array code is a plain formula, which JAX and PyTorch differentiate themselves."""
+    """An operation whose array code is a plain formula, which JAX and PyTorch differentiate."""
 
     def forward(self, call: Call, changes: Arrays) -> Any:
         return call.lib.jvp(partial(self._formula, call), call.arrays, changes, call.results)
@@ -28,10 +55,10 @@ class Formula(Operation):
 
 
 class Differentiable(Operation):
-    """Another operation, a `DerivativeOperation`, computes its derivatives."""
+    """An operation whose derivatives a `DerivativeOperation` computes."""
 
     def of_order_zero(self, call: Call) -> Call:
-        """The call as that of the derivative, with no changes yet."""
+        """Returns the derivative's call for the same data, with no seeds yet."""
         raise NotImplementedError
 
     def forward(self, call: Call, changes: Arrays) -> Arrays:
@@ -44,11 +71,11 @@ class Differentiable(Operation):
 
 
 class DerivativeOperation(Operation):
-    """A derivative of any order. Its `inputs` are the `data`, and what counts as constant.
+    """A derivative of any order, in either mode: T or A of this file's derivation.
 
-    After those come as many changes of the data as its order, except that the adjoint has the
-    gradients in the `outputs` first. It is linear in each change, and symmetric in them. So its own
-    derivative is the same operation, with one change replaced or one more added.
+    Its `inputs` are the `data`, followed by operands that count as constant. The seeds come after
+    those, one for each order. Each seed is a change of all the `data`, except that the adjoint's
+    first seed is a cotangent of the `outputs`.
     """
 
     data: tuple[Argument, ...]
@@ -74,7 +101,7 @@ class DerivativeOperation(Operation):
         return [*gradients, *found[len(found) - self.diagnostics :]]
 
     def seeds(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
-        """From one item for each operand, those of each change."""
+        """Groups the items that belong to the seeds, given one item for each operand."""
         rest, size = items[len(self.inputs) :], len(self.data)
         first = (len(self.outputs) - self.diagnostics) * task.is_adjoint
         later = [rest[i : i + size] for i in range(first, len(rest), size)]
@@ -89,7 +116,8 @@ class DerivativeOperation(Operation):
         ]
         if len(terms) == 1:
             return terms[0]
-        # PyTorch's forward mode would not see plain arithmetic here.
+        # The sum goes through the backend, because PyTorch's forward mode would not record a plain
+        # `+` here.
         add = partial(call.lib.at_full_precision, _sum)
         return [None if m[0] is None else add(*m) for m in zip(*terms, strict=True)]
 
@@ -97,7 +125,7 @@ class DerivativeOperation(Operation):
         task, old = call.task, self.seeds(call.task, call.arrays)
 
         def gradient(i: int, needs: Sequence[bool]) -> Arrays:
-            """The gradient in a change is the derivative with the outer gradient in its place."""
+            """The gradient in seed i, or in the data if i is the number of seeds."""
             if not any(needs):
                 return [None] * len(needs)
             others = [*old[:i], *old[i + 1 :]]
@@ -110,13 +138,14 @@ class DerivativeOperation(Operation):
         return [*in_data, *[None] * (len(self.inputs) - len(self.data)), *chain(*in_seeds)]
 
     def task_of_order(self, task: Task, order: int) -> Task:
-        """The task for so many changes. A subclass may hand some orders to another operation."""
+        """The task for this number of seeds. A subclass may hand an order to another operation."""
         return task
 
     def _with_data(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
         return [*self.seeds(task, items), items[: len(self.data)]]
 
     def _along(self, call: Call, seeds: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
+        """Runs the derivative with these seeds: the adjoint if `needs` is not empty."""
         arrays = (*call.arrays[: len(self.inputs)], *chain(*seeds))
         task = self.task_of_order(call.task._replace(needs_gradient=(*needs,)), len(seeds))
         found = launch(call.lib, task, arrays)

@@ -1,6 +1,7 @@
-"""The derivatives of X and K. The `Point` that they start from is constant.
+"""The operations that differentiate X and K. `_numerics/derivative.py` derives their formulas.
 
-The poles' derivatives, in pole_derivative.py, share this array code.
+The `Point` among their operands counts as constant. The poles' derivatives, in pole_derivative.py,
+share this array code.
 """
 
 from collections.abc import Iterator, Sequence
@@ -82,6 +83,7 @@ class Derivative(DerivativeOperation, OfEquation):
         )
 
     def _with_more_digits(self, task: Task, arrays: Arrays) -> Any:
+        """The fallback: twice the precision, and the Schur method for an unstable Lyapunov A."""
         if task.of_poles:
             return self._by_pencil(task, arrays)
         found = self._differentiate(HOST, task, arrays, twofold_arithmetic(HOST, task.options))
@@ -94,7 +96,7 @@ class Derivative(DerivativeOperation, OfEquation):
         return _better(HOST, task, found, other)
 
     def _by_pencil(self, task: Task, arrays: Arrays) -> Any:
-        """The pencil's eigenvectors, and then Newton's method where it is affordable."""
+        """Differentiates the poles by the pencil's eigenvectors, then by Newton's method."""
         found = self.array_code(HOST, task, arrays)
         is_small = equation_of(task, arrays).states <= MAX_REFINED_POLES
         if not (is_small and self.unsettled(HOST, task, found).any()):
@@ -115,7 +117,7 @@ class Derivative(DerivativeOperation, OfEquation):
 
 
 class SecondDerivative(Derivative):
-    """The kernel has it in reverse mode, which is what a Hessian-vector product uses."""
+    """The second derivative. The kernel has its reverse mode, for Hessian-vector products."""
 
     kernel = Kernel((76, 36, 14), effort=4)
 
@@ -130,7 +132,10 @@ class SecondDerivative(Derivative):
 
 
 def _better(lib: Backend, task: Task, old: Sequence[Array], new: Sequence[Array]) -> Any:
-    """The results with less error. Each pole's change stands alone, so the others fill its NaN."""
+    """The results with the smaller error, for each member.
+
+    Each pole's change is checked by itself, so a NaN among them is filled from the other results.
+    """
     found = with_less_error(lib, old, new)
     if not task.of_poles or task.is_adjoint:
         return found
@@ -140,4 +145,5 @@ def _better(lib: Backend, task: Task, old: Sequence[Array], new: Sequence[Array]
 
 
 def _solve_on_kernel(options: Options, lyapunov: Equation) -> Any:
+    """Returns the X of a Lyapunov equation, from the compiled kernel."""
     return launch(HOST, Task("solve", lyapunov.discrete, options), lyapunov.matrices)[0]

@@ -1,4 +1,7 @@
-"""The derivatives of the poles. Poles and their changes are two real columns here."""
+"""The operation that differentiates the poles.
+
+It holds poles and their changes as two real columns: the real and the imaginary parts.
+"""
 
 from collections.abc import Iterator
 

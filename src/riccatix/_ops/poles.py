@@ -1,4 +1,4 @@
-"""The poles of a solution, and the recheck of one that the caller may have written to."""
+"""Two operations on a solution: finding its poles, and checking that it is still a solution."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -26,7 +26,7 @@ from ._rules import Differentiable
 
 
 class Poles(Differentiable, OfEquation):
-    """Their derivatives hold the real and the imaginary parts as two columns."""
+    """The closed-loop poles, and an estimate of their error."""
 
     outputs = arguments("poles(n):complex error():real")
     diagnostics = 1
@@ -34,7 +34,8 @@ class Poles(Differentiable, OfEquation):
     widens = True
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        # The real form of a complex loop cannot tell its poles from their conjugates.
+        # The kernel turns a complex matrix into a real one, whose eigenvalues are the poles and
+        # their conjugates. It cannot tell which is which.
         return None if is_complex(dtype) else super().flags(task, shapes, dtype)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
@@ -43,7 +44,8 @@ class Poles(Differentiable, OfEquation):
         )
 
     def has_fallback(self, task: Task, exported: bool = False) -> bool:
-        # Exported code cannot call back, and the poles have no `method` with which to say so.
+        # Exported code cannot call back to Python, and `poles` has no `method` argument with which
+        # the user could turn the fallback off.
         return task.options.method != "doubling" and not exported
 
     def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
@@ -70,6 +72,8 @@ class Poles(Differentiable, OfEquation):
 
 
 class Recheck(OfEquation):
+    """Whether X and K still solve the equation. The caller may have written to them."""
+
     outputs = arguments("solves():bool")
     diagnostics = 1
     kernel = Kernel((12, 6, 3), effort=1 / 8)

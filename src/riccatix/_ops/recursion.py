@@ -1,7 +1,7 @@
-"""The Riccati recursion over time: the regulator, the Kalman filter, and their derivatives.
+"""The operations of the Riccati recursion: the regulator, the filter, and their derivatives.
 
-A task's `extras` are the number of steps, and whether it returns the X of every step. Otherwise the
-filter returns the last covariance, and the regulator no cost to go.
+A task's `extras` are the number of steps, and whether to return the X of every step. If not, the
+filter returns only the last covariance, and the regulator returns no cost to go.
 """
 
 import math
@@ -34,32 +34,39 @@ from .._typing import Array, Arrays, Shapes
 from ._equation import EXAMPLE_MEMBERS, example
 from ._rules import DerivativeOperation, Differentiable
 
-# The names of the axes of time: with T steps, with T + 1, and as many as the filter returns.
+# The names of the time axes. Their lengths are T, T + 1, and the number of states that the filter
+# returns.
 TIME_AXES = ("t", "t1", "kept")
-# With more entries on its tape, a member runs alone, since a SIMD group needs eight such tapes.
+# The tape is what a member keeps of each step for the backward sweep. A member whose tape has more
+# entries than this runs alone, because a SIMD group would need eight such tapes.
 MAX_ACROSS_TAPE = 1 << 20
 EXAMPLE_STEPS = 4
 _VERDICT = arguments("status():int failed_step():int")
 
 
 class Recursion(Operation):
-    """In array code, each operand and result is a series of matrices, with time as axis -3."""
+    """What the four operations share.
 
-    #: The operands and the results of the recursion itself, which its derivative has too.
+    In array code, each operand and each result is a series of matrices, with time as axis -3.
+    """
+
+    #: The operands and the results of the recursion. Its derivative refers to the same two lists.
     data: tuple[Argument, ...]
     fields: tuple[Argument, ...]
-    #: The operation that computes those results.
+    #: The name of the operation that computes those results.
     values_name: str
     widens = True
 
     def sweep(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
     ) -> tuple[Any, Verdict]:
+        """Runs the recursion. Returns its results, and the verdict of the `checks`."""
         raise NotImplementedError
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
     ) -> tuple[Any, Verdict]:
+        """Runs reverse mode for the cotangents `outer`. Returns the gradients and the verdict."""
         raise NotImplementedError
 
     def steps(self, task: Task, shapes: Shapes) -> int:
@@ -72,7 +79,9 @@ class Recursion(Operation):
         return super().sizes(task, shapes[:2]) | dict(zip(TIME_AXES, lengths, strict=True))
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        """Of the derivatives, the kernel has the first in reverse mode."""
+        """Returns None for every derivative but the first in reverse mode: the kernel lacks
+        them.
+        """
         if len(shapes) != len(self.data) + len(self.fields) * task.is_adjoint:
             return None
         n, m = self.orders(task, shapes)
@@ -82,6 +91,8 @@ class Recursion(Operation):
     def _as_series(
         self, lib: Backend, described: Sequence[Argument], arrays: Sequence[Any]
     ) -> tuple[Any, ...]:
+        """Reshapes each array to (..., time, rows, columns), in double precision."""
+
         def as_series(core: Sequence[str], array: Array) -> Array:
             has_time = bool(core) and core[0] in TIME_AXES
             own, batch = (
@@ -101,7 +112,9 @@ class Recursion(Operation):
         given: Arrays,
         arrays: Sequence[Any],
     ) -> tuple[Any, ...]:
-        """Those series, where an absent one is zero and an absent R the identity."""
+        """Like `_as_series`, but fills in the absent operands: the identity for R, and else
+        zero.
+        """
         size, a = self.sizes(task, shapes_of(arrays)), arrays[0]
 
         def absent(name: str, core: Sequence[str]) -> Array | None:
@@ -120,6 +133,7 @@ class Recursion(Operation):
     def _as_results(
         self, lib: Backend, task: Task, arrays: Sequence[Any], found: Sequence[Any]
     ) -> Arrays:
+        """Converts series back to the shapes and the dtype of the operation's results."""
         a, outputs = arrays[0], self.results(task, shapes_of(arrays))
 
         def shaped(series: Array, output: Output) -> Array:
@@ -132,7 +146,9 @@ class Recursion(Operation):
         return [output and shaped(m, output) for m, output in zip(found, outputs, strict=False)]
 
 
-class Values(Differentiable, Recursion):
+class RecursionValues(Differentiable, Recursion):
+    """The base class of the regulator and the filter."""
+
     #: The status of a step whose W is not positive definite.
     refusal: int
     diagnostics = len(_VERDICT)
@@ -153,7 +169,9 @@ class Values(Differentiable, Recursion):
         return Call(call.lib, call.task._replace(name=f"{call.task.name}_derivative"), call.arrays)
 
 
-class Changes(DerivativeOperation, Recursion):
+class RecursionDerivative(DerivativeOperation, Recursion):
+    """The base class of their derivatives."""
+
     kernel = Kernel((17, 19, 11), effort=0.16, tolerance=1e-11, vectors=68, tape=(1, 1, 1))
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
@@ -209,7 +227,9 @@ class OfRegulator(Recursion):
         return _operands(found), verdict
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
-        """There is a trajectory only from a start."""
+        """Leaves out the trajectory if there is no start, and the cost to go if it is not
+        wanted.
+        """
         found = [*super().results(task, shapes)]
         if shapes[len(self.data) - 1] is None:
             found[4:6] = None, None
@@ -218,7 +238,7 @@ class OfRegulator(Recursion):
         return found
 
 
-class Regulator(Values, OfRegulator):
+class Regulator(RecursionValues, OfRegulator):
     outputs = (*OfRegulator.fields, *_VERDICT)
     refusal = NO_SOLUTION
 
@@ -226,7 +246,10 @@ class Regulator(Values, OfRegulator):
         return 0 if shapes[-1] is None else self.steps(task, shapes)
 
     def narrowed(self, task: Task, is_used: Sequence[Any]) -> Task:
-        """Storing the cost to go takes a quarter of the time, and many programs never read it."""
+        """Drops the cost to go if the program never reads it.
+
+        Storing it is a quarter of the time.
+        """
         return task if any(is_used[:2]) else task._replace(extras=(task.extras[0], False))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
@@ -238,7 +261,7 @@ class Regulator(Values, OfRegulator):
         yield Task("regulator", extras=(t, True)), data
 
 
-class RegulatorDerivative(Changes, OfRegulator):
+class RegulatorDerivative(RecursionDerivative, OfRegulator):
     outputs = OfRegulator.fields
 
 
@@ -263,7 +286,7 @@ class OfFilter(Recursion):
         return _transposed(lib, *_operands(found)), verdict
 
 
-class Filter(Values, OfFilter):
+class Filter(RecursionValues, OfFilter):
     outputs = (*OfFilter.fields, *_VERDICT)
     refusal = SINGULAR
 
@@ -278,7 +301,7 @@ class Filter(Values, OfFilter):
             )
 
 
-class FilterDerivative(Changes, OfFilter):
+class FilterDerivative(RecursionDerivative, OfFilter):
     outputs = OfFilter.fields
 
 
@@ -297,18 +320,19 @@ def _operands(problem: Problem) -> tuple[Any, ...]:
 def _transposed(
     lib: Backend, a: Any, c: Any, q: Any, r: Any, y: Any, *rest: Any
 ) -> tuple[Any, ...]:
-    """The filter's operands as the regulator's, or the other way round."""
+    """Converts the filter's operands to those of its dual regulator, or back."""
     return adjoint(lib, a), adjoint(lib, c), q, r, -y, *rest
 
 
 def _dual_problem(lib: Backend, data: Sequence[Any]) -> Problem:
+    """The regulator problem whose recursion is this filter's."""
     operands = _transposed(lib, *data)
     s = tree_map(lambda part: lib.xp.zeros_like(part[..., :1, :, :]), operands[1])
     return _problem(*operands, s, tree_map(lib.xp.zeros_like, operands[-1]), None)
 
 
 def _example(seed: int, diagonal: float, *core: int) -> Any:
-    """A batch with these core axes, whose matrices are near that multiple of the identity."""
+    """A random batch with these core axes, near `diagonal` times the identity."""
     noise = example(seed, 0, 1, math.prod(core)).reshape(EXAMPLE_MEMBERS, *core)
     return noise + diagonal * np.eye(*core[-2:]) if diagonal else noise
 

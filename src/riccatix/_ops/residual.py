@@ -1,4 +1,4 @@
-"""The residual of an equation at a given X."""
+"""The operation that evaluates an equation's residual at a given X."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The sampling of a continuous plant, with its cost and its noise, and the derivatives of that."""
+"""The operations that sample a continuous plant with its cost and noise, and differentiate that."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -35,6 +35,7 @@ class OfPlant(Operation):
         return None if is_empty else ADJOINT * task.is_adjoint
 
     def _asked(self, task: Task, arrays: Arrays, found: Sequence[Any]) -> Arrays:
+        """Replaces the results that the task does not return by None."""
         pairs = zip(found, self.results(task, shapes_of(arrays)), strict=True)
         return [None if output is None else m for m, output in pairs]
 

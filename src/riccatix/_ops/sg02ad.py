@@ -1,4 +1,4 @@
-"""The plain QZ method with all its intermediate results, as SG02AD reports them. On the host."""
+"""The plain QZ method with all its intermediate results, as SG02AD reports them. It uses SciPy."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,8 +30,8 @@ from .._routes import launch
 from .._typing import Array, Arrays, Shapes, present
 from ._equation import MATRICES, OfEquation, equation_of, point_of
 
-# This much more weight, relative to the inputs' column, splits the infinite eigenvalues of a
-# singular R into stable and unstable ones. It changes the pencil only at rounding level.
+# The weight that is added to a singular R, relative to the pencil's input columns. It splits the
+# infinite eigenvalues into stable and unstable ones, and changes the pencil only at rounding level.
 NUDGE = 256 * EPS
 
 
@@ -43,7 +43,7 @@ class Sg02adSettings(NamedTuple):
 
 
 class Sg02ad(Operation):
-    """A task's `settings` are `Sg02adSettings`. The pencil has the order p = 2n."""
+    """A task's `extras` are its `Sg02adSettings`. The pencil has the order p = 2n."""
 
     inputs = OfEquation.inputs[:MATRICES]
     outputs = arguments(
@@ -72,7 +72,10 @@ class Sg02ad(Operation):
 
 
 def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence[Array]:
-    """For a flat, real batch in double precision, with E and whole symmetric weights."""
+    """Returns the `outputs` of `Sg02ad`.
+
+    The batch is flat, real and in double precision. It has an E, and both triangles of each weight.
+    """
     given, n, count = equation, equation.states, len(equation.a)
     scale = np.ones(count)
     if equation.b is not None and settings.scale:
@@ -91,7 +94,8 @@ def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence
     poles_first = partial(is_pole, discrete=equation.discrete, stabilizing=settings.stabilizing)
     form = ordered_qz(pencil.left, pencil.right, poles_first)
 
-    # An orthonormal basis of the graph of X, which is symmetric if the subspace is sound.
+    # Take an orthonormal basis of the range of [I; X]. The product of its two halves is symmetric
+    # if the subspace is accurate.
     graph = np.concatenate([present(equation.e) @ form.z[:, :n, :n], form.z[:, n:, :n]], axis=-2)
     top, bottom = np.split(np.linalg.qr(masked(HOST, is_finite(HOST, graph), graph))[0], 2, axis=-2)
     pairing = top.mT @ bottom
@@ -118,7 +122,8 @@ def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence
         )
     x = masked(HOST, info == 0, hermitian_part(HOST, x) * per_member(scale), np.nan)
     alpha, beta = form.alpha, form.beta
-    # INFO = 1 is the caller's own test where there is a tolerance.
+    # Failed members go to the verified solver. If the caller gave a tolerance, INFO = 1 is the
+    # caller's own test, and stands.
     if (retried := np.flatnonzero((info > (settings.tolerance > 0)) & ~singular_r)).size:
         solved, *found = _verified(given.map(itemgetter(retried)), settings)
         retried = retried[solved]
@@ -131,9 +136,10 @@ def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence
 
 
 def _verified(equation: Equation, settings: Sg02adSettings) -> tuple[Array, ...]:
-    """Plain QZ fails in bad units, where there may well be a solution.
+    """Solves by the default method, because plain QZ can fail merely from bad units.
 
-    Returns which members have one, X, and as alpha and beta its poles and their mirror images.
+    Returns which members were solved, X, and the pencil's eigenvalues as alpha and beta. Those are
+    the poles and their mirror images.
     """
     task = Task("solve", equation.discrete, Options(settings.stabilizing, workers=1))
     found = Outcome(*launch(HOST, task, equation.matrices))
@@ -160,14 +166,17 @@ def _weight_scale(equation: Equation) -> Array:
 
 
 def _compression_rcond(factor: Array | None, count: int) -> Array:
-    """SG02AD's factor is the lower triangular one, which reversing the columns gives."""
+    """The reciprocal condition of the compression's triangular factor, as SG02AD defines it.
+
+    SG02AD's factor is lower triangular, and reversing the columns of ours gives the same figure.
+    """
     if factor is None or factor.size == 0:
         return np.ones(count)
     return _rcond(np.linalg.qr(factor[..., ::-1], mode="r"))
 
 
 def _rcond(matrix: Array) -> Array:
-    """NaN for a member that is not finite."""
+    """The reciprocal condition number in the 1-norm, or NaN for a member that is not finite."""
     size, inverse_size = (np.linalg.norm(m, 1, (-2, -1)) for m in (matrix, HOST.inverse(matrix)))
     return np.where(is_finite(HOST, matrix), np.nan_to_num(1 / (size * inverse_size)), np.nan)
 
@@ -179,7 +188,10 @@ def _nudged(equation: Equation, amount: Array) -> Equation:
 def _limit(
     equation: Equation, nudge: Array, rough: Array, settings: Sg02adSettings
 ) -> tuple[Array, Array]:
-    """X for a singular R, and where it is doubtful. X moves with the root of the nudge."""
+    """Returns the limit of X as the `nudge` of a singular R tends to 0, and where it is doubtful.
+
+    X changes with the square root of the nudge, so two solves are extrapolated.
+    """
     task = Task("solve", equation.discrete, Options(settings.stabilizing, workers=1))
     near, far = (
         launch(HOST, task, _nudged(equation, amount).matrices)[0] for amount in (nudge, 4 * nudge)
@@ -189,7 +201,7 @@ def _limit(
 
 
 def _solve_for_x(top: Array, bottom: Array, refine: bool) -> tuple[Array, float, float]:
-    """X top = bottom for one member, with the reciprocal condition and pivot growth."""
+    """Solves X top = bottom for one member. Also returns the rcond and the pivot growth."""
     from scipy.linalg import lapack
 
     if refine:

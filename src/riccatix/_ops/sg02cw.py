@@ -1,4 +1,4 @@
-"""The residual and the closed loop in the modes of SG02CW. A task's `extras` are a `Request`."""
+"""The residual and the closed loop, in the forms of SG02CW. A task's `extras` are a `Request`."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The solve of a Riccati equation. A Lyapunov equation is one without inputs."""
+"""The operation that solves a Riccati equation. A Lyapunov equation is one without inputs."""
 
 from collections.abc import Iterator, Sequence
 
@@ -21,19 +21,20 @@ from .._typing import Array, Arrays, Shapes
 from ._equation import MATRICES, OfEquation, equation_of, example, point_of
 from ._rules import Differentiable
 
-# From so many inputs, if they are over twice the states, the kernel first tries G = B R^-1 B'.
+# With at least this many inputs, and more than twice as many as states, the kernel first tries the
+# smaller equation in G = B R^-1 B'.
 FEWEST_OF_MANY_INPUTS = 12
-# On a large equation the host would take a hundred times as long as doubling, for the last three
-# digits or for none. So an OK with this error is kept.
+# A large equation that is OK with at most this error is not sent to QZ. QZ would take a hundred
+# times as long as doubling, and gain three digits at most.
 GOOD_LARGE_ERROR = 1e-12
 
 
 class Solve(Differentiable, OfEquation):
-    """On the kernel, a solve that is given an X starts from it, as E'XE."""
+    """If an X follows the matrices among the operands, the kernel starts from it, as E'XE."""
 
     outputs = arguments("x(n,n) gain(m,n) status():int residual():real error():real used_qz():bool")
     diagnostics = 4
-    # X and K must agree to digits that need refinement.
+    # The tolerance is so tight that a kernel whose refinement is broken fails it.
     kernel = Kernel((26, 20, 11), tolerance=2.3e-16)
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
@@ -65,7 +66,10 @@ class Solve(Differentiable, OfEquation):
         return unsettled & ~((found.status == OK) & (found.error <= GOOD_LARGE_ERROR))
 
     def unsettled_by_kernel(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
-        """If extended precision found all of X's digits, only the rounded gain is in doubt."""
+        """Like `unsettled`, but without members whose X has all its digits.
+
+        Those are INACCURATE only because of their rounded gain, which QZ cannot improve.
+        """
         found, unsettled = Outcome(*results), self.unsettled(lib, task, results)
         parts = 1 + ("complex" in lib.dtype_name(found.x))
         if parts * found.x.shape[-1] > MAX_EXTENDED_ORDER:
@@ -77,7 +81,7 @@ class Solve(Differentiable, OfEquation):
         return better(lib, Outcome(*old), self._by_schur(lib, task, arrays))
 
     def _by_schur(self, lib: Backend, task: Task, arrays: Arrays) -> Outcome:
-        """A flat batch on the host, in double precision and with one transfer each way."""
+        """Solves a flat batch by the SciPy fallback, with one transfer to the host and one back."""
 
         def solve(*matrices: Array) -> Outcome:
             equation = equation_of(task, matrices)
