@@ -1,4 +1,7 @@
-"""How each library's arrays travel through an operation. No file here knows which one that is."""
+"""Runs a task by the route that suits its arrays' library: eager, JAX, PyTorch or Dask.
+
+No file in this folder knows which operation it is running.
+"""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -15,18 +18,18 @@ _DIFFERENTIABLE_ROUTES = {"JAX": "jax_rules", "PyTorch": "torch_rules"}
 
 
 def launch(lib: Backend, task: Task, arrays: Sequence[Any]) -> Sequence[Any]:
-    """The task's results, with None for those that are absent. The batch axes broadcast."""
+    """Runs a task, and returns its results, with None for absent ones. The batch axes broadcast."""
     return launch_job(lib, job_of(task, lib.dtype_name(arrays[0]), arrays), arrays)[0]
 
 
 def launch_job(lib: Backend, job: Job, arrays: Sequence[Any]) -> tuple[Sequence[Any], int]:
-    """The same, and summary bits that tell what about the results is worth a look."""
+    """Like `launch`, but also returns the summary: bits that say if any member needs attention."""
     if job.states == 0 or 0 in job.batch:
         results, summary = lib.allocate(job.result_types, zeroed=True), 0
     elif lib is HOST:
         results, summary = eager.run(lib, job, arrays)
     elif lib.is_lazy:
-        # The scheduler's own threads fill the cores, and it has its own progress bars.
+        # Each block gets one thread and no progress bar, because Dask's scheduler has its own.
         options = job.task.options._replace(workers=job.task.options.workers or 1, progress=False)
         on_block = partial(_launch_block, job.task._replace(options=options))
         results, summary = lib.map_blocks(on_block, arrays, job.cores, job.outputs), UNKNOWN

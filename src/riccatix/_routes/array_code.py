@@ -1,4 +1,4 @@
-"""The array code and the host's methods on an eager batch, chunk by chunk."""
+"""Runs an operation's array code and its fallback on an eager batch, chunk by chunk."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from .progress import progress_bar
 
 
 def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance) -> int:
-    """Returns summary bits, as the kernel does."""
+    """Writes the array code's results into `results`. Returns summary bits, as the kernel does."""
     task, flat = job.task, flattened(lib, results, job.batch)
     uses_scipy = task.operation.uses_only_scipy(task)
 
@@ -26,7 +26,7 @@ def fill(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], advan
 
 
 def rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], summary: int) -> None:
-    """Give the host the members that are left unsettled, and keep the better result in place."""
+    """Runs the fallback on the unsettled members, and keeps the better results in place."""
     xp, task = lib.xp, job.task
     if not task.operation.has_fallback(task):
         return

@@ -1,4 +1,4 @@
-"""A batch in pieces that fit the cache or the device's memory."""
+"""Splits a batch into chunks that fit the cache or the device's memory."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,20 +13,22 @@ from .._kernel.jobs import Job
 from .._typing import Advance, Array, Arrays, Shape
 from .threads import in_threads
 
-# More threads than this only wait for the interpreter, and each holds a chunk's memory.
+# More threads than this would only wait for the interpreter's lock, and each holds a chunk's
+# memory.
 MAX_ARRAY_THREADS = 4
-# QZ takes some tens of microseconds on even the smallest member.
+# The cap on a chunk of the fallback. QZ takes some tens of microseconds on even the smallest
+# member, and Ctrl-C must wait for the chunk.
 MAX_SLOW_MEMBERS = 2048
 # From about this order BLAS starts threads of its own.
 BLAS_THREADS_FROM = 64
 # The extended pencil has up to this many times the order of its equation.
 PENCIL_ORDERS = 3
-# A recursion keeps matrices for each step. Beyond so many steps, its chunks get fewer members.
+# A recursion keeps matrices for each step. With more steps than this, its chunks get fewer members.
 STEPS_PER_CHUNK = 32
 
 
 def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
-    """The results' arrays, or a MemoryError before any work is done."""
+    """Allocates the results, or raises MemoryError before any work is done."""
     if (count := math.prod(batch)) > 100:
         needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
         if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
@@ -39,7 +41,7 @@ def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
 
 
 def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:
-    """Views of fresh results with a single batch axis."""
+    """Views of newly allocated results, with the batch axes merged into one."""
     count = math.prod(batch)
     with lib.computing():
         return [lib.xp.reshape(array, (count, *array.shape[len(batch) :])) for array in arrays]
@@ -65,9 +67,9 @@ def for_each_chunk(
     advance: Advance = None,
     slow: bool = False,
 ) -> None:
-    """Call `work` on slices that cover range(count), on several threads for NumPy.
+    """Calls `work` on slices that cover range(count), on several threads for NumPy.
 
-    Ctrl-C waits for the chunks in hand, so the `slow` work of the host's methods gets smaller ones.
+    Ctrl-C waits for the chunks in progress, so `slow` work, such as QZ, gets smaller chunks.
     """
     order = max(1, job.states, job.inputs)
     entries = order**2 * max(1, job.steps // STEPS_PER_CHUNK)
@@ -75,11 +77,12 @@ def for_each_chunk(
     threads, workers = 1, job.task.options.workers
     if lib is HOST:
         size = min(size, MAX_SLOW_MEMBERS) if slow else size
-        # Threads of ours and of BLAS's would fight over the cores.
+        # Use threads only where BLAS does not, or the two would compete for the cores.
         if order * (PENCIL_ORDERS if slow else 1) < BLAS_THREADS_FROM:
             threads = min(usable_cores(workers), math.ceil(count / size), MAX_ARRAY_THREADS)
     if threads > 1 and not slow:
-        # Equal shares, in longer steps: each step costs a handover of the interpreter's lock.
+        # Give each thread an equal share, in larger chunks. Each array operation hands over the
+        # interpreter's lock, so fewer and larger ones are faster.
         rounds = math.ceil(count / threads / (4 * size))
         size = math.ceil(count / threads / rounds)
     chunks = (slice(start, min(start + size, count)) for start in range(0, count, size))

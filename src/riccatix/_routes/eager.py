@@ -1,4 +1,4 @@
-"""The route of arrays that are computed at once: kernel or array code, then the host if needed."""
+"""The route of arrays that are computed at once: kernel or array code, then the fallback."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,8 +13,10 @@ from .progress import progress_bar
 
 
 def run(lib: Backend, job: Job, arrays: Arrays) -> tuple[list[Array], int]:
+    """Returns the job's results, and its summary bits."""
     if job.is_small and lib is HOST and cpu.native and switched_on():
-        # A look at the free memory, or a progress bar, would take longer than the work.
+        # For a small job, checking the free memory or showing a progress bar would take longer than
+        # the work.
         results = HOST.allocate(job.result_types)
         return results, _rescue(lib, job, arrays, results, cpu.run(job, arrays, results))
     results = allocate(lib, job.result_types, job.batch)
@@ -28,7 +30,10 @@ def fill(
     results: Sequence[Array],
     scratch: Callable[[int], Array] | None = None,
 ) -> int:
-    """Do the job into results that exist already. `scratch` gives memory on a GPU."""
+    """Runs the job into existing `results`, and returns the summary bits.
+
+    `scratch` allocates the workspace on a GPU.
+    """
     with progress_bar(job.task.options.progress, job.size, "riccatix") as advance:
         summary = _on_device(lib, job, arrays, results, scratch, advance)
     return _rescue(lib, job, arrays, results, summary)
@@ -48,6 +53,7 @@ def _on_device(
     scratch: Callable[[int], Array] | None,
     advance: Advance,
 ) -> int:
+    """Runs the job where its arrays are: in a kernel if one takes it, and else in array code."""
     if lib is HOST and cpu.takes(job) and switched_on():
         return cpu.run(job, arrays, results, advance)
     if lib.name == "CuPy" and switched_on():

@@ -1,4 +1,4 @@
-"""What a task becomes in a compiled JAX program, once the platform is known."""
+"""Lowers a task into a compiled JAX program, once the platform is known."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,17 +30,22 @@ from . import array_code, eager
 
 # The array code works on at most about this many entries of each matrix at a time.
 MAX_CHUNK_ENTRIES = 1 << 22
-#: Where the fused CUDA kernel is used. The tests add the CPU, to run the glue on a simulation.
+#: The platforms on which the CUDA kernel is used. The tests add the CPU, where they simulate it.
 CUDA_PLATFORMS = ("cuda",)
 
 
 class Settings(NamedTuple):
+    """The static parameters of the JAX primitive."""
+
     task: Task
     #: Whether the kernels were switched on when the call was traced.
     kernel: bool
 
 
 def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
+    """Lowers to the CUDA kernel or the CPU kernel if either takes the job, and else to
+    array code.
+    """
     task, kernel = binding.settings
     job = job_in_jax(task, binding.spread(context.avals_in))
     if kernel and task.operation.kernel and not target.exported:
@@ -56,7 +61,8 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
         if target.on_cpu:
             missing.warn_once(job)
 
-    # A derivative of data in single precision is found in double.
+    # Some operations compute in double precision for single-precision data, which JAX must be told
+    # to allow.
     widens = task.operation.widens and is_single(job.dtype)
     with jax.enable_x64() if widens else nullcontext():
         traced = partial(_by_array_code, job, target)
@@ -70,7 +76,10 @@ def job_in_jax(task: Task, arrays: Sequence[Any]) -> Job:
 def finish_on_host(
     task: Task, arrays: Arrays, results: Sequence[Array], summary: int | None
 ) -> None:
-    """What the kernel left undone, on views of XLA's buffers."""
+    """Finishes a job in Python, on NumPy views of XLA's buffers.
+
+    With a `summary`, only the fallback is left to run. With None, the whole job is.
+    """
     if summary is None:
         eager.fill(HOST, job_in_jax(task, arrays), arrays, results)
     else:
@@ -78,13 +87,16 @@ def finish_on_host(
 
 
 def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
-    """One launch. Only if it leaves some member open do the extended module and the host run."""
+    """Launches the kernel once. The extended module and the fallback run only if needed."""
     job = job_in_jax(task, arrays)
     for_extended = SOME_EXTENDED * xla_cuda.has_extended_module(task.name)
     for_fallback = SOME_UNSETTLED * task.operation.has_fallback(task)
 
     def if_flagged(bits: int, repair: Callable[..., Any], found: list[Array]) -> Any:
-        """The last of `found` holds each member's summary bits. Each `cond` waits for the GPU."""
+        """Applies `repair` if any member has one of these summary bits, which waits for the GPU.
+
+        The last array of `found` holds each member's bits.
+        """
         return (
             lax.cond(jnp.any(found[-1] & bits), repair, lambda same: same, found) if bits else found
         )
@@ -106,7 +118,8 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
         return _on_host(task, arrays)
 
     def compute(arrays: Sequence[Array]) -> list[Array]:
-        # XLA reassociates sums of constants, which would undo the error-free steps.
+        # The barrier hides constants from XLA, which would reassociate their sums and so undo the
+        # error-free arithmetic.
         return without_gaps(operation.array_code(JAX, task, lax.optimization_barrier((*arrays,))))
 
     with JAX.computing():
@@ -121,7 +134,11 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
 def _in_chunks(
     function: Callable[..., list[Array]], arrays: Sequence[Array], batch: Shape
 ) -> list[Array]:
-    """Each chunk takes every so-manyth member, which keeps all the devices of a mesh busy."""
+    """Applies `function` to a large batch in chunks, to bound the memory.
+
+    A chunk takes every k-th member, not a contiguous block, so that all devices of a mesh stay
+    busy.
+    """
     entries = arrays[0].size
     if not isinstance(entries, int) or entries <= MAX_CHUNK_ENTRIES or math.prod(batch) == 1:
         return function(arrays)
@@ -144,7 +161,7 @@ def _in_chunks(
 def _on_host(
     task: Task, arrays: Sequence[Array], found: Sequence[Array] = (), summary: int | None = None
 ) -> list[Array]:
-    """A callback that does all the work, or the fallback for what was `found` with that summary."""
+    """A callback to Python. It runs the fallback on what was `found`, or else the whole job."""
 
     def finish(*given: Array) -> list[Array]:
         members, old = given[: len(arrays)], given[len(arrays) :]

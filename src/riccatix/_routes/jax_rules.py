@@ -1,4 +1,4 @@
-"""The route of JAX arrays: one primitive for every task, and its derivatives."""
+"""The route of JAX arrays: one primitive for all tasks, with its rules of differentiation."""
 
 from collections.abc import Sequence
 from itertools import compress, zip_longest
@@ -24,7 +24,10 @@ def run(task: Task, arrays: Sequence[Array]) -> tuple[list[Array], int]:
 
 
 def _prepare(binding: Binding, arrays: list[Array]) -> list[Array]:
-    """Changes get the whole batch, so that transposing sums the gradient of what is shared."""
+    """Broadcasts each seed to the whole batch.
+
+    Transposing that broadcast is what sums the gradient of an argument that the members share.
+    """
     if (first := binding.settings.task.operation.linear_from) is None:
         return arrays
     zeros = zeros_for_batch(arrays, binding.cores)
@@ -34,7 +37,7 @@ def _prepare(binding: Binding, arrays: list[Array]) -> list[Array]:
 def _spread(zero: Array, change: Any, core: int) -> Any:
     if change is None or jax.typeof(change[(..., *[slice(1)] * core)]) == jax.typeof(zero):
         return change
-    # A product, since a sum with a constant is not linear.
+    # Broadcast by a product. JAX could not transpose a sum with a constant, which is not linear.
     return change * (zero + 1)
 
 
@@ -42,6 +45,7 @@ _task = MemberPrimitive("riccatix", lower, _prepare)
 
 
 def _differentiate(primals: Any, tangents: Any, binding: Binding) -> tuple[Any, Any]:
+    """The primitive's rule for forward mode."""
     task, arrays = binding.settings.task, binding.spread(primals)
     changes = binding.spread([None if isinstance(t, ad.Zero) else t for t in tangents])
     job = job_in_jax(task, arrays)
@@ -55,7 +59,7 @@ def _differentiate(primals: Any, tangents: Any, binding: Binding) -> tuple[Any, 
 
 
 def _transpose(cotangents: Any, *given: Any, binding: Binding) -> list[Any]:
-    """JAX's transpose is the conjugate of the adjoint."""
+    """The primitive's rule for reverse mode. JAX's transpose is the conjugate of the adjoint."""
     task, arrays = binding.settings.task, binding.spread(given)
     needed = [ad.is_undefined_primal(m) for m in arrays]
     job = job_in_jax(task, [m.aval if ad.is_undefined_primal(m) else m for m in arrays])
@@ -68,7 +72,7 @@ def _transpose(cotangents: Any, *given: Any, binding: Binding) -> list[Any]:
 
 
 def _drop_unused(is_used: Sequence[Any], equation: Any) -> tuple[list[bool], Any]:
-    """JAX's rule for dead code: the operands that are still needed, and the call that is left."""
+    """The primitive's rule for dead code. Returns which operands are needed, and the new call."""
     if not any(is_used):
         return [False] * len(equation.invars), None
     binding = equation.params["binding"]

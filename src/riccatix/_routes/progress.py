@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""Shows the progress bar."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext

@@ -1,4 +1,4 @@
-"""Threads for the array code on NumPy."""
+"""Runs chunks of NumPy array code on a pool of threads."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,10 +6,11 @@ import numpy as np
 
 
 def in_threads(run: Callable[[slice], int], chunks: Iterator[slice], threads: int) -> Iterator[int]:
-    """Only a few chunks are ever queued, so an error or Ctrl-C ends the work soon."""
+    """Yields `run(chunk)` for each chunk. Few are queued, so an error or Ctrl-C stops it soon."""
     from concurrent.futures import ThreadPoolExecutor
 
-    # Once glibc has freed a block this large, it stops returning each temporary to the system.
+    # Allocating and freeing a large block raises glibc's threshold for returning memory to the
+    # system. Temporaries are then reused, which is much faster.
     np.empty(30 << 20, np.uint8)
     pool, queued = ThreadPoolExecutor(threads), []
     try:

@@ -1,4 +1,7 @@
-"""A task on PyTorch tensors, without derivatives: at once, or as an operator for the tracers."""
+"""Runs a task on PyTorch tensors, without derivatives.
+
+Plain tensors are computed at once. Traced tensors go through a custom operator.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,12 +17,12 @@ from .._typing import Array, Arrays
 from . import eager
 from .chunks import allocate
 
-#: Where the fused CUDA kernel is used. The tests add the CPU, to run the glue on a simulation.
+#: The devices on which the CUDA kernel is used. The tests add the CPU, where they simulate it.
 CUDA_DEVICES = ("cuda",)
 
 
 def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
-    """The results and their summary."""
+    """Returns the task's results, and its summary bits."""
     given = without_gaps(arrays)
     if given[0].is_meta or any(map(is_traced, given)):
         return _operator(describe_task(task, [m is not None for m in arrays]), given), UNKNOWN
@@ -41,9 +44,10 @@ def _at_once(task: Task, arrays: Sequence[Any]) -> tuple[Sequence[Array], int]:
 
 
 def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], int] | None:
-    """On the tensors' own memory and stream, with a workspace from PyTorch's pool.
+    """Runs the kernel on the tensors' own memory and stream, with a workspace from PyTorch.
 
-    None if the kernel does not work. CuPy's array code may not either, so PyTorch's takes over.
+    Returns None if the kernel does not work. CuPy's array code might not work either, so the caller
+    uses PyTorch's.
     """
     from .._backends import cupy
 
@@ -65,7 +69,11 @@ def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], 
 
 
 def _in_memory(tensor: torch.Tensor) -> torch.Tensor:
-    """Lazy signs are not in the memory that the kernel reads, and a lazy zero has none at all."""
+    """Returns a tensor whose memory holds its values, for the kernel to read.
+
+    PyTorch can record a conjugation or a negation as a flag, and a zero tensor has no memory at
+    all.
+    """
     if tensor._is_zerotensor():
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return tensor.detach().resolve_conj().resolve_neg()
@@ -75,7 +83,8 @@ def _stream_of(device: torch.device) -> int:
     return int(torch.cuda.current_stream(device).cuda_stream)
 
 
-# It waits for the device, which a CUDA graph cannot capture. The tag came with PyTorch 2.8.
+# The operator waits for the device, so it must stay out of CUDA graphs. This tag is new in PyTorch
+# 2.8.
 _TAGS = {"tags": [torch.Tag.cudagraph_unsafe]} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 
 

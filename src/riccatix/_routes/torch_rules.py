@@ -1,4 +1,4 @@
-"""The route of PyTorch tensors: one function for every task, and its derivatives."""
+"""The route of PyTorch tensors: one autograd function for all tasks, with its derivatives."""
 
 from collections.abc import Sequence
 from itertools import compress, zip_longest
@@ -16,7 +16,7 @@ from .torch_operator import compute
 
 
 class _Call:
-    """A task, and room for its summary, which is no tensor."""
+    """Carries a task into the autograd function, and its summary out, which is not a tensor."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.summary = task, UNKNOWN
@@ -24,7 +24,7 @@ class _Call:
 
 def run(task: Task, arrays: Sequence[Tensor]) -> tuple[Sequence[Tensor], int]:
     if arrays[0].is_mps:
-        # It has no double precision.
+        # Apple's GPUs have no double precision, so the work is done on the CPU.
         results, summary = run(task, map_present(Tensor.cpu, arrays))
         return [result.to(arrays[0].device) for result in results], summary
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
@@ -88,7 +88,7 @@ class _Task(torch.autograd.Function):  # type: ignore[misc]
 
 
 def _saved(context: Any) -> tuple[Call, Sequence[bool]]:
-    """The call, and which of its operation's results are present."""
+    """Returns the saved call, and which of its operation's results are present."""
     saved = alive(context.saved_tensors)
     arrays, lib = saved[: context.count], backend_of(saved[0])
     job = job_of(context.task, lib.dtype_name(saved[0]), arrays)
