@@ -1,4 +1,7 @@
-"""One small file per array library. A library is imported only when its arrays arrive."""
+"""The backends: what each array library offers beyond the array API standard.
+
+There is one file or folder for each library, which is imported only when its arrays arrive.
+"""
 
 import sys
 from collections.abc import Callable
@@ -12,14 +15,15 @@ from .numpy import HOST
 
 __all__ = ["HOST", "Backend", "backend_of", "is_compiling"]
 
-#: Each has a file here of its own name, with a `backend_of`.
+#: The name of each library's array type. Each library has a module of its own name here, with a
+#: function `backend_of`.
 _ARRAY_TYPES = {"jax": "Array", "cupy": "ndarray", "torch": "Tensor"}
-#: For the types that were seen before.
+#: A cache: for each array type that was seen, the function that finds its backend.
 _finders: dict[type, Callable[[Array], Backend]] = {np.ndarray: lambda _: HOST}
 
 
 def backend_of(value: Array) -> Backend:
-    """The backend that owns `value`: the host for anything that is not a foreign array."""
+    """The backend that owns `value`. It is NumPy's for scalars, lists and the like."""
     if find := _finders.get(type(value)):
         return find(value)
     if isinstance(value, np.ndarray | np.generic):
@@ -38,7 +42,7 @@ def backend_of(value: Array) -> Backend:
 
 
 def is_compiling() -> bool:
-    """Whether torch.compile is reading the caller's code. It cannot follow ours."""
+    """Whether torch.compile is tracing the caller's code. It cannot trace riccatix's own."""
     return "torch" in sys.modules and bool(sys.modules["torch"].compiler.is_dynamo_compiling())
 
 

@@ -1,4 +1,4 @@
-"""What the array API standard lacks, for any library that computes eagerly."""
+"""The base class of the backends. It serves any eager library that follows the standard."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +17,7 @@ from .trees import tree_map
 _HOST_VALUES = (int, float, complex, np.ndarray, np.generic)
 _DTYPE_NAMES = ("float32", "float64", "complex64", "complex128", "float16", "bool")
 
-# A chunk of the array route holds about this many matrices per member at its peak.
+# At its peak, the array code holds about this many matrices for each member of a chunk.
 LIVE_MATRICES = 80
 
 
@@ -28,11 +28,11 @@ class Backend:
     #: Whether reading a value costs no transfer and no wait.
     on_cpu = False
     widest_float = "float64"
-    #: Whether arithmetic is recorded for differentiation, so that it cannot go in chunks.
+    #: Whether the library records arithmetic for differentiation, as JAX and PyTorch do.
     records_derivatives = False
-    #: Whether its arrays are recipes for blocks of another library's arrays.
+    #: Whether its arrays are computed later, block by block, as Dask's are.
     is_lazy = False
-    #: Whether a loop costs only as much as its running members need, and nothing to compile.
+    #: Whether `iterate` drops finished members from its work, and needs no compiling.
     shrinks_loops = True
 
     def __init__(self, xp: Namespace, device: Any = None) -> None:
@@ -40,31 +40,35 @@ class Backend:
         self.device = device
 
     def computing(self) -> AbstractContextManager[Any]:
-        """The context of all arithmetic. Bad members overflow, and their status says so."""
+        """The context in which all arithmetic runs.
+
+        It silences floating-point warnings: a bad member may overflow, and its status reports that.
+        """
         return np.errstate(all="ignore")
 
     def is_concrete(self, array: Array) -> bool:
+        """Whether the array's values can be read now. Those of a traced or lazy array cannot."""
         return True
 
     def is_flattened_late(self, array: Array) -> bool:
-        """Whether a result may be taken apart once nothing can be computed with this array."""
+        """True if JAX may flatten the result's pytree after this tracer's trace has ended."""
         return False
 
     def is_writable(self, array: Array) -> bool:
-        """Whether its owner can have changed its values in place."""
+        """Whether the array's owner could have changed its values in place."""
         return self.is_concrete(array)
 
     def blanked(self, result: Array) -> Array:
-        """NaN in the place of a result that nobody else holds."""
+        """Returns NaN in the shape of `result`. It may overwrite `result`, so pass a fresh one."""
         with self.computing():
             return self.xp.full_like(result, float("nan"))
 
     def may_remember(self, result: Array, source: Array) -> bool:
-        """Whether a result that was computed from `source` can stand for all later requests."""
+        """Whether a result that was computed from `source` may be cached for later requests."""
         return self.is_lazy or self.is_concrete(result)
 
     def constant(self, array: Array) -> Array:
-        """The same values, through which no derivative flows."""
+        """The same values, cut off from differentiation."""
         return array
 
     def dtype_name(self, array: Array) -> str:
@@ -77,13 +81,13 @@ class Backend:
         return getattr(self.xp, name)
 
     def convert(self, array: Array, dtype: str) -> Array:
-        """One of this library's arrays, or a NumPy one, on the device in this dtype."""
+        """Converts this library's array, or a NumPy array, to this device and dtype."""
         if isinstance(array, np.ndarray):
             return self.from_host(np.array(array, dtype=dtype))
         return self.xp.astype(array, self.dtype(dtype), copy=False)
 
     def from_nested(self, items: Sequence[Any]) -> Array:
-        """Nested lists that hold this library's arrays, as one array."""
+        """Builds one array from nested lists that hold this library's arrays."""
         leaves = _leaves(items)
         own = [leaf for leaf in leaves if not isinstance(leaf, _HOST_VALUES)]
         with self.computing():
@@ -128,7 +132,7 @@ class Backend:
         return self.xp.asarray(matrix, copy=True)
 
     def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
-        """Copies for a result to hold, and whether any was too large and is still the caller's."""
+        """Returns copies for a result to hold, and whether any was too large to be copied."""
         return [m if m is None else self.copy(m) for m in matrices], False
 
     def select_members(self, array: Array, batch: Shape, index: Any) -> Array:
@@ -150,7 +154,10 @@ class Backend:
         return self.from_host(np.asarray(part)) if isinstance(part, list | np.ndarray) else part
 
     def at_full_precision(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        """`function(self, *arrays)` in one piece. Its derivatives keep all their digits too."""
+        """Calls `function(self, *arrays)` so that it and its derivatives keep full precision.
+
+        Without this, a GPU's products may round their factors to fewer digits.
+        """
         with self.computing():
             return function(self, *arrays)
 
@@ -161,17 +168,18 @@ class Backend:
         cores: Sequence[int],
         outputs: Sequence[Output],
     ) -> list[Array]:
-        """For a lazy library: `function(backend, *blocks)` on each block, once it is asked for."""
+        """For a lazy library: applies `function(backend, *blocks)` to each block, when computed."""
         raise NotImplementedError
 
     def broadcast_members(
         self, arrays: Arrays, batch: Shape, cores: Iterable[int] = MATRIX_CORES
     ) -> list[Any]:
+        """Broadcasts each array's batch axes to `batch`. `cores` counts its core axes."""
         spread, pairs = self.xp.broadcast_to, zip(arrays, cores, strict=False)
         return [m if m is None else spread(m, (*batch, *m.shape[m.ndim - c :])) for m, c in pairs]
 
     def chunk_entries(self, itemsize: int) -> int:
-        """How many entries one matrix of a chunk should hold, over all its members."""
+        """How many entries one matrix of a chunk should hold, summed over the chunk's members."""
         return 1 << 20
 
     def power_of_two(self, positive: Array) -> Array:
@@ -179,7 +187,10 @@ class Backend:
         return 2.0 ** self.xp.floor(self.xp.log2(positive))
 
     def inverse(self, matrix: Array) -> Array:
-        """The inverse of each member. A singular one is not finite, and raises nothing."""
+        """The inverse of each member.
+
+        That of a singular member is not finite, and nothing raises.
+        """
         xp = self.xp
         try:
             return xp.linalg.inv(matrix)
@@ -202,7 +213,7 @@ class Backend:
         return xp.conj(turned) if xp.isdtype(matrix.dtype, "complex floating") else turned
 
     def mirrored(self, matrix: Array, upper: bool) -> Array:
-        """The Hermitian matrix with this triangle. The other one may hold anything."""
+        """The Hermitian matrix that has this triangle. The other triangle is not read."""
         xp = self.xp
         columns = self.arange(0, matrix.shape[-1])
         read = columns >= columns[:, None] if upper else columns <= columns[:, None]
@@ -214,13 +225,13 @@ class Backend:
         return self.from_host(np.linalg.eigvals(self.to_host(matrix)).astype(dtype))
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
-        """Those, and the right eigenvectors."""
+        """The eigenvalues and the right eigenvectors of finite matrices, in a complex dtype."""
         dtype = result_dtype_name("complex", self.dtype_name(matrix))
         values, vectors = np.linalg.eig(self.to_host(matrix))
         return self.from_host(values.astype(dtype)), self.from_host(vectors.astype(dtype))
 
     def take_members(self, array: Array, batch: Shape, members: Array, core: int = 2) -> Array:
-        """Some members, by their flat index, of an array that broadcasts to `batch`."""
+        """Picks members by their flat indices, from an array that broadcasts to `batch`."""
         xp, own = self.xp, array.shape[: array.ndim - core]
         flat = xp.zeros_like(members)
         for index, size in zip(unravel(members, batch, own), own, strict=True):
@@ -228,12 +239,12 @@ class Backend:
         return xp.take(xp.reshape(array, (math.prod(own), *array.shape[len(own) :])), flat, axis=0)
 
     def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
-        """One of them, as a NumPy batch of one."""
+        """Picks one member by its flat index, and returns it as a NumPy batch of one."""
         with self.computing():
             return self.to_host(self.take_members(matrix, batch, self.arange(member, member + 1)))
 
     def put_members(self, target: Array, members: Array, values: Array) -> None:
-        """Assign along the first axis. `members` is sorted."""
+        """Does `target[members] = values`. The indices in `members` must be sorted."""
         xp = self.xp
         everyone = self.arange(0, target.shape[0])
         nearest = xp.clip(xp.searchsorted(members, everyone), max=members.shape[0] - 1)
@@ -247,9 +258,9 @@ class Backend:
         cap: int,
         done: Array | None = None,
     ) -> State:
-        """Apply `state, done = step(fixed, state)` to each member, at most `cap` times.
+        """Repeats `state, done = step(fixed, state)` for each member, at most `cap` times.
 
-        Without a first `done`, the state must end with an array of the batch's shape.
+        If no first `done` is given, the state's last array must have the batch's shape.
         """
         return iterate_shrinking(self.xp, self.put_members, step, fixed, state, cap, done)
 
@@ -261,9 +272,10 @@ class Backend:
         length: int,
         reverse: bool = False,
     ) -> tuple[State, Any]:
-        """Apply `state, found = step(state, items, time)` at each time. Returns all that it found.
+        """Applies `state, found = step(state, items, time)` at each time.
 
-        The arrays in `series` and in the result have time as axis -3. One of length 1 is constant.
+        Returns the last state, and all that was found. The arrays in `series` and in the result
+        have time as axis -3. An array whose time axis has the length 1 is constant.
         """
         found = []
         for time in range(length)[:: -1 if reverse else 1]:
@@ -276,10 +288,13 @@ class Backend:
     def on_host(
         self, function: Callable[..., Sequence[Array]], arrays: Arrays, outputs: Sequence[Output]
     ) -> list[Array]:
-        """Call a NumPy function on arrays of one batch shape, the first of them matrices."""
+        """Calls a NumPy function on copies of the arrays, and moves its results to the device.
+
+        All arrays have the same batch shape, and the first of them holds matrices.
+        """
         given = [m for m in arrays if m is not None]
         batch, dtype = tuple(given[0].shape[:-2]), self.dtype_name(given[0])
-        # There is one transfer each way.
+        # The arrays are packed into one, so that there is only one transfer each way.
         packed = self.to_host(pack(self.xp, given, batch))
         unpacked = iter(unpack(np, packed, [tuple(m.shape[len(batch) :]) for m in given]))
         results = function(*(m if m is None else next(unpacked) for m in arrays))
@@ -301,6 +316,6 @@ def _leaves(items: Any) -> list[Any]:
 
 
 def unravel(members: Array, batch: Shape, own: Shape) -> list[Array]:
-    """Flat indices into `batch` as indices into a shape that broadcasts to it."""
+    """Converts flat indices into `batch` to indices into `own`, a shape that broadcasts to it."""
     first = len(batch) - len(own)
     return [members // math.prod(batch[axis + 1 :]) % size for axis, size in enumerate(own, first)]

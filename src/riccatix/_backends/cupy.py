@@ -1,4 +1,4 @@
-"""CuPy. All work is queued on the current stream of the arrays' own device."""
+"""The backend for CuPy. All work is queued on the current stream of the arrays' device."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -84,14 +84,17 @@ class _ForeignStream:
 
 @contextmanager
 def beside(buffer: Any, stream: int) -> Iterator[CuPyBackend]:
-    """CuPy's work goes to the device of another library's buffer, and to that library's stream."""
+    """Sends CuPy's work to the device of another library's buffer, and to that library's stream."""
     lib = CuPyBackend(xp, cupy.cuda.Device(int(buffer.__dlpack_device__()[1])))
     with lib.computing(), cupy.cuda.Stream.from_external(_ForeignStream(stream)):
         yield lib
 
 
 def view_of(buffer: Any) -> Array:
-    """Another library's memory as a CuPy array. CuPy would copy it from any other device."""
+    """Another library's memory as a CuPy array, without a copy.
+
+    The memory must be on the current device, because CuPy would silently copy it from any other.
+    """
     if (device := int(buffer.__dlpack_device__()[1])) != cupy.cuda.runtime.getDevice():
         raise ValueError(f"an array is on GPU {device}, but the others are not")
     return cupy.asarray(buffer)

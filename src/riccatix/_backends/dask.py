@@ -1,4 +1,4 @@
-"""Dask arrays, whose blocks belong to another backend."""
+"""The backend for Dask arrays, whose blocks belong to another backend."""
 
 import math
 import warnings
@@ -33,7 +33,7 @@ class DaskBackend(Backend):
         return xp.asarray(items)
 
     def as_index(self, part: Any) -> Any:
-        # The other axes of a result must be known, so a lazy mask or index is computed.
+        # A lazy mask or index is computed now, because the result's shape must be known.
         return part.compute() if isinstance(part, da.Array) else part
 
     def select_members(self, array: Array, batch: Shape, index: Any) -> Array:
@@ -76,7 +76,7 @@ class DaskBackend(Backend):
             if m is not None
         ]
         given = [m.rechunk(dict.fromkeys(core, -1)) for m, core in own]
-        # Every core axis has a name of its own, since the sizes have been checked.
+        # Each core axis gets its own name in the signature, because the sizes are checked already.
         axes = [[f"o{i}_{j}" for j in range(len(o.shape))] for i, o in enumerate(outputs)]
         inputs = ",".join(f"({','.join(f'i{i}_{j}' for j in c)})" for i, (_, c) in enumerate(own))
         results = ",".join(f"({','.join(names)})" for names in axes)
@@ -86,7 +86,8 @@ class DaskBackend(Backend):
         dtypes = (result_dtype_name(kind, like.dtype.name) for _, kind in outputs)
         metas = tuple(da.utils.meta_from_array(like, dtype=dtype) for dtype in dtypes)
         present = tuple(m is not None for m in arrays)
-        # Dask warns when a grid has many more chunks than its arguments, which is the point here.
+        # Dask warns when a result has many more chunks than the arguments, which is normal for a
+        # grid.
         with warnings.catch_warnings(action="ignore", category=da.PerformanceWarning):
             found = da.apply_gufunc(
                 partial(_riccatix, self._backend_of_block, function, present),
@@ -105,7 +106,7 @@ def _riccatix(
     present: Sequence[bool],
     *blocks: Array,
 ) -> Any:
-    """One task. Dask's dashboard shows it under this function's name."""
+    """Computes one block. Dask's dashboard shows the work under this function's name."""
     lib = next((lib for lib in map(backend_of, blocks) if lib is not HOST), HOST)
     dtype = backend_of(blocks[0]).dtype_name(blocks[0])
     converted = (lib.convert(block, dtype) for block in blocks)

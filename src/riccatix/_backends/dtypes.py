@@ -1,4 +1,4 @@
-"""Dtypes by their names, which all the libraries share."""
+"""Helpers for dtypes, which are passed by name because the names are the same in all libraries."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""Finds how much of the CPU's memory this process may use."""
 
 import math
 import os

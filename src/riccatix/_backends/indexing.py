@@ -1,4 +1,4 @@
-"""What NumPy, CuPy and PyTorch share beyond the standard."""
+"""The base class of the NumPy, CuPy and PyTorch backends."""
 
 from .._typing import Array, Shape
 from .base import Backend, unravel
@@ -10,7 +10,7 @@ class IndexingBackend(Backend):
 
     @staticmethod
     def without_repeats(array: Array) -> Array:
-        """A broadcast view cut down to the entries that it really holds."""
+        """Cuts each broadcast batch axis of a view to the length 1."""
         return array[(*(slice(None if step else 1) for step in array.strides[:-2]), ...)]
 
     def power_of_two(self, positive: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A loop for libraries that compute at once, from which each member leaves when it is done."""
+"""A loop for eager libraries, which each member leaves as soon as it is done."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,11 @@ def iterate_shrinking(
     cap: int,
     done: Array | None,
 ) -> State:
-    """A member neither slows the others nor depends on them, for one look at the device a step."""
+    """Implements `Backend.iterate` by dropping finished members from the arrays.
+
+    So a member neither slows the others nor depends on them. The price is one wait for the device
+    in each step.
+    """
     everyone: Any = None
     members: Any = None
 

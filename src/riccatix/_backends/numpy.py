@@ -1,4 +1,4 @@
-"""NumPy. It is also the host of every other backend."""
+"""The backend for NumPy. Other backends use its instance, `HOST`, for their work on the host."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
@@ -12,9 +12,9 @@ from .dtypes import ResultTypes
 from .host_memory import memory_limit
 from .indexing import IndexingBackend
 
-# A result keeps no copy of a larger matrix, since a sweep must not double its memory.
+# A result does not copy a matrix larger than this, so that a sweep does not double its memory.
 MAX_COPIED_BYTES = 1 << 26
-# Up to this size, looking for the repeats of a broadcast view takes longer than copying them.
+# Up to this size, copying a broadcast view in full is quicker than looking for its repeats.
 MAX_PLAINLY_COPIED_BYTES = 1 << 15
 
 
@@ -71,7 +71,7 @@ class NumPyBackend(IndexingBackend):
         return array
 
     def chunk_entries(self, itemsize: int) -> int:
-        # The few matrices of one step then stay in a core's own cache.
+        # At this size, the few matrices of one step stay in a core's own cache.
         return (1 << 18) // itemsize
 
     def squared_norm(self, matrix: Array) -> Array:
@@ -107,8 +107,11 @@ def _copy_without_repeats(array: Array, dtype: np.dtype | str) -> Array:
 
 
 def _copies_in_one_block(matrices: Sequence[Array]) -> Iterator[Array]:
-    """The allocator holds one large block for the next call, where it gives several smaller ones
-    back to the system. Their page faults would take a fifth of a solve at n = 4."""
+    """Yields copies of the matrices that share one allocation.
+
+    The allocator keeps one large block for the next call, but returns several smaller ones to the
+    system. Their page faults would take a fifth of a solve at n = 4.
+    """
     rest = np.empty(sum(matrix.nbytes for matrix in matrices), np.uint8)
     for matrix in matrices:
         flat, rest = rest[: matrix.nbytes].view(matrix.dtype), rest[matrix.nbytes :]

@@ -1,4 +1,4 @@
-"""Several arrays of one batch as one, so that they take one transfer."""
+"""Packs several arrays of one batch into one, so that they need only one transfer."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A setting of the whole process, which several threads may need changed at the same time."""
+"""Changes a process-wide setting for a while, when several threads may need that at once."""
 
 import os
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class ProcessSetting:
-    """The first thread to need it changes it, and the last one restores it."""
+    """The first thread that needs the setting changes it, and the last to finish restores it."""
 
     def __init__(self) -> None:
         self._reset()
@@ -19,7 +19,7 @@ class ProcessSetting:
 
     @contextmanager
     def changed(self, change: Callable[[], Callable[[], object]]) -> Iterator[None]:
-        """`change` returns the function that undoes it."""
+        """A context with the setting changed. `change` must return a function that undoes it."""
         with self._lock:
             if self._users == 0:
                 self._restore = change()

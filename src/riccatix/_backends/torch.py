@@ -1,4 +1,4 @@
-"""PyTorch."""
+"""The backend for PyTorch."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,7 @@ from .indexing import IndexingBackend
 from .numpy import HOST
 from .process_setting import ProcessSetting
 
-# Where matmul may be told to drop digits: TF32 on a GPU, and bfloat16 on a CPU.
+# The settings with which a user lets matmul drop digits: TF32 on a GPU, and bfloat16 on a CPU.
 _MATMUL_SETTINGS = {"cuda": "cuda", "cpu": "mkldnn"}
 # Before PyTorch 2.9, one setting serves both.
 _IS_ONE_SETTING = not hasattr(torch.backends.mkldnn, "matmul")
@@ -52,7 +52,7 @@ class TorchBackend(IndexingBackend):
         return not (transformed or array.is_meta or is_traced(array))
 
     def may_remember(self, result: Tensor, source: Tensor) -> bool:
-        # Under no_grad it comes out detached.
+        # Under no_grad the result is detached, and must not be reused where a gradient is wanted.
         return self.is_concrete(result) and result.requires_grad == source.requires_grad
 
     def constant(self, array: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class TorchBackend(IndexingBackend):
         return super().convert(array, dtype)
 
     def to_host(self, array: Tensor) -> Tensor:
-        # NumPy has no such dtype.
+        # NumPy has no bfloat16.
         return (array.float() if array.dtype is torch.bfloat16 else array).numpy(force=True)
 
     def memory_limit(self) -> float:
@@ -98,7 +98,7 @@ class TorchBackend(IndexingBackend):
         changes: Sequence[Tensor],
         results: Sequence[Tensor],
     ) -> list[Tensor]:
-        """The Jacobian-vector product. Forward mode does not nest, so it transposes `vjp`."""
+        """The Jacobian-vector product, by transposing `vjp`. PyTorch's forward mode cannot nest."""
         zeros = [torch.zeros_like(m) if _is_inexact(m) else None for m in results]
 
         def product(
@@ -141,12 +141,12 @@ def backend_of(array: Tensor) -> TorchBackend:
 
 
 def is_traced(tensor: Tensor) -> bool:
-    """Whether a compiler or a tracer stands behind it, which sees only PyTorch's operators."""
+    """Whether the tensor belongs to a compiler or a tracer, which sees only PyTorch's operators."""
     return type(tensor) not in (Tensor, torch.nn.Parameter)
 
 
 def _raise_matmul_precision(device_type: str) -> Callable[[], object]:
-    """Only if it was lowered. Returns the function that restores it."""
+    """Sets full precision if the user lowered it. Returns a function that restores the setting."""
     write: Callable[[str], object]
     if _IS_ONE_SETTING:
         before, full = torch.get_float32_matmul_precision(), "highest"
@@ -162,12 +162,15 @@ def _raise_matmul_precision(device_type: str) -> Callable[[], object]:
 
 
 def alive(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """What a finished torch.func.vjp saved is still wrapped for it, and would upset the next."""
+    """Unwraps tensors that a finished `torch.func.vjp` saved. The wrappers would break the next."""
     return [m if m is None else torch._C._functorch.unwrap_if_dead(m) for m in tensors]
 
 
 def _in_one_piece(function: Callable[..., Sequence[Tensor]], *groups: Sequence[Tensor]) -> Any:
-    """`function(*groups)`. Inside a rule, an outer forward mode sees only such whole functions."""
+    """Calls `function(*groups)` as one autograd function.
+
+    Inside a derivative rule, an outer forward mode records such functions but not plain arithmetic.
+    """
     ends = [*accumulate(map(len, groups), initial=0)]
 
     def flat(*tensors: Tensor) -> Sequence[Tensor]:
@@ -214,7 +217,8 @@ class _FullPrecision(torch.autograd.Function):  # type: ignore[misc]
         context.function, *given = inputs
         context.count, context.lib = len(given), backend_of(without_gaps(given)[0])
         context.set_materialize_grads(False)
-        # The rule for vmap keeps one list of axes for both.
+        # Save the same tensors for both modes, because the generated vmap rule keeps one list of
+        # axes.
         context.save_for_backward(*given, *results)
         context.save_for_forward(*given, *results)
 

@@ -1,4 +1,4 @@
-"""A class as a pytree of PyTorch, which a DataLoader can also stack."""
+"""Registers a class as a pytree of PyTorch, and lets a DataLoader stack it."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,7 @@ def register_pytree(
     from_keywords: Callable[..., Any],
 ) -> None:
     def flatten(value: Any) -> tuple[list[Any], str]:
-        # Here None is a leaf, which `vmap` refuses.
+        # In PyTorch None is a leaf, which `vmap` refuses. So absent fields go into the static part.
         entries = as_dict(value)
         given = [name for name in arrays if entries[name] is not None]
         settings = {name: entries[name] for name in (*arrays, *static) if name not in given}
@@ -44,7 +44,7 @@ def register_pytree(
 
 def _stacked(batch: Sequence[Any], *, collate_fn_map: Any = None) -> Any:
     def stack(*leaves: Any) -> Any:
-        # PyTorch warns of the broadcast views among NumPy's, since they are read-only.
+        # Copy NumPy leaves, because PyTorch warns about read-only arrays such as broadcast views.
         own = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
         return collate.collate(own, collate_fn_map=collate_fn_map)
 

@@ -1,4 +1,4 @@
-"""Nested tuples and equations of arrays."""
+"""Maps a function over the arrays in nested tuples and equations."""
 
 from collections.abc import Callable
 from typing import Any

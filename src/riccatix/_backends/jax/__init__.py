@@ -1,4 +1,4 @@
-"""JAX, eager or traced."""
+"""The backend for JAX arrays, eager or traced."""
 
 import json
 import math
@@ -64,7 +64,7 @@ class JaxBackend(Backend):
         return False
 
     def blanked(self, result: Array) -> Array:
-        # In this debugging mode any NaN is an error.
+        # Under jax_debug_nans any NaN is an error, so the result keeps its values.
         return result if jax.config.jax_debug_nans else super().blanked(result)
 
     def from_nested(self, items: Sequence[Any]) -> Array:
@@ -85,7 +85,7 @@ class JaxBackend(Backend):
         return np.asarray(array)
 
     def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
-        # The caller may donate them.
+        # JAX arrays are immutable, but the caller may donate their buffers to a later call.
         return list(_copies(matrices)), False
 
     def broadcast_members(
@@ -114,7 +114,7 @@ class JaxBackend(Backend):
         return lax.bitcast_convert_type(bits & mask, positive.dtype)
 
     def member_on_host(self, matrix: Array, batch: Shape, member: int) -> Array:
-        # The host can index whatever the sharding.
+        # Move the array to NumPy first, where indexing works whatever the sharding was.
         return HOST.member_on_host(self.to_host(matrix), batch, member)
 
     def iterate(
@@ -125,7 +125,7 @@ class JaxBackend(Backend):
         cap: int,
         done: Array | None = None,
     ) -> State:
-        """Shapes cannot shrink here, so a member that is done just keeps its state."""
+        """A while loop. Its shapes are fixed, so a finished member stays in it, with its state."""
 
         def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
             count, state, done = loop
@@ -185,6 +185,10 @@ def register_pytree(
     as_dict: Callable[[Any], Mapping[str, Any]],
     from_keywords: Callable[..., Any],
 ) -> None:
+    """Registers a class as a pytree that `jax.export` can serialize.
+
+    `arrays` names the fields that are leaves, and `static` the others.
+    """
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
 
     def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:

@@ -1,4 +1,4 @@
-"""Calls from a JAX computation to NumPy on the host."""
+"""Calls a NumPy function on the host from inside a JAX computation."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -28,7 +28,7 @@ def on_host(
     """Calls `function` on NumPy arrays, whose batch axes broadcast.
 
     `cores` counts each array's core axes. By default all arrays have the batch axes of the first,
-    which is a matrix. Everything crosses as 32-bit words, as the callback may run with x64 off.
+    which holds matrices. Data cross as 32-bit words, because the callback may run with x64 off.
     """
     first, dtypes = present(arrays[0]), map_present(lambda m: m.dtype, arrays)
     kinds = [np.dtype(result_dtype_name(kind, first.dtype.name)) for _, kind in outputs]
@@ -55,7 +55,11 @@ def _from_words(words: Array, dtype: Any) -> Array:
 
 
 def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
-    """Unlike `jax.pure_callback` it needs no CPU backend, which JAX_PLATFORMS=cuda leaves out."""
+    """Emits the callback.
+
+    `jax.pure_callback` is not used, because it needs a CPU backend, which JAX_PLATFORMS=cuda leaves
+    out.
+    """
     module = copy(context.module_context)
     # JAX asks for the platform's backend, but uses it only on a TPU. With a stand-in, a program
     # can be lowered for CUDA on a machine without a GPU.

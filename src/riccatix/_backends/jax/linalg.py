@@ -1,7 +1,7 @@
 """Inverses and eigenvalues for JAX that cannot hang.
 
-On a CPU, JAX 0.10 and 0.11 can deadlock when two batched LAPACK calls run side by side.
-So small matrices are eliminated by array code there, and large ones go to LAPACK one by one.
+On a CPU, JAX 0.10 and 0.11 can deadlock when two batched LAPACK calls run side by side. So on a
+CPU, small matrices are inverted by array code, and large ones go to LAPACK one by one.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,10 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_lapack(target: Target, function: str, matrix: Array) -> Any:
-    """SciPy 1.17's geev gives wrong eigenvalues if it has to scale the matrix itself."""
+    """Calls eig or eigvals on the matrix scaled to about 1.
+
+    SciPy 1.17's geev gives wrong eigenvalues if it has to scale the matrix itself.
+    """
     largest = jnp.max(jnp.abs(matrix), axis=(-2, -1), keepdims=True)
     unit = jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1).astype(matrix.dtype)
     values, *vectors = jax.tree.leaves(getattr(jnp.linalg, function)(matrix / unit))
@@ -68,7 +71,7 @@ def _log_abs_det(matrix: Array) -> Array:
 
 @jax.numpy_rank_promotion("allow")
 def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log |det|. Pivot rows stay where they are, and are put in order last."""
+    """Returns the inverse and log |det|. Pivot rows are not swapped until the end."""
     n = matrix.shape[-1]
     positions = jnp.arange(n, dtype="int32")
 

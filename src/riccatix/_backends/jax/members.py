@@ -1,7 +1,7 @@
 """JAX primitives for functions that treat the members of a batch separately.
 
-`vmap` only adds a batch axis to them, so a loop or a `cond` inside still sees the whole batch.
-The function is traced when the platform is known, and a sharded batch stays sharded.
+`vmap` only adds a batch axis to such a primitive, so a loop or a `cond` inside it still sees the
+whole batch. The function is traced when the platform is known, and a sharded batch stays sharded.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -22,8 +22,10 @@ from ..dtypes import result_dtype_name
 
 
 class Target(NamedTuple):
+    """What a program is being lowered for."""
+
     platform: str
-    #: Exported code must run without this package.
+    #: Whether it is for `jax.export`, whose programs must run without this package.
     exported: bool
 
     @property
@@ -32,7 +34,7 @@ class Target(NamedTuple):
 
 
 class Binding(NamedTuple):
-    """The parameter of such a primitive."""
+    """The one parameter of a `MemberPrimitive`."""
 
     settings: Any
     present: tuple[bool, ...]
@@ -46,9 +48,10 @@ class Binding(NamedTuple):
 
 
 class MemberPrimitive:
-    """Its operands have batch axes that broadcast, and are not expanded.
+    """A primitive whose operands have batch axes that broadcast.
 
-    `prepare(binding, operands)` may expand some. By default all are.
+    `prepare(binding, operands)` may expand some of them to the whole batch. By default it expands
+    all.
     """
 
     def __init__(
@@ -78,7 +81,8 @@ class MemberPrimitive:
         present = tuple(m is not None for m in operands)
         binding = Binding(settings, present, (*islice(cores, len(present)),), (*outputs,))
         given = [m for m in operands if m is not None]
-        # NaN is how a failed member is returned. Looking for its origin would find none.
+        # A failed member is returned as NaN on purpose, so JAX's debugging modes must not look for
+        # its origin.
         with jax.debug_nans(False), jax.debug_infs(False):
             return list(self._compiled(given, binding))
 
@@ -91,7 +95,7 @@ class MemberPrimitive:
         return self.primitive.bind(*(m for m in operands if m is not None), binding=binding)
 
     def _evaluate(self, *given: Array, binding: Binding) -> Any:
-        # It exists only as a lowering, so it is compiled even where jit is turned off.
+        # The primitive has only a lowering, so it is compiled even where jit is turned off.
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             return self._compiled(given, binding)
 
@@ -104,9 +108,9 @@ class MemberPrimitive:
 
 
 def zeros_for_batch(arrays: Arrays, cores: Iterable[int]) -> list[Array]:
-    """For each array, zeros with the batch's axes and with core axes of length 1.
+    """For each array, zeros with the whole batch's axes and with core axes of length 1.
 
-    Unlike broadcast_to, adding them also hands on the batch's sharding.
+    Adding them broadcasts an array. Unlike broadcast_to, that also gives it the batch's sharding.
     """
     zero: Any = 0
     with jax.numpy_rank_promotion("allow"):
@@ -177,7 +181,10 @@ def on_members(
     matrices: Arrays,
     outputs: Sequence[Output],
 ) -> list[Array]:
-    """`function(target, settings, *matrices)`, which sees one batch shape. It has no derivative."""
+    """Calls `function(target, settings, *matrices)` at lowering, on matrices of one batch shape.
+
+    The call cannot be differentiated.
+    """
     return _function((function, settings), matrices, outputs)
 
 

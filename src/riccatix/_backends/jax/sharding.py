@@ -24,7 +24,7 @@ def _has_several_devices(context: Any) -> bool:
 def split_by_members(
     lower: Callable[[Any, Any], Any], binding: Binding, context: Any, values: Any
 ) -> Any:
-    """`lower(context, values)` makes a custom call, of which each device then does its own share.
+    """Marks the custom call of `lower(context, values)` so that XLA splits it among devices.
 
     XLA splits only operands that have the whole batch, so on several devices they are expanded.
     """
