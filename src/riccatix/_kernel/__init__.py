@@ -1,4 +1,4 @@
-"""The launchers of the fused C++ kernel in cpp/. Everything also works without it."""
+"""The launchers of the C++ kernel in cpp/. Everything also works without the kernel."""
 
 import os
 

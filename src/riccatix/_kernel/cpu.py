@@ -1,4 +1,4 @@
-"""The kernel on the CPU, for NumPy arrays."""
+"""Launches the kernel on the CPU, for NumPy arrays."""
 
 import os
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ from .._constants import MAX_KERNEL_ORDER
 from .._typing import Advance, Array, Arrays, present
 from .jobs import Job
 
-# A thread's work in one call, in nanoseconds. Between calls, Ctrl-C is heard.
+# How much work each thread gets in one call of the kernel, in nanoseconds. Ctrl-C takes effect
+# between calls.
 WORK_PER_CALL = 40_000_000
 
 native: Any
@@ -22,6 +23,7 @@ else:
 
 
 def takes(job: Job) -> bool:
+    """Whether the kernel is installed and can run this job."""
     fits = job.states <= MAX_KERNEL_ORDER and job.inputs <= MAX_KERNEL_ORDER
     return fits and native is not None and job.head is not None
 
@@ -34,7 +36,7 @@ def usable_cores(workers: int | None = None) -> int:
 
 
 def run(job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance = None) -> int:
-    """Fill the results, and return the summary bits."""
+    """Fills the results, and returns the summary bits."""
     summary, placed = 0, job.in_places(results)
     if job.is_small:
         # Counting the cores would take longer than the work.

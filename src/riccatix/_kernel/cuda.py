@@ -20,25 +20,27 @@ from . import cuda_source, switched_on
 from .cuda_check import check
 from .jobs import Job
 
-#: The most states or inputs of the real equation. A complex one counts twice. A thread waits for
-#: each of its loads, so by a model of that latency the array code is level here, and 2 to 6 times
-#: as fast at 60. The kernel itself works up to 60, where a matrix's extents fill their byte.
+#: The most states or inputs that the kernel takes. A complex equation counts twice. A GPU thread
+#: waits for each of its loads, and by a model of that latency the array code is as fast at this
+#: order, and 2 to 6 times as fast at 60. The kernel would work up to 60, above which a matrix's
+#: size no longer fits its byte.
 MAX_ORDER = 32
 WARP = 32
 THREADS_PER_BLOCK = 64
-# About as many as a large GPU keeps resident at the kernel's use of registers.
+# About as many threads as a large GPU keeps resident, given the kernel's use of registers.
 MAX_THREADS = 1 << 15
 MAX_WORKSPACE_BYTES = 1 << 30
 # The rest of the free memory is left to the caller.
 FREE_MEMORY_SHARE = 0.25
-# A thread's work in one launch, in nanoseconds of a CPU. By that model it takes a GPU's thread a
-# tenth of a second: Ctrl-C is heard, and hard members stay within a display's 2 s watchdog.
+# How much work each thread gets in one launch, in nanoseconds of a CPU. By the same model that
+# takes a GPU a tenth of a second. So Ctrl-C works, and hard members stay within a display's 2 s
+# watchdog.
 WORK_PER_LAUNCH = 250_000
-# Tiny members are bound by throughput instead.
+# The cap for tiny members, whose time depends on throughput and not on latency.
 MEMBERS_PER_THREAD = 32
 EXTENDED_SLOWDOWN = 25
 
-#: Gives so many bytes of device memory from the caller's pool.
+#: A function that allocates this many bytes of device memory from the caller's pool.
 Scratch = Callable[[int], Array]
 
 _lock = threading.RLock()
@@ -48,7 +50,7 @@ distrusted: dict[int, str] = {}
 
 
 def why_unavailable() -> str | None:
-    """Why no GPU array can take the kernel, if none can."""
+    """Why CuPy and PyTorch cannot use the kernel, or None if they can."""
     if not switched_on():
         return "RICCATIX_KERNEL=0"
     try:
@@ -70,14 +72,17 @@ def takes(job: Job) -> bool:
 
 
 def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
-    """Enough for a warp in extended precision, at least. The kernel runs as many warps as fit."""
+    """The size of the workspace, which holds at least one warp in extended precision.
+
+    The kernel runs as many warps as fit into it.
+    """
     per_warp = _bytes_per_warp(job)
     most = int(min(MAX_WORKSPACE_BYTES, FREE_MEMORY_SHARE * free_bytes)) // per_warp
     return max(min(-(-min(job.size, MAX_THREADS) // WARP), most), 2) * per_warp
 
 
 def thread_count(job: Job, workspace_bytes: int, extended: bool) -> int:
-    """One thread for each member, as far as the workspace has room."""
+    """The number of threads: one for each member, as far as the workspace has room."""
     fitting = workspace_bytes // (_bytes_per_warp(job) * (1 + extended)) * WARP
     if not fitting:
         raise MemoryError("the workspace is too small for one warp")
@@ -89,7 +94,10 @@ def _bytes_per_warp(job: Job) -> int:
 
 
 def is_ready(lib: Backend, operation: str, extended: bool = False) -> bool:
-    """Whether that module works on this device. The first call compiles and checks it."""
+    """Whether the operation's module works on this device.
+
+    The first call compiles and checks it.
+    """
     if lib.device.id in distrusted:
         return False
     try:
@@ -119,7 +127,7 @@ def run(
     advance: Advance,
     scratch: Scratch | None = None,
 ) -> int | None:
-    """Fill the results and return the summary bits, or None if the array code must do the work."""
+    """Fills the results and returns the summary bits, or None if array code must do the work."""
     name = job.task.name
     if not is_ready(lib, name):
         return None
@@ -138,7 +146,7 @@ def run(
 
 
 def _members_per_launch(job: Job, workspace: Array, extended: bool) -> tuple[int, int]:
-    """The threads that fit, and how many members they take in one launch."""
+    """Returns how many threads fit, and how many members they take in one launch."""
     threads = thread_count(job, workspace.size, extended)
     rounds = WORK_PER_LAUNCH // (present(job.head).cost * (EXTENDED_SLOWDOWN if extended else 1))
     return threads, threads * max(1, min(rounds, MEMBERS_PER_THREAD))
@@ -154,7 +162,10 @@ def _launch(
     advance: Advance = None,
     only_extended: bool = False,
 ) -> int | None:
-    """It waits for the device once a launch, to read the summary. None if a module is missing."""
+    """Launches the batch in parts, and returns the summary bits, or None if a module is missing.
+
+    It waits for the device after each part, to read the summary.
+    """
     operands = map_present(lambda m: cuda_source.Layout(m.data.ptr, m.shape, m.strides), arrays)
     addresses = [result.data.ptr if result.size else 0 for result in results]
     packed, room = cuda_source.pack_job(job, operands, addresses), np.int64(workspace.size)
@@ -183,7 +194,7 @@ def _launch(
 
 
 def _module(lib: Backend, operation: str, extended: bool) -> Any:
-    """The compiled and checked entry point. Few batches ever need the extended one."""
+    """The module's entry point, compiled and checked at its first use."""
     import cupy
 
     with _lock:

@@ -1,4 +1,4 @@
-"""The check of a CUDA module at its first use: its examples against the array code on the host."""
+"""Checks a CUDA module at its first use, against the array code on the operation's examples."""
 
 from collections.abc import Callable, Sequence
 
@@ -25,7 +25,11 @@ def check(run: Callable[[Job, Arrays], Sequence[Array]], operation: str) -> None
 
 
 def compare(task: Task, arrays: Arrays, results: Sequence[Array]) -> None:
-    """Estimates of errors may differ. Complex results are eigenvalues, which have no order."""
+    """Raises `WrongResult` unless the kernel's results match the array code's.
+
+    Error estimates are skipped, because they may differ. Complex results are eigenvalues, which are
+    compared in any order.
+    """
     operation = task.operation
     with HOST.computing():
         expected = without_gaps(operation.array_code(HOST, task, arrays))

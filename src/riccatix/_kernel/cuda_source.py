@@ -1,4 +1,4 @@
-"""The source of a CUDA module, and the job that its launchers pass to it."""
+"""Assembles the source of a CUDA module, and packs the job that its launchers pass to it."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from .headers import generated
 from .jobs import Job
 
 ENTRY = "riccatix_run"
-# Contraction would fuse the two halves of an error-free step.
+# Without --fmad=false the compiler fuses products with sums, which breaks error-free arithmetic.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
 _OPERAND = np.dtype(
@@ -41,11 +41,11 @@ class Layout(NamedTuple):
 
 @cache
 def source(operation: str, extended: bool, for_xla: bool = False) -> str:
-    """One text without includes, because CuPy's cache does not notice changes in them."""
+    """The module's source as one text. CuPy's cache would not notice changes in included files."""
     seen, headers = set(), generated(operation)
 
     def expanded(path: Path) -> str:
-        # The GPU's macros leave out what only a CPU has.
+        # blocks.hpp is for CPUs only, and its uses are compiled out on a GPU.
         if path in seen or path.stem == "blocks":
             return ""
         seen.add(path)
@@ -62,7 +62,8 @@ def source(operation: str, extended: bool, for_xla: bool = False) -> str:
         calls = " ".join(f"F({position})" for position in range(1, 1 + XLA_BUFFERS))
         head += f"#define RX_EACH_BUFFER(F) {calls}\n"
     text = head + expanded(Path(__file__).resolve().parent / "cpp/bindings/cuda.cu")
-    # CuPy writes it in the locale's encoding, which NVRTC 12.1 resets. Only comments are not ASCII.
+    # Drop what is not ASCII, which occurs only in comments. CuPy writes the text in the locale's
+    # encoding, and NVRTC 12.1 resets the locale.
     return text.encode("ascii", "ignore").decode()
 
 

@@ -1,4 +1,4 @@
-"""The C++ headers that are written from `_constants.py`. The build runs this file too."""
+"""Generates the C++ headers that mirror `_constants.py`. The build runs this file too."""
 
 from pathlib import Path
 from runpy import run_path

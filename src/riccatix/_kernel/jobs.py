@@ -1,6 +1,7 @@
-"""Each job, described once for the CPU, XLA and CUDA launchers. cpp/job.hpp is its other side.
+"""Describes a job: a task together with the shapes and the dtype of its operands.
 
-A launcher passes the operands as they are. The kernel reads the sizes from their shapes.
+All launchers use this one description, and cpp/job.hpp is its C++ side. A launcher passes the
+operands as they are, and the kernel reads the sizes from their shapes.
 """
 
 import math
@@ -25,11 +26,12 @@ from .._operation import Kernel, Task, shapes_of, with_gaps, without_gaps
 from .._typing import Array, Arrays, Shape
 
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
-#: The summary of a route that does not keep one.
+#: The summary that a route reports if it does not keep one: anything may need attention.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
-# In nanoseconds. So little work is not worth a second thread.
+# A job with less work than this, in nanoseconds, is not worth a second thread.
 MAX_SMALL_WORK = 200_000
-# Besides its matrices, each step that a recursion keeps has so many vectors of n + m entries.
+# For each step that a recursion keeps, it needs this many vectors of n + m entries besides its
+# matrices.
 TAPE_VECTORS = 4
 
 
@@ -48,21 +50,25 @@ class Job:
     #: How many core axes each operand has.
     cores: tuple[int, ...]
     outputs: tuple[Output, ...]
-    #: Which of the kernel's results are among the outputs.
+    #: For each result that the operation can have, whether this job returns it.
     places: tuple[bool, ...]
-    #: None if the kernel has no such job.
+    #: What the kernel is told about the job, or None if the kernel cannot do it.
     head: Head | None
     result_types: ResultTypes
     #: Whether the kernel does it in one short call, on one thread and with no progress bar.
     is_small: bool
 
     def mark_unsolved(self, results: Sequence[Array]) -> None:
-        """Fresh memory is often zero, which would read as OK if a launch did not reach it."""
+        """Sets each status to NOT_CONVERGED before a launch.
+
+        Fresh memory is often zero, which would read as OK if the launch did not reach a member.
+        """
         for result, output in zip(results, self.outputs, strict=True):
             if output.kind == "int":
                 result[...] = NOT_CONVERGED
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array | None, ...]:
+        """Spreads the results over all the operation's places, with None for absent ones."""
         return tuple(
             results if len(results) == len(self.places) else with_gaps(self.places, results)
         )
@@ -82,7 +88,8 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
     # The kernel makes a complex matrix a real one of twice the order.
     n, m = (order * (1 + is_complex(dtype)) for order in operation.orders(task, shapes))
     size, steps, head, is_small = math.prod(batch), operation.steps(task, shapes), None, False
-    # A compiler's sizes may be symbols.
+    # Under jax.export or torch.compile a size may be a symbol, and then the kernel cannot be told
+    # it.
     fits = len(shapes) <= SLOT_COUNT and len(batch) <= MAX_RANK and isinstance(n + m + steps, int)
     if fits and operation.kernel and (flags := operation.flags(task, shapes, dtype)) is not None:
         flags |= SINGLE * is_single(dtype) | COMPLEX * is_complex(dtype)
@@ -95,7 +102,7 @@ def _job(task: Task, dtype: str, *shapes: Shape | None) -> Job:
 
 
 def _needs(kernel: Kernel, n: int, m: int, steps: int, kept_steps: int) -> tuple[int, int, int]:
-    """The cost and the workspace of `Head`."""
+    """Returns a member's estimated cost, and the entries and the rows of its workspace."""
 
     def room(square: int, oblong: int, small: int, vectors: int) -> tuple[int, int]:
         entries = square * n * n + oblong * n * m + small * m * m + vectors * (n + m)

@@ -1,4 +1,4 @@
-"""What users are told where the CPU kernel is missing."""
+"""Tells the user that the CPU kernel is missing, and why."""
 
 import threading
 from pathlib import Path
@@ -7,15 +7,15 @@ from .._status import warn
 from . import cpu, switched_on
 from .jobs import Job
 
-# From about here on, the array code costs more than a person would overlook in a loop.
+# From about this batch size, the array code is noticeably slow, and so worth a warning.
 LARGE_BATCH = 256
 
-# The first to take it gives the warning, and it is never released.
+# The first thread to acquire this lock gives the warning. It is never released.
 _WARNED = threading.Lock()
 
 
 def reason() -> str:
-    """One line of what the build or the import said."""
+    """The line of the build's or the import's error that says what went wrong."""
     note = Path(__file__).with_name("build_error.txt")
     if not note.is_file():
         return cpu.import_error

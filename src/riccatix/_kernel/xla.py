@@ -1,4 +1,4 @@
-"""The CPU kernel as a custom call inside a JAX computation."""
+"""Launches the CPU kernel as a custom call inside a JAX computation."""
 
 import ctypes
 import math
@@ -30,7 +30,11 @@ Finish = Callable[[Task, Arrays, Sequence[Array], int | None], object]
 
 @cache
 def register(finish: Finish) -> bool:
-    """A handler for the wrong version would break JAX's whole CPU backend, so look first."""
+    """Registers the kernel with XLA, and returns whether that was possible.
+
+    The version of XLA's C interface is checked first, because a handler for the wrong version would
+    break JAX's whole CPU backend.
+    """
     header = Path(jaxlib.__file__).parent / "include/xla/ffi/api/c_api.h"
     text = header.read_text(encoding="utf-8") if header.is_file() else ""
     version = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", text))
@@ -43,7 +47,7 @@ def register(finish: Finish) -> bool:
 
 
 def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
-    """All that the call needs stands in the program as plain values, so JAX can cache it."""
+    """Emits the custom call. Its settings are plain values, so that JAX can cache the program."""
     settings = [
         workers,
         _as_bits(present[:SLOT_COUNT]),
@@ -63,13 +67,14 @@ def _as_bits(switches: Sequence[bool]) -> int:
 
 
 def _call_back(finish: Finish, description: str, summary: int, spans: Sequence[Any]) -> None:
+    """The kernel calls this to finish a job in Python. `spans` describe XLA's buffers."""
     views = (_view(*span) for span in spans)
     task, arrays = from_description(description, views)
     results = list(views)
     try:
         finish(task, arrays, results, None if summary == PYTHON_ONLY else summary)
     except KeyboardInterrupt:
-        # XLA goes on to the end of its program, which must not take these for results.
+        # XLA runs the rest of its program even so. Mark the unfinished results as failed.
         for result in results:
             result.fill(np.nan if result.dtype.kind in "fc" else NOT_CONVERGED)
         raise
