@@ -1,1 +1,1 @@
-"""What users pass, as a checked equation and options."""
+"""Checks what users pass, and converts it to arrays and options."""

@@ -1,4 +1,7 @@
-"""A controller passes the same shapes at every tick, and need not have them checked each time."""
+"""Caches the checking of small NumPy arguments, by their shapes and dtypes.
+
+A controller passes the same shapes at every tick, and checking them takes as long as the solve.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,22 +16,23 @@ from .._typing import Array, DType, Shape
 Found = TypeVar("Found")
 Reading = tuple[Backend, Sequence[Array], Found]
 
-# Beside the work on a larger array, reading it costs nothing.
+# Larger inputs are not cached: validation is negligible next to the solve.
 MAX_ENTRIES = 1 << 16
 MAX_RECIPES = 1024
 _HOST_TYPES = (ndarray, float, int, np.float64, np.float32)
 
-#: For each kind of call: the dtype, the positions to convert with their shapes, and what else
-#: the reader found.
+#: A recipe for each kind of call. It holds the dtype, the positions and shapes of the arguments
+#: that need converting, and whatever else the reader returned.
 _recipes: dict[Any, tuple[DType, list[tuple[int, Shape]], Any]] = {}
 
 
 def read(
     reader: Callable[..., Reading[Found]], values: Sequence[Any], *rest: Any
 ) -> Reading[Found]:
-    """`reader(values, *rest)`, which checks and converts the values by their shapes and dtypes.
+    """Returns `reader(values, *rest)`, which checks and converts the values.
 
-    For small NumPy arrays and real numbers, what it did the first time is repeated.
+    The reader must depend only on their shapes and dtypes. For small NumPy arrays and real numbers
+    it runs only once, and later calls replay its conversions.
     """
     signatures = [(v.dtype, v.shape) if type(v) is ndarray else type(v) for v in values]
     if (recipe := _recipes.get(key := (reader, rest, *signatures))) is None:
@@ -52,9 +56,10 @@ def _remember(key: Any, values: Sequence[Any], arrays: Sequence[Any], found: Any
 
 
 def _is_repeatable(value: Any, array: Array) -> bool:
+    """Whether a recipe can reproduce the conversion of `value` to `array`."""
     if value is None or array is None:
         return value is array
-    # What an array of objects holds shows only in its entries.
+    # The type of an object array's entries does not show in its dtype.
     if type(value) not in _HOST_TYPES or getattr(value, "dtype", None) == np.dtype(object):
         return False
     return bool(math.prod(array.shape) == np.size(value) <= MAX_ENTRIES)

@@ -1,4 +1,4 @@
-"""Whatever users pass as a matrix, as arrays of one library, device and dtype."""
+"""Converts whatever users pass as matrices to arrays of one library, device and dtype."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,10 +19,11 @@ def common_arrays(
     matrices: int = SOLVE_MATRICES,
     any_precision: bool = False,
 ) -> tuple[Backend, str, list[Any]]:
-    """The backend, the promoted dtype and the converted arrays. An absent value stays None.
+    """Returns the backend, the promoted dtype and the converted arrays. None stays None.
 
-    So many `matrices` of the equation's order must fit in memory. With `any_precision`, half
-    precision becomes single and a long double becomes double, where they would be refused.
+    It first checks that this many `matrices` of the equation's order fit in memory. With
+    `any_precision`, half precision becomes single and a long double becomes double. Otherwise they
+    may be refused.
     """
     check_memory(names, values, matrices)
     given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
@@ -37,7 +38,7 @@ def common_arrays(
 
 
 def as_array(name: str, value: Any) -> Array:
-    """A foreign array as it is, and anything else as a numeric NumPy array."""
+    """Returns another library's array as it is, and anything else as a numeric NumPy array."""
     if backend_of(value) is not HOST:
         return value
     if isinstance(value, list | tuple) and (lib := _nested_backend(value)) is not HOST:
@@ -105,7 +106,7 @@ def _common_dtype(
         if dtype in _SUPPORTED:
             precisions.add("float32" if is_single(dtype) else "float64")
         elif is_half(dtype) and (any_precision or lib.records_derivatives):
-            # Training in mixed precision hands these over unasked.
+            # Training in mixed precision produces half precision without the user's choosing it.
             precisions.add("float32")
         elif any_precision and dtype.startswith(("float", "complex")):
             precisions.add("float64")

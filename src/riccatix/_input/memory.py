@@ -1,4 +1,4 @@
-"""Refuses an equation that cannot fit in memory, before anything is done with it."""
+"""Refuses an equation that cannot fit in memory, before any work is done on it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ RESIDUAL_MATRICES = 12
 
 
 def check_memory(names: Sequence[str], values: Sequence[Any], matrices: int) -> None:
-    """It looks only at shapes, so a sparse matrix is not made dense."""
+    """Raises MemoryError if needed. It reads only shapes, so a sparse matrix stays sparse."""
     for name, value in zip(names, values, strict=True):
         shape: Any = getattr(value, "shape", ())
         if name.lower() != "a" or len(shape) < 2 or not isinstance(shape[-1], int | np.integer):

@@ -1,4 +1,4 @@
-"""The solvers' keyword arguments."""
+"""Checks the solvers' keyword arguments."""
 
 from numbers import Integral
 from typing import Any
@@ -10,13 +10,16 @@ from .._operation import Task
 
 METHODS = ("auto", "doubling", "qz")
 _SWITCHES = ("stabilizing", "refine", "scale", "progress", "stable")
-# More than any machine has, and few enough for a C int.
+# The cap on `workers`: more cores than any machine has, and few enough for a C int.
 MAX_WORKERS = 1 << 16
 
 
 @remembered
 def read_task(discrete: bool, throw: Any, *given: Any) -> Task:
-    """`given` are the fields of `Options`, one by one, so that the cache tells 1 from True."""
+    """Returns the task of a solve with these options.
+
+    `given` holds the fields of `Options` one by one, so that the cache can tell 1 from True.
+    """
     options = Options(*given)
     method, workers = options.method, options.workers
     if not isinstance(method, str) or method not in METHODS:

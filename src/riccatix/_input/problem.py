@@ -1,4 +1,4 @@
-"""What users pass, as the checked matrices of an equation."""
+"""Checks and converts the matrices of a Riccati or Lyapunov equation."""
 
 import math
 from collections.abc import Sequence
@@ -17,9 +17,11 @@ _B, _R, _S = map(MATRIX_NAMES.index, "brs")
 def read_problem(
     values: Sequence[Any], lyapunov: bool
 ) -> tuple[Backend, str, list[Any], int | None]:
-    """Check a, b, q, r, e, s, g and, for a residual, x. Last come the rows of the gain, if any.
+    """Checks a, b, q, r, e, s, g and, for a residual, x.
 
-    A Riccati equation always gets `b` or `g`. Without inputs, `b` is one column of zeros.
+    Returns the backend, the dtype, the arrays, and the gain's number of rows, which is None without
+    `b`. A Riccati equation always comes back with `b` or `g`. Without inputs, `b` is one column of
+    zeros.
     """
     given = dict(zip(_NAMES, values, strict=False))
     _check_combination(given)
@@ -35,7 +37,10 @@ def read_problem(
 def read_matrices(
     names: Sequence[str], values: Sequence[Any], matrices: int = SOLVE_MATRICES
 ) -> tuple[Backend, str, list[Any]]:
-    """As matrices whose sizes fit those of a and b, and whose batch axes broadcast."""
+    """Returns the backend, the dtype, and the values as matrices.
+
+    It raises unless their sizes fit those of a and b, and their batch axes broadcast.
+    """
     lib, dtype, arrays = common_arrays(names, values, matrices)
     shapes = {}
     for position, (name, array) in enumerate(zip(names, arrays, strict=True)):
@@ -68,6 +73,7 @@ def _check_combination(values: dict[str, Any]) -> None:
 
 
 def _as_matrix(name: str, shape: Shape) -> Shape:
+    """The matrix shape that a scalar or a vector stands for."""
     if name in TALL or shape in ((), (1,)):
         return math.prod(shape), 1
     if name not in SCALABLE:
@@ -97,7 +103,7 @@ def _check_sizes(shapes: dict[str, Shape]) -> None:
 
 
 def batch_shape(shapes: dict[str, Shape]) -> Shape:
-    """`common_batch`, with an error that names the matrices."""
+    """Like `common_batch`, but its error names the matrices."""
     try:
         return common_batch(shapes.values())
     except ValueError:

@@ -1,4 +1,4 @@
-"""What users pass to the recursions, as checked arrays with a time axis."""
+"""Checks and converts the arguments of the recursions, which have a time axis."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -10,7 +10,7 @@ from .._operation import Argument
 from .._typing import Array, Shape
 from .conversion import as_array, common_arrays
 
-#: One number in the place of these stands for that multiple of the identity.
+#: A scalar for one of these arguments stands for that multiple of the identity.
 RECURSION_WEIGHTS = ("q", "r", "final", "cov")
 
 
@@ -25,9 +25,9 @@ def read_steps(steps: Any) -> int:
 def read_series(
     described: Sequence[Argument], values: Sequence[Any], required: Sequence[str], steps: int | None
 ) -> tuple[Backend, str, list[Any], int]:
-    """The backend, the dtype, arrays that have all their core axes, and the number of steps.
+    """Returns the backend, the dtype, the arrays with all their core axes, and the steps.
 
-    Without `steps`, that number is the length of `y`.
+    If `steps` is None, the number of steps is the length of `y`.
     """
     names = [argument.name for argument in described]
     for name, value in zip(names, values, strict=True):
@@ -77,7 +77,7 @@ def _is_vector(core: Sequence[str]) -> bool:
 
 
 def _with_core(name: str, shape: Shape, core: Sequence[str]) -> Shape:
-    """The shape with all its core axes."""
+    """The shape, with any missing core axes added."""
     if len(shape) == 1 and name in ("b", "s", "y"):
         shape = (*shape, 1)
     elif len(shape) == 1 and shape != (1,) and name != "c" and not _is_vector(core):

@@ -1,4 +1,4 @@
-"""Whether a weight is symmetric, as the user passed it."""
+"""Checks whether a weight is symmetric, as the user passed it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +10,18 @@ from .._backends.dtypes import is_complex, is_half
 from .._numerics.matrix import adjoint, epsilon, largest
 from .conversion import as_array
 
-# A long chain of products leaves an asymmetry of many eps, and a mistake one far above this power.
+# A weight is asymmetric if its relative asymmetry is above eps to this power. Rounding in a long
+# chain of products leaves many eps, and a user's mistake leaves far more than this.
 ASYMMETRY_POWER = 2 / 3
-# Copying so many entries twice takes less time than a few calls of NumPy.
+# Up to this many entries, comparing the raw bytes is quicker than a few calls of NumPy.
 MAX_COMPARED = 4096
 
 
 def asymmetric_weights(values: Mapping[str, Any], may_wait: bool) -> list[str]:
-    """The names of the concrete weights that are asymmetric by more than rounding.
+    """The names of the weights that are asymmetric by more than rounding.
 
-    Arrays on a GPU are looked at only if the caller `may_wait` for the device.
+    Traced and lazy arrays are skipped. Arrays on a GPU are checked only if the caller `may_wait`
+    for the device.
     """
     given = {name: as_array(name, value) for name, value in values.items() if value is not None}
     return [
@@ -36,7 +38,7 @@ def is_plainly_symmetric(matrix: Any) -> bool:
 
 
 def is_asymmetric(matrix: Any, eps: float | None = None) -> bool:
-    """For a square weight as the user passed it: by more than rounding in its own precision."""
+    """Whether a square weight is asymmetric by more than rounding in its own precision."""
     if is_plainly_symmetric(matrix := as_array("the weight", matrix)):
         return False
     lib = backend_of(matrix)

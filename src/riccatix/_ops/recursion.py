@@ -79,9 +79,7 @@ class Recursion(Operation):
         return super().sizes(task, shapes[:2]) | dict(zip(TIME_AXES, lengths, strict=True))
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        """Returns None for every derivative but the first in reverse mode: the kernel lacks
-        them.
-        """
+        """Returns None for all derivatives but the first in reverse mode, the kernel's only one."""
         if len(shapes) != len(self.data) + len(self.fields) * task.is_adjoint:
             return None
         n, m = self.orders(task, shapes)
@@ -112,9 +110,7 @@ class Recursion(Operation):
         given: Arrays,
         arrays: Sequence[Any],
     ) -> tuple[Any, ...]:
-        """Like `_as_series`, but fills in the absent operands: the identity for R, and else
-        zero.
-        """
+        """Like `_as_series`, but an absent R becomes the identity, and other absent ones zero."""
         size, a = self.sizes(task, shapes_of(arrays)), arrays[0]
 
         def absent(name: str, core: Sequence[str]) -> Array | None:
@@ -227,9 +223,7 @@ class OfRegulator(Recursion):
         return _operands(found), verdict
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
-        """Leaves out the trajectory if there is no start, and the cost to go if it is not
-        wanted.
-        """
+        """Omits the trajectory if there is no start, and the cost to go if it is not wanted."""
         found = [*super().results(task, shapes)]
         if shapes[len(self.data) - 1] is None:
             found[4:6] = None, None

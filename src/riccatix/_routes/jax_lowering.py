@@ -43,9 +43,7 @@ class Settings(NamedTuple):
 
 
 def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
-    """Lowers to the CUDA kernel or the CPU kernel if either takes the job, and else to
-    array code.
-    """
+    """Lowers to the CUDA or the CPU kernel if either takes the job, and else to array code."""
     task, kernel = binding.settings
     job = job_in_jax(task, binding.spread(context.avals_in))
     if kernel and task.operation.kernel and not target.exported:
