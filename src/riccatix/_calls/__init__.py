@@ -1,1 +1,1 @@
-"""Where a call starts: from a caller's arguments, through a route, to a result or an error."""
+"""Where a call starts: it reads the arguments, runs a task, and returns, warns or raises."""

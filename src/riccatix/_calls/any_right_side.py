@@ -1,4 +1,4 @@
-"""Lyapunov equations whose Q is not Hermitian, as the other libraries allow."""
+"""Solves Lyapunov equations whose Q is not Hermitian, which the drop-ins must accept."""
 
 from dataclasses import replace
 from typing import cast
@@ -19,7 +19,8 @@ from .._routes.chunks import allocate
 from .._typing import Array
 from .solve import as_riccati_equation, solve
 
-# Forming R Q R' leaves an asymmetry of about this many eps, and X should be Hermitian then.
+# A Q that is asymmetric by at most this many eps is taken as Hermitian, so that X is too. Forming R
+# Q R' leaves about that much.
 ROUNDING_ASYMMETRY = 8
 
 _TASKS = {
@@ -30,7 +31,11 @@ _TASKS = {
 
 
 def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) -> Array:
-    """The kernel takes any Q. Elsewhere Q is H + iK, and each has a Hermitian solution."""
+    """Returns X for any square Q.
+
+    The CPU kernel takes such a Q directly. Elsewhere Q is split as H + iK with Hermitian H and K,
+    each of which has a Hermitian solution.
+    """
 
     def x_of(hermitian: Array) -> Array:
         found = solve(replace(equation, q=hermitian), Options(), lyapunov=True, wording=wording)
@@ -51,7 +56,8 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
         first, second = x_of(h), x_of(k)
         with lib.computing():
             return first + 1j * second
-    # For real data H is real and K imaginary, and so are their solutions. One equation holds both.
+    # For real data, H is real and K is imaginary, and so are their solutions. One complex equation
+    # in H + K gives both.
     with lib.computing():
         both = lib.convert(h, lib.dtype_name(k)) + k
     x = x_of(both)
@@ -60,7 +66,7 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 
 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
-    """X, if the kernel settles every member."""
+    """Returns X if the kernel settles every member, and else None."""
     matrices = as_riccati_equation(HOST, equation).matrices
     job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
     if not (job.size and job.states and cpu.takes(job) and switched_on()):

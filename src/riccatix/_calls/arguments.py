@@ -1,4 +1,4 @@
-"""A caller's matrices as a job for the routes, and the warnings and errors about them."""
+"""Turns a caller's matrices into a job, and gives the warnings and errors about them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,13 +17,13 @@ from .._status import RiccatiError, warn
 
 
 def read_job(values: Sequence[Any], task: Task, lyapunov: bool) -> Reading[tuple[Job, int | None]]:
-    """The checked arrays, the job, and the rows of the gain, if the caller gets one."""
+    """Returns the backend, the checked arrays, and the job with the gain's number of rows."""
     lib, dtype, arrays, gain_rows = read_problem(values, lyapunov)
     return lib, arrays, (job_of(task, dtype, arrays), gain_rows)
 
 
 def report_asymmetry(given: Equation, wording: Wording, may_wait: bool) -> None:
-    """For the weights as they were passed. `may_wait` allows a look at a GPU's arrays."""
+    """Warns or raises if a weight is asymmetric. `may_wait` allows reading a GPU's arrays."""
     weights = {name: getattr(given, name) for name in WEIGHTS}
     if wording.sources:
         weights = {name: wording.sources.get(wording.arguments[name]) for name in WEIGHTS}
@@ -41,7 +41,7 @@ def warn_of_asymmetry(name: str) -> None:
 
 
 def raise_or_warn(lib: Backend, result: Batch) -> None:
-    """For a result whose statuses can be looked at, and are not all OK."""
+    """Raises if a member failed, and else warns if one is not OK. Traced results are skipped."""
     if not lib.is_concrete(result.status):
         return
     with lib.computing():

@@ -1,6 +1,7 @@
-"""The calls as torch.compile sees them. It records the opaque ones without reading them.
+"""The public calls in the form that torch.compile needs.
 
-Only tensors, numbers and sequences of them can pass in and out of those.
+It puts each `_opaque` function into its graph without tracing the Python inside. Only tensors,
+numbers and sequences of them can pass in and out of those functions.
 """
 
 from collections.abc import Sequence

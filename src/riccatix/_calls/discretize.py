@@ -1,4 +1,4 @@
-"""From the arguments of `discretize` to its fields."""
+"""Checks the arguments of `discretize`, runs it, and builds its result."""
 
 from collections.abc import Sequence
 from typing import Any

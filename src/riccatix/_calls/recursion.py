@@ -1,4 +1,4 @@
-"""From the arguments of `tvlqr` and `kalman` to their results."""
+"""Checks the arguments of `tvlqr` and `kalman`, runs them, and builds their results."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""From the arguments of a residual to its fields."""
+"""Checks the arguments of a residual, evaluates it, and builds the result."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""From a solver's arguments to its `Solution`. Every solve comes this way, small or large."""
+"""Checks a solver's arguments, runs it, and builds its `Solution`. Every solve starts here."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def solve(
     lyapunov: bool = False,
     wording: Wording = PLAIN,
 ) -> Solution:
-    """`given` and `options` hold whatever the caller passed."""
+    """Solves the equation. `given` and `options` hold the caller's values, still unchecked."""
     register_pytrees()
     task = read_task(given.discrete, throw, *options)
     lib, matrices, (job, gain_rows) = cache.read(read_job, given.matrices, task, lyapunov)
@@ -53,6 +53,9 @@ def solve(
 
 
 def as_riccati_equation(lib: Backend, lyapunov: Equation) -> Equation:
-    """Inside, a Lyapunov equation is the Riccati equation without inputs: A'XE + E'XA + Q = 0."""
+    """Rewrites a Lyapunov equation as the Riccati equation without inputs.
+
+    That is A'XE + E'XA + Q = 0, so it holds the adjoints of the caller's A and E.
+    """
     e = None if lyapunov.e is None else lib.adjoint(lyapunov.e)
     return Equation(lyapunov.discrete, lib.adjoint(lyapunov.a), q=lyapunov.q, e=e)
