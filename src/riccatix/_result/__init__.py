@@ -1,1 +1,1 @@
-"""What users get: the results, what they keep of their equation, and the messages."""
+"""What users get back: the results, the equation that a result keeps, and the messages."""

@@ -1,4 +1,4 @@
-"""What all results with a status for each member share."""
+"""The base class of the results that have a status for each member."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
@@ -36,10 +36,12 @@ class Batch:
         return (self[i] for i in range(self.status.shape[0]))
 
     def _selector(self, index: Any) -> Callable[[Any], Any]:
-        """The function that takes these members out of a field, which may be None."""
+        """Returns a function that takes the members at `index` out of a field, which may be
+        None.
+        """
         lib, batch = backend_of(self.status), tuple(self.status.shape)
         parts = index if isinstance(index, tuple) else (index,)
         if all(part is None or part is ... or isinstance(part, int | slice) for part in parts):
-            # JAX would clamp an index that is out of range.
+            # Let NumPy raise for an index that is out of range. JAX would clamp it.
             np.broadcast_to(0, batch)[parts]
         return lambda array: array if array is None else lib.select_members(array, batch, index)

@@ -1,4 +1,4 @@
-"""`poles_of` as torch.compile sees it: a call that it records without reading it."""
+"""`poles_of` for torch.compile, which puts it into its graph without tracing it."""
 
 from collections.abc import Sequence
 from typing import Any

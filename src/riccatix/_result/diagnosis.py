@@ -1,4 +1,4 @@
-"""Why one equation got its status, in the user's terms."""
+"""Finds out why one equation got its status, and says so in the user's terms."""
 
 import math
 from operator import itemgetter
@@ -27,7 +27,9 @@ PRINTED_ERROR = 3e-4
 
 
 class Symptoms(NamedTuple):
-    #: A NumPy batch of one. It has no weights if those were not kept.
+    """What is known about the member that is to be explained."""
+
+    #: The equation, as a NumPy batch of one. It has no weights if the solution did not keep them.
     member: Equation
     gain: Array | None
     stabilizing: bool
@@ -46,7 +48,7 @@ class Symptoms(NamedTuple):
 
 
 def explain(status: Status, symptoms: Symptoms) -> str:
-    """The cause and what to try."""
+    """Returns the cause of the status, and what the user can try."""
     if status == Status.INACCURATE:
         return _inaccurate(symptoms)
     if not symptoms.member.has_weights:
@@ -84,7 +86,8 @@ def _not_finite(symptoms: Symptoms) -> str:
         for k, m in pairs
         if m is not None and not np.isfinite(m).all()
     ]
-    # An estimator's Q and S are products of the caller's matrices, and integrators extend A.
+    # Name the caller's own arguments where possible. An estimator's Q and S are products of those,
+    # and integrators extend A.
     arrays = {
         k: as_array(k, m) for k, m in (symptoms.wording.sources or {}).items() if m is not None
     }
@@ -176,7 +179,8 @@ def _not_stable(scaled: Scaled, symptoms: Symptoms) -> str:
 
 def _cancelling(first: complex, second: complex, values: Array, symptoms: Symptoms) -> str:
     shown = [_number(value, values) for value in (first, second)]
-    # As they are printed.
+    # Test the printed values, so that the message never calls two numbers mirror images that
+    # visibly are not.
     left, right = complex(shown[0]), complex(shown[1]).conjugate()
     gap = abs(left * right - 1) if symptoms.member.discrete else abs(left + right)
     is_one = shown[0] == shown[1]
@@ -237,7 +241,7 @@ def _marginal(scaled: Scaled, symptoms: Symptoms) -> str:
 
 
 def _digits(symptoms: Symptoms) -> str:
-    """A sentence for a MARGINAL X that has less than the usual half of them."""
+    """A sentence on the accuracy of a MARGINAL X, if it has fewer than half its digits."""
     if not symptoms.error > 10 ** -int(-math.log10(symptoms.eps) / 2):
         return ""
     digits = int(-math.log10(min(symptoms.error, 1)))
@@ -245,6 +249,7 @@ def _digits(symptoms: Symptoms) -> str:
 
 
 def _missed(mode: Mode, scaled: Scaled, symptoms: Symptoms) -> str:
+    """The message for a mode that the inputs cannot reach, or that the sensors cannot see."""
     equation, wording = scaled.equation, symptoms.wording
     size = 1.0 if equation.discrete else norm(HOST, scaled.reduced.a).item()
     value = _number(mode.value.conjugate() if wording.is_filter else mode.value, np.array(size))
@@ -346,17 +351,22 @@ def _unverified(symptoms: Symptoms) -> str:
 
 
 def _is_game(equation: Equation) -> bool:
+    """Whether R or G is indefinite, as in an H-infinity design."""
     return bool(is_indefinite(equation.given_weight[0]))
 
 
 def _number(value: complex, beside: Array | None = None) -> str:
-    """Without the parts that are rounding errors, of the value or of those beside it."""
+    """Formats an eigenvalue. A part that is only rounding noise is left out.
+
+    The noise is judged relative to the value itself, and to the values `beside` it.
+    """
     noise = max(NEAR_BOUNDARY * abs(value), 0 if beside is None else 1e3 * EPS * abs(beside).max())
     real, imaginary = (0.0 if abs(p) < noise else p for p in (value.real, value.imag))
     return f"{real:.4g}{imaginary:+.4g}j" if imaginary else f"{real:.4g}"
 
 
 def _states(vectors: Array) -> str:
+    """Names the states in which these vectors mostly lie."""
     share = np.nan_to_num(abs(vectors) ** 2).sum(axis=1)
     leading = sorted(i for i in np.argsort(-share)[:8] if share[i] >= NOTABLE_SHARE * share.max())
     *others, last = map(str, leading)

@@ -1,4 +1,4 @@
-"""How a message names members of a batch."""
+"""Formats the indices of a batch's members for a message."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def describe_indices(mask: Array) -> str:
 
 
 def at_indices(mask: Array) -> str:
-    """Such as " at index 3", or nothing for a single equation."""
+    """Returns a phrase such as " at index 3", or "" for a single equation."""
     return f" at {describe_indices(mask)}" if mask.ndim else ""
 
 

@@ -1,4 +1,4 @@
-"""What a solution keeps of its equation, to find the poles and the causes later."""
+"""The equation that a solution keeps, so that it can find its poles and explain its status."""
 
 from __future__ import annotations
 
@@ -16,15 +16,19 @@ from .wording import PLAIN, Wording
 class Plant:
     equation: Equation
     options: Options
-    # PyTorch 2.7 cannot trace it as a plain default.
+    # This is a factory because PyTorch 2.7 cannot trace the plain default.
     wording: Wording = field(default_factory=lambda: PLAIN)
     #: Whether some matrix was too large to be copied, so that the caller can still overwrite it.
     is_borrowed: bool = False
-    #: Whether every matrix has the whole batch's axes, or is what a tree function put there.
+    #: Whether `spread` has been applied, or the plant was rebuilt from a pytree's leaves.
     is_spread: bool = False
 
     def spread(self, batch: Shape) -> Plant:
-        """For tree functions, which take each leaf alike. Weights get a single form."""
+        """Broadcasts every matrix to the whole batch, and expands scalar and absent weights.
+
+        Tree functions such as `vmap` treat all leaves alike, so the leaves must share the batch
+        axes.
+        """
         lib, equation = backend_of(self.equation.a), self.equation
         with lib.computing():
             if equation.has_weights:
@@ -37,7 +41,10 @@ class Plant:
         return replace(self, equation=equation.with_matrices(matrices), is_spread=True)
 
     def as_stored(self) -> dict[str, Any]:
-        """In format 2, where a fingerprint of any value marks matrices that were borrowed."""
+        """The plant as plain values, in pickle format 2.
+
+        In that format, a fingerprint that is not None marks matrices that were not copied.
+        """
         fingerprint = 0 if self.is_borrowed else None
         return {
             "discrete": self.equation.discrete,
@@ -48,7 +55,7 @@ class Plant:
 
     @staticmethod
     def from_stored(stored: dict[str, Any]) -> Plant:
-        """Format 1 has no weights, and does not say which solution was asked for."""
+        """Reads format 1 or 2. Format 1 has no weights, and no `stabilizing`."""
         matrices: list[Any] = [stored.get(name) for name in MATRIX_NAMES]
         return Plant(
             Equation(stored["discrete"], *matrices),

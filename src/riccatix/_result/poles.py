@@ -1,4 +1,4 @@
-"""The poles of a solution, which the caller may have written to since its solve."""
+"""Finds the poles of a solution, whose arrays the caller may have overwritten since the solve."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,8 @@ from .indices import at_indices
 def poles_of(equation: Equation, options: Options, outcome: Outcome) -> Array:
     lib = backend_of(outcome.x)
     if not equation.has_weights:
-        # Nothing that needs them can then improve on A - BK.
+        # A solution in pickle format 1 has no weights. A Q of NaN makes each method that needs them
+        # fail, which leaves the eigenvalues of A - BK.
         with lib.computing():
             equation = replace(equation, q=equation.a[..., :1, :1] * math.nan)
     task = Task("poles", equation.discrete, Options(options.stabilizing, workers=options.workers))
@@ -37,7 +38,7 @@ def poles_of(equation: Equation, options: Options, outcome: Outcome) -> Array:
 
 
 def _warn_of_doubt(errors: Array) -> None:
-    """Only OK promises the poles."""
+    """Warns about inaccurate poles. The caller passes 0 for members that are not OK."""
     if (is_doubtful := errors > POLE_TOLERANCE).any():
         where = at_indices(is_doubtful)
         warn(
@@ -48,7 +49,7 @@ def _warn_of_doubt(errors: Array) -> None:
 
 
 def as_solved(equation: Equation, options: Options, outcome: Outcome, is_borrowed: bool) -> Outcome:
-    """The outcome if it still solves the equation, and else that of a new solve."""
+    """Returns the outcome if it still solves the equation, and else solves the equation again."""
     lib = backend_of(outcome.x)
     can_tell = equation.has_weights and lib.is_writable(outcome.x) and 0 not in outcome.x.shape
     if not can_tell or _still_solves(lib, equation, options, outcome):

@@ -1,4 +1,7 @@
-"""The results as pytrees of JAX and PyTorch. Their names and fields stand in exported programs."""
+"""Registers the results as pytrees of JAX and PyTorch.
+
+Exported programs store the names and the fields that are registered here, so those must not change.
+"""
 
 import sys
 import threading
@@ -17,7 +20,7 @@ _SETTINGS = ("discrete", "stabilizing")
 
 
 class _PlantOfFormat1(Plant):
-    """In a program that `jax.export` stored when solutions had that format."""
+    """The plant in a program that `jax.export` stored when solutions had pickle format 1."""
 
 
 def result_class(kind: Kind) -> Kind:
@@ -27,7 +30,10 @@ def result_class(kind: Kind) -> Kind:
 
 
 def register_pytrees() -> None:
-    """A library may be imported after this one, so every call looks again."""
+    """Registers the results with each library that has been imported by now.
+
+    Every call runs this, because the user may import JAX or PyTorch after riccatix.
+    """
     for library in _waiting:
         if library in sys.modules:
             _register(library, *_classes)

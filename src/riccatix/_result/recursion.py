@@ -1,4 +1,4 @@
-"""The results of the two recursions."""
+"""The results of `tvlqr` and `kalman`."""
 
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self

@@ -1,4 +1,4 @@
-"""The text of an error or a warning: which members it concerns, and why."""
+"""Writes the text of an error or a warning: which members it concerns, and why."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,10 @@ def describe_solution(outcome: Outcome, plant: Plant) -> str:
 
 
 def describe_members(codes: Array, kind: str, noun: str, cause: Callable[[Array, int], str]) -> str:
-    """For a result of that `kind`. `cause(status, member)` explains one member's status."""
+    """The message for a result of the class `kind`, whose statuses are `codes`.
+
+    `cause(status, member)` explains one member's status.
+    """
     lib = backend_of(codes)
     if not (lib.is_lazy or lib.is_concrete(codes)):
         raise TypeError(f"a traced {kind} has no statuses yet: return it, and then call explain()")
@@ -51,7 +54,7 @@ def describe_members(codes: Array, kind: str, noun: str, cause: Callable[[Array,
 
 
 def describe_sampling(lib: Backend, status: Array, given: dict[str, Any]) -> str:
-    """From the statuses of `discretize` on the host, and its arguments as they were launched."""
+    """The warning of `discretize`, from its statuses in NumPy and its converted arguments."""
     causes = {
         "the result overflows, so shorten dt or change the units": status == NO_SOLUTION,
         "the norm of A dt is above 1e18, even with A balanced": status == NOT_CONVERGED,
@@ -71,7 +74,7 @@ def describe_sampling(lib: Backend, status: Array, given: dict[str, Any]) -> str
 
 
 def count_statuses(status: Array) -> str:
-    """Such as "998 OK, 2 NO_SOLUTION"."""
+    """Returns a phrase such as "998 OK, 2 NO_SOLUTION"."""
     codes, counts = np.unique(status, return_counts=True)
     names = {int(known): known.name for known in Status}
     pairs = zip(codes.tolist(), counts.tolist(), strict=True)

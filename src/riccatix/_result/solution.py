@@ -1,4 +1,4 @@
-"""The results that users get."""
+"""The results of the solvers, of the residuals and of `discretize`."""
 
 from __future__ import annotations
 

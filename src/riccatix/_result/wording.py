@@ -1,4 +1,4 @@
-"""How messages speak to a caller: of inputs and weights, or of sensors and noise."""
+"""The vocabulary of the messages: inputs and weights, or sensors and noise."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ class Wording(NamedTuple):
     sources: Mapping[str, Any] | None = None
 
     def symbol(self, name: str) -> str:
-        """As it stands in a formula."""
+        """The matrix's name as it appears in a formula."""
         given = self.arguments[name]
         return given.upper() if given == name else given
 
