@@ -36,9 +36,7 @@ class Batch:
         return (self[i] for i in range(self.status.shape[0]))
 
     def _selector(self, index: Any) -> Callable[[Any], Any]:
-        """Returns a function that takes the members at `index` out of a field, which may be
-        None.
-        """
+        """Returns a function that picks the members at `index` from a field, or passes None."""
         lib, batch = backend_of(self.status), tuple(self.status.shape)
         parts = index if isinstance(index, tuple) else (index,)
         if all(part is None or part is ... or isinstance(part, int | slice) for part in parts):

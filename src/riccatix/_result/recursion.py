@@ -131,9 +131,9 @@ class Filtered(_OverTime):
     loglik : array, shape (...)
         The log-likelihood of the measurements that are present, constants included.
     mean : array, shape (..., n), or (..., T, n) with ``history=True``
-        Of the last state given all of `y`, or of each state given `y` up to its time.
+        The mean of the last state given all of `y`, or of each state given `y` up to its time.
     cov : array, shape (..., n, n), or (..., T, n, n) with ``history=True``
-        The covariance of the same, exactly symmetric.
+        The covariance of the same states, exactly symmetric.
     status : integer array, shape (...)
         One `Status` code per member.
     failed_step : integer array, shape (...)

@@ -1,1 +1,1 @@
-"""Other libraries' spellings of the same solver: `scipy`, `control` and `slicot`."""
+"""Drop-in replacements for other libraries' functions: `scipy`, `control` and `slicot`."""

@@ -1,4 +1,4 @@
-"""Arguments by the stricter rules of the libraries that are imitated."""
+"""Checks the drop-ins' arguments, by the stricter rules of the libraries that they imitate."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,11 +15,13 @@ from .._typing import Array
 
 
 class Rules(NamedTuple):
+    """What one drop-in demands of its matrices."""
+
     names: tuple[str, ...]
     #: For each matrix, a letter for the size of each axis, such as "nm".
     axes: tuple[str, ...]
     error: type[Exception] = ValueError
-    #: The letters whose sizes the caller states.
+    #: The sizes that the caller states outright, by their letters.
     sizes: tuple[tuple[str, int], ...] = ()
     in_double: bool = True
     #: Whether half precision and long doubles are taken.
@@ -31,14 +33,18 @@ class Rules(NamedTuple):
 def read_named(
     values: Mapping[str, tuple[Any, str]], **rules: Any
 ) -> tuple[Backend, dict[str, Array]]:
-    """For pairs of a matrix and its axes."""
+    """Like `read`, for a mapping from each name to its matrix and the letters of its axes."""
     given, axes = zip(*values.values(), strict=True)
     lib, arrays = read(given, Rules(tuple(values), axes, **rules))
     return lib, dict(zip(values, arrays, strict=True))
 
 
 def read(values: Sequence[Any], rules: Rules) -> tuple[Backend, Sequence[Array]]:
-    """Scalars and vectors become rows, and NumPy arrays double, as in those libraries."""
+    """Returns the backend and the checked matrices.
+
+    As in the imitated libraries, scalars and vectors become rows, and NumPy arrays get double
+    precision.
+    """
     return cache.read(_read, values, rules)[:2]
 
 
@@ -74,7 +80,7 @@ def _read(values: Sequence[Any], rules: Rules) -> cache.Reading[None]:
 
 
 def product(lib: Backend, *factors: Array) -> Array:
-    """With all its digits, and those of its derivative, whatever the library's settings."""
+    """A matrix product at full precision, derivative included, whatever the library's settings."""
     return lib.at_full_precision(_product, *factors)
 
 
@@ -89,7 +95,7 @@ def require(values: Mapping[str, Any], error: type[Exception] = TypeError, why: 
 
 
 def read_mode(name: str, value: Any, letters: str) -> str:
-    """One of the letters, in upper case."""
+    """Checks that the value is one of the letters, and returns it in upper case."""
     if not isinstance(value, str) or value.upper() not in tuple(letters):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, letters))}, not {value!r}")
     return value.upper()

@@ -1,4 +1,4 @@
-"""The arguments, results and errors of Slycot's sg02ad."""
+"""The drop-in for Slycot's sg02ad, with its results and its errors."""
 
 import math
 from numbers import Integral, Real
@@ -215,6 +215,7 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
 
 
 def _combine(lib: Backend, equation: Equation, settings: Sg02adSettings) -> Sg02adResult:
+    """Returns plain QZ's intermediate results, with the verified solver's X where it has one."""
     task = Task("sg02ad", equation.discrete, extras=settings)
     found = launch(lib, task, equation.map(lib.constant).matrices)
     schur = {output.name: m for output, m in zip(Sg02ad.outputs, found, strict=True)}
@@ -235,6 +236,7 @@ def _combine(lib: Backend, equation: Equation, settings: Sg02adSettings) -> Sg02
 
 
 def _report(lib: Backend, result: Sg02adResult) -> None:
+    """Raises if any member's INFO is not zero, and else warns if any IWARN is not."""
     info, iwarn = (np.asarray(lib.to_host(codes)) for codes in (result.info, result.iwarn))
     if info.any():
         index = tuple(map(int, np.argwhere(info)[0]))

@@ -1,4 +1,4 @@
-"""The arguments of SG02CW."""
+"""The drop-in for SLICOT's SG02CW, which evaluates a residual."""
 
 from typing import Any, NamedTuple
 
@@ -118,6 +118,6 @@ def sg02cw(
     require({name: value for name, (value, _) in used.items()}, ValueError, mode)
     lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
-    # This little arithmetic is bound by memory, and threads of our own would only slow it.
+    # So little arithmetic is limited by memory, and more threads would only slow it down.
     task = Task("sg02cw", options=Options(workers=1), extras=request)
     return Sg02cwResult(*launch(lib, task, [*map(arrays.get, candidates)]))

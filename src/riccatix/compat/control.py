@@ -153,7 +153,7 @@ def _regulator(discrete: bool, args: tuple[Any, ...], method: Any, integral_acti
         _, (a, b, q, r, s) = _read(names, ("nn", "nm", "nn", "mm", "nm"), values, method)
         count = 0
     else:
-        # Q and N belong to the longer state.
+        # Q and N refer to the state that the integrators have extended.
         sources["integral_action"] = _as_outputs(integral_action)
         axes = "nn", "nm", "kk", "mm", "km", "ij"
         lib, (a, b, q, r, s, c) = _read(tuple(sources), axes, tuple(sources.values()), method)
@@ -221,9 +221,10 @@ def _estimator(discrete: bool, args: tuple[Any, ...], method: Any) -> Triple:
 def _unpack(
     discrete: bool, args: tuple[Any, ...], names: tuple[str, ...], of_plant: int
 ) -> tuple[bool, tuple[Any, ...], bool]:
-    """The kind of time, a value for each name, and whether the first few came from a system.
+    """Reads python-control's positional arguments, which may start with a system.
 
-    The last value may be None.
+    Returns whether time is discrete, a value for each name, and whether the first values came from
+    a system. The last value may be None.
     """
     system = args[0] if args and hasattr(args[0], "dt") else None
     if system is not None:
@@ -247,7 +248,7 @@ def _unpack(
 
 
 def _is_continuous(system: Any) -> bool:
-    """A dt of None is continuous time in SciPy, and either kind in python-control."""
+    """Whether a system is continuous. A dt of None says so in SciPy, but not in python-control."""
     scipy_s_kind = getattr(sys.modules.get("scipy.signal"), "lti", ())
     return bool(system.dt == 0) or isinstance(system, scipy_s_kind)
 
@@ -261,7 +262,7 @@ def _read(
 
 
 def _poles(solution: Solution) -> Array:
-    """Nobody can have written to it yet, so this skips the look for that."""
+    """The poles of a fresh solution. It skips the check that X and K were not overwritten."""
     return poles_of(solution._plant.equation, solution._plant.options, solution._outcome)
 
 
