@@ -1,11 +1,11 @@
-// A batch of work, as every launcher hands it to the kernel. jobs.py is its Python side.
-// Every field is eight bytes wide, so that the CUDA launcher can pack it as plain integers.
+// Defines a job: a batch of work, as every launcher hands it to the kernel. jobs.py is its Python
+// side. Every field is eight bytes wide, so that the CUDA launchers can pack it as plain integers.
 #pragma once
 
 #include "constants.hpp"
 
 #ifdef __CUDACC__
-// A module has one operation, which uses only some of the shared functions.
+// A CUDA module has one operation, which leaves some of the shared functions unused.
 #pragma nv_diag_suppress 177
 #define RX_INLINE __device__ __forceinline__
 // With every call inlined, NVRTC takes minutes.
@@ -22,7 +22,7 @@
 #define RX_INLINE inline __attribute__((always_inline))
 #define RX_FUNCTION __attribute__((noinline))
 #define RX_UNROLL _Pragma("GCC unroll 16")
-// For a lambda.
+// The same as RX_INLINE, for a lambda.
 #define RX_INLINED __attribute__((always_inline))
 #endif
 
@@ -30,8 +30,9 @@ namespace riccatix {
 
 using Index = long long;
 
-// Every job has the matrices of an equation, and some have its solution and a change of either.
-// A tangent job has the change of each matrix. An adjoint job has the gradients in X and K.
+// The operands of a job on an equation: its matrices, then for some jobs its solution, and then for
+// a derivative the seeds. In forward mode those are the changes of the matrices. In reverse mode
+// they are the cotangents of X and K.
 enum Slot {
   kA,
   kB,
@@ -48,8 +49,8 @@ enum Slot {
   kSeeds,
 };
 
-// Strides are in bytes, and zero along a broadcast axis. The core axes are the last of these
-// three, so a vector is one row, and a number is a matrix of one entry.
+// One input array. Strides are in bytes, and are zero along a broadcast axis. The core axes fill
+// the last of the kMaxCore places, so a vector is one row, and a scalar is a matrix of one entry.
 struct Operand {
   const char* data;  // null if absent
   Index sizes[kMaxCore], strides[kMaxCore];
@@ -62,7 +63,8 @@ struct Operand {
 struct Job : Head {
   Index shape[kMaxRank];
   Operand operands[kSlotCount];
-  // Contiguous, and null if not wanted. Each job says what they are.
+  // The result arrays. Each is contiguous, or null if it is not wanted. Each job says what they
+  // are.
   char* results[kMaxResults];
 
   RX_INLINE bool has(int flag) const { return (flags & flag) != 0; }
@@ -71,37 +73,39 @@ struct Job : Head {
   RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
 
   RX_INLINE int parts() const { return has(kComplex) ? 2 : 1; }
-  // G counts as n inputs, and a Lyapunov equation has none.
+  // The orders of the real equation. An equation in G has n inputs, and a Lyapunov equation has
+  // none.
   RX_INLINE int states() const { return int(n); }
   RX_INLINE int inputs() const { return int(m); }
 };
 
-// A long recursion asks this at each step. It is false once the user has pressed Ctrl-C.
+// goes_on() is false once the user has pressed Ctrl-C. A long recursion calls it at each step.
 #ifdef __CUDACC__
 RX_INLINE bool goes_on(const Job& /*job*/, Index /*step*/) { return true; }
 #else
 bool is_interrupted();
 RX_INLINE bool goes_on(const Job& job, Index step) {
-  // In nanoseconds. A shorter member is over soon enough in any case.
+  // A member that takes less than this many nanoseconds is not interrupted, because it ends soon
+  // anyway.
   constexpr Index kLongMember = 10000000;
   return job.cost < kLongMember || step % 16 != 0 || !is_interrupted();
 }
 #endif
 
-// The attempts on a member. Each job uses some of them, and hands a member only to a later one.
-// The tables in jobs/solve.hpp and jobs/lyapunov.hpp say which members a solve hands to which.
+// A pass is one attempt at a member. Each job uses some of these, and hands a member on only to a
+// later pass. The tables in jobs/solve.hpp and jobs/lyapunov.hpp say which members go to which.
 enum Pass {
-  // In terms of G, for far more inputs than states.
+  // Solves in terms of G, for an equation with far more inputs than states.
   kManyInputs,
   kUsual,
   // From here on the equation is scaled, whatever the caller asked for.
   kScaled,
   // For a Lyapunov equation on which the Schur method should be quicker than Smith's iteration.
   kQuickSchur,
-  // Without the states that cost nothing. From here on doubling takes as many steps as it needs.
+  // Leaves out the states that cost nothing. From here on doubling takes as many steps as it needs.
   kDeflated,
   kSlow,
-  // From the gain of an equation with a little more weight.
+  // Starts from the gain of an equation with a little more weight.
   kRegularized,
   // For a Lyapunov equation that Smith's iteration cannot solve, as where A is not stable.
   kSchur,
@@ -115,7 +119,8 @@ enum Pass {
 // Above this order, SIMD along the rows of one equation beats SIMD across equations.
 constexpr int kMaxAcrossOrder = 40;
 
-// Up to this order, plants are seldom stiff, and work of order n² matters beside a product.
+// Up to this order an equation counts as small: such plants are seldom stiff, and work of order n²
+// is not negligible next to a matrix product.
 constexpr int kMaxSmallOrder = 12;
 
 }  // namespace riccatix

@@ -22,7 +22,7 @@ enum InstructionSet { kBaseline, kAvx2, kAvx512 };
 const char* const kNames[] = {"baseline", "avx2", "avx512"};
 std::atomic<int> chosen{kBaseline};
 
-// The least work for which a thread is started, in units of about a nanosecond.
+// A thread is started only for at least this much work, in units of about a nanosecond.
 constexpr Index kThreadWorth = 100000;
 
 // The work that a thread takes from the queue at once, in the same units.
@@ -31,7 +31,8 @@ constexpr Index kBlockWorth = 50000;
 #ifdef __x86_64__
 bool has_all(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
 
-// It asks the processor itself, because Zig's __builtin_cpu_supports always says no.
+// The widest instruction set that this processor can run. It uses CPUID directly, because Zig's
+// __builtin_cpu_supports always says no.
 int widest_supported() {
   unsigned a = 0, b = 0, c = 0, d = 0;
   if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA)) {
@@ -53,21 +54,22 @@ int widest_supported() {
 int widest_supported() { return kBaseline; }
 #endif
 
+// The compiled variant that should be fastest for this job, in double precision.
 Drain* variant_for(const Job& job, Index members_per_thread) {
   const int n = job.states();
   const bool is_large = n > kMaxAcrossOrder;
-  // A lane pays once it is half full, or for larger equations once it is full.
+  // SIMD across equations pays once a group is half full, or for larger equations once it is full.
   const bool across =
       !is_large && !job.has(kAlongRows) && members_per_thread >= (n > kMaxSmallOrder ? 8 : 2);
 #ifdef __x86_64__
-  // Lanes twice as wide pay only while several of them are full.
+  // Groups of eight pay only if there are enough members to fill several.
   if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
-  // Up to this size, two vectors of equations at once beat one.
+  // Up to this order, working on two vectors of equations at once is faster than on one.
   constexpr int kMaxPairedOrder = 5;
   const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
   if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
   if (chosen == kAvx512 && is_large) return drain_avx512_rows;
-  // Up to this order a row is one AVX-512 vector, and two of AVX2 are as quick.
+  // Up to this order a row fits one AVX-512 vector, and two AVX2 vectors are as quick.
   constexpr int kMaxNarrowOrder = 8;
   if (chosen == kAvx512 && !across && n > kMaxNarrowOrder) return drain_mixed_rows;
   if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
@@ -93,7 +95,7 @@ int thread_count(Index members, Index cost, int workers) {
       std::max<Index>(1, std::min<Index>({workers, members, members * cost / kThreadWorth})));
 }
 
-// How the threads of one call hear of Ctrl-C. Only the calling thread can ask Python.
+// Tells the threads of one call about Ctrl-C. Only the calling thread can ask Python for signals.
 struct Listener {
   bool (*has_signal)();
   std::thread::id caller = std::this_thread::get_id();

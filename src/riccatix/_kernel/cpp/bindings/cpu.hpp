@@ -1,4 +1,5 @@
-// What the CPU bindings share: the compiled variants, and a job run on several threads.
+// Declares what the CPU bindings share: the compiled variants, and running a job on several
+// threads.
 #pragma once
 
 #include <atomic>
@@ -18,7 +19,8 @@ struct Queue {
   std::atomic<Index> next;
 };
 
-// Drains the queue on the calling thread, and returns summary bits. kernel_build.py makes them.
+// The entry point of one variant. It works on the calling thread until the queue is empty, and
+// returns summary bits. kernel_build.py compiles one such function for each variant.
 using Drain = int(const Job& job, Queue& queue);
 Drain drain_baseline_rows, drain_baseline_extended;
 Drain drain_avx2_paired, drain_avx2_across, drain_avx2_rows, drain_avx2_extended;
@@ -27,15 +29,16 @@ Drain drain_avx512_across, drain_avx512_rows, drain_avx512_extended_rows;
 Drain drain_mixed_rows;
 Drain drain_baseline_across;
 
-// Does members [start, stop) on at most `workers` threads, and returns summary bits.
-// The calling thread asks `has_signal` now and then, and all threads stop early if it says yes.
+// Runs the members [start, stop) on at most `workers` threads, and returns summary bits. The
+// calling thread calls `has_signal` now and then, and all threads stop early if it returns true.
 int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)() = nullptr);
 
-// The instruction set in use. `limit` names the widest that may be chosen, or is null.
+// Chooses the instruction set, and returns its name. `limit` names the widest that may be chosen,
+// or is null.
 const char* choose_instruction_set(const char* limit);
 
-// An array as a binding finds it. The axes before its core axes broadcast.
-// Null strides mean that it is contiguous.
+// Enters an array into a slot of the job. The axes before its core axes broadcast. Null strides
+// mean that it is contiguous.
 template <class Integer>
 void describe(Job& job, int slot, const void* data, int rank, const Integer* shape,
               const Integer* strides) {
@@ -58,7 +61,7 @@ void describe(Job& job, int slot, const void* data, int rank, const Integer* sha
   }
 }
 
-// A job whose operands are still to be described, from the fields of its `Head`.
+// Makes a job from the fields of its `Head`. Its operands are still to be entered by `describe`.
 inline Job start_job(const void* head) {
   Job job{};
   std::memcpy(static_cast<Head*>(&job), head, sizeof(Head));
@@ -66,10 +69,11 @@ inline Job start_job(const void* head) {
   return job;
 }
 
-// The XLA custom call. It answers XLA's question for its version with `minor_version`.
+// Returns the handler of the XLA custom call. It reports `minor_version` when XLA asks for its
+// version.
 void* xla_handler(int minor_version);
 
-// A contiguous array of XLA's.
+// One of XLA's buffers, which is contiguous.
 struct Span {
   void* data;
   int dtype;
@@ -77,7 +81,7 @@ struct Span {
   const long long* shape;
 };
 
-// Has Python do or finish the work that `description` names. Returns false if that failed.
+// Calls Python to run or to finish the task that `description` names. Returns false if that failed.
 bool call_python(const char* description, Index length, const Span* spans, int count, int summary);
 
 }  // namespace riccatix

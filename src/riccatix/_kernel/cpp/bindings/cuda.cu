@@ -56,8 +56,9 @@ extern "C" __global__ void riccatix_run(const __grid_constant__ riccatix::Job jo
 
 #else
 
-// XLA passes only pointers, and chooses them at run time. So this is a constant of the program, and
-// its job holds each array's position among the arguments in place of the address.
+// The job's description, which is a constant of the XLA program. XLA passes only pointers, and
+// chooses them at run time. So in place of each array's address, the job holds the array's position
+// among the kernel's arguments.
 struct LaunchDescription {
   riccatix::Job job;
   riccatix::Index members, workspace_bytes;
@@ -71,7 +72,7 @@ extern "C" __global__ void riccatix_run(const LaunchDescription* description,
                                         RX_EACH_BUFFER(RX_DECLARE) int* summaries,
                                         char* workspace) {
   using namespace riccatix;
-  // In shared memory these two take no stack.
+  // These two are in shared memory, so that they take no room on each thread's stack.
   __shared__ Job job;
   __shared__ char* buffers[1 + kXlaBuffers];
   if (threadIdx.x == 0) {

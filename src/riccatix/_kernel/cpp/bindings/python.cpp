@@ -17,7 +17,7 @@ class Buffers {
     for (int i = 0; i < count_; ++i) PyBuffer_Release(&views_[i]);
   }
 
-  // Null, with an exception set, if the object has no such buffer.
+  // Returns the object's buffer, or null with an exception set if it has no such buffer.
   const Py_buffer* take(PyObject* object, int flags) {
     return PyObject_GetBuffer(object, &views_[count_], flags) == 0 ? &views_[count_++] : nullptr;
   }

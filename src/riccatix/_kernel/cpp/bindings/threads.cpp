@@ -1,4 +1,4 @@
-// How a team hands pieces of work to its helpers.
+// Implements `Team`: hands pieces of work to helper threads.
 #include "threads.hpp"
 
 #include <algorithm>
@@ -36,8 +36,8 @@ class Team::Helpers {
   }
 
  private:
-  // A thread that waits stays awake for so long. Waking it would take as long as a product of
-  // order 200 does, and the next product usually comes sooner than this.
+  // A waiting thread spins for this long before it sleeps. Waking it would take as long as a
+  // product of order 200, and the next product usually comes sooner than this.
   static constexpr std::chrono::microseconds kTimeAwake{500};
 
   void help() {

@@ -1,4 +1,4 @@
-// The threads of one call. They live no longer than it, so there is no pool for a fork to break.
+// The threads of one call. They end with the call, so there is no pool that a fork could break.
 #pragma once
 
 namespace riccatix {

@@ -1,4 +1,5 @@
-// One thread's work. The build compiles this file once for each variant, under the name RX_DRAIN.
+// The work of one CPU thread. The build compiles this file once for each variant, with RX_DRAIN as
+// the name of its entry point.
 #include "../jobs/worker.hpp"
 #include "cpu.hpp"
 #include "workspace.hpp"
@@ -6,8 +7,9 @@
 namespace riccatix {
 namespace {
 
-// The job's own workspace, and what a CPU adds: the rows' padding, the powers that Smith's
-// iteration keeps, a Schur form and the panels of an inverse. `nox -s sanitizers` checks it.
+// The numbers that one thread needs. That is the job's own workspace, plus what only a CPU uses:
+// the rows' padding, the powers that Smith's iteration keeps, a Schur form and the panels of an
+// inverse. `nox -s sanitizers` checks that it is enough.
 Index workspace_size(const Job& job) {
   constexpr int kSchurMatrices = 16;
   const int n = job.states();
@@ -18,7 +20,8 @@ Index workspace_size(const Job& job) {
   return job.workspace + job.workspace_rows * padding + squares + panels;
 }
 
-// Collects members until they fill a lane, separately for each pass.
+// Keeps a waiting list for each pass, and runs a pass once enough members wait to fill a SIMD
+// group.
 class Collector {
  public:
   Collector(const Job& job, Queue& queue, Real* workspace)
@@ -54,7 +57,7 @@ class Collector {
     waiting_[pass][counts_[pass]++] = index;
   }
 
-  // The latest pass goes first, so that no list ever holds two full lanes.
+  // Runs every full group. The latest pass goes first, so that no list ever holds two full groups.
   void flush_full_groups() {
     for (int pass = kDone - 1; pass >= 0; --pass) {
       if (counts_[pass] < kWidth) continue;

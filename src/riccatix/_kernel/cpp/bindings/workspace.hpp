@@ -1,4 +1,4 @@
-// One thread's scratch memory on a CPU.
+// Allocates one thread's scratch memory on a CPU.
 #pragma once
 
 #include <cstdint>
@@ -11,12 +11,14 @@
 namespace riccatix {
 namespace {
 
-// It is zeroed, because the padding is computed with, and stray denormals in it would be slow.
+// The memory is zeroed, because the arithmetic also runs over the rows' padding, and stray
+// subnormal numbers there would be slow.
 class Workspace {
  public:
   explicit Workspace(size_t bytes) {
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
-    // Few jobs touch all of it, and faults of small pages would take a twentieth of their time.
+    // Ask for huge pages, because faults of small pages would take a twentieth of a job's time.
+    // Pages that a job never touches cost nothing.
     if (bytes >= 2 * kHugePage) {
       mapped_ = bytes + kHugePage;
       memory_ = mmap(nullptr, mapped_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);

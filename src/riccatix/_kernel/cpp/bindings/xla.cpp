@@ -1,7 +1,10 @@
-// The kernel as an XLA custom call. What it leaves unsettled it hands to Python itself, so that a
-// compiled program holds no callback and can be cached.
-// The structs below mirror the parts of XLA's C interface that are read, so that building needs
-// no JAX. Python registers the handler only for the interface versions that they are known to fit.
+// The CPU kernel as an XLA custom call.
+//
+// It calls Python itself for members that it leaves unsettled. So the compiled program holds no JAX
+// callback, and can be cached.
+//
+// The structs below mirror the parts of XLA's C interface that we read, so that the build needs no
+// JAX. Python registers the handler only for the interface versions that they are known to fit.
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -96,7 +99,8 @@ constexpr int kMetadataExtension = 1;
 constexpr int kResourceExhausted = 8;
 constexpr int kInternal = 13;
 
-// The attributes, which XLA sorts by name, and the numbers in the second. xla.py writes them.
+// The custom call's attributes, which XLA sorts by name, and the numbers in kSettings. xla.py
+// writes them.
 enum Attribute { kDescription, kSettings };
 enum Setting { kWorkers, kOperandBits, kResultBits, kFinishes, kHead };
 
@@ -141,7 +145,7 @@ void* handle(Frame* frame) {
     if (!settings[kFinishes] || !(summary & kSomeUnsettled)) return nullptr;
   }
 
-  // A higher derivative has more operands than any job of the kernel.
+  // This is a vector, because a higher derivative has more operands than any job of the kernel.
   std::vector<Span> spans;
   const Buffers* const sides[] = {&frame->arguments, &frame->results};
   for (const Buffers* side : sides) {

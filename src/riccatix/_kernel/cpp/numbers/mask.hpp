@@ -1,4 +1,4 @@
-// One truth value for each of the equations that are worked on together.
+// Defines `Mask`: one truth value for each member of a SIMD group.
 #pragma once
 
 #include "word.hpp"

@@ -1,5 +1,8 @@
-// A lane is one number of each of the equations that are worked on together.
-// The mathematics is written once against it, and branches only on whole masks.
+// Defines `Real`, the kernel's number type. It holds one value for each member of a SIMD group, in
+// double or in extended precision.
+//
+// The mathematics is written once in terms of `Real`. Where members differ, it computes both sides
+// and picks with `select`. It branches only on whether a mask holds for any member.
 #pragma once
 
 #include "mask.hpp"
@@ -29,9 +32,9 @@ struct Real {
   }
 
   RX_INLINE static Real of(Word word) {
-    Real lane{};
-    lane.high = word;
-    return lane;
+    Real number{};
+    number.high = word;
+    return number;
   }
 };
 
@@ -119,7 +122,7 @@ RX_INLINE Mask operator>=(Real a, Real b) { return b <= a; }
 RX_INLINE Mask operator==(Real a, Real b) { return is_equal(a.high, b.high); }
 RX_INLINE Mask is_finite(Real a) { return is_equal(a.high * 0.0, Word{}); }
 
-// Both give `b` if either is NaN.
+// larger() and smaller() return `b` if either argument is NaN.
 RX_INLINE Real larger(Real a, Real b) { return select(a > b, a, b); }
 RX_INLINE Real smaller(Real a, Real b) { return select(a < b, a, b); }
 
@@ -127,11 +130,11 @@ RX_INLINE Real square(Real a) { return a * a; }
 RX_INLINE Real with_sign_of(Real size, Real sign) { return select(sign < 0, -size, size); }
 RX_INLINE Real not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
 
-// top / bottom, where nothing over nothing is nothing.
+// top / bottom, with 0 / 0 = 0.
 RX_INLINE Real ratio(Real top, Real bottom) { return select(top == 0, top, top / bottom); }
 
 // One member's value, rounded to a double.
-RX_INLINE double value_of(Real lane, int member) { return member_of(lane.high, member); }
+RX_INLINE double value_of(Real number, int member) { return member_of(number.high, member); }
 
 // The nearest power of two, or 1 where the value is zero or not finite.
 RX_INLINE Real nearest_power(Real value) {
@@ -141,19 +144,20 @@ RX_INLINE Real nearest_power(Real value) {
   return select(usable, Real::of(reinterpret<Word>(exponent)), 1);
 }
 
-// 1 / power, without a division.
+// 1 / power for a power of two, without a division.
 RX_INLINE Real inverse_of_power(Real power) {
   constexpr long long kTwiceOne = 0x7fe0000000000000LL;
   return Real::of(reinterpret<Word>(WordBits(kTwiceOne - reinterpret<WordBits>(power.high))));
 }
 
-// The k of a power 2^k. Its bits are moved to the last places of a number near 2^52.
+// Returns k for the power 2^k. It moves the exponent's bits into the last places of a number near
+// 2^52.
 RX_INLINE Real exponent_of(Real power) {
   const WordBits bits = (reinterpret<WordBits>(power.high) >> 52) | 0x4330000000000000LL;
   return Real::of(reinterpret<Word>(bits) - (0x1p52 + 1023));
 }
 
-// To double precision, in any variant.
+// The natural logarithm. It has only double precision, even in an extended variant.
 RX_INLINE Real logarithm(Real positive) {
   return Real::of(word_of([&](int member) { return logarithm(value_of(positive, member)); }));
 }
@@ -169,7 +173,8 @@ RX_INLINE Real fourth_root_power(Real top, Real bottom) {
   return select(usable, Real::of(reinterpret<Word>(exponent)), 1);
 }
 
-// The mean of the bit patterns of positive numbers is their geometric mean, to about 6%.
+// Approximates the geometric mean of positive numbers to about 6%, by the mean of their bit
+// patterns.
 class GeometricMean {
  public:
   RX_INLINE void include(Real positive) {
@@ -190,7 +195,8 @@ class GeometricMean {
 
 #define RX_HAS_PACKS (RX_VECTOR_BYTES && !RX_ACROSS && !RX_EXTENDED)
 
-// A pack is what a product computes at once: a lane, or several columns of one equation's row.
+// A `Pack` is the unit that a matrix product works on: one `Real`, or several neighbouring entries
+// in a row of one equation.
 #if RX_HAS_PACKS
 constexpr int kPackWidth = kVectorWidth;
 using Pack = Vector;

@@ -1,4 +1,4 @@
-// Moves eight entries of eight members at once, between their arrays and the lanes of AVX-512.
+// Moves eight entries of eight members at once, between the members' arrays and AVX-512 vectors.
 // That takes a third of the time of moving them one by one.
 #pragma once
 
@@ -13,7 +13,8 @@ namespace {
 // Fewer entries are quicker moved one by one.
 constexpr int kShortestRun = 4;
 
-// Each round swaps the blocks beside the diagonal, which have the orders 1, 2 and 4 in turn.
+// Transposes an 8 x 8 block. Each round swaps the off-diagonal blocks, of the orders 1, 2 and 4 in
+// turn.
 RX_INLINE void transpose(Vector (&rows)[kWidth]) {
   const auto swap_blocks = [&](int order, VectorBits upper, VectorBits lower) RX_INLINED {
     RX_UNROLL
@@ -31,7 +32,7 @@ RX_INLINE void transpose(Vector (&rows)[kWidth]) {
 
 RX_INLINE __mmask8 first_places(int count) { return count < kWidth ? (1 << count) - 1 : 0xff; }
 
-// So many doubles, which lie `offset` bytes after each member's start.
+// Reads `count` consecutive doubles of each member, from `offset` bytes after its start.
 RX_INLINE void read_run(Real* to, int count, const char* const (&starts)[kWidth], Index offset) {
   for (; count > 0; count -= kWidth, to += kWidth, offset += sizeof(Vector)) {
     Vector block[kWidth];
@@ -46,7 +47,7 @@ RX_INLINE void read_run(Real* to, int count, const char* const (&starts)[kWidth]
   }
 }
 
-// The other way round. A member whose target is null is left out.
+// The reverse of read_run. A member whose target is null is skipped.
 RX_INLINE void write_run(double* const (&targets)[kWidth], Index offset, const Real* from,
                          int count) {
   for (; count > 0; count -= kWidth, from += kWidth, offset += kWidth) {

@@ -1,14 +1,15 @@
-// The machine's numbers: a double, and on a CPU a SIMD vector of them.
+// Defines `Word`, the machine's own number: a double, or on a CPU a SIMD vector of doubles.
 //
-// The build compiles the kernel once for each choice of these macros:
+// The build compiles the kernel once for each choice of these macros, which is called a variant:
 //   RX_VECTOR_BYTES  the width of a vector, or 0 on a GPU
-//   RX_ACROSS        1: a vector holds one entry of several equations; 0: several entries of a row;
+//   RX_ACROSS        0: a vector holds several entries of one equation's row
+//                    1: a vector holds one entry of several equations
 //                    2: as 1, with two vectors side by side
 //   RX_EXTENDED      1: a number is the sum of two doubles
 //   RX_WIDE_PRODUCT  if defined, products use AVX-512 although RX_VECTOR_BYTES is 32
 //
-// Compile without contraction or reassociation: every fused operation is spelled out.
-// No standard header is used, because NVRTC has none.
+// Compile without contraction or reassociation: every fused operation is spelled out. No standard
+// header is used, because NVRTC has none.
 #pragma once
 
 #include "../job.hpp"
@@ -26,7 +27,7 @@
 #endif
 
 namespace riccatix {
-// Each variant gets its own copy, and the linker must not merge them.
+// The namespace is anonymous so that each variant gets its own copy, which the linker cannot merge.
 namespace {
 
 template <class To, class From>
@@ -129,14 +130,15 @@ RX_INLINE double magnitude(double a) {
 }
 
 #if RX_ACROSS == 2
-// A tiny equation spends its time between the operations, and twice the members share that.
+// Two vectors that act as one. A tiny equation spends most of its time on loop overhead and
+// latency, which twice as many members then share.
 template <class Half>
 struct Twice {
   Half first, second;
 
   Twice() = default;
   RX_INLINE Twice(Half first, Half second) : first(first), second(second) {}
-  // GCC would copy the whole in narrower pieces, and the next wide load would wait for them.
+  // Copy each half explicitly. GCC would copy in narrower pieces, which stalls the next wide load.
   RX_INLINE Twice(const Twice& other) : first(other.first), second(other.second) {}
   RX_INLINE Twice& operator=(const Twice& other) {  // NOLINT(*-self-assignment, *-equals-default)
     first = other.first;
@@ -182,7 +184,7 @@ RX_INLINE Vectors multiply_add(Vectors a, Vectors b, Vectors c) {
 }
 #endif
 
-// A word holds one double for each of the kWidth equations that are worked on together.
+// A word holds one double for each of the kWidth members of a SIMD group.
 #if RX_ACROSS == 2
 constexpr int kWidth = 2 * kVectorWidth;
 using Word = Twice<Vector>;
@@ -221,7 +223,7 @@ RX_INLINE Word rounded_to_single(Word word) {
 #endif
 }
 
-// The word of entry(member) for each member.
+// Builds a word from entry(member) for each member.
 template <class Entry>
 RX_INLINE Word word_of(Entry entry) {
 #if RX_ACROSS
