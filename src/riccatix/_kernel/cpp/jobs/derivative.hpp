@@ -7,13 +7,13 @@
 namespace riccatix {
 namespace {
 
-// Fills `found`, and returns its relative error. The first guess is made at a nearby point, so that
-// it is a trial too, if a rough one.
+// Fills `found`, and returns its relative error. The first guess is computed at a nearby point, so
+// it also serves as a rough trial.
 RX_FUNCTION Real differentiate_with_rough_trial(const Derivative& found, const Derivative& trial,
                                                 const Side& from, const Side& to,
                                                 const Matrices& seed, double eps, Mask wanted,
                                                 Arena arena) {
-  // The last pass takes no risk with its guess.
+  // The extended pass is the last, so it makes its guess at the point itself.
   const Point near =
       kIsExtended ? from.point : trial_point(from.eq, from.point, eps, nowhere(), arena);
   Guess guess(from.eq, near, seed, to.is_data, wanted, arena);
@@ -27,14 +27,16 @@ RX_FUNCTION Real differentiate_with_rough_trial(const Derivative& found, const D
   return relative_error(found, to, effect, eps);
 }
 
-// A function of its own, so that a GPU's small stack never holds two guesses.
+// Differentiates at `point`. This is a separate function so that a GPU's small stack never holds
+// two guesses.
 RX_FUNCTION void differentiate_at(const Derivative& found, const Point& point, const Side& to,
                                   const Matrices& seed, Mask wanted, Arena arena) {
   Guess guess(to.eq, point, seed, to.is_data, wanted, arena);
   differentiate(found, point, guess, seed, to.is_data, arena);
 }
 
-// The bounds are often far too high, and then a trial at a nearby point shows the true sensitivity.
+// Fills `found`, and returns its relative error. The error bounds are often far too high. Where
+// they miss the goal, a full trial at a nearby point measures the true sensitivity.
 RX_FUNCTION Real differentiate_and_check(const Derivative& found, const Side& from, const Side& to,
                                          const Matrices& seed, const Job& job, Mask wanted,
                                          Mask is_refined, Arena arena) {
@@ -68,7 +70,8 @@ RX_FUNCTION Report derivative_job(const Job& job, const Members& members, Pass p
   const Mask is_right = wanted & (error <= kDerivativeLimit);
   unscale_results(found, to, seed.unit, is_right, seed.otherwise(has_derivative), arena);
   error = store_if_better(found, to, select(wanted, error, 0), job, members, pass, arena);
-  // The host has no more digits than the later passes.
+  // After the later passes, accept any result within the limit: the fallback has no more digits
+  // than they do.
   return retry_above(pass > kUsual ? kDerivativeLimit : derivative_goal(job.eps()), error, job,
                      pass);
 }

@@ -1,6 +1,6 @@
-// The Kalman filter, as the regulator's recursion on the transposed plant, forwards in time.
-// X is the covariance, p the mean, W the innovation's covariance and h minus the innovation.
-// Twin of _numerics/filter.py.
+// The Kalman filter's job. It runs the regulator's recursion on the transposed plant, forwards in
+// time. X is the covariance, p the mean, W the innovation's covariance and h minus the innovation.
+// _numerics/filter.py is the same in array code.
 #pragma once
 
 #include "series.hpp"
@@ -47,10 +47,11 @@ RX_INLINE Stage prediction_of(const Stage& data) {
   return prediction;
 }
 
-// The sum over the steps of -(log det W + h'W⁻¹h + log 2π for each sensor) / 2.
+// Accumulates the log-likelihood: the sum over the steps of -(log det W + h'W⁻¹h + log 2π for each
+// sensor) / 2.
 class Likelihood {
  public:
-  // In units of eps.
+  // The estimated rounding error of the sum, in units of eps.
   Real error = 0;
 
   RX_INLINE void include(const Recursion& recursion, const Matrix& presence) {
@@ -81,12 +82,14 @@ class Likelihood {
  private:
   Real squares_ = 0;
   Real sensors_ = 0;
-  // The product of the determinants of Z. It spares each step a logarithm.
+  // The product of the determinants of the whitening factors, as a mantissa and an exponent. One
+  // logarithm at the end replaces one in each step.
   Real mantissa_ = 1;
   Real exponent_ = 0;
 };
 
-// Returns the log-likelihood. For a derivative it fills the tape, and stores no results.
+// Runs the filter, and returns the log-likelihood. For a derivative it fills the tape, and stores
+// no results.
 RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
                             const Members& members, Arena arena) {
   const Index steps = job.steps;

@@ -1,5 +1,6 @@
-// The Kalman filter in reverse mode. After its operands come the gradients in its results, and the
-// results here are the gradients in its operands. Twin of `undo_filter` in _numerics/filter.py.
+// The job for the Kalman filter's reverse mode. It reads the filter's operands and then the
+// cotangents of its results, and returns the gradients in the operands. `undo_filter` in
+// _numerics/filter.py is the same in array code.
 #pragma once
 
 #include "filter.hpp"

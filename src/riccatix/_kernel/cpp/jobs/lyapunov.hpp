@@ -13,20 +13,20 @@ RX_INLINE Mask has_large_trace(const Powers& powers, const Equation& eq) {
                          eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size);
 }
 
-// A member may be neither, if a mode is too slow for QR to tell.
+// What is known about the stability of A. Neither may hold, if a mode is too slow for QR to tell.
 struct Stability {
   Mask is_stable = nowhere();
   Mask is_not_stable = nowhere();
 };
 
-// For members that Smith's iteration did not solve.
+// Decides whether A is stable, for members that Smith's iteration did not solve.
 RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers, const Job& job,
                                         Mask has_decayed, Mask wanted, Arena arena) {
   Stability found;
   if (!any(wanted)) return found;
   found.is_not_stable = wanted & has_large_trace(powers, eq);
   wanted &= !found.is_not_stable;
-  // Above that order, only the Schur method is left in any case.
+  // Above kMaxExtendedOrder the answer would change nothing, because only the Schur method is left.
   if (!any(wanted) || (eq.n > kMaxExtendedOrder && !job.has(kStable))) return found;
 
   const Matrix a = copy_of(eq.reduced_a, arena);
@@ -45,8 +45,8 @@ RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers
   return found;
 }
 
-// Takes the members out of `running` whose solution may not be unique, and returns those of them
-// that rounding each entry could plainly make singular. The host looks into the others.
+// Removes from `running` the members whose solution may not be unique. Returns those of them that
+// rounding each entry could plainly make singular. The fallback examines the others.
 RX_INLINE Mask find_singular(const Equation& eq, const Schur& schur, const Job& job, Mask& running,
                              Arena arena) {
   const Pair pair = nearest_cancellation(schur.triangle, norm(eq.reduced_a), eq.discrete);
@@ -71,8 +71,8 @@ RX_INLINE Mask is_plainly_stable(const Equation& eq, const Schur& schur) {
   return is_stable;
 }
 
-// Stores the results of members that took the Schur method for speed. Where one is in doubt,
-// Smith's iteration takes as long as it needs, since it copes better with rates many decades apart.
+// Stores the results of members that took the Schur method for speed. A doubtful result goes back
+// to Smith's iteration without a step limit, which copes better with rates many decades apart.
 RX_INLINE void conclude_quick_schur(Report& report, Outcome& outcome, Mask is_stable,
                                     const Job& job, const Members& members) {
   Verdict& verdict = outcome.verdict;
@@ -89,8 +89,8 @@ RX_INLINE void conclude_quick_schur(Report& report, Outcome& outcome, Mask is_st
   choose_next_pass(report, verdict, job, kQuickSchur, by_smith);
 }
 
-// Powers that grow for long are given up, although they may decay in the end. The sum of the series
-// so far then shows better units, which `eq` gets.
+// Rescales `eq` if its powers grew too large, and returns whether it did. Such powers may still
+// decay in the end, and the partial sum of the series shows better units for the states.
 RX_FUNCTION bool finds_better_units(const Equation& eq, Factors& factors, Mask wanted,
                                     Arena arena) {
   wanted &= factors.peak * kDoubleEps > 1;

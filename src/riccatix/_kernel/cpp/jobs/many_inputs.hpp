@@ -1,5 +1,6 @@
-// For far more inputs than states, as in a Kalman filter with many sensors: the equation is solved
-// with G = BR⁻¹B' in twice the precision, and nothing of order m is inverted but R.
+// The pass for equations with far more inputs than states, such as a Kalman filter with many
+// sensors. It forms G = BR⁻¹B' in twice the precision and solves with that, so R is the only matrix
+// of order m that is inverted.
 #pragma once
 
 #include "../method/gate.hpp"
@@ -8,14 +9,15 @@
 namespace riccatix {
 namespace {
 
-// R and its inverse. They outlive a lane, so that an R which all members share is inverted once.
+// R and its inverse. A thread keeps them from one SIMD group to the next, so that an R which all
+// members share is inverted once.
 class InputWeight {
  public:
   InputWeight() = default;
   RX_INLINE InputWeight(int m, Arena& arena) : r(arena.matrix(m, m)), inverse(arena.matrix(m, m)) {}
 
   RX_FUNCTION void update(const Job& job, const Members& members, int& summary, Arena arena) {
-    // One correction then leaves an error far below eps in R⁻¹B'.
+    // If R's condition is below this, one correction leaves an error far below eps in R⁻¹B'.
     constexpr double kMaxSensitivity = 1e4;
     if (is_current_) return;
     load(r, job, kR, members);
@@ -40,7 +42,7 @@ struct ManyInputs {
   Twofold f;
 };
 
-// Gives `eq` its G and Q.
+// Reads Q into `eq`, and gives it G in place of B and R. Returns B and F.
 RX_FUNCTION ManyInputs read_as_g(Equation& eq, const InputWeight& weight, const Job& job,
                                  const Members& members, int& summary, Arena& arena) {
   const int n = eq.n;
@@ -66,8 +68,8 @@ RX_FUNCTION ManyInputs read_as_g(Equation& eq, const InputWeight& weight, const 
   return inputs;
 }
 
-// K = F K_G in the user's units, where K_G is the gain of the equation in G.
-// Returns where few digits cancel in it, and rounding it cannot move a pole across the boundary.
+// Computes K = F K_G in the user's units, where K_G is the gain of the equation in G. Returns the
+// members for which few digits cancel in K, and rounding K cannot move a pole across the boundary.
 RX_FUNCTION Mask gain_of_inputs(In<Matrix> k, const ManyInputs& inputs, const Equation& eq,
                                 const Refined& found, In<Matrix> gain_of_g, double eps,
                                 Arena arena) {

@@ -1,5 +1,5 @@
-// What the solves share: from the data to a start, and from a refined X to a stored verdict.
-// Twin of _numerics/solve.py.
+// The steps that the Riccati and the Lyapunov solve share: screening the data, judging and storing
+// a result, and choosing the next pass. _numerics/solve.py is the same in array code.
 #pragma once
 
 #include "../method/gate.hpp"
@@ -19,8 +19,8 @@ enum SolveResult {
 
 RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pass >= kScaled; }
 
-// NOT_FINITE or SINGULAR for the members that cannot be solved, and else NOT_CONVERGED.
-// It leaves the equation reduced and scaled.
+// Divides E out of the equation, and scales it. Returns NOT_FINITE or SINGULAR for the members that
+// cannot be solved, and NOT_CONVERGED for the others.
 RX_FUNCTION Real screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
   const Mask finite = is_finite(eq.a) & is_finite(eq.b) & is_finite(eq.q) & is_finite(eq.r) &
                       is_finite(eq.e) & is_finite(eq.s);
@@ -37,8 +37,8 @@ RX_FUNCTION Real screen(Equation& eq, const Job& job, Pass pass, Arena& arena) {
 RX_INLINE Goal goal_of(const Job& job, Pass pass) {
   const double eps = job.eps();
   const bool regularized_start = pass == kRegularized || pass == kExtendedRegularized;
-  // In arithmetic that is wider than the data, a plain residual is precise enough, except to tell
-  // a slow pole from one on the boundary.
+  // If the arithmetic is wider than the data, the residual needs no compensation, except to tell a
+  // slow pole from one on the boundary.
   if (eps > kEps) return {eps / 16, eps, pass == kRegularized, regularized_start};
   return {job.has(kRefine) ? eps : root(eps) / 8, eps, true, regularized_start};
 }
@@ -48,7 +48,7 @@ struct Outcome {
   Verdict verdict;
 };
 
-// The result as it is returned, and the gate's verdict on it.
+// Converts X and K to the user's units and dtype, and asks the gate for its verdict on them.
 RX_FUNCTION Outcome conclude(const Equation& eq, const Refined& found, const Job& job,
                              Arena& arena) {
   Outcome outcome{copy_of(found.x, arena), copy_of(found.k, arena), {kNotConverged, 0, 0}};
@@ -75,8 +75,8 @@ RX_INLINE Mask is_unsettled(Real status, Real error, const Job& job) {
   return (status == kNotConverged) | (status == kInaccurate) | rough | short_of_digits;
 }
 
-// Stores the chosen members. The result of an earlier pass stays if it is better.
-// Leaves in `verdict` what is stored then.
+// Stores the results of the chosen members, unless an earlier pass stored a better one. Afterwards
+// `verdict` describes whichever is stored.
 RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& members, Pass pass,
                              Mask chosen) {
   Verdict& verdict = outcome.verdict;
@@ -87,7 +87,7 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
   verdict.residual = select(failed, not_a_number(), verdict.residual);
   verdict.error = select(failed, not_a_number(), verdict.error);
 
-  // Before these passes, a member may have stored nothing.
+  // Only these passes can be sure that an earlier pass has stored a result.
   if (pass > kUsual && pass != kQuickSchur && !job.has(kOnlySchur)) {
     Word word{};
     for (int member = 0; member < kWidth; ++member) {
@@ -121,13 +121,15 @@ struct Fallback {
   Pass pass;
 };
 
-// Hands each member to the first later pass that applies to it. The host gets what is left.
+// Sends each member to the first later pass that applies to it. Unsettled members that no pass
+// takes are flagged for the fallback in Python.
 template <int kCount>
 RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Job& job, Pass pass,
                                 const Fallback (&fallbacks)[kCount]) {
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
   const Mask ok = verdict.status == kOk;
-  // In bad units any pole can look as if it lay on the boundary, so no verdict stands.
+  // In bad units any pole can seem to lie on the boundary. So a member that is not OK without
+  // scaling is tried again with it.
   if (!job.has(kScale) && pass < kScaled)
     report.send((unsettled | !ok) & (report.next == kDone), kScaled);
   for (const auto& [applies, later] : fallbacks) {

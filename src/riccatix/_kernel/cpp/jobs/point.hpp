@@ -1,4 +1,4 @@
-// The solution that the poles and the derivatives start from.
+// Reads the solution that the poles and the derivatives start from, and refines it if needed.
 #pragma once
 
 #include "../method/newton.hpp"
@@ -7,12 +7,13 @@
 namespace riccatix {
 namespace {
 
-// Whether X and K fall short of this arithmetic's digits. With G given, K is still to be found.
+// Whether X and K have fewer digits than this variant's arithmetic. An equation in G always counts,
+// because its K has still to be computed.
 RX_INLINE Mask is_coarse(const Equation& eq, Real error) {
   return is_finite(error) & (everywhere_if(eq.given_g) | (error > kLastDigits * kEps));
 }
 
-// X and K in the units of a scaled equation, refined where they are wanted and coarse.
+// Reads X and K, and converts them to the scaled units. Wanted members that are coarse are refined.
 RX_FUNCTION Point read_point(const Equation& eq, const Job& job, const Members& members, Real error,
                              Mask wanted, Arena& arena) {
   Point point{loaded(eq.n, eq.n, job, kX, members, arena), arena.matrix(eq.m, eq.n), error};

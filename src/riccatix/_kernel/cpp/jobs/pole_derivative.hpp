@@ -8,7 +8,7 @@
 namespace riccatix {
 namespace {
 
-// The poles come before the changes.
+// The poles are the operand before the seeds.
 enum PoleDerivativeSlot { kPoles = kSeeds, kPoleSeed };
 
 // Returns the sum of the poles' relative errors. Each pole is judged by itself.
@@ -77,11 +77,12 @@ RX_FUNCTION Real reverse_poles(const PoleProblem& problem, const Job& job, const
   const Mask wanted = problem.wanted & outer.is_usable();
   Real error = select(wanted, relative_error(found, data, effect, kEps), 0);
   const Mask is_right = wanted & (error <= kDerivativeLimit);
-  // Up to the limit, so that the host's result replaces this one only if it is right too.
+  // Cap this error at the limit, so that the fallback's result replaces ours only if it is right
+  // too.
   const Real strict = smaller(error_in_user_units(found, trial, data, arena), kDerivativeLimit);
   error = select(is_right, larger(strict, error), error);
   unscale_results(found, data, outer.unit, is_right, outer.otherwise(problem.wanted), arena);
-  // A NaN that flows back into a repeated pole may be a mask. The host decides that.
+  // A NaN in the cotangent of a repeated pole may come from a mask. The fallback decides that.
   error = select(problem.wanted & !outer.is_finite, 1, error);
   return store_if_better(found, data, error, job, members, kUsual, arena);
 }

@@ -1,4 +1,4 @@
-// The poles job, for real equations.
+// The job that finds the closed-loop poles of real equations.
 #pragma once
 
 #include "../method/poles.hpp"
@@ -40,7 +40,8 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   const Mask promised = solved & is_finite(x_error);
   const Real gain_error = select(promised, point.error, 0);
   Real error = find_poles(spectrum, eq, point.x, point.k, gain_error, wanted & solved, arena);
-  // On the boundary no more is promised than the eigenvalues of the closed loop.
+  // A MARGINAL member promises only the eigenvalues of its closed loop, so its error is not
+  // reported.
   error = select(promised | (solved & !spectrum.found), smaller(error, 1), 0);
   if (kIsExtended) wanted &= error < stored_number(job, kResultPoleError, members);
 

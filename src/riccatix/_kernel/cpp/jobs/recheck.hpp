@@ -1,5 +1,5 @@
-// The recheck job: whether X and K, which the caller may have written to, still solve the equation.
-// Twin of `still_solves` in _numerics/gate.py.
+// The job that checks whether X and K, which the caller may have overwritten, still solve the
+// equation. `still_solves` in _numerics/gate.py is the same in array code.
 #pragma once
 
 #include "../method/gate.hpp"

@@ -1,5 +1,5 @@
-// The finite-horizon regulator: the recursion backwards in time, and then the trajectory.
-// Twin of _numerics/regulator.py.
+// The finite-horizon regulator's job: the recursion backwards in time, and then the trajectory.
+// _numerics/regulator.py is the same in array code.
 #pragma once
 
 #include "series.hpp"
@@ -38,7 +38,8 @@ RX_INLINE Real measure_cost(Recursion& recursion) {
   return size;
 }
 
-// The sweep backwards in time. For a derivative it fills the tape, and stores no results.
+// The sweep backwards in time, which finds the gains. For a derivative it fills the tape, and
+// stores no results.
 RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, const Job& job,
                             const Members& members, Arena arena) {
   const Index steps = job.steps;
@@ -99,7 +100,8 @@ RX_INLINE void add_terms(const Matrix& sizes, const Matrix& matrix, const Matrix
   RX_EACH(i, j, matrix) sizes[i] += magnitude(matrix(i, j) * v[j]);
 }
 
-// The sweep forwards in time, from `start`. Below the state and the input stand their probes.
+// The sweep forwards in time, which finds the trajectory from `start`. The state and the input are
+// the first rows of two matrices, whose other rows are the probes of their rounding errors.
 RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, const Job& job,
                           const Members& members, Arena arena) {
   const Index steps = job.steps;

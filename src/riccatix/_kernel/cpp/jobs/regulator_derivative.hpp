@@ -1,6 +1,6 @@
-// The regulator in reverse mode. After its operands come the gradients in its results, and the
-// results here are the gradients in its operands. Twin of `undo_regulator` in
-// _numerics/regulator.py.
+// The job for the regulator's reverse mode. It reads the regulator's operands and then the
+// cotangents of its results, and returns the gradients in the operands. `undo_regulator` in
+// _numerics/regulator.py is the same in array code.
 #pragma once
 
 #include "regulator.hpp"
@@ -8,7 +8,8 @@
 namespace riccatix {
 namespace {
 
-// Backwards in time, it puts the gradients in each state and input on the tape.
+// The reverse mode of roll_out. It goes backwards in time, and puts the gradients in each state and
+// each input on the tape.
 RX_FUNCTION void undo_roll_out(Series& series, const Tape& tape, const Job& job,
                                const Members& members, Arena arena) {
   const Matrix in_state = arena.vector(job.states());

@@ -1,4 +1,4 @@
-// The residual job: the equation at a given X, in the user's units.
+// The job that evaluates an equation's residual at a given X, in the user's units.
 #pragma once
 
 #include "../method/residual.hpp"

@@ -7,7 +7,7 @@
 namespace riccatix {
 namespace {
 
-// Sets the summary's bits for asymmetric weights.
+// Reads the plant, its weights and its noise. It sets the summary's bits for asymmetric weights.
 RX_FUNCTION Fields<Matrix> read_fields(const Job& job, const Members& members, int& summary,
                                        Arena& arena) {
   const int n = job.states();
@@ -37,7 +37,7 @@ RX_FUNCTION Mask overflows(const Fields<Matrix>& sampled, const Job& job) {
   return !fits;
 }
 
-// The members that are not `right` get `otherwise` in every entry.
+// Prepares a field for storing. The members that are not `right` get `otherwise` in every entry.
 RX_FUNCTION void finish_field(Matrix matrix, const Job& job, Mask right, Real otherwise) {
   fill_where(!right, matrix, otherwise);
   if (job.has(kComplex)) round_as_stored(matrix, job);

@@ -1,5 +1,6 @@
-// The tangent and the adjoint of sampling. After the data come the changes of the data, or the
-// gradients in the sampled fields. The results are the other of those two.
+// The job for the first derivatives of sampling. In forward mode it reads the data and their
+// changes, and returns the changes of the sampled fields. In reverse mode it reads the data and the
+// cotangents of the sampled fields, and returns the gradients in the data.
 #pragma once
 
 #include "../method/sampling_adjoint.hpp"
@@ -10,7 +11,8 @@ namespace {
 
 constexpr int kFirstSeed = kPeriod + 1;
 
-// Takes `change` from the data to the sampled fields. Returns which members overflow.
+// Forward mode: replaces the data's `change` by that of the sampled fields. Returns which members
+// overflow.
 RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Real of_period, const Fields<Matrix>& data,
                                 Real period, const Halving& halving, const Job& job, Arena& arena) {
   Fields<Dual> step;
@@ -30,7 +32,8 @@ RX_FUNCTION Mask sample_forward(Fields<Matrix>& change, Real of_period, const Fi
   return overflows(values, job);
 }
 
-// Takes `gradient` from the sampled fields to the data. Returns which members overflow.
+// Reverse mode: replaces the `gradient` in the sampled fields by that in the data. Returns which
+// members overflow.
 RX_FUNCTION Mask sample_backward(const Fields<Matrix>& gradient, Real& in_period,
                                  const Fields<Matrix>& data, Real period, const Halving& halving,
                                  const Job& job, Arena arena) {

@@ -26,7 +26,7 @@ RX_FUNCTION Report second_derivative_job(const Job& job, const Members& members,
   const Real effect = effect_of(outer.matrices, solution) * effect_of(along.matrices, data);
   Real error = relative_error(found, data, effect, job.eps());
 
-  // The result is linear in each of the two, so it is zero if either is.
+  // The result is linear in each seed, so it is zero if either seed is.
   const Real otherwise =
       select(outer.otherwise(has_derivative) == 0, 0, along.otherwise(has_derivative));
   const Mask is_right = wanted & (error <= kDerivativeLimit);

@@ -1,5 +1,6 @@
-// What the derivative jobs share: reading changes and gradients, judging the results, and storing
-// them. A job's last result is an estimate of the others' relative error.
+// The steps that the derivative jobs share: reading the seeds, judging the results, and storing
+// them. A seed is the linear input of a derivative: changes of the data, or cotangents of X and K.
+// A job's last result is an estimate of the other results' relative error.
 #pragma once
 
 #include "../method/trial.hpp"
@@ -21,7 +22,8 @@ RX_INLINE Matrix matrix_of(const Equation& eq, int slot) {
   return all[slot];
 }
 
-// Whether the matrices on this side of the derivative belong to the data, or else to X and K.
+// One side of a derivative: either the data, or X and K. Forward mode goes from the data to X and
+// K, and reverse mode goes the other way.
 struct Side {
   const Equation& eq;
   const Point& point;
@@ -37,7 +39,9 @@ struct Side {
     return is_data ? i == kQ || i == kR || i == kG : i == kOfX;
   }
 
-  // A change and a gradient scale alike, in opposite directions.
+  // Converts a seed to the scaled units, or a result to the user's. The same factors scale a change
+  // of the data and unscale a gradient in the data. Likewise they unscale the changes of X and K
+  // and scale their cotangents.
   RX_INLINE void rescale(int i, const Matrix& matrix, Arena arena) const {
     if (is_data) return scale_as(eq, i, matrix);
     to_user_units(eq, i == kOfX ? matrix : Matrix{}, i == kOfX ? Matrix{} : matrix, arena);
@@ -50,7 +54,8 @@ struct Side {
   }
 };
 
-// The given changes in scaled units, and divided by `unit`, a power of two near their size.
+// A seed in scaled units, divided by `unit`, which is a power of two near its size. `moves` marks
+// the members whose seed is not zero.
 struct Seed {
   Matrices matrices;
   Real unit = 0;
@@ -90,7 +95,8 @@ RX_FUNCTION Derivative room_for_results(const Side& to, const Job& job, Arena& a
   return room;
 }
 
-// The size of changes relative to their matrices, or of gradients times theirs.
+// A seed's natural size. For the data it sums each norm divided by its matrix's norm, and for X and
+// K each norm times its matrix's.
 RX_FUNCTION Real effect_of(const Matrices& matrices, const Side& side) {
   Real effect = 0;
   for (int i = 0; i < kMatrixCount; ++i) {
@@ -100,15 +106,16 @@ RX_FUNCTION Real effect_of(const Matrices& matrices, const Side& side) {
   return effect;
 }
 
-// A result that cancels to zero counts as right once its error is lost in rounding the `effect` of
-// the changes. This is the size below which a result counts as zero, relative to its matrix.
+// The size below which a result counts as zero, relative to its matrix. A result that cancels is
+// accepted once its error is below the rounding error of the seed's `effect`.
 RX_INLINE Real negligible_share(Real effect, double eps) {
   return kTrialSlack * eps / derivative_goal(eps) * effect;
 }
 
 // The largest relative error of a result, by its bounds. It is at most 1.
 RX_FUNCTION Real relative_error(const Derivative& found, const Side& to, Real effect, double eps) {
-  // A trial moves X and K. Where that leaves the loop as it is, it repeats the solve's errors.
+  // Always count the Lyapunov solve's own bound. A trial that leaves the closed loop unchanged
+  // would repeat that solve's errors, and so hide them.
   Real worst = found.bounds[kOfSolve];
   Mask finite = everywhere();
   for (int i = 0; i < kMatrixCount; ++i) {
@@ -129,7 +136,7 @@ RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const
   store(job, i, members, chosen, value, sign);
 }
 
-// In the user's units, and with `otherwise` for the members that are not right.
+// Converts the results to the user's units. The members that are not right get `otherwise`.
 RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Real unit, Mask is_right,
                                  Real otherwise, Arena arena) {
   for (int i = 0; i < kMatrixCount; ++i) {
@@ -154,8 +161,8 @@ RX_FUNCTION Real store_if_better(const Derivative& found, const Side& to, Real e
   return smaller(error, before);
 }
 
-// Hands on the members whose error is above `accepted`. An unstable Lyapunov equation needs the
-// Schur method, and anything else needs more digits.
+// Sends on the members whose error is above `accepted`. An unstable Lyapunov equation needs the
+// Schur method, and any other member needs more digits.
 RX_INLINE Report retry_above(double accepted, Real error, const Job& job, Pass pass) {
   Report report;
   const bool may_be_unstable = job.inputs() == 0 && !job.has(kStable);
@@ -166,7 +173,7 @@ RX_INLINE Report retry_above(double accepted, Real error, const Job& job, Pass p
   return report;
 }
 
-// The job's equation, with E divided out and in good units.
+// Reads the job's equation, divides E out of it and scales it.
 RX_FUNCTION Equation read_scaled_equation(const Job& job, const Members& members, Pass pass,
                                           Arena& arena) {
   int unreported = 0;

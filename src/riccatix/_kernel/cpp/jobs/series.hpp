@@ -1,4 +1,4 @@
-// The operands and results of the two recursions, one step of time after another.
+// Reads and writes the operands and the results of the two recursions, one time step at a time.
 #pragma once
 
 #include "../method/recursion_adjoint.hpp"
@@ -33,7 +33,7 @@ RX_FUNCTION void load_step(Matrix to, const Job& job, int slot, const Members& m
     starts[member] = start_of(job, from, members.index[member]) + offset;
   }
 #ifndef __CUDACC__
-  // The processor does not foresee many members' reads, each a long stride after the last.
+  // Prefetch by hand, because the processor cannot predict the strided reads of many members.
   constexpr int kCacheLine = 64;
   const Index stride = from.strides[axis];
   const Index next = step + direction;
@@ -52,7 +52,7 @@ RX_FUNCTION void load_step(Matrix to, const Job& job, int slot, const Members& m
   for (int i = 1; is_number && i < to.rows; ++i) to(i, i) = to(0, 0);
 }
 
-// Writes one step of a result that has so many, for every member.
+// Writes one step of a result that has `steps` steps, for every member.
 RX_INLINE void store_step(const Job& job, int result, const Members& members, const Matrix& from,
                           Index step, Index steps, double sign = 1) {
   store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
@@ -96,8 +96,8 @@ class Series {
     stage.b_sizes = arena.like(stage.b);
   }
 
-  // Brings `stage` to this step. `slots` has a bit for each operand that is needed.
-  // `direction` is 1 or -1, as time runs.
+  // Loads this step's data into `stage`. `slots` has a bit for each operand that is needed.
+  // `direction` is 1 if time runs forwards, and else -1.
   RX_FUNCTION void read(Index step, int direction, int slots = ~0) {
     for (int slot = 0; slot < slot_count(); ++slot) {
       if (!(slots >> slot & 1) || !has_steps(slot) || !job_.given(slot)) continue;
@@ -108,12 +108,14 @@ class Series {
       if (slot == kQ || slot == kR) summary |= int(take_symmetric_part(matrix, job_)) << slot;
       if (slot == kA || slot == kB)
         copy_magnitudes(slot == kA ? stage.a_sizes : stage.b_sizes, matrix);
-      // The filter does not use all its data, and NaN in y is a gap.
+      // The filter checks its data as it reads them, because a NaN in unused data would not show in
+      // its results. A NaN in y is only a gap.
       if (is_filter_ && slot != kInputLinear) was_finite_ &= is_finite(matrix);
     }
   }
 
-  // Of the filter's data so far, or of the regulator's present step.
+  // Whether the data are finite: all that the filter has read so far, or the regulator's present
+  // step.
   RX_FUNCTION Mask is_usable() {
     Mask finite = was_finite_;
     for (int slot = 0; !is_filter_ && slot < slot_count(); ++slot) {
@@ -122,7 +124,8 @@ class Series {
     return finite;
   }
 
-  // Starts the recursion from the final cost, or from the prior. Returns where that is finite.
+  // Starts the recursion from the final cost, or from the prior. Returns the members for which that
+  // is finite.
   RX_FUNCTION Mask read_boundary(const Recursion& recursion) {
     if (job_.given(kFinal)) {
       load_step(recursion.x, job_, kFinal, members_, 0);
@@ -151,7 +154,7 @@ class Series {
     store_step(job_, kFinalLinear, members_, in_cost.linear, 0, 1);
   }
 
-  // Reads the gradient in one step of a result. Returns an absent matrix if there is none.
+  // Reads the cotangent of one step of a result. Returns an absent matrix if there is none.
   RX_FUNCTION Matrix read_cotangent(int result, Index step, int rows, int columns, Arena& arena) {
     const int slot = (is_filter_ ? kCross : kRecursionSlots) + result;
     if (!job_.given(slot)) return {};
@@ -162,7 +165,7 @@ class Series {
     return matrix;
   }
 
-  // Adds the gradients in two results that are an X and its p. Returns whether there were any.
+  // Adds the cotangents of two results, an X and its p, to `to`. Returns whether either was given.
   RX_FUNCTION bool add_cotangents(const CostGradient& to, int of_x, int of_linear, Index step,
                                   Arena arena) {
     const int n = job_.states();
@@ -174,7 +177,8 @@ class Series {
     return in_x || in_linear;
   }
 
-  // Replaces the gradients of the members that have no derivative, or whose loss does not move.
+  // Overwrites the gradients of the members that have no derivative, or whose cotangents are all
+  // zero.
   RX_FUNCTION void finish_gradients(Mask has_derivative) const {
     const Mask is_right = has_derivative & was_finite_cotangent_ & moves_;
     const Real otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
@@ -240,7 +244,7 @@ class Series {
 
 // What the later sweeps need of one step. Each job has room only for the parts that it uses.
 struct Record : Kept {
-  // In units of eps: the error of K is about the product of the first two.
+  // Rounding errors, in units of eps. The error of K is about the outer product of the first two.
   Matrix gain_error_by_input, gain_error_by_state, offset_error;
   // The trajectory, and the gradients in the next state and in the input.
   Matrix state, input, in_next_state, in_input;
@@ -259,7 +263,7 @@ struct Record : Kept {
     gain_error_by_input = arena.vector(m);
     gain_error_by_state = arena.vector(n);
     offset_error = arena.vector(m);
-    // The errors are no longer needed by then.
+    // These two reuse the errors' memory, which reverse mode no longer needs.
     in_input = gain_error_by_input;
     in_next_state = gain_error_by_state;
     state = arena.vector(n);

@@ -1,4 +1,4 @@
-// The solve job. Lyapunov equations go on to lyapunov.hpp.
+// The job that solves Riccati equations. It hands Lyapunov equations on to lyapunov.hpp.
 #pragma once
 
 #include "../method/deflation.hpp"
@@ -11,7 +11,7 @@
 namespace riccatix {
 namespace {
 
-// The E'XE that the host has found.
+// Reads the first guess that QZ found, as E'XE. Returns the members for which it is finite.
 RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
                             const Members& members, Arena arena) {
   load(guess.x, job, kX, members, sign_of(job, kX));
@@ -21,22 +21,23 @@ RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
   return is_finite(guess.x);
 }
 
-// A GPU leaves deflation in extended precision to the host.
+// On a GPU, deflation in extended precision is left to the fallback.
 constexpr bool kHasExtendedDeflation = RX_VECTOR_BYTES > 0;
 constexpr bool kCanDeflate = !kIsExtended || kHasExtendedDeflation;
 // The pass that deflates in this variant's precision.
 constexpr Pass kDeflating = kIsExtended ? kExtendedDeflated : kDeflated;
 
-// What a pass saw on its way to a verdict.
+// What a pass found out besides its verdict. It decides which pass comes next.
 struct Findings {
-  // Whether exact zeros show a free mode.
+  // Whether exact zeros show a free mode, which is a mode on the boundary that Q does not see.
   Mask has_free_state = nowhere();
   // Whether the deflated equation has a solution that this precision could not verify.
   Mask lacks_digits = nowhere();
   StepLimit limit;
 };
 
-// Returns where there is a guess. The deflated pass leaves its own equation in `eq`.
+// Makes this pass's first guess, and returns the members that have one. The deflating pass
+// overwrites `eq` with the deflated equation.
 RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& findings,
                                 const Job& job, Pass pass, Mask wanted, Arena arena) {
   const double tolerance = guess_tolerance(job.eps());
@@ -59,7 +60,8 @@ RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& fi
   const Equation nearby = regularizes ? regularized(eq, kRegularization, arena) : eq;
   wanted = first_guess(nearby, guess, tolerance, wanted, findings.limit, arena);
   if (kIsExtended) return wanted;
-  // Rounding errors let doubling settle in the end, even beside a free mode.
+  // Doubling can converge slowly, through rounding errors, even if there is a free mode. So look
+  // for one in the slow members.
   const Mask was_slow = wanted & findings.limit.exceeded;
   if (!any(was_slow)) return wanted;
   const Matrix unseen = arena.like(eq.a);
@@ -69,7 +71,8 @@ RX_FUNCTION Mask guess_for_pass(const Equation& eq, Iterate& guess, Findings& fi
 // Turns the verdict on a deflated equation into one on the given equation.
 RX_INLINE void conclude_deflated(Verdict& verdict, Findings& findings, Mask guessed,
                                  const Job& job) {
-  // The gain of a MARGINAL result need not be shown to stabilize, so the last attempt asks less.
+  // The extended pass is the last, and accepts INACCURATE too: the gain of a MARGINAL result need
+  // not be shown to stabilize.
   const Mask solved = kIsExtended
                           ? (verdict.status <= kInaccurate) & (verdict.error <= kGoodMarginalError)
                           : (verdict.status == kOk) & !is_unsettled(kOk, verdict.error, job);
@@ -84,7 +87,8 @@ RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const
   const Mask unsettled = is_unsettled(verdict.status, verdict.error, job);
   const Mask marginal = verdict.status == kMarginal;
   const Mask failed = verdict.status == kNotConverged;
-  // The host has its own ways to another start.
+  // A member whose guess came from QZ is not restarted here, because the fallback has its own ways
+  // to do that.
   const Mask has_no_x = everywhere_if(!job.given(kX)) & unsettled & (failed | marginal);
   Mask has_free_mode = findings.has_free_state;
   if (kCanDeflate && pass < kDeflating) {
@@ -122,7 +126,8 @@ RX_FUNCTION Report solve_riccati(const Job& job, const Members& members, Pass pa
   const Mask guessed = job.given(kX)
                            ? wanted & read_guess(eq, guess, job, members, arena)
                            : guess_for_pass(eq, guess, findings, job, pass, wanted, arena);
-  // A free mode leaves only noise on the diagonal of these two kinds of guess.
+  // Do not rescale by a deflated guess or by one from QZ. With a free mode, their diagonals may
+  // hold only rounding noise.
   const bool may_be_noise = pass == kDeflating || job.given(kX);
   if (scales(job, pass) && !may_be_noise) even_out(eq, guess.x, guess.k, guessed, arena);
   Refined found = Newton(eq, guess, goal_of(job, pass), arena).refine(guessed, arena);
@@ -151,7 +156,7 @@ RX_INLINE Report solve_job(const Job& job, const Members& members, Pass pass, Ar
   return solve_riccati(job, members, pass, arena);
 }
 
-// Members that do not come out right to their last digits start again in the usual way.
+// The pass kManyInputs. Members that do not come out right to their last digits go on to kUsual.
 [[maybe_unused]] RX_FUNCTION Report solve_with_many_inputs(const Job& job, const Members& members,
                                                            InputWeight& weight, Arena arena) {
   Report report;

@@ -1,5 +1,6 @@
-// Between a job's arrays and lanes. Here a complex matrix M becomes the real [Re -Im; Im Re], and
-// an anti-stabilizing equation becomes the stabilizing one in -A, -B and -X.
+// Copies between a job's arrays and the kernel's own matrices. On the way in, a complex matrix M
+// becomes the real [Re -Im; Im Re], and an anti-stabilizing equation becomes the stabilizing one in
+// -A, -B and -X.
 #pragma once
 
 #include "../method/scaling.hpp"
@@ -8,7 +9,7 @@
 namespace riccatix {
 namespace {
 
-// The members of one lane, by their flat index. Spare places repeat the first.
+// The members of one SIMD group, by their flat indices. Spare places repeat the first member.
 struct Members {
   Index index[kWidth];
   int count;
@@ -25,7 +26,7 @@ RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index ind
 
 RX_INLINE bool is_scalar(const Operand& operand) { return operand.rows() * operand.columns() == 1; }
 
-// The sign of a matrix of the equation, of X, or of a change of either.
+// The sign with which a matrix of the equation, X, or a change of either is read and stored.
 RX_INLINE double sign_of(const Job& job, int slot) {
   return job.has(kReversed) && (slot == kA || slot == kB || slot == kX) ? -1 : 1;
 }
@@ -85,8 +86,8 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
   }
 }
 
-// Reads the members' matrices in place, whatever their strides. A single number stands for that
-// multiple of the identity, and an absent operand for the identity.
+// Reads the members' matrices from an operand, whatever its strides. A single number stands for
+// that multiple of the identity, and an absent operand for the identity.
 RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& members,
                       double sign = 1) {
   const Operand& from = job.operands[slot];
@@ -132,7 +133,7 @@ RX_INLINE Real loaded_number(const Job& job, int slot, const Members& members, A
   return loaded(job.parts(), job.parts(), job, slot, members, arena)(0, 0);
 }
 
-// Takes the symmetric part, and tells whether more than rounding errors were dropped.
+// Replaces a matrix by its symmetric part. Returns whether it was asymmetric by more than rounding.
 RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
   // eps^(2/3), as in _input/symmetry.py.
   const double tolerance = job.has(kSingle) ? 2.4e-5 : 3.6e-11;
@@ -152,7 +153,7 @@ RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
   return asymmetric;
 }
 
-// Sets the summary's bits for asymmetric weights.
+// Reads a weight and makes it symmetric. It sets the summary's bit if the weight was asymmetric.
 RX_FUNCTION Matrix loaded_weight(int order, const Job& job, int slot, const Members& members,
                                  int& summary, Arena& arena) {
   const Matrix weight = loaded(order, order, job, slot, members, arena);
@@ -160,7 +161,7 @@ RX_FUNCTION Matrix loaded_weight(int order, const Job& job, int slot, const Memb
   return weight;
 }
 
-// A and E, and no inputs yet.
+// Reads A and E. The equation has no inputs yet.
 RX_FUNCTION Equation read_dynamics(const Job& job, const Members& members, Arena& arena) {
   Equation eq;
   eq.n = job.states();
@@ -196,7 +197,7 @@ RX_INLINE Equation read_equation(const Job& job, const Members& members, int& su
   return eq;
 }
 
-// Makes a matrix exactly what the job's arrays can hold.
+// Rounds a matrix to exactly the values that storing it would give.
 RX_FUNCTION void round_as_stored(Matrix matrix, const Job& job) {
   if (job.has(kComplex)) {
     const int rows = matrix.rows / 2;
@@ -238,8 +239,8 @@ RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int 
   }
 }
 
-// Writes the chosen members of a real matrix, or of a complex one that has two `parts`.
-// A result with a time axis has so many `steps`, and this is one of them.
+// Writes the chosen members of a real matrix, or of a complex one if `parts` is 2. If the result
+// has a time axis of length `steps`, it writes one `step`.
 RX_FUNCTION void store_parts(const Job& job, int result, const Members& members, Mask chosen,
                              In<Matrix> from, int parts, double sign, Index step = 0,
                              Index steps = 1) {
@@ -275,7 +276,7 @@ RX_INLINE void store(const Job& job, int result, const Members& members, Mask ch
   store_parts(job, result, members, chosen, from, job.parts(), sign);
 }
 
-// The gradient in the operand of that slot. For a multiple of the identity it is a trace.
+// Stores the gradient in that slot's operand. For a multiple of the identity, that is a trace.
 RX_FUNCTION void store_gradient(const Job& job, int slot, const Members& members, Mask chosen,
                                 In<Matrix> value, double sign, Arena arena) {
   if (!is_scalar(job.operands[slot])) return store(job, slot, members, chosen, value, sign);
@@ -289,8 +290,8 @@ RX_FUNCTION void store_gradient(const Job& job, int slot, const Members& members
   store(job, slot, members, chosen, trace, sign);
 }
 
-// What a member gets in place of a derivative that is not computed. A loss that masks it out hands
-// it zeros, or NaN from zero times its own NaN, and gets a zero. Otherwise it gets NaN.
+// The value that stands in for a derivative that is not computed: zero if the loss masks the member
+// out, and else NaN. A masked member's cotangent is zero, or is the NaN of zero times its own NaN.
 RX_INLINE Real without_derivative(Mask has_derivative, Mask is_change_finite, Mask moves) {
   return select((!moves) & (is_change_finite | (!has_derivative)), 0, not_a_number());
 }
@@ -316,7 +317,7 @@ RX_INLINE void store_number(const Job& job, int result, const Members& members, 
   fill_result(job, result, members, chosen, 1, value);
 }
 
-// What an earlier pass stored with `store_number`.
+// Reads back what an earlier pass stored with `store_number`.
 RX_INLINE Real stored_number(const Job& job, int result, const Members& members) {
   Word word{};
   for (int member = 0; member < kWidth; ++member) {
@@ -329,7 +330,7 @@ RX_INLINE Real stored_number(const Job& job, int result, const Members& members)
   return Real::of(word);
 }
 
-// What an attempt tells its caller.
+// What a pass returns: each member's next pass, and the summary bits.
 struct Report {
   // Each member's next pass.
   Real next = kDone;
@@ -337,8 +338,8 @@ struct Report {
 
   RX_INLINE void send(Mask members, Pass pass) { next = select(members, pass, next); }
 
-  // For doubtful poles or derivatives: extended precision if that is still to come, or else the
-  // host.
+  // Sends members with doubtful poles or derivatives on to extended precision, or if that is not
+  // available, flags them for the fallback.
   RX_INLINE void escalate(Mask members, const Job& job) {
     if (!kIsExtended && job.states() <= kMaxExtendedOrder) return send(members, kExtended);
     if (any(members)) summary |= kSomeUnsettled;

@@ -1,4 +1,5 @@
-// One thread's state. headers.py writes operations.hpp, which leads to each operation's header.
+// Defines `Worker`, which runs the passes on one thread. The generated operations.hpp dispatches to
+// each operation's job.
 #pragma once
 
 #include "operations.hpp"
