@@ -1,4 +1,4 @@
-// A diagonal similarity that evens out a matrix's rows and columns.
+// Balances a matrix: a diagonal similarity evens out the norms of its rows and columns.
 #pragma once
 
 #include "matrix.hpp"

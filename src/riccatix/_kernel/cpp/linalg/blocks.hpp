@@ -1,5 +1,5 @@
-// The products of a large equation, in blocks that stay in the cache. The blocks of rows are shared
-// among the threads that the batch leaves idle, and no bit of a result depends on those threads.
+// Multiplies the matrices of a large equation, in blocks that stay in the cache. Threads that the
+// batch leaves idle share the blocks of rows. The result does not depend on their number.
 #pragma once
 
 #include <memory>
@@ -28,9 +28,10 @@ constexpr int kBlockDepth = 256;
 constexpr int kMostBlockRows = 256;
 constexpr int kLeastBlockRows = 32;
 
-// Whether work that takes as long as so many plain multiplications should be shared out.
+// Whether work that takes as long as this many plain multiplications is worth several threads.
 RX_INLINE bool is_worth_sharing(Index multiplications) {
-  // Some tens of microseconds. Less is quicker done than moved to another core's cache.
+  // This takes some tens of microseconds. Less work is done sooner than its data could move to
+  // another core's cache.
   constexpr Index kLeastShared = 1 << 20;
   return share.team->size() > 1 && multiplications >= kLeastShared;
 }
@@ -67,7 +68,7 @@ RX_FUNCTION void product_of_block(In<Matrix> c, In<Matrix> a, In<Matrix> b, int 
   });
 }
 
-// So many rows of c = a b, from row `top` on.
+// Computes `height` rows of c = a b, from row `top` on.
 RX_FUNCTION void product_of_rows(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, int top,
                                  int height) {
   const int bottom = top + height;

@@ -1,4 +1,4 @@
-// The inverse of a Cholesky factor.
+// Computes the inverse of a Cholesky factor, and from it the inverse of a definite matrix.
 #pragma once
 
 #include "product.hpp"
@@ -12,7 +12,8 @@ constexpr int kCholeskyPanel = kPackWidth > 4 ? kPackWidth : 4;
 // Above this order the matrix is halved, which puts nearly all the work into large products.
 constexpr int kMaxUnsplitOrder = 64;
 
-// Rows `first` and on of `matrix`, between two columns, times the lower triangular w.
+// Multiplies a panel of `matrix` from the left by the lower triangular w. The panel has `height`
+// rows from row `first` on, and the columns [from, to).
 RX_INLINE void apply_panel(const Real (&w)[kCholeskyPanel][kCholeskyPanel], int first, int height,
                            Matrix matrix, int from, int to, double sign) {
   for (int j = from; j < to; j += kPackWidth) {
@@ -41,7 +42,7 @@ RX_FUNCTION void invert_factor_by_panels(Matrix z, Matrix d, GeometricMean& mean
       product(z.block(first, 0, height, first), left, z.block(0, 0, first, first), kLowerRight);
     }
 
-    // The diagonal block. Its inverse factor grows below its diagonal.
+    // Eliminate the diagonal block. Its inverse factor builds up below the diagonal of w.
     Real w[kCholeskyPanel][kCholeskyPanel] = {};
     RX_UNROLL
     for (int i = 0; i < kCholeskyPanel; ++i) {
@@ -103,9 +104,9 @@ RX_FUNCTION void invert_factor_by_halves(Matrix z, Matrix d, GeometricMean& mean
   }
 }
 
-// The lower triangular Z with Z D Z' = I, from the upper triangle of D, which is destroyed.
-// Z must be zero above its diagonal. A member that is not positive definite ends up not finite.
-// Returns the geometric mean of D's eigenvalues.
+// Computes the lower triangular Z with Z D Z' = I. It reads the upper triangle of D, and destroys
+// D. On entry Z must be zero above its diagonal. A member that is not positive definite ends up not
+// finite. Returns the geometric mean of D's eigenvalues.
 RX_INLINE Real invert_factor(const Matrix& z, const Matrix& d, Arena arena) {
   GeometricMean mean;
   invert_factor_by_halves(z, d, mean, arena);

@@ -1,4 +1,5 @@
-// Products in twice the working precision. Twin of _numerics/compensated.py.
+// Computes matrix products in twice the working precision. _numerics/compensated.py does the same
+// in array code.
 #pragma once
 
 #include "product.hpp"
@@ -57,7 +58,8 @@ struct Factorization {
   Matrix left, right;
 };
 
-// The magnitudes of `bound` have a product that is at least that of the magnitudes of `terms`.
+// Adds one tile of the product of `terms` to high + low. The factors of `bound` must give a product
+// of magnitudes that is at least that of `terms`.
 template <int kRows, int kPacks>
 RX_INLINE void exact_tile(Matrix high, Matrix low, Factorization terms, Factorization bound,
                           Pack sign, int top, int column) {
@@ -129,8 +131,8 @@ RX_INLINE void exact_strips(const Twofold& c, const Factorization& terms,
 }
 
 #if RX_HAS_PACKS
-// A column and a row whose product bounds that of the magnitudes. It spares a third of the work,
-// and is tight where the few rows of the left factor are alike but for their size.
+// Finds a column and a row whose product bounds |a||b|. That saves a third of the work, and is
+// tight if the few rows of the left factor differ only in size.
 RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization& terms) {
   const auto [a, b] = terms;
   for (int i = 0; i < a.rows; ++i) bound.left(i, 0) = largest(a.block(i, 0, 1, a.columns));
@@ -144,11 +146,12 @@ RX_INLINE void bound_by_one_term(const Factorization& bound, const Factorization
   }
 }
 
-// It goes in blocks of `a` that stay in the cache. No bit depends on the threads.
+// The compensated product of large matrices, in blocks of `a` that stay in the cache. The result
+// does not depend on the number of threads.
 RX_FUNCTION void large_exact_product(In<Twofold> c, In<Matrix> a, In<Matrix> b, int mode) {
   constexpr int kHeight = 24;
   constexpr int kDepth = 256;
-  // An exact multiplication takes about as long as so many plain ones.
+  // An exact multiplication takes about as long as this many plain ones.
   constexpr Index kSlowdown = 4;
   const bool is_shared = is_worth_sharing(kSlowdown * a.rows * b.columns * a.columns);
   for_each_block_of_rows(a.rows, kHeight, is_shared, [&](int top, int height) {
@@ -180,8 +183,8 @@ RX_INLINE void exact_product(const Twofold& c, const Matrix& a, const Matrix& b,
   exact_strips(c, {a, b}, {a, b}, mode);
 }
 
-// As the plain product, but in twice the precision if `c` has room for that.
-// `b` must not be transposed.
+// Like the plain product, but in twice the precision if `c` has a low part. `b` must not be
+// transposed.
 RX_FUNCTION void product(In<Twofold> c, In<Twofold> a, In<Twofold> b, int mode = kAssign) {
   if (kIsExtended || !c.low) return product(c.high, a.high, b.high, mode);
   if constexpr (!kIsExtended) {

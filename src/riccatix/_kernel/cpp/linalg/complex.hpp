@@ -1,4 +1,4 @@
-// Complex numbers and matrices, as pairs of real ones.
+// Defines complex numbers and matrices, as pairs of real ones.
 #pragma once
 
 #include "matrix.hpp"
@@ -42,10 +42,10 @@ struct ComplexMatrix {
   }
   RX_INLINE ComplexMatrix transposed() const { return {real.transposed(), imaginary.transposed()}; }
 
-  // Row i += factor times row k of `from`, from this column or a few before it.
+  // Row i += factor times row k of `from`. It starts at `column`, rounded down to a whole pack.
   RX_INLINE void add_row(int i, Complex factor, const ComplexMatrix& from, int k,
                          int column) const {
-    // The Schur form of a modal plant is nearly all zeros.
+    // Skip a zero factor, because the Schur form of a modal plant is nearly all zeros.
     if (!any(!factor.is_zero())) return;
     const Pack a = spread(factor.real);
     const Pack b = spread(factor.imaginary);

@@ -1,5 +1,6 @@
-// Matrices that carry their change along one direction. Twin of _numerics/dual.py.
-// A formula that is a template on its matrices gives its own tangent when it gets these.
+// Defines dual matrices, which carry a value and its change along one direction. A formula that is
+// a template on its matrix type computes its own derivative when it is given these.
+// _numerics/dual.py is the same in array code.
 #pragma once
 
 #include "inverse.hpp"
@@ -36,7 +37,7 @@ RX_INLINE Dual room_like(const Dual& shape, Arena& arena) {
   return {arena.like(shape.value), arena.like(shape.value)};
 }
 
-// The functions below are those of plain matrices. What they write to must have room for a change.
+// The functions below overload those for plain matrices. A target must have room for a change.
 
 RX_INLINE void clear(const Dual& matrix) {
   on_parts([](Matrix part) { clear(part); }, matrix);

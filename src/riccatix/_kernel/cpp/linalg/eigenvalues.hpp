@@ -1,6 +1,8 @@
-// Eigenvalues: balancing, the Hessenberg form, and Francis's double-shift QR iteration.
-// Each member deflates at its own pace. A reflection that is not its own leaves it as it is.
-// Where there is a `basis`, it is V' of H = V⁻¹AV, and all of H is kept up to date.
+// Computes eigenvalues by balancing, the Hessenberg form, and Francis's double-shift QR iteration.
+//
+// Each member of a SIMD group deflates at its own pace, and is left unchanged by the other members'
+// reflections. If a `basis` is given, it accumulates V' of H = V⁻¹AV, and all of H is kept up to
+// date.
 #pragma once
 
 #include "balancing.hpp"
@@ -9,7 +11,8 @@
 namespace riccatix {
 namespace {
 
-// By elimination with pivoting, which takes half the work of reflections and keeps zeros.
+// Reduces to Hessenberg form by elimination with pivoting, which takes half the work of reflections
+// and keeps zeros.
 RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
   const int n = h.rows;
   const Matrix factors = arena.vector(n);
@@ -83,7 +86,8 @@ struct Reflection {
   Real u0, u1, u2, v1, v2;
   bool has_third;
 
-  // On the rows from k on, between two columns. It may also act on a few columns beyond them.
+  // Applies it to the rows from k on, in the columns [from, to). It may also change a few columns
+  // beyond those.
   RX_INLINE void apply(Matrix side, int k, int from, int to) const {
     int j = from;
     const bool has_packs = kPackWidth > 1 && side.column_step == 1;
@@ -182,10 +186,10 @@ RX_INLINE void read_eigenvalues(Matrix h, Matrix real, Matrix imaginary) {
   }
 }
 
-// LAPACK's limit. Two or three are usual.
+// The cap on the QR steps for one eigenvalue, as in LAPACK. Two or three steps are usual.
 constexpr int kMaxStepsPerEigenvalue = 30;
 
-// After so many steps without a deflation, an arbitrary pair of shifts breaks a possible cycle.
+// After this many steps without a deflation, an arbitrary pair of shifts breaks a possible cycle.
 constexpr int kExceptionalShiftPeriod = 10;
 
 struct Spectrum {
@@ -198,13 +202,13 @@ struct Spectrum {
   RX_INLINE Spectrum(int order, Arena& arena)
       : real(arena.vector(order)), imaginary(arena.vector(order)), size(0), found(nowhere()) {}
 
-  // Between eigenvalue i and a point.
+  // The squared distance between eigenvalue i and a point.
   RX_INLINE Real squared_gap(int i, Real point_real, Real point_imaginary) const {
     return square(real[i] - point_real) + square(imaginary[i] - point_imaginary);
   }
 };
 
-// The eigenvalues of the wanted members of `h`, which is destroyed. With a `basis`, it becomes
+// Finds the eigenvalues of the wanted members, and destroys `h`. If a `basis` is given, `h` becomes
 // block triangular, with blocks of order one or two.
 RX_FUNCTION void find_eigenvalues(Spectrum& spectrum, Matrix h, Mask wanted, Arena arena,
                                   Matrix basis = {}) {

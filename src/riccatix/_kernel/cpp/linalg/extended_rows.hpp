@@ -1,5 +1,5 @@
-// The product for one equation in extended precision, with SIMD along the rows.
-// Each entry is the same sum, in the same order, as in `product_tile`.
+// Multiplies the matrices of one equation in extended precision, with SIMD along the rows. Each
+// entry is the same sum, in the same order, as in `product_tile`.
 #pragma once
 
 #include "tiles.hpp"
@@ -7,7 +7,7 @@
 namespace riccatix {
 namespace {
 
-// The longest sum that it takes: the order of the largest Hamiltonian matrix in this precision.
+// The most terms in one sum: the order of the largest Hamiltonian matrix in this precision.
 constexpr int kMaxExtendedDepth = 2 * kMaxExtendedOrder;
 
 // A few columns of the right factor, with the two parts of each number in separate vectors.
@@ -15,7 +15,7 @@ struct SplitStrip {
   Vector high[kMaxExtendedDepth], low[kMaxExtendedDepth];
 };
 
-// So many rows of `c`, from `top` on, where `c` has the columns of the strip.
+// Computes kRows rows of `c`, from row `top` on. `c` has the columns of the strip.
 template <int kRows>
 RX_INLINE void extended_tile(const Matrix& c, const Matrix& a, const SplitStrip& b, int mode,
                              int top) {

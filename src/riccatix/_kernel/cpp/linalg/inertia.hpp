@@ -1,5 +1,5 @@
-// The number of positive eigenvalues of a Hermitian matrix, by elimination.
-// By Sylvester's law of inertia, it is the number of positive pivots.
+// Counts the positive eigenvalues of a Hermitian matrix, by elimination. By Sylvester's law of
+// inertia, they are as many as the positive pivots.
 #pragma once
 
 #include "complex.hpp"
@@ -47,7 +47,8 @@ RX_FUNCTION void strengthen_pivot(In<ComplexMatrix> upper, int k, In<ComplexMatr
   upper.real(k, k) = base + 2 * share * coupling.squared();
 }
 
-// It reads the upper triangle, and destroys the matrix. A pivot that is NaN does not count.
+// Returns the count. It reads the upper triangle, and destroys the matrix. A pivot that is NaN does
+// not count.
 RX_FUNCTION Real count_positive_eigenvalues(In<ComplexMatrix> upper, Arena arena) {
   const int order = upper.real.rows;
   const ComplexMatrix partner{arena.vector(order), arena.vector(order)};

@@ -1,4 +1,4 @@
-// The inverse by Gauss-Jordan elimination, with each member's own pivots.
+// Inverts matrices by Gauss-Jordan elimination. Each member chooses its own pivots.
 #pragma once
 
 #include "product.hpp"
@@ -26,8 +26,8 @@ RX_INLINE void swap_rows_if_needed(const Matrix& matrix, int k, Real chosen) {
   if (any(!(chosen == k))) swap_rows(matrix, k, chosen);
 }
 
-// Swaps cost every member of a lane, so the diagonal stays unless another entry is this much
-// larger.
+// The diagonal entry stays the pivot unless another is this many times larger, because one member's
+// swap delays its whole SIMD group.
 constexpr double kPivotPreference = 4;
 
 // The row from `first` down that holds the largest entry of this column.
@@ -81,9 +81,9 @@ RX_INLINE int panel_width(int order) {
 
 enum class Inversion { kInverse, kMeanOnly };
 
-// Inverts in place, a panel of columns at a time. A singular member ends up not finite.
-// Returns the geometric mean of the eigenvalues' moduli, from the pivots. That alone takes a
-// third of the work.
+// Inverts in place, a panel of columns at a time. A singular member ends up not finite. Returns the
+// geometric mean of the eigenvalues' moduli, which the pivots give. With kMeanOnly it finds only
+// that mean, for a third of the work.
 RX_FUNCTION Real invert(Matrix matrix, Arena arena, Inversion result = Inversion::kInverse) {
   const int n = matrix.rows;
   const int panel = panel_width(n) < kPackWidth ? kPackWidth : panel_width(n);
@@ -118,8 +118,8 @@ RX_FUNCTION Real invert(Matrix matrix, Arena arena, Inversion result = Inversion
   return n > 0 ? mean.of(n) : 1;
 }
 
-// The inverse, with pivots that do not depend on the units of the rows. Returns by how much the
-// determinant magnifies relative changes of the entries.
+// Computes the inverse, with pivots that do not depend on the units of the rows. Returns the
+// sensitivity: the factor by which the determinant magnifies relative changes of the entries.
 RX_FUNCTION Real equilibrated_inverse(Matrix inverse, Matrix matrix, Arena arena) {
   const Matrix rows = arena.vector(matrix.rows);
   for (int i = 0; i < matrix.rows; ++i) {

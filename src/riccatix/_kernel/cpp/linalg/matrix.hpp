@@ -1,4 +1,4 @@
-// Dense matrices of lanes: copies, sums and norms.
+// The elementary operations on matrices: copies, sums and norms.
 #pragma once
 
 #include "storage.hpp"
@@ -28,8 +28,8 @@ RX_INLINE void with_size(int count, Body body) {
   body(Size<kMost>{});
 }
 
-// Up to this order a loop's own steps would take longer than its arithmetic, so on a CPU the
-// commonest loops are also compiled for each such size. No result depends on that.
+// Up to this order a loop's overhead would exceed its arithmetic, so on a CPU the commonest loops
+// are also compiled for each such size. The results are the same.
 constexpr int kTinyOrder = 4;
 constexpr bool kHasTinyOrders = RX_ACROSS && !kIsExtended;
 
@@ -53,7 +53,7 @@ RX_INLINE void for_each(const Matrix& shape, Body body) {
   }
 }
 
-// `from` may be transposed.
+// Copies a matrix. The source may be a transposed view.
 RX_FUNCTION void copy(In<Matrix> target, In<Matrix> source) {
   const Matrix to = target;
   const Matrix from = source;
@@ -90,7 +90,8 @@ RX_FUNCTION void add(Matrix to, Matrix term) {
   for_each<kPackWidth>(to, [=](int i, int j) { to.pack(i, j) += term.pack(i, j); });
 }
 
-// Row i of `to` += factor times row k of `from`, from this column or a few before it.
+// Row i of `to` += factor times row k of `from`. It starts at `column`, rounded down to a whole
+// pack.
 RX_INLINE void add_row(Matrix to, int i, Real factor, Matrix from, int k, int column) {
   const Pack wide = spread(factor);
   for (int j = column - column % kPackWidth; j < to.columns; j += kPackWidth) {
@@ -192,7 +193,8 @@ RX_INLINE Real sum_of_squares(const Matrix& shape, Term term) {
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-// The same entries with a step that the compiler knows, for what does not depend on their order.
+// The matrix or its transpose, whichever has contiguous rows. Use it where the order of the entries
+// does not matter.
 RX_INLINE Matrix by_rows(const Matrix& matrix) {
   const Matrix plain = matrix.column_step == 1 ? matrix : matrix.transposed();
   return {plain.data, plain.rows, plain.columns, plain.row_step, 1};
@@ -203,7 +205,8 @@ RX_FUNCTION Real squared_norm(In<Matrix> given) {
   return sum_of_squares(matrix, [=](int i, int j) { return matrix(i, j); });
 }
 
-// Where the squares leave the range, a norm goes by a common unit.
+// The norm for members whose squares overflow or underflow. It divides the terms by a common size
+// first.
 template <class Term>
 RX_FUNCTION Real norm_in_units(Matrix shape, Term term, Real squares) {
   Real size = 0;
@@ -227,7 +230,7 @@ RX_FUNCTION Real norm_of_entries(In<Matrix> given) {
   return norm_of(matrix, [=](int i, int j) { return matrix(i, j); });
 }
 
-// Frobenius's, as are all norms here. That of an absent matrix is zero.
+// The Frobenius norm, which all norms here are. That of an absent matrix is zero.
 RX_INLINE Real norm(const Matrix& matrix) {
   return matrix.rows && matrix.columns ? norm_of_entries(matrix) : 0;
 }
@@ -264,7 +267,7 @@ RX_FUNCTION Real squared_stretch(Matrix matrix) {
   return smaller(rows * columns, frobenius);
 }
 
-// It passes over NaN.
+// The largest magnitude of an entry. It ignores NaN.
 RX_FUNCTION Real largest(In<Matrix> matrix) {
   Real found = 0;
   for_each(matrix, [&](int i, int j) { found = larger(magnitude(matrix(i, j)), found); });
@@ -277,7 +280,7 @@ RX_FUNCTION Mask is_finite(In<Matrix> matrix) {
   return finite;
 }
 
-// A sign that depends on the position in no regular way.
+// A pseudorandom sign, which is fixed for each position.
 RX_INLINE double scattered_sign(int i, int j) {
   unsigned bits = unsigned(i) * 0x9e3779b1u + unsigned(j) * 0x85ebca6bu + 1;
   bits = (bits ^ bits >> 15) * 0xc2b2ae35u;

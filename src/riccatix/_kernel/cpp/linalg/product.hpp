@@ -1,5 +1,5 @@
-// Products of matrices of lanes.
-// Sums run in the same order in every variant, so results do not depend on the batch.
+// Computes matrix products. Sums run in the same order in every variant, so a member's result does
+// not depend on its batch.
 #pragma once
 
 #include "tiles.hpp"
@@ -19,10 +19,10 @@
 namespace riccatix {
 namespace {
 
-// So many rows of a transposed right factor are turned round at a time.
+// A transposed right factor is copied this many rows at a time.
 constexpr int kStripDepth = 128;
 
-// The strip of c = a b that starts at this column.
+// Computes the strip of c = a b that starts at this column.
 template <int kPacks>
 RX_FUNCTION void product_strip(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, int column) {
   constexpr int kColumns = kPacks * kPackWidth;
@@ -73,7 +73,7 @@ RX_FUNCTION void product_by_strips(In<Matrix> c, In<Matrix> a, In<Matrix> b, int
   if (mode & kMirror) mirror_lower(c);
 }
 
-// One tile, since cutting a tiny product up would take as long as computing it.
+// Computes a tiny product as one tile. Cutting it up would take as long as computing it.
 template <int kRows, int kPacks>
 RX_FUNCTION void tiny_product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
   product_tile<kRows, kPacks>(c, a, b, mode & (kAdd | kSubtract), 0, 0, a.columns);
@@ -116,7 +116,7 @@ RX_FUNCTION void tiny_square_product(In<Matrix> c, In<Matrix> a, In<Matrix> b) {
   }
 }
 
-// Returns whether it has code for that mode.
+// Computes a tiny square product if `mode` is among kModes, and returns whether it did.
 template <int... kModes>
 RX_INLINE bool has_tiny_product(const Matrix& c, const Matrix& a, const Matrix& b, int mode) {
   const auto with_mode = [&](auto known) RX_INLINED {

@@ -1,4 +1,5 @@
-// The complex Schur form of a real matrix, as a real Schur form and one rotation for each block.
+// Computes the complex Schur form of a real matrix, from a real Schur form and one rotation for
+// each block of order two.
 #pragma once
 
 #include "complex.hpp"
@@ -40,7 +41,7 @@ RX_FUNCTION void rotate(In<ComplexMatrix> matrix, int k, Complex c, Real s, bool
   }
 }
 
-// C = VG T G'V⁻¹, with a real V, rotations G and an upper triangular T.
+// The factorization C = VG T G'V⁻¹, with a real V, rotations G and an upper triangular T.
 class SchurForm {
  public:
   ComplexMatrix triangle;

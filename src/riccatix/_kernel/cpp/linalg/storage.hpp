@@ -1,4 +1,4 @@
-// Where a matrix's entries lie.
+// Defines `Matrix`, a view of a matrix's entries, and `Arena`, the scratch memory that holds them.
 #pragma once
 
 #include "../numbers/real.hpp"
@@ -15,12 +15,14 @@ namespace {
 // The threads of a warp interleave their workspaces, and so touch neighbouring words.
 constexpr int kInterleave = 32;
 
-// The driver reserves a thread's stack for every thread that the GPU can hold, and most of it is
-// views of matrices. So a view takes eight bytes: four extents, and an offset from this.
+// The driver reserves a stack for every thread that the GPU can hold, and views of matrices take
+// most of that stack. So a view is kept to eight bytes: four extents, and an offset from
+// `workspace_start`.
 __shared__ Real* workspace_start;
 using Extent = unsigned char;
 
-// An argument that is only read. Here it travels in registers, and on a CPU by its address.
+// In<T> is an argument that is only read. On a GPU it is passed in registers, and on a CPU by
+// reference.
 template <class T>
 using In = const T;
 
@@ -31,7 +33,8 @@ class Address {
   RX_INLINE explicit operator bool() const { return place_ != 0; }
   RX_INLINE Real& operator[](int offset) const {
     Real* const entry = workspace_start + (place_ - 1 + offset);
-    // Otherwise any store might change shared memory, and `workspace_start` is read again after it.
+    // Tell the compiler that this is global memory. Otherwise it assumes that any store may change
+    // shared memory, and reads `workspace_start` again after each.
     __builtin_assume(__isGlobal(entry));
     return *entry;
   }
@@ -50,7 +53,8 @@ using Address = Real*;
 
 #endif
 
-// Rows hold whole packs. The padding is computed with, but never read into a result.
+// The length of a stored row, padded to whole packs. Arithmetic runs over the padding, but no
+// result depends on it.
 RX_INLINE int row_length(int columns) {
   const int length = (columns + kPackWidth - 1) / kPackWidth * kPackWidth;
   // Rows that are a large power of two apart would compete for the same cache sets.

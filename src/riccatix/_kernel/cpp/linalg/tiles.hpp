@@ -1,4 +1,4 @@
-// How a product is cut into tiles that fit the registers.
+// Cuts a matrix product into tiles that fit the registers.
 #pragma once
 
 #include "matrix.hpp"
@@ -6,7 +6,7 @@
 namespace riccatix {
 namespace {
 
-// How a product meets its target, and what it may leave out.
+// Flags that say how a product is combined with its target, and which parts of it can be skipped.
 enum ProductMode {
   kAssign = 0,
   kAdd = 1,
@@ -15,14 +15,14 @@ enum ProductMode {
   kTriangle = 4,
   kMirror = 8,
   kSymmetric = kTriangle | kMirror,
-  // That factor is triangular.
+  // The left or the right factor is lower or upper triangular.
   kLowerLeft = 16,
   kLowerRight = 32,
   kUpperLeft = 64,
 };
 
-// The next piece of `left` items. The last two are evened out, since a thin tile has too few
-// sums to keep the processor busy.
+// The size of the next piece, when `left` items remain. The last two pieces are evened out, because
+// a thin tile has too few sums to keep the processor busy.
 RX_INLINE int next_piece(int left, int most) {
   if (left <= most) return left;
   return left < 2 * most ? (left + 1) / 2 : most;
@@ -39,19 +39,20 @@ RX_INLINE void for_each_strip(int columns, Work work) {
   }
 }
 
-// The sums of a tile, a row of the right factor and one entry of the left fill the registers:
-// 32 with AVX-512 and else 16. Extended sums are long, and overlap well enough in pairs.
+// A tile is sized so that its sums, a row of the right factor and one entry of the left fill the
+// registers, of which AVX-512 has 32 and the others 16. Extended sums take many instructions, so
+// two at a time overlap well enough.
 constexpr bool kHasManyRegisters = RX_VECTOR_BYTES == 64;
 constexpr int kTileRows = kIsExtended ? 2 : (kHasManyRegisters && kPackWidth > 1 ? 8 : 4);
 constexpr int kTilePacks = kIsExtended ? 1 : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
 
-// From so many columns, a SIMD group's factors outgrow the first-level cache. A wider tile then
+// From this many columns, a SIMD group's factors outgrow the first-level cache. A wider tile then
 // reads the left factor less often.
 constexpr int kMinWideTileColumns = 24;
 constexpr int kWideTilePacks = kTilePacks == 4 ? 6 : kTilePacks;
 
-// Rows `top` and on of a strip of c = a b, where `b` holds rows `first` to `last` of its strip.
-// If `a` is triangular, row i meets its diagonal in column i + `diagonal`.
+// Computes kRows rows of a strip of c = a b, from row `top` on. `b` holds the rows [first, last) of
+// its strip. If `a` is triangular, its row i meets the diagonal in column i + `diagonal`.
 template <int kRows, int kPacks>
 RX_INLINE void product_tile(const Matrix& c, const Matrix& a, const Matrix& b, int mode, int top,
                             int first, int last, int diagonal = 0) {

@@ -1,6 +1,7 @@
-// The product with AVX-512, for a variant whose other loops have vectors of half that width.
-// Those keep the narrow panels of the variants for batches, so a result does not depend on the
-// batch. Each entry is the same sum, in the same order, as in `product_tile`.
+// Computes products with AVX-512, in a variant whose other loops use vectors of half that width.
+//
+// Those loops keep the panel widths of the variants for batches, so that a result does not depend
+// on the batch. Each entry is the same sum, in the same order, as in `product_tile`.
 #pragma once
 
 #include "tiles.hpp"
@@ -12,7 +13,7 @@ constexpr int kWideWidth = 8;
 constexpr int kWideRows = 8;
 constexpr int kWideVectors = 3;
 
-// So many rows of a strip of c = a b, from row `top` on. `b` holds that strip's columns.
+// Computes kRows rows of a strip of c = a b, from row `top` on. `b` holds that strip's columns.
 template <int kRows, int kVectors>
 RX_FUNCTION void wide_tile(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, int top, int first) {
   const auto each = [](auto body) RX_INLINED {
@@ -51,7 +52,7 @@ RX_FUNCTION void wide_tile(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode, i
   });
 }
 
-// For a `b` that is not transposed.
+// Computes c = a b. `b` must not be transposed.
 RX_FUNCTION void wide_product(In<Matrix> c, In<Matrix> a, In<Matrix> b, int mode) {
   const int vectors = (c.columns + kWideWidth - 1) / kWideWidth;
   for (int done = 0, count = 0; done < vectors; done += count) {
