@@ -1,5 +1,5 @@
-// Where eigenvalues lie beside the stability boundary, to within rounding each entry.
-// Twin of _numerics/boundary.py and _qz/cancellation.py.
+// Tests on which side of the stability boundary eigenvalues lie, to within rounding each entry.
+// _numerics/boundary.py and _qz/cancellation.py are the same in array code.
 #pragma once
 
 #include "../linalg/complex.hpp"
@@ -9,7 +9,8 @@
 namespace riccatix {
 namespace {
 
-// QR tells an eigenvalue's side if it is this many eps of the matrix away from the boundary.
+// QR can be trusted on an eigenvalue's side if its distance from the boundary is this many eps
+// times the matrix's norm.
 constexpr double kPlainMargin = 256;
 
 // Positive where a point is stable, and negative where it is unstable.
@@ -27,7 +28,7 @@ RX_INLINE Complex onto_boundary(Complex z, bool discrete) {
   return {select(length > 0, z.real / length, 1), ratio(z.imaginary, length)};
 }
 
-// What (A - zE)⁻¹ tells of a point z.
+// How near a point z is to an eigenvalue, as (A - zE)⁻¹ shows it.
 struct Nearness {
   // By how much the determinant magnifies errors of A's entries, relative to their terms.
   Real sensitivity;
@@ -58,17 +59,20 @@ RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e,
     slope = slope + entry * of_e(i, j);
     slope_terms += root((entry * of_e(i, j)).squared());
   }
-  // The real form's rounding errors are those of no complex matrix, so they do not cancel here.
+  // The inverse was computed in real form, whose rounding errors have no complex structure and so
+  // do not cancel in this sum.
   const Real doubt = slope_terms * sensitivity * (kSingularityMargin * kDoubleEps);
   const Real steepness = larger(magnitude(slope.real), magnitude(slope.imaginary)) - doubt;
   const Real radius = select(steepness > 0, n / steepness, kLargest);
   return {sensitivity, select(is_singular(sensitivity, kDoubleEps), 0, radius)};
 }
 
-// In mixed units QR can put a stable mode far outside, so the data themselves must bear it out.
+// Whether the data confirm that there is an unstable eigenvalue near z. In mixed units, QR can put
+// a stable mode far outside the boundary.
 RX_INLINE Mask is_outer_eigenvalue(const Equation& eq, Complex z, Arena arena) {
   const auto excess = [&] { return -stability_margin(z.real, z.imaginary, eq.discrete); };
-  // Right at an eigenvalue the inverse has too few digits. This step costs a quarter of the excess.
+  // Step away from z, because the inverse has too few digits right at an eigenvalue. The step uses
+  // up a quarter of the excess.
   z.real += excess() / (4 * eq.n);
   return examine_point(eq.a, eq.a, eq.e, z, arena).radius < excess();
 }
@@ -85,7 +89,7 @@ struct Outermost {
   Real margin = kLargest;
 };
 
-// `matrix` is destroyed.
+// Finds the least stable eigenvalue, and destroys `matrix`.
 RX_FUNCTION Outermost find_outermost(In<Matrix> matrix, bool discrete, Mask wanted, Arena arena) {
   Spectrum spectrum(matrix.rows, arena);
   find_eigenvalues(spectrum, matrix, wanted, arena);
@@ -102,13 +106,13 @@ RX_FUNCTION Outermost find_outermost(In<Matrix> matrix, bool discrete, Mask want
 
 // The two eigenvalues that are most nearly mirror images. They may be the same one.
 struct Pair {
-  // Where both lie, if they are.
+  // The point where they meet, if they do cancel.
   Complex point{0, 0};
   Mask cancels = nowhere();
   Mask is_one = nowhere();
 };
 
-// For the diagonal of a triangular form of a matrix of this size.
+// Finds that pair on the diagonal of a Schur form. `size` is the matrix's norm.
 RX_INLINE Pair nearest_cancellation(const ComplexMatrix& triangle, Real size, bool discrete) {
   Pair pair;
   Complex first{0, 0};

@@ -1,5 +1,5 @@
-// A tighter bound than Smith's on a continuous loop's Lyapunov equation: bound 4 of docs/method.md.
-// It only saves steps, and has no twin in the array code.
+// Bounds the solution of a continuous loop's Lyapunov equation more tightly than Smith's iteration
+// does. This is bound 4 of docs/method.md. It only saves steps, so the array code does without it.
 #pragma once
 
 #include "../linalg/cholesky.hpp"
@@ -15,9 +15,9 @@ struct Certificate {
   Real size;
 };
 
-// For a stable loop C whose W = -(C'XE + E'XC) is positive definite. The Lyapunov equation keeps
-// the order of matrices and turns W into X, so the norm of W⁻¹ is such a bound.
-// Elsewhere the sensitivity is not finite.
+// Returns the bound, for a stable loop C whose W = -(C'XE + E'XC) is positive definite. The
+// Lyapunov equation preserves the order of matrices and turns W into X, so the sensitivity is the
+// norm of W⁻¹. For other members it is not finite.
 RX_FUNCTION Certificate certify(const Equation& eq, Matrix x, Matrix loop, Arena arena) {
   const Matrix y = eq.e ? product_of(x, eq.e, arena) : x;
   const Matrix w = arena.like(x);

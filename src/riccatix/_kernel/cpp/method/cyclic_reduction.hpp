@@ -1,5 +1,5 @@
-// Doubling for a positive definite Q, at half the cost. It has no twin in the array code.
-// In place of A, G and H it carries K = H⁻¹, F = AK and N = G + AKA'.
+// Cyclic reduction: a form of doubling for a positive definite Q, at half the cost. In place of A,
+// G and H it carries K = H⁻¹, F = AK and N = G + AKA'. The array code does without it.
 #pragma once
 
 #include "../linalg/cholesky.hpp"
@@ -8,14 +8,15 @@
 namespace riccatix {
 namespace {
 
-// K is found by subtraction. If more than this cancels, plain doubling takes over.
+// K is found by subtraction. If it shrinks by more than this factor, plain doubling takes over.
 constexpr double kMaxCancellation = 1e6;
 
 struct CyclicTerms {
   Matrix k, f, n;
 };
 
-// The terms of the discrete-time equation with the same solution, in their lower triangles.
+// Turns the terms into those of the discrete-time equation with the same solution. Only their lower
+// triangles are used.
 RX_INLINE void apply_cayley(const CyclicTerms& terms, Real shift) {
   const auto [k, f, n] = terms;
   const Real outer = 0.5 / shift;
@@ -35,7 +36,8 @@ RX_INLINE void apply_cayley(const CyclicTerms& terms, Real shift) {
   }
 }
 
-// The Hamiltonian's squared eigenvalues are about those of QN in modulus. N⁻¹ is Z'Z.
+// Improves the shift for a wide spectrum. The Hamiltonian's squared eigenvalues have about the
+// moduli of those of QN, and N⁻¹ is Z'Z.
 RX_FUNCTION Real shift_between_ends(Real mean, const CyclicTerms& terms, In<Matrix> q, In<Matrix> z,
                                     Arena arena) {
   mirror_lower(terms.n);
@@ -52,7 +54,8 @@ RX_FUNCTION Real shift_between_ends(Real mean, const CyclicTerms& terms, In<Matr
                       spectral_radius(q.rows, apply_inverse, arena));
 }
 
-// Finds X, and in continuous time the Cayley shift. Returns where X settled to `tolerance`.
+// Finds X, and in continuous time the Cayley shift. Returns the members whose X converged to
+// `tolerance`.
 RX_FUNCTION Mask cyclic_reduction(Matrix x, const Hamiltonian& blocks, bool discrete, Real& shift,
                                   double tolerance, Mask running, StepLimit& limit, Arena arena) {
   const int order = x.rows;

@@ -1,5 +1,6 @@
-// States that cost nothing and drive nothing that costs, such as a free angle. The maximal X is
-// zero on them. Only plain cases are found here, and the rest by _qz/modes.py.
+// Finds and removes unseen modes: those that cost nothing and drive nothing that costs, such as a
+// free angle. The maximal X is zero on them. Only plain cases are found here, and _qz/modes.py
+// finds the rest.
 #pragma once
 
 #include "boundary.hpp"
@@ -16,8 +17,8 @@ struct UnseenStates {
   Mask on_boundary;
 };
 
-// By exact zeros alone. A state is peeled off once all that it drives has been. Its mode is then
-// A's diagonal entry.
+// Finds unseen states from exact zeros alone. A state without a weight is marked once every state
+// that it drives has been marked. Its mode is then A's diagonal entry.
 RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Arena& arena) {
   const int n = eq.n;
   UnseenStates unseen{arena.vector(n), nowhere()};
@@ -43,8 +44,8 @@ RX_FUNCTION UnseenStates find_unseen_states(const Equation& eq, Mask wanted, Are
   return unseen;
 }
 
-// The orthogonal projector on what Q and S do not see, at once or through A.
-// Each step takes out the direction that is seen best, and then asks where A leads from it.
+// Computes the orthogonal projector onto the subspace that Q and S do not see, directly or through
+// A. Each step removes the direction that is seen best, and then follows A from that direction.
 RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Real a_size, double tolerance,
                                    Mask running, Arena arena) {
   const int n = eq.n;
@@ -83,11 +84,11 @@ RX_FUNCTION void project_on_unseen(Matrix unseen, const Equation& eq, Real a_siz
   }
 }
 
-// Such modes in any basis, to within rounding. `unseen` gets the projector on them.
-// Returns where one lies on the boundary, and none beyond it.
+// Finds unseen modes in any basis, to within rounding, and puts the projector onto them into
+// `unseen`. Returns the members that have one on the boundary, and none beyond it.
 RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps, Mask wanted,
                                    Arena arena) {
-  // The steps above leave about this many eps for each state, beside the data's own rounding.
+  // The projector's error is about this many eps for each state, on top of the data's own rounding.
   constexpr double kProjectorRounding = 32;
   if (eq.e || !any(wanted)) return nowhere();
   const int n = eq.n;
@@ -97,7 +98,7 @@ RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps
   wanted &= squared_norm(unseen) > 0.5;
   if (!any(wanted)) return wanted;
 
-  // A on those modes, and a stable pole on the others.
+  // Form a matrix that acts as A on the unseen modes, and has a stable pole on the others.
   const Matrix restricted = copy_of(eq.a, arena);
   const Matrix terms = magnitudes(eq.a, arena);
   apply_congruence(restricted, unseen, arena, kAssign);
@@ -114,7 +115,7 @@ RX_FUNCTION Mask find_unseen_modes(Matrix unseen, const Equation& eq, double eps
   scratch = arena;
   const Matrix matrix = copy_of(restricted, scratch);
   const Outermost outermost = find_outermost(matrix, eq.discrete, wanted, scratch);
-  // Rounding scatters a double mode by the square root.
+  // Rounding moves a double eigenvalue by the square root of the error.
   wanted &= magnitude(outermost.margin) <= root(tolerance);
   if (!any(wanted)) return wanted;
   const Complex point = onto_boundary(outermost.value, eq.discrete);
@@ -139,11 +140,13 @@ RX_FUNCTION Equation with_definite_weights(Equation eq, double share, Arena& are
   return eq;
 }
 
-// Cuts those modes off and makes them stable, which leaves X as it is, and guesses that X.
-// Returns where there is a guess and the whole plant is stabilizable, as a maximal X requires.
+// Decouples the unseen modes and makes them stable, which leaves X unchanged, and guesses that X.
+// Returns the members that have a guess and whose whole plant is stabilizable, as a maximal X
+// requires.
 RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterate& guess,
                                    double tolerance, Mask wanted, StepLimit& limit, Arena arena) {
-  // Doubling settles only if some gain stabilizes, and that needs few digits.
+  // Doubling converges only if the plant is stabilizable, and a loose tolerance is enough to see
+  // that.
   constexpr double kRough = 1e-3;
   Arena scratch = arena;
   Equation weighted = with_definite_weights(eq, kRough, scratch);
@@ -156,7 +159,8 @@ RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterat
   copy(eq.a, product_of(rest, eq.a, scratch));
   copy(eq.b, product_of(rest, eq.b, scratch));
   if (eq.given_g) apply_congruence(eq.b, rest, scratch);
-  // A weight on them for the guess alone keeps Q definite, and so the doubling cheap.
+  // Give the unseen modes a weight, for the guess only. That keeps Q definite, and so the doubling
+  // cheap.
   weighted = eq;
   weighted.q = copy_of(eq.q, arena);
   const Real pole = eq.discrete ? 0 : -guess.shift;

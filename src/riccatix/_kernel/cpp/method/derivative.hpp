@@ -1,7 +1,9 @@
-// Derivatives by the implicit function theorem. Twin of _numerics/derivative.py.
-// With C = A - BK, and P = C in discrete time or P = E in continuous time, a change of the data
-// changes X by the solution of C's Lyapunov equation, and K by W⁻¹ times the change of its defect.
-// Each mode forms a right side, has that equation solved, and forms its results.
+// Computes the derivatives of X and K. _numerics/derivative.py derives the formulas, and is the
+// same in array code.
+//
+// Let C = A - BK, and P = C in discrete time or P = E in continuous time. The change of X solves a
+// Lyapunov equation in C, and the change of K is W⁻¹ times the change of its defect. Forward and
+// reverse mode each form a right side, solve that equation or its adjoint, and form their results.
 #pragma once
 
 #include "../linalg/dual.hpp"
@@ -10,7 +12,8 @@
 namespace riccatix {
 namespace {
 
-// One matrix for each of the equation's, or for X and K. Those that do not matter are absent.
+// One matrix for each matrix of the equation, or one each for X and K. Those that are not needed
+// are absent.
 struct Matrices {
   Matrix of[kMatrixCount];
 };
@@ -33,11 +36,11 @@ struct Derivative {
   Matrix bounds;
 };
 
-// What both modes need of the point at which they are taken.
+// The matrices that both modes need at the point where the derivative is taken.
 struct Linearization {
   const Equation& eq;
   const Point& point;
-  // C, P unless it is the identity, and XP.
+  // C, P and XP. P is absent if it is the identity.
   Matrix loop, p, xp;
 
   RX_FUNCTION Linearization(const Equation& eq, const Point& point, Arena& arena)
@@ -48,7 +51,7 @@ struct Linearization {
         xp(p ? product_of(point.x, p, arena) : point.x) {}
 };
 
-// The norms of its matrices, with C and P taken before their terms cancel.
+// The norms of a linearization's matrices. Those of C and P are taken before their terms cancel.
 struct Norms {
   Real x, k, b, e, loop, p;
 
@@ -61,7 +64,7 @@ struct Norms {
         p(at.eq.discrete ? loop : e) {}
 };
 
-// W⁻¹. `At` is a `Linearization`, or one of dual matrices for a second derivative.
+// Returns W⁻¹. `At` is a `Linearization`, or for a second derivative one of dual matrices.
 template <class At>
 RX_INLINE auto weight_inverse(const At& at, Arena& arena) {
   const auto inverse = copy_of(at.eq.r, arena);
@@ -72,7 +75,7 @@ RX_INLINE auto weight_inverse(const At& at, Arena& arena) {
   return inverse;
 }
 
-// W⁻¹M, where the error of W comes from the point's.
+// Returns W⁻¹M, with a bound that includes the error of W due to the point's error.
 RX_FUNCTION Bounded divided_by_weight(const Linearization& at, Bounded matrix, Arena& arena) {
   const Equation& eq = at.eq;
   const Matrix quotient = arena.like(matrix.value);
@@ -104,14 +107,16 @@ RX_FUNCTION Equation lyapunov_equation(const Linearization& at, In<Matrix> right
   return eq;
 }
 
-// What a derivative at some point needs solved: Y or dX, which starts as its right side, and Z.
+// The unknowns of a derivative: dX in forward mode, or Y and Z in reverse mode. `solution` holds
+// the right side at first.
 struct Unknowns {
   Bounded solution, z;
-  // Where there is a solution.
+  // The members that have a solution.
   Mask found = nowhere();
 };
 
-// A first solution, with no bound on its error. The factors serve a nearby point too.
+// Computes a first solution, with no bound on its error. The factors can be reused at a nearby
+// point.
 RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, Factors& factors, const Linearization& at,
                                 bool is_adjoint, Mask wanted, Arena& arena) {
   const Equation eq = lyapunov_equation(at, unknowns.solution.value, is_adjoint, arena);
@@ -122,15 +127,16 @@ RX_FUNCTION void guess_lyapunov(Unknowns& unknowns, Factors& factors, const Line
 // The Lyapunov solve is refined to this many eps. What it leaves counts in the derivative's error.
 constexpr double kLyapunovGoal = 1 << 23;
 
-// Checks and refines a first solution as X is, which may be that of a nearby point. The error then
-// has that of the point and of the right side. Returns the solve's own, relative one.
+// Refines and checks a first solution by Newton's method. The first solution may be a nearby
+// point's. The bound that it stores includes the errors of the point and of the right side. Returns
+// the relative error of the solve alone.
 RX_FUNCTION Real refine_lyapunov(Unknowns& unknowns, const Linearization& at, bool is_adjoint,
                                  const Unknowns& start, Factors& factors, Arena arena) {
   const Bounded right = unknowns.solution;
   const Equation eq = lyapunov_equation(at, right.value, is_adjoint, arena);
   Iterate guess(eq, arena);
   copy(guess.x, start.solution.value);
-  // The Schur method has no extended pass behind it.
+  // The Schur method gets a precise residual, because no extended pass follows it.
   const Goal goal{kLyapunovGoal * kEps, kEps, eq.by_schur, false};
   const Refined found = Newton(eq, guess, goal, arena, &factors).refine(start.found, arena);
   copy(right.value, found.x);
@@ -293,7 +299,7 @@ RX_FUNCTION void adjoint_results(const Derivative& found, const Linearization& a
   bounds[kR] = bounds[kG] = size.k * (size.k * y.error + z.error);
 }
 
-// From the changes of the data, or the gradients in X and K.
+// Forms the right side from the seed: the changes of the data, or the cotangents of X and K.
 RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& seed, bool is_adjoint,
                                 Arena& arena) {
   Unknowns unknowns{{arena.like(at.loop)}, {}};
@@ -314,7 +320,7 @@ RX_FUNCTION Unknowns right_side(const Linearization& at, const Matrices& seed, b
   return unknowns;
 }
 
-// Fills the matrices that `found` has.
+// Computes the results from the solved unknowns, for each matrix that `found` has room for.
 RX_FUNCTION void form_results(const Derivative& found, const Linearization& at,
                               const Matrices& seed, bool is_adjoint, const Unknowns& unknowns,
                               Arena arena) {
@@ -340,7 +346,7 @@ struct Guess {
   }
 };
 
-// The derivative at `point`, from a guess at or near it.
+// Computes the derivative at `point`, from a guess at that point or near it.
 RX_FUNCTION void differentiate(const Derivative& found, const Point& point, Guess& guess,
                                const Matrices& seed, bool is_adjoint, Arena arena) {
   const Linearization at(guess.at.eq, point, arena);

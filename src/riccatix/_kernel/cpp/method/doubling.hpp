@@ -58,8 +58,8 @@ RX_FUNCTION Real apply_cayley(const Hamiltonian& blocks, Arena arena) {
   return shift;
 }
 
-// H, in the place of Q, tends to X as A tends to zero. Its relative error is about |A|².
-// Returns where that fell below `tolerance`.
+// Doubles until H, which overwrites Q, has converged to X. The relative error of H is about |A|²,
+// and A tends to zero. Returns the members for which that error fell below `tolerance`.
 RX_FUNCTION Mask doubling(const Hamiltonian& blocks, double tolerance, Mask running,
                           StepLimit& limit, Arena arena) {
   Matrix a = blocks.a;

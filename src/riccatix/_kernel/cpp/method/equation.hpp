@@ -1,4 +1,4 @@
-// A lane of real equations, and the same with E divided out.
+// Defines `Equation`: the real equations of one SIMD group, also in the form with E divided out.
 #pragma once
 
 #include "../linalg/compensated.hpp"
@@ -19,7 +19,7 @@ struct Equation {
   // Whether a Lyapunov equation is solved by the Schur method, in place of Smith's iteration.
   bool by_schur = false;
   Matrix a, b, q, r, e, s;
-  // What rounding took off G, if it is the result of a computation.
+  // The rounding error of G, if G was computed from B and R.
   Matrix b_low;
   // E⁻¹, E⁻¹A, and E⁻¹B or E⁻¹GE⁻ᵀ: the equation with E = I that E'XE solves.
   Matrix e_inverse, reduced_a, reduced_b;
@@ -34,7 +34,8 @@ RX_INLINE Mask is_singular(Real sensitivity, double eps) {
   return !(sensitivity * (kSingularityMargin * eps) < 1);
 }
 
-// Fills in the reduced equation. Returns where E is singular for data of this precision.
+// Fills in the reduced equation. Returns the members whose E is singular for data of this
+// precision.
 RX_FUNCTION Mask reduce(Equation& eq, double eps, Arena& arena) {
   eq.reduced_a = eq.a;
   eq.reduced_b = eq.b;
@@ -51,7 +52,7 @@ RX_FUNCTION Mask reduce(Equation& eq, double eps, Arena& arena) {
   return singular;
 }
 
-// X from E'XE, in place.
+// Converts E'XE to X, in place.
 RX_INLINE void lift(const Equation& eq, const Matrix& x, Arena arena) {
   if (eq.e) apply_congruence(x, eq.e_inverse, arena, eq.symmetry());
 }
@@ -68,8 +69,8 @@ RX_INLINE Matrix closed_loop(const Equation& eq, const Matrix& k, Arena& arena) 
   return loop;
 }
 
-// What the rounding error of each entry of E⁻¹(A - BK) is relative to:
-// |A| + |B||K|, and with E that becomes |E⁻¹| (|A| + |B||K| + |E||E⁻¹C|).
+// The size of the terms of each entry of E⁻¹(A - BK), to which its rounding error is relative. That
+// is |A| + |B||K|, or with E it is |E⁻¹| (|A| + |B||K| + |E||E⁻¹C|).
 RX_FUNCTION Matrix loop_entry_terms(const Equation& eq, In<Matrix> k, In<Matrix> reduced_loop,
                                     Arena& arena) {
   const Matrix terms = magnitudes(eq.a, arena);

@@ -1,5 +1,5 @@
-// Evidence that the inputs miss an unstable mode. Only plain cases are decided here.
-// The rest go to QZ, and to the tests of _qz/evidence.py.
+// Looks for evidence that the inputs cannot reach an unstable mode. Only plain cases are decided
+// here. The others go to QZ, and to the tests of _qz/evidence.py.
 #pragma once
 
 #include "boundary.hpp"
@@ -7,14 +7,14 @@
 namespace riccatix {
 namespace {
 
-// Relative to A: a mode that an arbitrary feedback moves by more than this is within reach.
+// A mode is reachable if an arbitrary feedback moves it by more than this, relative to A.
 constexpr double kPlainlyMoved = 1e-4;
 
-// Relative to A: a mode this far outside the boundary must be moved, whatever the rounding.
+// A mode this far outside the boundary, relative to A, is unstable whatever the rounding.
 constexpr double kPlainlyUnstable = 1e-6;
 
-// A mode is plainly missed if a change of this many eps of A's norm, in A and B, would cut it off.
-// The host allows more, but only once every method has failed.
+// A mode is plainly unreachable if changing A and B by this many eps of A's norm would make it so.
+// The fallback allows a larger change, but only once every method has failed.
 constexpr double kPlainlyMissed = 32;
 
 // The unit vector v that makes Mv least, by inverse iteration on M's triangular factor.
@@ -48,7 +48,8 @@ RX_FUNCTION void least_singular_vector(Matrix v, Matrix tall, Arena arena) {
   multiply(v, 1 / norm(v));
 }
 
-// Whether a unit vector w is null in any units, with `tall` as in the next function.
+// Whether tall times the unit vector w cancels in each row, so that w is a null vector in any
+// units. `tall` is the real form of [A - λI, B]'.
 RX_FUNCTION Mask cancels_in_each_row(Matrix tall, Matrix w, Real size, double noise) {
   const int n = w.columns / 2;
   const int m = tall.rows / 2 - n;

@@ -1,4 +1,4 @@
-// A first X and gain, for Newton's method to check and refine.
+// Computes a first X and gain, for Newton's method to check and refine.
 #pragma once
 
 #include "cyclic_reduction.hpp"
@@ -7,7 +7,8 @@
 namespace riccatix {
 namespace {
 
-// Large enough to survive rounding, small enough for Newton to undo in two steps: eps^(3/8).
+// The relative weight that regularizing adds, eps^(3/8). It is large enough to survive rounding,
+// and small enough for Newton's method to undo in two steps.
 constexpr double kRegularization = 1.35e-6;
 
 // The relative error at which doubling stops. Newton's step squares it, with digits to spare.
@@ -18,7 +19,7 @@ RX_INLINE double guess_tolerance(double eps) {
 
 struct Iterate {
   Matrix x, k;
-  // Of the Cayley transform, in continuous time.
+  // The shift of the Cayley transform, in continuous time.
   Real shift;
 
   RX_INLINE Iterate(const Equation& eq, Arena& arena)
@@ -47,7 +48,8 @@ RX_FUNCTION Equation regularized(Equation eq, double amount, Arena& arena) {
   return eq;
 }
 
-// E'XE by cyclic reduction, or where that fails by doubling. Returns where it settled.
+// Finds E'XE by cyclic reduction, or where that fails by doubling. Returns the members that
+// converged.
 RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
                                StepLimit& limit, Arena arena) {
   const Hamiltonian blocks = hamiltonian_blocks(eq, arena);
@@ -61,7 +63,8 @@ RX_FUNCTION Mask solve_reduced(const Equation& eq, Iterate& guess, double tolera
   return settled;
 }
 
-// From E'XE in the place of X. The reduced equation's gain is spared the rounding errors of X.
+// Given E'XE in guess.x, computes the gain and X. The gain comes from the reduced equation, so that
+// it avoids the rounding errors of X.
 RX_FUNCTION void complete_guess(const Equation& eq, Iterate& guess, Arena arena) {
   Equation reduced = eq;
   reduced.a = eq.reduced_a;
@@ -73,7 +76,7 @@ RX_FUNCTION void complete_guess(const Equation& eq, Iterate& guess, Arena arena)
   lift(eq, guess.x, arena);
 }
 
-// For a Riccati equation. Returns where there is a guess.
+// Makes the first guess for a Riccati equation. Returns the members that have one.
 RX_INLINE Mask first_guess(const Equation& eq, Iterate& guess, double tolerance, Mask wanted,
                            StepLimit& limit, Arena arena) {
   const Mask settled = solve_reduced(eq, guess, tolerance, wanted, limit, arena);
@@ -81,7 +84,7 @@ RX_INLINE Mask first_guess(const Equation& eq, Iterate& guess, double tolerance,
   return settled;
 }
 
-// For a guess that did not come from doubling.
+// Chooses the Cayley shift for a guess that did not come from doubling.
 RX_FUNCTION void choose_shift(const Equation& eq, Iterate& guess, Arena arena) {
   if (eq.discrete) return;
   const Matrix loop = reduced_copy(eq, closed_loop(eq, guess.k, arena), arena);

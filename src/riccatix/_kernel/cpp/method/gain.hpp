@@ -1,5 +1,5 @@
-// How the gain follows a change of X, and its error: bound 7 of docs/method.md.
-// Twin of _numerics/gain.py.
+// Updates the gain after a change of X, and bounds its error. This is bound 7 of docs/method.md.
+// _numerics/gain.py is the same in array code.
 #pragma once
 
 #include "rules.hpp"
@@ -23,7 +23,7 @@ struct Magnitudes {
         reduced_a(eq.e ? norm(eq.reduced_a) : a),
         reduced_b(eq.e ? norm(eq.reduced_b) * (eq.given_g ? e : 1) : b) {}
 
-  // Of A and BK, before they cancel.
+  // The size of A and BK, before they cancel.
   RX_INLINE Real loop_terms(Real gain_size) const { return a + b * gain_size; }
 };
 
@@ -69,12 +69,13 @@ struct GainUnits {
   }
 };
 
-// What rounding does to a step of the gain.
+// The effect of rounding on a step of the gain: the share of the old error that remains, and the
+// new error.
 struct GainRounding {
   Real contraction, noise;
 };
 
-// Entry by entry, where norms are too coarse.
+// Bounds that effect entry by entry, for members where the bounds by norms are too coarse.
 RX_FUNCTION GainRounding gain_rounding(const Equation& eq, In<Matrix> x, In<Matrix> k,
                                        In<GainChange> moved, In<GainUnits> units, Real precision,
                                        Arena arena) {

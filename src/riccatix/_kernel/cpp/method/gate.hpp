@@ -1,5 +1,5 @@
-// The last look at a result, as it is returned. Only here does it become OK.
-// Twin of _numerics/gate.py. The numbered bounds are derived in docs/method.md.
+// The gate: the last check of a result, exactly as it is returned. Only the gate gives the status
+// OK. _numerics/gate.py is the same in array code, and docs/method.md derives the numbered bounds.
 #pragma once
 
 #include "../linalg/balancing.hpp"
@@ -57,7 +57,8 @@ RX_FUNCTION Mask has_singular_weight(const Equation& eq, In<Matrix> x, In<Matrix
   return can_cancel & is_singular(sensitivity, kDoubleEps);
 }
 
-// `x` and `k` are the result after it was rounded, in the scaled units of `found`.
+// Returns the result's status, residual and error. `x` and `k` are the result after it was rounded,
+// in the scaled units of `found`.
 RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x, In<Matrix> k,
                           double eps, Arena arena) {
   // Rounding costs more than eps where X underflows in the user's units.
@@ -92,7 +93,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   const Mask is_excused = (found.status == kOk) & ((error <= root(eps)) | (share <= eps));
   if (any(solves & !is_excused)) {
     const Real scaled = ratio(left_side, at.terms(eq.q, [](const Matrix& m) { return norm(m); }));
-    // Where S cancels all the other terms, the residual is small only beside S's own.
+    // If S cancels all the other terms, the residual is small only compared with the term in S.
     const Real relative = smaller(ratio(left_side, gain_size * sizes.s), larger(residual, scaled));
     solves &= is_excused | (relative <= kLargeResidual * root(eps));
   }
@@ -100,7 +101,7 @@ RX_FUNCTION Verdict judge(const Equation& eq, const Refined& found, In<Matrix> x
   usable &= !has_singular_weight(eq, x, system.weight.high, arena);
   usable &= (found.status == kMarginal) |
             ((found.error <= kMaxUsefulError) & (found.gain_error <= kMaxUsefulError));
-  // Without that proof, a Lyapunov equation's solution may not be unique.
+  // A Lyapunov equation needs the proof of stability, or its solution may not be unique.
   if (eq.m == 0) usable &= stabilizes;
 
   const Mask has_gain = everywhere_if(eq.given_g) | (found.gain_error <= kGainShare * root(eps));

@@ -1,5 +1,6 @@
-// A doubling step for a large plant with few inputs and outputs. It has no twin in the array code.
-// G and H then have low rank in the first steps, and for diffusion in all of them. With their
+// A doubling step for a large plant with few inputs and outputs. The array code does without it.
+//
+// G and H then have low rank in the first steps, and for a diffusion model in all steps. With their
 // factors, a step takes one product of order n in place of about seven.
 #pragma once
 
@@ -13,7 +14,7 @@ constexpr int kMinLowRankOrder = kMaxAcrossOrder + 1;
 // Only the variants that solve one equation at a time take large ones.
 #if RX_HAS_PACKS
 
-// Above this share of the order, a rank makes the step no quicker than the dense one.
+// If a rank is above this share of the order, the step is no quicker than the dense one.
 constexpr double kMaxRankShare = 0.4;
 
 // A factor Z with Z'Z = M to within rounding, by Cholesky's method with pivoting. It is absent if

@@ -1,4 +1,4 @@
-// A Lyapunov equation's factors, which serve its first X and each refinement.
+// Factors a Lyapunov equation once, for its first X and for each refinement.
 #pragma once
 
 #include "equation.hpp"
@@ -7,9 +7,9 @@
 namespace riccatix {
 namespace {
 
-// A GPU leaves the Schur method to the host, and has no memory to spare for powers.
+// A GPU leaves the Schur method to the fallback, and has no memory to spare for keeping powers.
 #define RX_HAS_SCHUR (RX_VECTOR_BYTES && !RX_EXTENDED)
-// Enough for a pole within about 1e-6 of the boundary.
+// How many of Smith's powers are kept. This is enough for a pole about 1e-6 from the boundary.
 constexpr int kKeptPowers = RX_VECTOR_BYTES > 0 ? 24 : 1;
 
 RX_INLINE bool tries_schur(const Job& job) { return RX_HAS_SCHUR && job.has(kTriesSchur); }
@@ -25,7 +25,8 @@ RX_FUNCTION Mask is_modal(const Equation& eq) {
   return entries <= 2 * eq.n;
 }
 
-// If A's powers have not decayed after so many squarings, a Schur form is quicker than the series.
+// If A's powers have not decayed after this many squarings, a Schur form is quicker than the
+// series.
 RX_INLINE short affordable_squarings(int n) { return n <= kMaxSmallOrder ? 20 : 12; }
 
 // Smith's powers of E⁻¹A, or its Schur form.
@@ -73,10 +74,11 @@ struct Factors {
   }
 };
 
-// A first X in the place of the right side. Returns where there is one.
+// Overwrites the right side in `x` with a first X. Returns the members that have one.
 RX_FUNCTION Mask lyapunov_guess(Matrix x, const Equation& eq, Factors& factors, Mask wanted,
                                 Arena arena) {
-  // The powers alone cost less than half of a solve, which an unstable A has no use for.
+  // Test for stability first. The powers alone cost less than half of a solve, and the solve is
+  // useless for an unstable A.
   if (kKeptPowers > 1 && !eq.by_schur) wanted &= factors.powers_decay(wanted, arena);
   if (!any(wanted)) return wanted;
   wanted &= factors.solve(x, eq, 0, wanted, arena).stable;

@@ -1,9 +1,11 @@
-// The check and the refinement: Newton's method in Kleinman's form. Twin of _numerics/newton.py.
+// Refines and checks a first X, by Newton's method in Kleinman's form. _numerics/newton.py is the
+// same in array code, and docs/method.md derives the numbered bounds.
+//
 // The gain is an iterate of its own. Each step finds the cost X of the present gain, which proves
-// that gain stabilizing, and then the gain of that X before X is rounded.
-// For a Lyapunov equation this is iterative refinement.
+// that gain stabilizing. It then finds the gain of that X, before X is rounded. For a Lyapunov
+// equation this is iterative refinement.
+//
 // Kleinman (1968), doi:10.1109/TAC.1968.1098829; Hewer (1971), doi:10.1109/TAC.1971.1099755.
-// The numbered bounds are derived in docs/method.md.
 #pragma once
 
 #include "certificate.hpp"
@@ -30,14 +32,14 @@ struct Refined {
   Matrix x, k;
   Real status;
   Real error;
-  // Those of the last step.
+  // These are copied from the last NewtonStep.
   Real gain_error, drift, drift_rate, amplification;
 };
 
 class Newton {
  public:
-  // It works in the matrices of `start`, and refers to `eq` and `goal`, which must outlive it.
-  // A Lyapunov equation brings its factors.
+  // It overwrites the matrices of `start`. It refers to `eq` and `goal`, which must outlive it. For
+  // a Lyapunov equation, pass its `factors`.
   RX_FUNCTION Newton(const Equation& eq, const Iterate& start, const Goal& goal, Arena& arena,
                      Factors* factors = nullptr)
       : eq_(eq),
@@ -57,7 +59,8 @@ class Newton {
     unscaling_bound_ = squared_stretch(to_user);
   }
 
-  // The result lives in `arena`. Members that are not running are NOT_CONVERGED.
+  // Iterates to the end, and returns the result, which lives in `arena`. Members that are not
+  // running come back as NOT_CONVERGED.
   RX_FUNCTION Refined refine(Mask running, Arena& arena) {
     Refined kept{arena.like(x_), arena.like(k_), kNotConverged, 0, 0, 0, 0, 0};
     clear(kept.x);
@@ -118,8 +121,8 @@ class Newton {
   }
 
  private:
-  // The solution of the closed loop's Lyapunov equation, with E divided out.
-  // Without factors, `loop` is destroyed.
+  // Solves the closed loop's Lyapunov equation, with E divided out, for the correction. If there
+  // are no factors, `loop` is destroyed.
   RX_FUNCTION Smith correct(In<Matrix> change, In<Matrix> loop, Real tolerance, Mask running,
                             Arena arena) const {
     if (factors_) return factors_->solve(change, eq_, tolerance, running, arena);
@@ -127,8 +130,8 @@ class Newton {
     return solve_by_smith(change, kSymmetric, powers, tolerance, running, arena);
   }
 
-  // Rounding errors can make a residual exactly zero, so small steps do not show them.
-  // This is the relative change of X that errors of their usual size would cause.
+  // The relative change of X that typical rounding errors in the residual would cause. Small steps
+  // do not reveal such errors, because rounding can make a residual exactly zero.
   RX_FUNCTION Real noise_effect(const Refined& found, Mask wanted, Arena arena) {
     const Matrix change = residual_terms(eq_, found.x, found.k, arena);
     multiply(change, kTypicalRounding * (goal_.precise ? kEps * kEps : kEps));
@@ -139,8 +142,9 @@ class Newton {
            ratio(weighted_norm(change, units_), weighted_norm(found.x, units_));
   }
 
-  // Rounding X leaves a residual of eps times its terms, and the errors of Smith's powers act on
-  // that. Only a precise residual has errors of its own that are as small.
+  // The factor by which Smith's powers magnify the residual's noise. Rounding X leaves a residual
+  // of eps times its terms, and the errors of the powers act on that. This matters only for a
+  // precise residual, whose own errors are as small.
   RX_INLINE Real noise_factor(const Smith& smith) const { return goal_.precise ? smith.peak : 1; }
 
   RX_FUNCTION void add_to_gain(In<Matrix> change) {
@@ -163,7 +167,8 @@ class Newton {
     return smith.length * root(residual_eps) * speed >= shift_;
   }
 
-  // Moves x and k by one step. One that is `for_gain` needs digits that X has no room for.
+  // Takes one step in X and K. In the members `for_gain`, X has converged, and the step is for the
+  // gain, which needs digits beyond those that X can store.
   RX_FUNCTION NewtonStep advance(In<Matrix> old_x, Mask running, Mask for_gain, Arena arena) {
     const GainSystem system = gain_system(eq_, x_, goal_.precise, arena);
     const Twofold gain{k_, goal_.precise ? k_low_ : Matrix{}};
@@ -229,7 +234,7 @@ class Newton {
     const Real zero_noise =
         kZeroNoise * residual_eps * sizes.q * smith.transform_norm * capped_growth;
     step.is_noise = everywhere_if(bool(eq_.s)) & (x_size + change_size <= zero_noise);
-    // Nor can noise be measured against an X that is exactly zero.
+    // The effect of noise cannot be measured relative to an X that is exactly zero.
     step.may_be_noisy &= !(step.is_noise & (x_size == 0));
 
     // On a large loop that is far from normal, Smith's bound is some thousand times too high.
@@ -244,7 +249,7 @@ class Newton {
       const Real rate = smaller(bound.sensitivity * bound.size, step.drift_rate);
       step.next_size = select(doubted, smaller(next_size, step.next_size), step.next_size);
       step.drift_rate = select(doubted, rate, step.drift_rate);
-      // The product of two norms is too high as well.
+      // Form B ΔK itself, because the product of the two norms is too high as well.
       const Real formed =
           eq_.m > 0 ? norm(reduced_copy(eq_, product_of(eq_.b, moved.change, arena), arena)) : 0;
       step.drift = step.drift_rate * select(doubted, formed, loop_change);
@@ -262,18 +267,20 @@ class Newton {
   const Goal& goal_;
   const Real shift_;
   const Matrix x_, k_, k_low_;
-  // Errors are reported in the user's units. The second bounds how they grow on the way there.
+  // Errors are reported in the user's units. These are the weights of those units, and a bound on
+  // how much unscaling can magnify a relative error.
   const Matrix units_;
   Real unscaling_bound_;
 };
 
-// A solution that is already known, as accurate as this arithmetic allows.
+// A known solution and its relative error, from which poles and derivatives are computed.
 struct Point {
   Matrix x, k;
   Real error;
 };
 
-// Newton's method is asked for all but this many eps, which spares it steps that only confirm.
+// A point is refined to this many eps. Asking for less than the last digit saves steps that would
+// only confirm it.
 constexpr double kPointGoal = 1 << 12;
 
 // Refines the wanted members in place. Those that Newton's method cannot improve stay as they are.
@@ -293,7 +300,8 @@ RX_FUNCTION void refine_point(const Equation& eq, Point& point, double eps, Mask
   const Goal goal{is_wide ? kPointGoal * kEps : kEps, eps, !is_wide, true, kGainShare * root(kEps)};
   const Refined found =
       Newton(eq, start, goal, arena, eq.m == 0 ? &factors : nullptr).refine(wanted, arena);
-  // With more digits the result solves a nearer equation, even where its error is no smaller.
+  // In wider arithmetic, accept the result even if its error estimate is no smaller: it solves a
+  // nearer equation.
   const Mask improved =
       (found.status == kOk) & (everywhere_if(is_wide) | (found.error <= point.error));
   copy_where(improved, point.x, found.x);

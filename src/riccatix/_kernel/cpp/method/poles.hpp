@@ -1,4 +1,5 @@
-// The eigenvalues of the closed loop, with an estimate of their error. Twin of _numerics/poles.py.
+// Computes the eigenvalues of the closed loop, and estimates their error. _numerics/poles.py is the
+// same in array code.
 #pragma once
 
 #include "../linalg/eigenvalues.hpp"
@@ -20,8 +21,9 @@ RX_INLINE Real squared_mismatch(const Spectrum& from, const Spectrum& to) {
   return worst;
 }
 
-// The squares of the poles sum to the trace of C². This is the root of what cancels in it, for
-// each pole. Where C is huge beside its poles, rounding can repeat itself and so fool a trial.
+// An error estimate that needs no trial. The squares of the poles sum to the trace of C², and this
+// is the root of the terms that cancel in that trace, per pole. If C is huge compared with its
+// poles, a trial can repeat the same rounding errors and so miss them.
 RX_INLINE Real cancellation(const Matrix& loop, const Matrix& terms) {
   const Real unit = inverse_of_power(nearest_power(largest(terms)));
   Real sum = 0;
@@ -36,7 +38,8 @@ RX_FUNCTION Real find_poles(Spectrum& poles, const Equation& eq, In<Matrix> x, I
   Spectrum trial(eq.n, arena);
   const Matrix loop = reduced_copy(eq, closed_loop(eq, k, arena), arena);
   const Matrix terms = loop_entry_terms(eq, k, loop, arena);
-  // Balancing misses a chain of slow states, and QR would then drop the entry that closes it.
+  // First even out X. Balancing alone misses a chain of slow states, and QR would then drop the
+  // entry that closes the chain.
   const Matrix states = arena.vector(eq.n);
   if (any(find_even_scales(states, eq, x, wanted, arena))) {
     const Matrix inverses = inverses_of_powers(states, arena);

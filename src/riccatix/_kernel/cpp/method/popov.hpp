@@ -29,7 +29,7 @@ RX_FUNCTION Mask is_semidefinite(In<Matrix> matrix, double eps, Arena arena) {
 
 RX_INLINE int popov_order(const Equation& eq) { return 2 * eq.n + (eq.given_g ? 0 : eq.m); }
 
-// The real part of M, with this function of an entry of A and one of E in the place of Z.
+// Writes the real part of M. Each entry of its block Z is of_z(entry of A, entry of E).
 template <class Entry>
 RX_INLINE void place_blocks(const Matrix& whole, const Equation& eq, Entry of_z) {
   const int n = eq.n;
@@ -131,8 +131,9 @@ RX_FUNCTION Real find_crossings(In<Matrix> frequencies, const Equation& eq, doub
   return 2 * spectrum.size;
 }
 
-// Whether M has more positive eigenvalues at one point than its negative ones at another leave
-// room for. It looks above all crossings, and then between them from the top down.
+// Whether M's signs change along the boundary: that is so if its positive eigenvalues at one point
+// and its negative ones at another are more than its order. It tests above all crossings first, and
+// then between them from the top down.
 RX_FUNCTION Mask changes_inertia(const Equation& eq, double eps, Mask running, Arena arena) {
   const Matrix frequencies = arena.vector(2 * eq.n);
   Real upper = find_crossings(frequencies, eq, eps, running, arena);

@@ -57,7 +57,7 @@ class Noise {
       table_[j] = scattered_sign(j, 1) * (0.5 + (next() >> 24) / 256.0);
   }
 
-  // Adds noise to each row, with the size sizes[j] in column j.
+  // Adds noise to each row. In column j the noise has the size sizes[j].
   template <int kRows>
   RX_INLINE void add_to(const Matrix& rows, const Matrix& sizes) {
     const unsigned bits = next();
@@ -74,7 +74,8 @@ class Noise {
   }
 
  private:
-  // Each call reads the table from a random place, and each row so much further on.
+  // Each call starts reading the table at one of kOffsets random places, and each row starts
+  // kRowShift further on.
   static constexpr int kOffsets = 16;
   static constexpr int kRowShift = 5;
 
@@ -85,8 +86,9 @@ class Noise {
   unsigned state_ = 1;
 };
 
-// The rows that go through a step alike: p and its probes, if there are linear terms, and the
-// probes of X. The same rows exist for the inputs.
+// The row vectors that a step transforms in the same way: p and its probes, if there are linear
+// terms, and the probes of X. A second set of `Lines` holds their counterparts in the inputs, h or
+// k.
 struct Lines {
   Matrix all;
 
@@ -102,7 +104,7 @@ class Recursion {
   Lines lines;
   // By how much the norm of X is above its trace, which is zero for a semidefinite X.
   Real excess = 0;
-  // Of the last step with inputs: W, its inverse Cholesky factor Z, and the lines of h.
+  // W, its inverse Cholesky factor Z, and the lines of h, all from the last step that had inputs.
   Matrix weight, whitening;
   Lines of_inputs;
   // ZH, and the lines of Zh.
@@ -142,7 +144,8 @@ class Recursion {
     const int n = x.rows;
     const int count = lines.all.rows;
     const int m = stage.b ? weight.rows : 0;
-    // The first row bounds the entries of X as a product of two of its own, and the second is |p̃|.
+    // `sizes` holds the sizes of the terms. Its first row d bounds the entries of X by dd', and its
+    // second row is |p̃|.
     Matrix sizes = arena.matrix(1 + lines.has_linear(), n);
     const Matrix along_drift = arena.vector(kProbes);
     measure(sizes, along_drift, stage.drift);
@@ -224,7 +227,8 @@ class Recursion {
     invert_factor(whitening, copy_of(weight, arena), arena);
     product(whitened, whitening, target);
     product(whitened_lines.all, of_inputs.all, copy_of(whitening.transposed(), arena));
-    // Without A, all of X is there, and the whole product is quicker than half and a mirror.
+    // Without A, both triangles of X are up to date, and the whole product is quicker than half of
+    // it and a mirroring.
     product(x, whitened.transposed(), whitened, kSubtract | (stage.a ? kSymmetric : kAssign));
     product(lines.all, whitened_lines.all, whitened, kSubtract);
 
@@ -256,9 +260,9 @@ class Recursion {
     }
   }
 
-  // X, the lines and B'X, so that one product takes them all through A.
+  // X, the lines and B'X, stacked so that one product multiplies them all by A.
   Matrix stack_;
-  // The last two of those times B.
+  // The lines and B'X, each times B.
   Matrix by_b_;
 };
 

@@ -21,7 +21,7 @@ struct CostGradient {
 struct StepGradient {
   CostGradient cost;
   Matrix gain, offset;
-  // In -(log det W + h'k) / 2.
+  // The gradient in the step's log-likelihood, -(log det W + h'k) / 2.
   Real loglik = 0;
 };
 

@@ -1,5 +1,5 @@
-// The status of a recursion's member, from the checks of each step.
-// Twin of _numerics/recursion_checks.py.
+// Checks each step of a recursion, and so finds each member's status. _numerics/recursion_checks.py
+// is the same in array code.
 #pragma once
 
 #include "recursion.hpp"
@@ -28,7 +28,7 @@ class Checks {
   // The members that must start again in extended precision.
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
 
-  // For a result of this norm, whose `error` is in units of eps.
+  // Checks a result of the norm `size`, whose `error` is in units of eps.
   RX_INLINE void compare(Real error, Real size, Mask is_zero = nowhere()) {
     lacks_digits_ |= !((kUnit * error <= tolerance_ * size) | is_zero);
     overflows_ |= !(size <= largest_);
@@ -44,7 +44,7 @@ class Checks {
     compare(error, size, is_noise & (kUnit * error <= kNegligibleShare * peak));
   }
 
-  // It looks at the W of the last step.
+  // Checks that the last step's W is positive definite and accurate.
   RX_INLINE void examine_weight(const Recursion& recursion, const Matrix& r, Arena arena) {
     const Real error = recursion.weight_error();
     const Mask is_doubtful = running & !(kUnit * error < 1);

@@ -10,7 +10,7 @@
 namespace riccatix {
 namespace {
 
-// All that depends on X but not on the gain.
+// The matrices Y, W and H, which depend on X but not on the gain.
 struct GainSystem {
   // Y is absent where H is cheaper without it.
   Twofold y, weight, target;
@@ -141,7 +141,7 @@ RX_FUNCTION Matrix residual_terms(const Equation& eq, In<Matrix> x, In<Matrix> k
   const auto roots_of = [&](const Matrix& matrix) {
     const Matrix roots = scratch.vector(matrix.rows);
     for (int i = 0; i < matrix.rows; ++i) {
-      // A skew matrix has nothing on its diagonal.
+      // A general X can be skew, with a zero diagonal, so the largest entry of its row is used.
       roots[i] =
           root(eq.is_general ? largest(matrix.block(i, 0, 1, eq.n)) : magnitude(matrix(i, i)));
     }

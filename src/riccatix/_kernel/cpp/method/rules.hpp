@@ -1,5 +1,5 @@
-// When Newton's method stops, and with which status. Twin of _numerics/rules.py.
-// The method page lists the rules in a table.
+// Decides when Newton's method stops, and with which status. _numerics/rules.py is the same in
+// array code and gives the reasons. docs/method.md lists the rules in a table.
 #pragma once
 
 #include "../numbers/real.hpp"
@@ -16,7 +16,7 @@ struct NewtonStep {
   Mask is_noise;
   // A pole is so near the boundary that rounding could hide a double root.
   Mask is_critical;
-  // A pole is as near to it as rounding the data moves a double root.
+  // A pole is no further from the boundary than rounding the data would move a double root.
   Mask is_slow;
   // The residual's own rounding errors could move X by more than the goal.
   Mask may_be_noisy;
@@ -26,7 +26,8 @@ struct NewtonStep {
   Real next_size;
   // The part of that bound which is due to rounding errors.
   Real next_noise;
-  // About how wrong the correction itself is. It can be small by chance, but X no better.
+  // About how large the correction's own error is. A correction can be small by chance, but X is no
+  // more accurate than this.
   Real rounding_bound;
   // How far the change of the gain moves the poles, in units of their distance from the boundary.
   Real drift;
@@ -39,7 +40,7 @@ struct NewtonStep {
   Real contraction = 0;
 };
 
-// What the steps before it found.
+// What the earlier steps found.
 struct History {
   Real error = kLargest;
   Real noise = 0;

@@ -8,7 +8,7 @@
 namespace riccatix {
 namespace {
 
-// The noise has the place of E, and the period that of G.
+// Sampling reuses the equation's slots: the noise is in that of E, and the period in that of G.
 constexpr int kNoise = kE;
 constexpr int kPeriod = kG;
 constexpr int kFieldCount = kPeriod;
@@ -47,7 +47,7 @@ RX_FUNCTION void copy_times(const Fields<M>& to, const Fields<M>& from, Real fac
   RX_EACH_FIELD(field, to) on_parts(copy_one, to.of[field], from.of[field]);
 }
 
-// Calls change(), and then gives the members that are not `active` their fields back.
+// Calls change(), and then restores the fields of the members that are not `active`.
 template <class M, class Change>
 RX_INLINE void change_where(Mask active, const Fields<M>& fields, Arena arena, Change change) {
   const bool is_mixed = any(!active);
@@ -72,7 +72,7 @@ RX_INLINE void add_both_ways(const M& matrix, const M& left, const M& right, Are
   on_parts([](Matrix to, Matrix term) { add_with_transpose(to, term); }, matrix, half);
 }
 
-// Into how many halves each member's period is cut.
+// How many times each member's period is halved.
 struct Halving {
   Real count = 0;
   // 2^-count
@@ -114,7 +114,8 @@ RX_INLINE double series_weight(int k) {
   return 1 / factorial;
 }
 
-// Horner's rule: the sum from the kth term on, from that of the `later` terms.
+// One step of Horner's rule: computes the series from its kth term on, given the sum of the `later`
+// terms.
 template <class M>
 RX_FUNCTION void sum_from_term(int k, const Fields<M>& sum, const Fields<M>& step,
                                const Fields<M>& later, Arena arena) {
@@ -132,7 +133,8 @@ RX_FUNCTION void sum_from_term(int k, const Fields<M>& sum, const Fields<M>& ste
   add_both_ways(sum.of[kR], later.of[kS].transposed(), b, arena);
 }
 
-// The fields over some part of the period. Their A lacks the `offsets` on its diagonal.
+// The sampled fields for some part of the period. The exponential is their A plus the `offsets` on
+// its diagonal.
 template <class M>
 struct Stretch {
   Fields<M> fields;
@@ -155,7 +157,7 @@ RX_INLINE void add_offsets(const Matrix& a, const Matrix& offsets) {
   for (int i = 0; i < a.rows; ++i) a(i, i) += offsets[i];
 }
 
-// From t to 2t, in place.
+// Turns the fields for the time t into those for 2t, in place.
 template <class M>
 RX_FUNCTION void double_fields(const Stretch<M>& stretch, Arena arena) {
   const auto& [a, b, q, r, noise, s] = stretch.fields.of;
@@ -206,7 +208,7 @@ RX_FUNCTION void double_stretch(const Stretch<M>& stretch, Mask active, Arena ar
   }
 }
 
-// The sampled fields, from the continuous ones times the fraction of the period.
+// Returns the sampled fields. `step` holds the continuous ones, times the halved period.
 template <class M>
 RX_INLINE Fields<M> sample(const Fields<M>& step, const Halving& halving, Arena& arena) {
   const Stretch<M> stretch = first_stretch(step, arena);

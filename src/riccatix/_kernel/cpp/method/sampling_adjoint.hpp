@@ -7,10 +7,12 @@
 namespace riccatix {
 namespace {
 
-// So many states are kept for the way back. Earlier ones are computed again when they are needed.
+// This many of the doublings' intermediate fields are kept for the way back. Earlier ones are
+// computed again when they are needed.
 constexpr int kKeptStates = 8;
 
-// From the gradients in the fields at 2t to those at t, in place. `at` has the whole exponential.
+// Turns the gradients in the fields for 2t into those for t, in place. `at` holds the fields for t,
+// with the offsets added to the exponential.
 RX_FUNCTION void undo_doubling(const Fields<Matrix>& gradient, const Fields<Matrix>& at,
                                Arena arena) {
   const auto& [a, b, q, r, noise, s] = at.of;
@@ -43,7 +45,7 @@ RX_FUNCTION void undo_doubling(const Fields<Matrix>& gradient, const Fields<Matr
   product(in_q, square, a.transposed(), kAdd | kSymmetric);
 }
 
-// Calls inspect(sampled fields) once, before it takes `gradient` back to the first stretch.
+// Takes `gradient` back through all doublings. Before that, it calls inspect(sampled fields) once.
 template <class Inspect>
 RX_INLINE void undo_doublings(const Fields<Matrix>& gradient, const Fields<Matrix>& step,
                               const Halving& halving, Arena arena, Inspect inspect) {
@@ -98,7 +100,7 @@ RX_FUNCTION void undo_term(const Fields<Matrix>& in_step, const Fields<Matrix>& 
   product(in_later.of[kS], b, in_r, kAdd);
 }
 
-// From the gradients in the first stretch to those in the step, in place.
+// Turns the gradients in the first stretch into those in the step, in place.
 RX_FUNCTION void undo_series(const Fields<Matrix>& gradient, const Fields<Matrix>& step,
                              Arena arena) {
   // The sums from the second term on, then from the third, and so on.

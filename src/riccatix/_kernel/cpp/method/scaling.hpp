@@ -81,7 +81,8 @@ RX_FUNCTION void choose_state_scales(const Equation& eq, Arena arena) {
     }
   }
 
-  // The sweeps leave Q and G unequal where A outweighs both.
+  // Where A outweighs both Q and G, the sweeps leave those two unequal, so they are evened out
+  // here.
   const Real a_size = root(a_total);
   const Real g_size = root(g_total);
   const Real q_size = root(q_total);
@@ -147,7 +148,7 @@ RX_INLINE void start_scales(Equation& eq, Arena& arena) {
   fill(eq.inputs, 1);
 }
 
-// Brings a reduced equation into good units, or with `enabled` false only gives it scales of 1.
+// Scales a reduced equation into good units. If `enabled` is false, all scales are 1.
 RX_FUNCTION void scale(Equation& eq, bool enabled, Arena& arena) {
   start_scales(eq, arena);
   if (!enabled) return;
@@ -168,8 +169,9 @@ RX_FUNCTION void to_scaled_units(const Equation& eq, Matrix x, Matrix k, Arena a
   scale_between(inverses_of_powers(eq.inputs, arena), k, eq.states);
 }
 
-// Returns where the diagonal of E'XE is uneven. If it is anywhere, `states` gets the scales that
-// even it out there, and ones elsewhere. In those units the closed loop is nearest to normal.
+// Returns the members in which the diagonal of E'XE is uneven. If there are any, `states` gets the
+// scales that even it out, and ones for the other members. In those units the closed loop is
+// nearest to normal.
 RX_FUNCTION Mask find_even_scales(In<Matrix> states, const Equation& eq, In<Matrix> x, Mask wanted,
                                   Arena arena) {
   const Matrix reduced = eq.e ? copy_of(x, arena) : x;
@@ -188,7 +190,8 @@ RX_FUNCTION Mask find_even_scales(In<Matrix> states, const Equation& eq, In<Matr
   return wanted;
 }
 
-// Scales the states once more in that way, which lowers the bounds on the errors. X and K follow.
+// Rescales the states so that the diagonal of E'XE is even, which lowers the error bounds. X and K
+// are converted too. Returns the members that were rescaled.
 RX_FUNCTION Mask even_out(const Equation& eq, In<Matrix> x, In<Matrix> k, Mask wanted,
                           Arena arena) {
   const Matrix states = arena.vector(eq.n);

@@ -1,7 +1,8 @@
-// Lyapunov equations whose loop need not be stable. Twin of _qz/bartels_stewart.py.
-// Bartels and Stewart (1972), doi:10.1145/361573.361582.
-// The factors and all products are real. Only the substitution is complex, so that members with
-// and without pairs of eigenvalues can share a lane.
+// Solves Lyapunov equations whose loop need not be stable, by the Schur method of Bartels and
+// Stewart (1972), doi:10.1145/361573.361582. _qz/bartels_stewart.py is the same with SciPy.
+//
+// The factors and all products are real. Only the substitution is complex, so that members with and
+// without complex eigenvalues can share a SIMD group.
 #pragma once
 
 #include "../linalg/schur_form.hpp"
@@ -10,7 +11,8 @@
 namespace riccatix {
 namespace {
 
-// A factorization whose probe is off by more than this may be that of a singular equation.
+// The probe is a test equation with a known solution. If its relative error is above this, the
+// equation may be singular.
 constexpr double kMaxProbeError = 0.01;
 // One probe can understate the worst error by about this many times the order.
 constexpr double kProbeSlack = 16;
@@ -18,7 +20,7 @@ constexpr double kProbeSlack = 16;
 // A Schur form of the loop C, and what else its Lyapunov equations need.
 class Schur : public SchurForm {
  public:
-  // What `solve` leaves of the error of a known solution. It is NaN where there are no factors.
+  // The relative error of `solve` on the probe. It is NaN where the factorization failed.
   Real probe_error = 0;
 
   Schur() = default;
@@ -34,7 +36,7 @@ class Schur : public SchurForm {
     probe_error = select(is_finite(size), probe(loop, arena), not_a_number());
   }
 
-  // As `solve_by_smith`, whose bounds here come from the probe.
+  // Like `solve_by_smith`, but the bounds that it returns come from the probe.
   RX_FUNCTION Smith solve(Matrix x, int symmetry, Arena arena) const {
     substitute(x, symmetry, arena);
     Smith found;
@@ -46,7 +48,8 @@ class Schur : public SchurForm {
   }
 
  private:
-  // T without the columns in which this row has only zeros left. A modal plant keeps one or two.
+  // T without the trailing columns in which this row is zero. For a modal plant, only one or two
+  // columns remain beyond the diagonal.
   RX_INLINE ComplexMatrix up_to_last_entry(int row) const {
     const int width = int(value_of(widths_[row], 0));
     return {triangle.real.block(0, 0, row + 1, width), triangle.imaginary};
@@ -86,7 +89,7 @@ class Schur : public SchurForm {
     rotate_in(y, is_hermitian);
     for (int i = 0; i < n; ++i) {
       const Complex own = triangle(i, i).conjugate();
-      // A Hermitian Y is known before its diagonal.
+      // If Y is Hermitian, this row's entries left of the diagonal are known already.
       const int first = is_hermitian ? i : 0;
       for (int k = 0; k < i; ++k)
         y.add_row(i, triangle(k, i).conjugate(), discrete_ ? w : y, k, first);
@@ -108,7 +111,7 @@ class Schur : public SchurForm {
     apply_congruence(x, inverse, arena, symmetry);
   }
 
-  // The relative error of the solution for a right side that was made from it.
+  // Solves the probe, and returns its relative error.
   RX_FUNCTION Real probe(In<Matrix> loop, Arena arena) const {
     const Matrix known = arena.like(loop);
     RX_EACH(i, j, known) known(i, j) = scattered_sign(i, j) * (1 + 1.0 / (2 + i + j));

@@ -1,7 +1,9 @@
-// The last digits of a huge X, as near the least γ of an H∞ design.
-// Its closed loop is far from normal, so Newton's method magnifies the residual's rounding errors
-// by about the cube of X. Doubling for a bounded function of X has no such loop, and keeps them.
-// The array code has no extended precision, and gets these digits from _qz/subspace_refinement.py.
+// Finds the last digits of a huge X, as near the least γ of an H∞ design.
+//
+// The closed loop of such an X is far from normal, so Newton's method magnifies the residual's
+// rounding errors by about the cube of X. Doubling for a bounded function of X uses no such loop,
+// and keeps those digits. The array code has no extended precision, and gets them from
+// _qz/subspace_refinement.py.
 #pragma once
 
 #include "newton.hpp"
@@ -9,7 +11,7 @@
 namespace riccatix {
 namespace {
 
-// A GPU leaves the members that need a second doubling to the host.
+// A GPU leaves the members that need a second doubling to the fallback.
 constexpr bool kConfirmsDoubling = kIsExtended && RX_VECTOR_BYTES > 0;
 
 // A copy whose entries are moved by a few roundings, each by another amount so that their effects
@@ -41,8 +43,8 @@ RX_FUNCTION void bound_solution(const Hamiltonian& blocks, Real t, Arena arena) 
   add_to_diagonal(g, -t);
 }
 
-// Doubles to the end for Z. A trial does so on scattered data, and with another t.
-// Returns the least relative error that X can have, which is NaN where doubling did not settle.
+// Solves for Z by doubling, and recovers X. A trial does so with slightly changed data and another
+// t. Returns a lower bound on the relative error of X, or NaN where doubling did not converge.
 RX_FUNCTION Real double_bounded(Equation eq, bool is_trial, Iterate& result, Mask wanted,
                                 Arena arena) {
   if (is_trial) {
@@ -53,7 +55,7 @@ RX_FUNCTION Real double_bounded(Equation eq, bool is_trial, Iterate& result, Mas
   }
   const Hamiltonian blocks = hamiltonian_blocks(eq, arena);
   if (!eq.discrete) apply_cayley(blocks, arena);
-  // It has the units of 1 / X, and is no simple number, since -1/t must not be an eigenvalue of X.
+  // t has the units of 1 / X. It avoids round values, because -1/t must not be an eigenvalue of X.
   const Real g_size = norm(blocks.g);
   const Real t = (kShiftFactor + is_trial) * g_size / (1 + root(g_size * norm(blocks.q)));
   bound_solution(blocks, t, arena);
@@ -74,9 +76,10 @@ RX_FUNCTION Real double_bounded(Equation eq, bool is_trial, Iterate& result, Mas
   return select(wanted, least_error, not_a_number());
 }
 
-// Gives members doubling's result if a second doubling shows it to be more accurate than Newton's.
-// Where that has converged, the two must agree within its error. Where it has failed, the doublings
-// must agree in every digit of a double. The gate then has to prove that the gain stabilizes.
+// Replaces Newton's result by doubling's, where a second doubling shows that to be more accurate.
+// If Newton's method converged, the results must agree within its error. If it failed, the two
+// doublings must agree in every digit of a double. The gate must then prove that the gain
+// stabilizes.
 RX_FUNCTION void prefer_doubling(Refined& found, const Equation& eq, Mask wanted, Arena arena) {
   if (!any(wanted)) return;
   Iterate first(eq, arena);

@@ -1,5 +1,5 @@
-// The shift s of the Cayley transform (C + sI)(C - sI)⁻¹, which turns continuous time into
-// discrete. Each factor of two between s and the slowest or the fastest mode costs one more
+// Chooses the shift s of the Cayley transform (C + sI)(C - sI)⁻¹, which turns continuous time into
+// discrete time. Each factor of two between s and the slowest or the fastest mode costs one more
 // squaring.
 #pragma once
 
@@ -8,9 +8,9 @@
 namespace riccatix {
 namespace {
 
-// Up to this order the geometric mean of the eigenvalues' moduli serves as s. Looking for the
-// ends of their spectrum would cost about what it saves. In extended precision a GPU has no
-// stack for it.
+// Whether to estimate both ends of the spectrum. For a smaller order that would cost about what it
+// saves, and s is the geometric mean of all the eigenvalues' moduli. In extended precision a GPU
+// has no stack for it.
 RX_INLINE bool looks_for_ends(int n) { return !kIsExtended && n > 24; }
 
 // About the largest modulus of an eigenvalue, by the power method. It is negative if that mode
@@ -43,7 +43,8 @@ RX_INLINE Real between_ends(Real mean, Real radius, Real inverse_radius) {
   return select((spread > kWideSpectrum) & is_finite(spread), radius / root(spread), mean);
 }
 
-// For a loop or a Hamiltonian matrix of an equation with n states. `matrix` is destroyed.
+// Returns the shift for the closed loop or the Hamiltonian matrix of an equation with n states. It
+// destroys `matrix`.
 RX_FUNCTION Real find_shift(In<Matrix> matrix, int n, Arena arena) {
   if (!looks_for_ends(n)) return invert(matrix, arena, Inversion::kMeanOnly);
   const auto apply_square = [&](const Matrix& v, Arena scratch) {

@@ -1,6 +1,8 @@
-// Lyapunov and Stein equations by the squared Smith iteration. Twin of _numerics/smith.py.
-// Smith (1968), doi:10.1137/0116017. What it tells of the loop is bound 1 of docs/method.md.
-// A member that is done gets no more terms, which freezes it while the others go on.
+// Solves Lyapunov and Stein equations by the squared iteration of Smith (1968),
+// doi:10.1137/0116017. _numerics/smith.py is the same in array code. The estimates that it returns
+// are bound 1 of docs/method.md.
+//
+// A member that is done gets no more terms, so it stays unchanged while the others go on.
 #pragma once
 
 #include "shift.hpp"
@@ -43,7 +45,7 @@ struct Powers {
 
   Powers() = default;
 
-  // It takes over `loop`. With room for more, that must be the last matrix that `arena` gave.
+  // It overwrites `loop`. If `room` is above 1, `loop` must be the last matrix that `arena` gave.
   RX_FUNCTION Powers(Matrix loop, bool discrete, Real shift, int room, Mask running, Arena& arena)
       : first(loop) {
     for (int i = 1; i < room; ++i) arena.like(loop);
@@ -61,7 +63,7 @@ struct Powers {
     sizes[0] = squared_norm(first);
   }
 
-  // It is kept behind the sizes, since a GPU's stack is small.
+  // The Cayley shift. It is stored after the sizes, because a GPU's stack is small.
   RX_INLINE Real shift() const { return sizes[sizes.columns]; }
 
   RX_INLINE Matrix operator[](int i) const {
@@ -94,7 +96,7 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Rea
   Mask summing = running & !(norm(x) == 0);
   const Real largest_tail = select(tolerance > 0, is_loose ? kLooseTruncation : kDecayed, kEps);
 
-  // Ends the series of the members for which a power of this squared norm does.
+  // Ends the series of each member for which a next power of this squared norm is negligible.
   const auto finish = [&](Real next_size) RX_INLINED {
     Mask complete = summing & (next_size <= largest_tail);
     if (any(complete)) {
@@ -130,7 +132,8 @@ RX_FUNCTION Smith solve_by_smith(In<Matrix> x, int symmetry, Powers& powers, Rea
       const bool is_kept = step < powers.sizes.columns;
       const Matrix squared = is_kept ? powers[step] : spare;
       product(squared, power, power);
-      // What is left of a member that is done would only slow the others, as denormals.
+      // Zero the powers of finished members. They would decay into subnormal numbers, which slow
+      // the others.
       fill_where((size <= kEps) | !is_finite(size), squared, 0);
       size = select(is_finite(size), squared_norm(squared), size);
       if (is_kept) {
