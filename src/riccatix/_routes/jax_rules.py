@@ -71,8 +71,10 @@ def _transpose(cotangents: Any, *given: Any, binding: Binding) -> list[Any]:
     return map_present(jnp.conj, compress(gradients, binding.present))
 
 
-def _drop_unused(is_used: Sequence[Any], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(is_used: Sequence[Any], *rest: Any) -> tuple[list[bool], Any]:
     """The primitive's rule for dead code. Returns which operands are needed, and the new call."""
+    # The equation is the last argument. JAX 0.12 passes one more before it, about mutable arrays.
+    equation = rest[-1]
     if not any(is_used):
         return [False] * len(equation.invars), None
     binding = equation.params["binding"]
