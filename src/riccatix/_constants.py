@@ -196,7 +196,7 @@ DERIVATIVE_LIMIT = 1e-5
 # A pole is told from its neighbours if they are this many times further away than its error.
 POLE_SEPARATION = 16
 # Rounding splits a repeated pole. Poles count as its copies if they are nearer than this, relative
-# to their size, or than so many eps of their dtype.
+# to their size, or than this many eps of their dtype.
 COPY_GAP = 1e-9
 COPY_ROUNDINGS = 2
 # In discrete time, rounding splits even the poles near 0 or 1 by up to about this much.

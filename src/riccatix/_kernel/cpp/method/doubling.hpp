@@ -1,4 +1,4 @@
-// The structure-preserving doubling algorithm. Twin of _numerics/doubling.py.
+// The structure-preserving doubling algorithm. _numerics/doubling.py is the same in array code.
 // Discrete time: Chu, Fan, Lin and Wang (2004), doi:10.1080/00207170410001714988.
 // Continuous time: Chu, Fan and Lin (2005), doi:10.1016/j.laa.2004.10.010.
 // A member that is done has its A set to zero, which freezes it while the others go on.

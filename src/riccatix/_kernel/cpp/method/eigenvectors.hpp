@@ -19,7 +19,7 @@ RX_INLINE Real pole_size(Complex pole, bool discrete) {
   return discrete ? larger(pole.size(), kLeastRadius) : pole.size();
 }
 
-// Poles that lie nearer than this count as copies. Twin of `copy_gaps` in _numerics/copies.py.
+// Poles that lie nearer than this count as copies, as in `copy_gaps` of _numerics/copies.py.
 RX_INLINE Real copy_gap(Complex pole, bool discrete, double eps) {
   const Real size = pole.size();
   const Real speed = discrete ? smaller((pole - Complex{1, 0}).size(), size) : size;

@@ -1,5 +1,5 @@
 // A proof that a Riccati equation with indefinite weights has no symmetric solution at all, as for
-// an H∞ design whose γ is too small. Twin of _qz/popov.py, and derived in docs/method.md.
+// an H∞ design whose γ is too small. docs/method.md derives it. _qz/popov.py is the same in NumPy.
 //
 // At a point z of the stability boundary, with Z = A - zE, this matrix is Hermitian:
 //

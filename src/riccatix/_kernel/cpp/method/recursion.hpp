@@ -1,5 +1,7 @@
 // One step of the Riccati recursion, which the regulator and the Kalman filter share.
-// Twin of _numerics/recursion.py. With the cost to go z'Xz / 2 + p'z, and p̃ = p + X drift:
+// _numerics/recursion.py is the same in array code.
+//
+// With the cost to go z'Xz / 2 + p'z, and p̃ = p + X drift:
 //
 //   W = R + B'XB       H = S' + B'XA              h = r + B'p̃
 //   K = W⁻¹H           k = W⁻¹h                   X ← Q + A'XA - H'K       p ← q + A'p̃ - H'k

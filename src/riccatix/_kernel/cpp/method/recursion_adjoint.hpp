@@ -1,5 +1,5 @@
-// A step of the Riccati recursion in reverse mode.
-// Twin of `undo_step` in _numerics/recursion.py, which has the derivation.
+// Differentiates a step of the Riccati recursion in reverse mode. `undo_step` in
+// _numerics/recursion.py is the same in array code, and has the derivation.
 #pragma once
 
 #include "recursion.hpp"

@@ -1,4 +1,4 @@
-// The Riccati formulas. Twin of _numerics/residual.py.
+// Computes the gain and the residual of an X. _numerics/residual.py is the same in array code.
 // With Y = XE in continuous time and Y = XA in discrete time, the gain solves W K = H:
 //
 //   given B   H = B'Y + S'   W = R (+ B'XB in discrete time)   closed loop A - BK

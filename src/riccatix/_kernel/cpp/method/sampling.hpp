@@ -1,5 +1,5 @@
-// The exponential of a plant whose input is held, and the integrals of its cost and its noise.
-// Twin of _numerics/sampling.py, which explains the formulas.
+// Computes the exponential of a plant whose input is held, and the integrals of its cost and its
+// noise. _numerics/sampling.py is the same in array code, and explains the formulas.
 #pragma once
 
 #include "../linalg/balancing.hpp"

@@ -1,5 +1,5 @@
-// Sampling in reverse mode. Twin of _numerics/sampling_derivative.py, which explains the formulas.
-// Throughout, the gradient G in a weight is held as G + G'.
+// Differentiates sampling in reverse mode. _numerics/sampling_derivative.py is the same in array
+// code, and explains the formulas. Throughout, the gradient G in a weight is held as G + G'.
 #pragma once
 
 #include "sampling.hpp"

@@ -1,4 +1,5 @@
-// Scaling by powers of two, which rounds nothing. Twin of _numerics/scaling.py.
+// Scales an equation by powers of two, which rounds nothing. _numerics/scaling.py is the same in
+// array code.
 #pragma once
 
 #include "equation.hpp"

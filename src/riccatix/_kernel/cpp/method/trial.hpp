@@ -1,5 +1,5 @@
-// A derivative's error, estimated by computing it again at a nearby point. That second computation
-// is called the trial. Twin of _numerics/trial.py.
+// Estimates a derivative's error by computing it again at a nearby point. That second computation
+// is called the trial. _numerics/trial.py is the same in array code.
 #pragma once
 
 #include "derivative.hpp"
