@@ -66,13 +66,18 @@ def ptx_of(source: str, options: Sequence[str]) -> str:
     with suppress(OSError, EOFError, RuntimeError, zlib.error):
         if stored := gzip.decompress((cache_folder() / name).read_bytes()):
             return stored.decode()
-    ptx = re.sub(
-        r"(?m)^\.version .*", f".version {PTX_VERSION}", _compile(source, options), count=1
-    )
+    ptx = _for_older_drivers(_compile(source, options))
     # A cache that cannot be written only costs time. RuntimeError means that there is no home.
     with suppress(OSError, RuntimeError):
         _write_at_once(cache_folder() / name, gzip.compress(ptx.encode(), compresslevel=1))
     return ptx
+
+
+def _for_older_drivers(ptx: str) -> str:
+    """The same PTX, labelled with PTX_VERSION."""
+    # Recent NVRTCs mark some loads with this hint, which needs version 8.3. It changes no result.
+    ptx = re.sub(r'\.pragma "used_bytes_mask[^"]*";', "", ptx)
+    return re.sub(r"(?m)^\.version .*", f".version {PTX_VERSION}", ptx, count=1)
 
 
 def cache_folder() -> Path:
