@@ -192,7 +192,7 @@ def test_nothing_that_is_constant_or_unused_is_stored_for_each_step(jax):
 
 def every_job(lib, put, draw, data):
     """The values, and the gradients of half their squares."""
-    task = Task("filter" if draw is tracker else "regulator", modes=(data["a"].shape[-3], True))
+    task = Task("filter" if draw is tracker else "regulator", extras=(data["a"].shape[-3], True))
     arrays = map_present(put, (data.get(argument.name) for argument in task.operation.inputs))
     fields = launch(lib, task, arrays)[:-2]
     task = task._replace(name=f"{task.name}_derivative", needs_gradient=(True,) * len(arrays))

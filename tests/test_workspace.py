@@ -32,7 +32,8 @@ def test_every_job_stays_inside_its_workspace(kind, solve, residual_of, n, m, dt
         assert np.isfinite(derivatives.reverse(solution.x, solution.gain, data)["a"][0]).all()
     if m and dtype != "complex128":
         of_poles = Derivatives(kind, data, solution, 1e-7, of_poles=True, method="doubling")
-        assert np.isfinite(of_poles.forward(data)[0][0]).any()
+        # Scaling all the data alike would move no pole.
+        assert np.isfinite(of_poles.forward(data | {"a": 2 * data["a"]})[0][0]).any()
         assert of_poles.reverse(solution.poles)["a"].shape == data["a"].shape
 
 
