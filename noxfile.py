@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent))
 import kernel_build
 
 nox.needs_version = ">=2025.2"
-nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc(cuda='12')", "docs"]
+nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc_quick", "docs"]
 
 KERNEL = Path("src/riccatix/_kernel/cpp")
 PRINT_INCLUDE_PATH = "import sysconfig; print(sysconfig.get_path('include'))"
@@ -161,14 +161,27 @@ def oldest(session):
     session.run("pytest", *IN_PARALLEL, "-m", "not nvrtc", *session.posargs)
 
 
+def run_on_ptx(session, *arguments):
+    tests = files("nvrtc", "cuda_kernel", "cuda_launches", "jax_on_cuda")
+    environment = {"XDG_CACHE_HOME": Path(session.create_tmp()).resolve()}
+    session.run("pytest", "--ptx", *tests, *arguments, *session.posargs, env=environment)
+
+
 @nox.session
 @nox.parametrize("cuda", ["12", "13"])
 def nvrtc(session, cuda):
     """Compiles the CUDA kernel, and runs its PTX on the CPU. It needs Linux, but no GPU."""
-    install_without_kernel(session, *group("core-tests", f"nvrtc{cuda}"))
-    tests = files("nvrtc", "cuda_kernel", "cuda_launches", "jax_on_cuda")
-    environment = {"XDG_CACHE_HOME": Path(session.create_tmp()).resolve()}
-    session.run("pytest", "--ptx", *tests, *session.posargs, env=environment)
+    # The tests compare the results with those of the CPU kernel.
+    session.install(".", *group("core-tests", f"nvrtc{cuda}"))
+    run_on_ptx(session, *IN_PARALLEL)
+
+
+@nox.session
+def nvrtc_quick(session):
+    """The part of `nvrtc` that fits into CI: the solve's modules, and JAX's lowering."""
+    install_without_kernel(session, *group("core-tests", "nvrtc12"))
+    of_lowering = "test_nvrtc and not (each_module or flushes)"
+    run_on_ptx(session, "-k", f"({of_lowering}) or (assembles and solve-) or default_precision")
 
 
 @nox.session
