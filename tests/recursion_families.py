@@ -1,9 +1,11 @@
 """Arguments of `tvlqr` and `kalman` for one member: easy ones, and ones that cancel heavily."""
 
 import numpy as np
+from cases import records
 from scipy import linalg
 
 import riccatix as rx
+from riccatix._kernel import switched_on
 
 
 def gram(rng, *shape):
@@ -96,6 +98,14 @@ HARD = [one_input, cheap_inputs, barriers, seasons]
 
 def in_dtype(data, dtype):
     return {k: m if k == "steps" else np.asarray(m, dtype) for k, m in data.items()}
+
+
+def reference_cases():
+    """Yields each record with its arguments. The array code is slow, and gets the shorter ones."""
+    for case in records("recursions"):
+        data = in_dtype(case["args"], case["dtype"])
+        if switched_on() or (data.get("steps") or len(data["y"])) <= 50:
+            yield case, data
 
 
 def arrays_of(data):

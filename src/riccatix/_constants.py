@@ -251,6 +251,14 @@ MAX_WEIGHT_RATIO = 1e7
 # higher for one input, whose W cannot be ill-conditioned.
 MAX_EXTENDED_WEIGHT_RATIO = 1e16
 MAX_EXTENDED_SCALAR_RATIO = 1e18
-# A result that is exactly zero in theory comes out as rounding noise in any precision. It counts as
-# zero if that noise is below this share of the result's largest earlier norm.
-NEGLIGIBLE_SHARE = 1e-24
+# Two shares of the model's least weight, from which the floors of the results are made. The results
+# with the tiny share have no reason to vanish in an ordinary model, so their floors stay out of the
+# way. docs/accuracy.md has the table.
+SMALL_FLOOR = 1e-3
+TINY_FLOOR = 1e-8
+# With a larger relative error of W than this, the results seldom pass their checks. So double
+# precision gives up at once, and does not run the remaining steps in vain.
+MAX_DOUBLE_WEIGHT_ERROR = 1e-3
+# A W that cannot be told from a singular matrix counts as singular if its error is below this share
+# of the model's weights. Extended precision achieves that for an X up to 1e16 times the weights.
+NEGLIGIBLE_WEIGHT_ERROR = 1e-12

@@ -32,7 +32,7 @@ UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
 MAX_SMALL_WORK = 200_000
 # For each step that a recursion keeps, it needs this many vectors of n + m entries besides its
 # matrices.
-TAPE_VECTORS = 4
+TAPE_VECTORS = 5
 
 
 @dataclass(slots=True)

@@ -22,6 +22,8 @@ class Factored(NamedTuple):
     middle: Array
     #: The pivots of the elimination, as a plain column. W is positive definite if all are positive.
     pivots: Array
+    #: The plain unit triangular Z for which those are the diagonal of ZWZ'.
+    eliminating: Array
     log_det: Array
 
 
@@ -39,7 +41,13 @@ def factor_weight(lib: Backend, weight: Array) -> Factored:
     scales = lib.power_of_two(xp.where(pivots > 0, pivots, 1.0) ** -0.5)
     weight = weight * scales * scales.mT
     of_scales = constant_like(weight, 2 * xp.sum(xp.log(scales), axis=-2, keepdims=True))
-    return Factored(z * scales, _inverse(lib, weight), pivots, _log_det(lib, weight) - of_scales)
+    return Factored(
+        z=z * scales,
+        middle=_inverse(lib, weight),
+        pivots=pivots,
+        eliminating=plain(z),
+        log_det=_log_det(lib, weight) - of_scales,
+    )
 
 
 def diagonal(lib: Backend, matrix: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._backends.trees import tree_map
-from .._constants import NOT_FINITE
+from .._constants import NOT_CONVERGED, NOT_FINITE, SMALL_FLOOR
 from .._typing import Array
 from .compensated import normalized
 from .dual import constant_like, plain
@@ -29,6 +29,7 @@ from .recursion import (
     zeros_like,
 )
 from .recursion_checks import Checks, Errors, Verdict, deviation, follow_errors, plain_parts
+from .recursion_floors import LeastWeight
 from .regulator import Problem, first_cost, with_boundary
 
 
@@ -44,16 +45,26 @@ class _State(NamedTuple):
     predicted: Cost
     errors: Errors
     filtered: Cost
+    least: LeastWeight
     loglik: Array
     loglik_error: Array
+    #: How many measurements there have been.
+    count_so_far: Array
     verdict: Verdict
 
 
-def _two_steps(lib: Backend, stage: Stage) -> tuple[Stage, Stage, Array]:
+def _where(lib: Backend, is_used: Array, matrix: Array) -> Array:
+    """Zeros the entries that are not used, even if they are NaN."""
+    used: Array = tree_map(lambda part: lib.xp.where(is_used, part, 0.0), matrix)
+    return used
+
+
+def _two_steps(lib: Backend, stage: Stage, is_last: Array) -> tuple[Stage, Stage, Array]:
     """Splits a time step into its measurement and its prediction.
 
     The third result is a column with 1 for each sensor that is present. A missing sensor gets a
-    zero row of C and a variance of 1, so that it changes nothing.
+    zero row of C and a variance of 1, so that it changes nothing. No result depends on the last
+    prediction, so a NaN in it is dropped.
     """
     xp, stage, n = lib.xp, expanded(lib, stage), plain(stage.a).shape[-1]
     fixed, is_present = partial(constant, lib, stage.a), ~xp.isnan(plain(stage.r_linear))
@@ -61,64 +72,109 @@ def _two_steps(lib: Backend, stage: Stage) -> tuple[Stage, Stage, Array]:
     for_gaps = constant_like(stage.r, (1 - presence) * identity_like(lib, plain(stage.r)))
     measurement = stage._replace(
         a=fixed(n, n, 1),
-        b=stage.b * presence.mT,
+        b=_where(lib, is_present.mT, stage.b),
         q=fixed(n, n),
-        r=stage.r * (presence * presence.mT) + for_gaps,
-        r_linear=tree_map(lambda part: xp.where(is_present, part, 0.0), stage.r_linear),
+        r=_where(lib, is_present & is_present.mT, stage.r) + for_gaps,
+        r_linear=_where(lib, is_present, stage.r_linear),
         q_linear=fixed(n, 1),
     )
+    a, q, drift = (
+        _where(lib, xp.isfinite(plain(matrix)) | ~is_last, matrix)
+        for matrix in (stage.a, stage.q, stage.q_linear)
+    )
     prediction = stage._replace(
-        b=fixed(n, 1), r=fixed(1, 1, 1), r_linear=fixed(1, 1), s=fixed(n, 1)
+        a=a,
+        b=fixed(n, 1),
+        q=q,
+        r=fixed(1, 1, 1),
+        r_linear=fixed(1, 1),
+        q_linear=drift,
+        s=fixed(n, 1),
     )
     return measurement, prediction, presence
 
 
+def _is_last(lib: Backend, steps: int) -> Array:
+    """A series that is true only at the last step."""
+    return lib.arange(0, steps)[:, None, None] == steps - 1
+
+
 def _run(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, keep: Any
+    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, keep: Any
 ) -> tuple[_State, Any]:
     """Runs the filter. Returns the last state, and `keep(measured, predicted)` for each step."""
+    xp = lib.xp
 
-    def forward(state: _State, stage: Stage, time: Any) -> tuple[_State, Any]:
-        measurement, prediction, presence = _two_steps(lib, stage)
+    def forward(state: _State, items: tuple[Stage, Array], time: Any) -> tuple[_State, Any]:
+        stage, is_last = items
+        measurement, prediction, presence = _two_steps(lib, stage, is_last)
         measured = take_step(lib, measurement, state.predicted)
         predicted = take_step(lib, prediction, measured.cost)
         errors = follow_errors(lib, measurement, measured, state.errors)
+        least = state.least.including(lib, prediction.q, measurement)
         verdict = checks.fail(
             state.verdict, ~is_finite(lib, *plain_parts(prediction)), NOT_FINITE, time
         )
-        verdict = checks.compare(
-            checks.examine_weight(verdict, measurement, measured, errors, time),
-            time,
-            x=(abs(trace(lib, errors.cost.of_x)), measured.cost.x),
-            linear=(deviation(lib, errors.cost.of_linear), measured.cost.linear),
+        verdict = checks.examine_weight(
+            verdict, measurement, measured, errors, least, prediction.q, time
         )
-        of_sensors = lib.xp.sum(presence, axis=-2, keepdims=True) * (-0.5 * math.log(2 * math.pi))
-        loglik = normalized(
-            state.loglik + measured.loglik + constant_like(state.loglik, of_sensors)
-        )
-        later = follow_errors(lib, prediction, predicted, errors.cost).cost
+        verdict = checks.fail(verdict, ~is_finite(lib, plain(measured.loglik)), NOT_CONVERGED, time)
+        checked = _check_estimate(checks, verdict, measured.cost, errors.cost, least, time)
+        if not history:
+            checked = tree_map(partial(xp.where, is_last[0, 0]), checked, verdict)
+        sensors = xp.sum(presence, axis=-2, keepdims=True)
+        of_sensors = constant_like(state.loglik, sensors * (-0.5 * math.log(2 * math.pi)))
         state = _State(
-            predicted.cost,
-            later,
-            measured.cost,
-            loglik,
-            state.loglik_error + lib.xp.where(of_sensors < 0, errors.of_loglik, 0.0),
-            verdict,
+            predicted=predicted.cost,
+            errors=follow_errors(lib, prediction, predicted, errors.cost).cost,
+            filtered=measured.cost,
+            least=least,
+            loglik=normalized(state.loglik + measured.loglik + of_sensors),
+            loglik_error=state.loglik_error + xp.where(sensors > 0, errors.of_loglik, 0.0),
+            count_so_far=state.count_so_far + sensors,
+            verdict=checked,
         )
         return state, keep(measured, predicted)
 
     cost, errors, is_usable = first_cost(lib, problem)
-    zero = tree_map(lambda part: lib.xp.zeros_like(part[..., :1, :]), cost.linear)
-    start = _State(cost, errors, cost, zero, plain(zero), checks.start(is_usable, 0))
-    state, kept = lib.scan(forward, start, problem.stages, steps)
-    verdict = checks.compare(state.verdict, steps - 1, loglik=(state.loglik_error, state.loglik))
+    zero = tree_map(lambda part: xp.zeros_like(part[..., :1, :]), cost.linear)
+    start = _State(
+        predicted=cost,
+        errors=errors,
+        filtered=cost,
+        least=LeastWeight.start(lib, cost.x),
+        loglik=zero,
+        loglik_error=plain(zero),
+        count_so_far=plain(zero),
+        verdict=checks.start(is_usable, 0),
+    )
+    state, kept = lib.scan(forward, start, (problem.stages, _is_last(lib, steps)), steps)
+    verdict, _ = checks.compare(
+        state.verdict, steps - 1, state.loglik, error=state.loglik_error, floor=state.count_so_far
+    )
     return state._replace(verdict=verdict), kept
+
+
+def _check_estimate(
+    checks: Checks, verdict: Verdict, estimate: Cost, errors: Errors, least: LeastWeight, time: Any
+) -> Verdict:
+    """Checks a covariance and a mean."""
+    lib, noise = checks.lib, least.value(checks.lib)
+    verdict, _ = checks.compare(
+        verdict, time, estimate.x, error=abs(trace(lib, errors.of_x)), floor=SMALL_FLOOR * noise
+    )
+    verdict, _ = checks.compare(
+        verdict, time, estimate.linear, error=deviation(lib, errors.of_linear), floor=noise**0.5
+    )
+    return verdict
 
 
 def run_filter(
     lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool
 ) -> tuple[Estimates, Verdict]:
-    state, kept = _run(lib, problem, steps, checks, lambda step, _: step.cost if history else None)
+    state, kept = _run(
+        lib, problem, steps, checks, history, lambda step, _: step.cost if history else None
+    )
     cov, mean = kept if history else as_series(state.filtered)
     return Estimates(as_series(state.loglik), mean, cov), state.verdict
 
@@ -127,14 +183,14 @@ def undo_filter(
     lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, outer: Estimates
 ) -> tuple[Problem, Verdict]:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
-    state, kept = _run(lib, problem, steps, checks, lambda *parts: (*(m.kept for m in parts),))
-    # Without history, only the last step has results.
-    times = lib.arange(0, steps)[:, None, None]
-    has_results = lib.xp.astype(times >= (0 if history else steps - 1), plain(outer.mean).dtype)
+    state, kept = _run(
+        lib, problem, steps, checks, history, lambda *parts: (*(m.kept for m in parts),)
+    )
 
     def back(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:
-        stage, (of_measurement, of_prediction), outer, has_results = items
-        measurement, prediction, presence = _two_steps(lib, stage)
+        stage, (of_measurement, of_prediction), outer, is_last = items
+        measurement, prediction, presence = _two_steps(lib, stage, is_last)
+        has_results = lib.xp.astype(is_last | history, presence.dtype)
         zeros = zeros_like(lib, (of_prediction.gain, of_prediction.offset, outer.loglik))
         in_prediction, in_cost = undo_step(lib, prediction, of_prediction, in_cost, *zeros)
         in_results = hermitian_part(lib, outer.cov) * has_results, outer.mean * has_results
@@ -146,6 +202,7 @@ def undo_filter(
             a=in_prediction.a, q=in_prediction.q, r=in_r, q_linear=in_prediction.q_linear
         )
 
-    zero, series = zeros_like(lib, state.predicted), (problem.stages, kept, outer, has_results)
+    zero = zeros_like(lib, state.predicted)
+    series = problem.stages, kept, outer, _is_last(lib, steps)
     in_cost, in_stages = scan_gradients(lib, back, zero, series, problem.stages, steps, True)
     return with_boundary(lib, problem, in_stages, in_cost), state.verdict

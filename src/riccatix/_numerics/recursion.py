@@ -59,9 +59,10 @@ class RecursionStep(NamedTuple):
     kept: Kept
     #: -(log det W + h'k) / 2. For the filter, this is the step's log-likelihood up to a constant.
     loglik: Array
-    #: Plain arrays for the checks: W, its pivots as a column, H'K and h'k.
+    #: Plain arrays for the checks: W, its pivots as a column, the Z that gives them, H'K and h'k.
     weight: Array
     pivots: Array
+    eliminating: Array
     reduction: Array
     linear_reduction: Array
 
@@ -82,7 +83,7 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
     shifted, seen = cost.linear + cost.x @ stage.drift, turned(stage.b) @ cost.x
     # With W^-1 = Z'NZ, the products below cancel no more than the elimination itself does.
     weight = normalized(stage.r + seen @ stage.b)
-    z, middle, pivots, log_det = factor_weight(lib, weight)
+    z, middle, pivots, eliminating, log_det = factor_weight(lib, weight)
     target = normalized(z @ (turned(stage.s) + seen @ stage.a))
     linear_target = normalized(z @ (stage.r_linear + turned(stage.b) @ shifted))
     solved, linear_solved = middle @ target, middle @ linear_target
@@ -93,7 +94,7 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
     kept = Kept(cost, *(normalized(turned(z) @ m) for m in (solved, linear_solved, middle @ z)))
     loglik = (log_det + linear_reduction) * -0.5
     new_cost = Cost(normalized(x), normalized(linear))
-    for_checks = plain(weight), pivots, plain(reduction), plain(linear_reduction)
+    for_checks = plain(weight), pivots, eliminating, plain(reduction), plain(linear_reduction)
     return RecursionStep(new_cost, kept, loglik, *for_checks)
 
 

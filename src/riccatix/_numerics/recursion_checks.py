@@ -11,16 +11,18 @@ from .._constants import (
     MAX_EXTENDED_SCALAR_RATIO,
     MAX_EXTENDED_WEIGHT_RATIO,
     MAX_WEIGHT_RATIO,
-    NEGLIGIBLE_SHARE,
+    NEGLIGIBLE_WEIGHT_ERROR,
     NOT_CONVERGED,
     NOT_FINITE,
     OK,
 )
 from .._typing import Array
-from .definite import diagonal
+from .compensated import twofold
+from .definite import diagonal, factor_weight
 from .dual import plain
 from .matrix import congruence, identity_like, is_finite, norm, per_member, trace
 from .recursion import RecursionStep, Stage
+from .recursion_floors import LeastWeight, size_of, squared_columns
 
 
 class Errors(NamedTuple):
@@ -39,6 +41,8 @@ class StepErrors(NamedTuple):
     #: `cost.of_x`.
     of_gain: Array
     of_offset: Array
+    #: The bound on the error of W that X and B cause, as for X.
+    of_w: Array
     #: The relative error of W, and the part of it that rounding R causes.
     of_weight: Array
     of_rounding_r: Array
@@ -100,19 +104,14 @@ def follow_errors(lib: Backend, stage: Stage, step: RecursionStep, old: Errors) 
         of_weight + coupling + offset_by_r**2 + deviation(lib, congruence(lib, of_h, offset))
     )
     return StepErrors(
-        Errors(of_x, of_linear + coupling * of_x), of_gain, of_offset, of_weight, of_r, of_loglik
+        cost=Errors(of_x, of_linear + coupling * of_x),
+        of_gain=of_gain,
+        of_offset=of_offset,
+        of_w=of_w,
+        of_weight=of_weight,
+        of_rounding_r=of_r,
+        of_loglik=of_loglik,
     )
-
-
-class Peaks(NamedTuple):
-    """The largest norm so far of each kind of result that may cancel exactly."""
-
-    x: Array
-    linear: Array
-    gain: Array
-    offset: Array
-    state: Array
-    input: Array
 
 
 class Verdict(NamedTuple):
@@ -121,7 +120,6 @@ class Verdict(NamedTuple):
     is_inaccurate: Array
     status: Array
     failed_step: Array
-    peaks: Peaks
 
 
 class Checks(NamedTuple):
@@ -142,10 +140,7 @@ class Checks(NamedTuple):
         """The verdict before the first step. Members that are not usable are NOT_FINITE."""
         xp = self.lib.xp
         zero = xp.zeros_like(is_usable, dtype=xp.int32)
-        peaks = Peaks._make(xp.zeros_like(is_usable, dtype=xp.float64) for _ in Peaks._fields)
-        return self.fail(
-            Verdict(zero != 0, zero + OK, zero - 1, peaks), ~is_usable, NOT_FINITE, step
-        )
+        return self.fail(Verdict(zero != 0, zero + OK, zero - 1), ~is_usable, NOT_FINITE, step)
 
     def fail(self, verdict: Verdict, members: Array, status: int, step: Any) -> Verdict:
         """Gives these members a status and a failed step, unless they have failed already."""
@@ -156,19 +151,51 @@ class Checks(NamedTuple):
         )
 
     def examine_weight(
-        self, verdict: Verdict, stage: Stage, step: RecursionStep, errors: StepErrors, time: Any
+        self,
+        verdict: Verdict,
+        stage: Stage,
+        step: RecursionStep,
+        errors: StepErrors,
+        least: LeastWeight,
+        q: Array,
+        time: Any,
     ) -> Verdict:
-        """Checks that a step's data are finite, and that W is positive definite and accurate."""
-        lib, error = self.lib, errors.of_weight
+        """Checks that a step's data are finite, and that W is positive definite."""
+        lib = self.lib
         verdict = self.fail(verdict, ~is_finite(lib, *plain_parts(stage)), NOT_FINITE, time)
-        is_definite = lib.xp.all((step.pivots > 0) & (self.unit * error < 1), axis=(-2, -1))
-        is_refused = ~is_definite & is_finite(lib, step.pivots) & ~verdict.is_inaccurate
-        verdict = self.fail(verdict, is_refused, self.refusal or NOT_CONVERGED, time)
-        verdict = self.fail(verdict, ~is_definite, NOT_CONVERGED, time)
+        is_definite = (step.pivots > 0) & (self.unit * errors.of_weight < 1)
+        is_doubtful = ~lib.xp.all(is_definite, axis=(-2, -1))
+        # In double precision any failure is tried again, so its cause does not matter.
+        if self.is_extended and self.refusal is not None:
+            is_certain = self._is_beyond_doubt(stage, step, errors, least.finest(lib, q))
+            is_refused = is_doubtful & is_certain & ~verdict.is_inaccurate
+            verdict = self.fail(verdict, is_refused, self.refusal, time)
         if self.refusal is None:
             cancels = self._cancels_too_much(step.weight, plain(stage.r))
             verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | cancels)
-        return self.compare(verdict, time, weight=(error, lib.xp.ones_like(error)))
+        return self.fail(verdict, is_doubtful, NOT_CONVERGED, time)
+
+    def _is_beyond_doubt(
+        self, stage: Stage, step: RecursionStep, errors: StepErrors, finest: Array
+    ) -> Array:
+        """For a W that is not clearly definite: whether the model is to blame, not lost digits.
+
+        That is so if a pivot is negative by more than its error, or if the errors of W are
+        negligible beside the model's own weights.
+        """
+        lib, xp, r = self.lib, self.lib.xp, plain(stage.r)
+        unit, of_r = self.unit * r.shape[-1], abs(diagonal(lib, r))
+        of_w = unit * (abs(diagonal(lib, errors.of_w)) + of_r)
+        is_indefinite = xp.any(step.pivots < -(step.eliminating**2 @ of_w), axis=(-2, -1))
+
+        # A definite R is itself the weight to compare with, however small it is.
+        lowered = factor_weight(lib, twofold(r, -unit * of_r * identity_like(lib, r)))
+        has_definite_r = xp.all(lowered.pivots > 0, axis=-2, keepdims=True)
+        r_inverse = (lowered.eliminating**2).mT @ (1 / lowered.pivots)
+        otherwise = of_r + finest * squared_columns(lib, plain(stage.b))
+        weights = xp.where(has_definite_r, 1 / r_inverse, otherwise)
+        is_singular = xp.all(of_w <= NEGLIGIBLE_WEIGHT_ERROR * weights, axis=(-2, -1))
+        return is_finite(lib, step.weight, of_w) & (is_indefinite | is_singular)
 
     def _cancels_too_much(self, weight: Array, r: Array) -> Array:
         """Whether W is so much larger than R that cancellation in A - BK could spoil a derivative.
@@ -182,20 +209,15 @@ class Checks(NamedTuple):
             is_above & (most > 0) if self.is_extended else is_above, axis=(-2, -1)
         )
 
-    def compare(self, verdict: Verdict, time: Any, **pairs: tuple[Array, Array]) -> Verdict:
-        """Checks results against the tolerance. Each pair is an error, in eps, and its result."""
-        xp = self.lib.xp
-        for kind, (errors, result) in pairs.items():
-            error, size = errors[..., 0, 0], norm(self.lib, plain(result))
-            bound = self.unit * error
-            is_right = bound <= self.tolerance * size
-            if self.is_extended and kind in Peaks._fields:
-                # If a result is rounding noise from the first step on, its error stands in for its
-                # size.
-                peak = getattr(verdict.peaks, kind)
-                peak = xp.maximum(size, xp.where((size <= bound) & (peak == 0), error, peak))
-                is_right = is_right | ((size <= bound) & (bound <= NEGLIGIBLE_SHARE * peak))
-                verdict = verdict._replace(peaks=verdict.peaks._replace(**{kind: peak}))
-            verdict = self.fail(verdict, ~(size <= self.largest), NOT_CONVERGED, time)
-            verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | ~is_right)
-        return verdict
+    def compare(
+        self, verdict: Verdict, time: Any, result: Array, *, error: Array, floor: Array
+    ) -> tuple[Verdict, Array]:
+        """Checks a result whose `error` is in units of eps.
+
+        Also returns the result's scale, which is the larger of its norm and its floor.
+        """
+        xp, size = self.lib.xp, size_of(self.lib, result)
+        scale = xp.where(xp.isfinite(floor) & (floor > size), floor, size)
+        is_right = (self.unit * error <= self.tolerance * scale)[..., 0, 0]
+        verdict = self.fail(verdict, ~(size <= self.largest)[..., 0, 0], NOT_CONVERGED, time)
+        return verdict._replace(is_inaccurate=verdict.is_inaccurate | ~is_right), scale

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._backends.trees import tree_map
-from .._constants import NOT_FINITE
+from .._constants import NOT_FINITE, SMALL_FLOOR
 from .._typing import Array
 from .compensated import normalized
 from .definite import diagonal
 from .dual import plain
-from .matrix import adjoint, congruence, hermitian_part, is_finite, norm, per_member, trace
+from .matrix import adjoint, congruence, hermitian_part, is_finite, trace
 from .recursion import (
     Cost,
     Kept,
@@ -35,6 +35,7 @@ from .recursion_checks import (
     follow_errors,
     plain_parts,
 )
+from .recursion_floors import LeastWeight, RegulatorFloors, regulator_floors, size_of
 
 
 class Problem(NamedTuple):
@@ -65,6 +66,29 @@ class _GainErrors(NamedTuple):
     of_offset: Array
 
 
+class _Backwards(NamedTuple):
+    """What the sweep backwards in time carries from step to step."""
+
+    cost: Cost
+    errors: Errors
+    least: LeastWeight
+    slope: Array
+    verdict: Verdict
+
+
+class _Forwards(NamedTuple):
+    """What the trajectory carries from step to step.
+
+    The scales never fall, because a plant that has settled keeps the errors of its way there.
+    """
+
+    state: Array
+    of_state: Array
+    state_scale: Array
+    input_scale: Array
+    verdict: Verdict
+
+
 def first_cost(lib: Backend, problem: Problem) -> tuple[Cost, Errors, Array]:
     """Returns the X and p that a recursion starts from, their errors, and where they are finite."""
     x, linear = at_step(problem.boundary)
@@ -85,31 +109,37 @@ def _regulate(
     """Returns the results, the verdict, and what reverse mode needs from each step."""
     xp = lib.xp
 
-    def back(state: tuple[Cost, Errors, Verdict], stage: Stage, time: Any) -> tuple[Any, Any]:
+    def back(old: _Backwards, stage: Stage, time: Any) -> tuple[_Backwards, Any]:
         stage = expanded(lib, stage)
-        step = take_step(lib, stage, state[0])
-        errors, gain = follow_errors(lib, stage, step, state[1]), step.kept.gain
+        step = take_step(lib, stage, old.cost)
+        errors, gain = follow_errors(lib, stage, step, old.errors), step.kept.gain
+        least = old.least.including(lib, stage.q, stage)
+        floors = regulator_floors(lib, stage, step, least.value(lib), old.slope)
         of_gain = deviation(lib, errors.of_gain) * deviation(lib, errors.cost.of_x)
-        verdict = checks.compare(
-            checks.examine_weight(state[2], stage, step, errors, time),
-            time,
-            x=(abs(trace(lib, errors.cost.of_x)), step.cost.x),
-            linear=(deviation(lib, errors.cost.of_linear), step.cost.linear),
-            gain=(of_gain + errors.of_rounding_r * per_member(norm(lib, plain(gain))), gain),
-            offset=(deviation(lib, errors.of_offset), step.kept.offset),
-        )
+        verdict = checks.examine_weight(old.verdict, stage, step, errors, least, stage.q, time)
+        for result, error, floor in (
+            (step.cost.x, abs(trace(lib, errors.cost.of_x)), floors.x),
+            (step.cost.linear, deviation(lib, errors.cost.of_linear), floors.linear),
+            (gain, of_gain + errors.of_rounding_r * size_of(lib, gain), floors.gain),
+            (step.kept.offset, deviation(lib, errors.of_offset), floors.offset),
+        ):
+            verdict, _ = checks.compare(verdict, time, result, error=error, floor=floor)
         covariances = errors.of_gain, errors.cost.of_x, errors.of_offset
         sizes = _GainErrors(*(xp.sqrt(abs(diagonal(lib, m))) for m in covariances))
-        return (step.cost, errors.cost, verdict), (step.kept, sizes)
+        new = _Backwards(step.cost, errors.cost, least, floors.slope, verdict)
+        return new, (step.kept, sizes, floors)
 
     cost, errors, is_usable = first_cost(lib, problem)
-    start = cost, errors, checks.start(is_usable, steps)
-    (cost, _, verdict), (kept, sizes) = lib.scan(back, start, problem.stages, steps, reverse=True)
-    x, linear = _joined(lib, cost, kept.cost)
+    least = LeastWeight.start(lib, cost.x)
+    last = _Backwards(
+        cost, errors, least, xp.zeros_like(least.of_q), checks.start(is_usable, steps)
+    )
+    first, (kept, sizes, floors) = lib.scan(back, last, problem.stages, steps, reverse=True)
+    x, linear = _joined(lib, first.cost, kept.cost)
     fields = RegulatorResults(x, linear, kept.gain, kept.offset)
     if problem.start is None:
-        return fields, verdict, kept
-    states, inputs, verdict = _roll_out(lib, problem, kept, sizes, checks, verdict)
+        return fields, first.verdict, kept
+    states, inputs, verdict = _roll_out(lib, problem, kept, sizes, floors, checks, first.verdict)
     return fields._replace(states=states, inputs=inputs), verdict, kept
 
 
@@ -118,39 +148,50 @@ def _joined(lib: Backend, first: Any, later: Any) -> Any:
 
 
 def _roll_out(
-    lib: Backend, problem: Problem, kept: Kept, sizes: _GainErrors, checks: Checks, verdict: Verdict
+    lib: Backend,
+    problem: Problem,
+    kept: Kept,
+    sizes: _GainErrors,
+    floors: RegulatorFloors,
+    checks: Checks,
+    verdict: Verdict,
 ) -> tuple[Array, Array, Verdict]:
     """Simulates the closed loop from `start`. Returns the states, the inputs and the verdict."""
+    xp = lib.xp
 
-    def forward(state: Any, items: Any, time: Any) -> tuple[Any, Any]:
-        (z, of_state, verdict), (stage, k, offset, sizes) = state, items
+    def forward(old: _Forwards, items: Any, time: Any) -> tuple[_Forwards, Any]:
+        z, (stage, k, offset, sizes, floors) = old.state, items
         u = normalized(-(k @ z) - offset)
         next_z = normalized(stage.a @ z + stage.b @ u + stage.drift)
 
         a, b, gain, reach = plain(stage.a), plain(stage.b), plain(k), abs(plain(z))
-        terms = abs(gain) @ reach + abs(plain(offset))
-        new = as_covariance(
-            lib, terms + sizes.by_input @ (sizes.by_state.mT @ reach) + sizes.of_offset
-        )
-        of_input = congruence(lib, of_state, gain.mT) + new
+        feedback = abs(gain) @ reach
+        inherited = sizes.by_input @ (sizes.by_state.mT @ reach) + sizes.of_offset
+        new = as_covariance(lib, feedback + abs(plain(offset)) + inherited)
+        of_input = congruence(lib, old.of_state, gain.mT) + new
         terms = abs(a) @ reach + abs(b) @ abs(plain(u)) + abs(plain(stage.drift))
-        of_state = congruence(lib, of_state, (a - b @ gain).mT) + congruence(lib, new, b.mT)
+        of_state = congruence(lib, old.of_state, (a - b @ gain).mT) + congruence(lib, new, b.mT)
         of_state = of_state + as_covariance(lib, terms)
-        verdict = checks.compare(
-            verdict,
-            time,
-            input=(deviation(lib, of_input), u),
-            state=(deviation(lib, of_state), next_z),
+
+        by_gain = xp.maximum(SMALL_FLOOR * size_of(lib, feedback), floors.gain * size_of(lib, z))
+        floor = xp.maximum(old.input_scale, xp.maximum(by_gain, floors.offset))
+        verdict, input_scale = checks.compare(
+            old.verdict, time, u, error=deviation(lib, of_input), floor=floor
         )
-        return (next_z, of_state, verdict), (next_z, u)
+        floor = xp.maximum(old.state_scale, floors.state)
+        verdict, state_scale = checks.compare(
+            verdict, time, next_z, error=deviation(lib, of_state), floor=floor
+        )
+        return _Forwards(next_z, of_state, state_scale, input_scale, verdict), (next_z, u)
 
     z, steps = at_step(problem.start), plain(kept.gain).shape[-3]
+    zero = xp.zeros_like(size_of(lib, z))
     verdict = checks.fail(verdict, ~is_finite(lib, plain(z)), NOT_FINITE, 0)
-    verdict = checks.compare(verdict, 0, state=(lib.xp.zeros_like(plain(z)), z))
-    start: Any = z, lib.xp.zeros_like(plain(z) @ plain(z).mT), verdict
-    series = problem.stages, kept.gain, kept.offset, sizes
-    (*_, verdict), (states, inputs) = lib.scan(forward, start, series, steps)
-    return _joined(lib, z, states), inputs, verdict
+    verdict, scale = checks.compare(verdict, 0, z, error=zero, floor=zero)
+    first = _Forwards(z, xp.zeros_like(plain(z) @ plain(z).mT), scale, zero, verdict)
+    series = problem.stages, kept.gain, kept.offset, sizes, floors
+    last, (states, inputs) = lib.scan(forward, first, series, steps)
+    return _joined(lib, z, states), inputs, last.verdict
 
 
 def undo_regulator(

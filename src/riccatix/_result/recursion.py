@@ -14,13 +14,14 @@ _PICKLE_FORMAT = 1
 _CAUSES = {
     INACCURATE: "rounding errors may have reached half the digits of a result, even in extended "
     "precision. Make the largest weights or prior variances smaller, or take fewer steps.",
-    NO_SOLUTION: "R + B'XB is not positive definite at step {}, so the cost has no minimum. "
-    "Add a multiple of the identity to r, as the damping of iLQR does.",
+    NO_SOLUTION: "R + B'XB is not positive definite at step {}, so the cost has no unique "
+    "minimum. Add a multiple of the identity to r, as the damping of iLQR does.",
     SINGULAR: "the innovation's covariance CPC' + R is not positive definite at step {}. Give the "
     "sensors some noise in r, or leave out one that only repeats the others.",
-    NOT_FINITE: "its data hold NaN or infinity at step {}. Only the y of `kalman` may hold NaN.",
-    NOT_CONVERGED: "at step {} a result overflows, or has no right digit left. Take fewer steps, "
-    "or change the units.",
+    NOT_FINITE: "its data hold NaN or infinity at step {}. A missing measurement is a NaN in "
+    "the y of `kalman`.",
+    NOT_CONVERGED: "at step {} a result overflows, or has no right digit left. Make the largest "
+    "weights or prior variances smaller, take fewer steps, or change the units.",
 }
 
 

@@ -15,26 +15,31 @@ enum FilterResult { kLoglik, kMeans, kCovariances, kFilterStatus };
 struct Measurement : Stage {
   // 1 for each sensor that is present, and else 0.
   Matrix presence;
+  // Whether any member misses a sensor.
+  bool has_gap = false;
 
   RX_FUNCTION Measurement(const Stage& data, Arena& arena) : presence(arena.like(data.r_linear)) {
     b = data.b;
     b_sizes = data.b_sizes;
     r = data.r;
     r_linear = arena.like(data.r_linear);
-    Mask has_gap = nowhere();
+    Mask is_complete = everywhere();
     for (int j = 0; j < presence.columns; ++j) {
       const Mask is_present = data.r_linear[j] == data.r_linear[j];
       presence[j] = select(is_present, 1, 0);
       r_linear[j] = select(is_present, -data.r_linear[j], 0);
-      has_gap |= !is_present;
+      is_complete &= is_present;
     }
-    if (!any(has_gap)) return;
+    has_gap = any(!is_complete);
+    if (!has_gap) return;
     b = copy_of(b, arena);
-    RX_EACH(i, j, b) b(i, j) *= presence[j];
+    RX_EACH(i, j, b) b(i, j) = select(presence[j] > 0, b(i, j), 0);
     b_sizes = magnitudes(b, arena);
     r = copy_of(r, arena);
     RX_EACH(i, j, r) r(i, j) = select(presence[i] * presence[j] > 0, r(i, j), i == j);
   }
+
+  RX_INLINE Mask is_usable() const { return is_finite(b) & is_finite(r) & is_finite(r_linear); }
 };
 
 // The step from one state to the next, which has no inputs.
@@ -72,6 +77,11 @@ class Likelihood {
     error += select(sensors_ > sensors_before, of_step, 0);
   }
 
+  // The sum of h'W⁻¹h so far.
+  RX_INLINE Real squares() const { return squares_; }
+  // How many measurements there have been.
+  RX_INLINE Real count() const { return sensors_; }
+
   RX_INLINE Real total() const {
     constexpr double kLogTwo = 0.6931471805599453;
     constexpr double kLogTwoPi = 1.8378770664093453;
@@ -100,24 +110,32 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
   const Stage prediction = prediction_of(series.stage);
   Likelihood likelihood;
   checks.fail(!series.read_boundary(recursion), kNotFinite, 0);
+  LeastWeight least(recursion.x);
+  bool knows_all_sensors = false;
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
     Arena scratch = arena;
     series.read(step, 1);
     const Measurement measurement(series.stage, scratch);
-    checks.fail(!(series.is_usable() & is_finite(measurement.r_linear)), kNotFinite, step);
+    checks.fail(!series.is_usable(), kNotFinite, step);
+    least.include_q(series.norm_of(kQ));
+    if (!knows_all_sensors) least.include_r(measurement, scratch);
+    knows_all_sensors |= !measurement.has_gap && !series.varies(kB, kR);
     if (is_adjoint) keep_cost(tape[step], recursion);
     recursion.step(measurement, scratch);
     likelihood.include(recursion, measurement.presence);
 
-    Real trace = 0;
-    for (int i = 0; i < recursion.x.rows; ++i) trace += magnitude(recursion.x(i, i));
-    checks.examine_weight(recursion, measurement.r, scratch);
-    checks.compare(Checks::kOfCost, recursion.x_error(), trace);
-    checks.compare(Checks::kOfLinearCost, typical_norm(recursion.lines.linear_probes()),
-                   norm(recursion.lines.linear()));
-    if (step + 1 == steps) checks.compare(likelihood.error, magnitude(likelihood.total()));
-    checks.end_step(step, [] { return everywhere(); });
+    checks.examine_weight(recursion, measurement, least, series.stage.q, scratch);
+    checks.require_finite(likelihood.squares());
+    const bool is_returned = step >= steps - kept;
+    if (is_returned) {
+      checks.compare(recursion.x_error(), norm(recursion.x), kSmallFloor * least.value());
+      checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()),
+                     rough_root(least.value()));
+    }
+    if (step + 1 == steps)
+      checks.compare(likelihood.error, magnitude(likelihood.total()), likelihood.count());
+    checks.end_step(step, [&] { return measurement.is_usable(); });
 
     if (is_adjoint) {
       const Record record = tape[step];
@@ -126,7 +144,7 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
       // With these zeros, no gradient reaches a missing sensor.
       RX_EACH(i, j, record.whitening)
         record.whitening(i, j) = recursion.whitening(i, j) * measurement.presence[j];
-    } else if (step >= steps - kept) {
+    } else if (is_returned) {
       store_step(job, kMeans, members, recursion.lines.linear(), step - (steps - kept), kept);
       store_step(job, kCovariances, members, recursion.x, step - (steps - kept), kept);
     }

@@ -38,6 +38,52 @@ RX_INLINE Real measure_cost(Recursion& recursion) {
   return size;
 }
 
+// The floors of the regulator's results at the present step.
+class RegulatorFloors {
+ public:
+  LeastWeight least;
+  Real of_x = 0;
+  Real of_linear = 0;
+  Real of_gain = 0;
+  Real of_offset = 0;
+
+  RX_INLINE explicit RegulatorFloors(const Matrix& final) : least(final) {}
+
+  // Takes in the data of a step.
+  RX_INLINE void include_data(Series& series, Arena arena) {
+    least.include_q(series.norm_of(kQ));
+    if (!knows_all_inputs_) least.include_r(series.stage, arena);
+    knows_all_inputs_ = !series.varies(kB, kR);
+  }
+
+  // Takes in the linear results of a step. `x_size` is the norm of X.
+  RX_INLINE void include_linear(Series& series, const Matrix& offset, Real linear_size,
+                                Real x_size) {
+    const Real weight = least.value();
+    Real squares = 0;
+    for (int i = 0; i < series.stage.b.rows; ++i) squares += square(dot(series.stage.b, i, offset));
+    const Real push = rough_root(squares);
+    const Real share = select(x_size > weight, weight / x_size, 1);
+    slope_ = larger(weight * larger(series.norm_of(kDrift), push), slope_);
+    slope_ = larger(share * linear_size, slope_);
+  }
+
+  RX_INLINE void update(Series& series, const Matrix& w) {
+    const Real weight = least.value();
+    const Real per_w = 1 / norm(w);
+    const Real b_size = series.norm_of(kB);
+    of_x = kTinyFloor * weight;
+    of_linear = kTinyFloor * slope_;
+    of_gain = kTinyFloor * (series.norm_of(kCross) + weight * series.norm_of(kA) * b_size) * per_w;
+    of_offset = kSmallFloor * (series.norm_of(kInputLinear) + slope_ * b_size) * per_w;
+  }
+
+ private:
+  // The largest p so far, as it would be if X were no more than the least weight.
+  Real slope_ = 0;
+  bool knows_all_inputs_ = false;
+};
+
 // The sweep backwards in time, which finds the gains. For a derivative it fills the tape, and
 // stores no results.
 RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, const Job& job,
@@ -56,6 +102,7 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
   checks.fail(!series.read_boundary(recursion), kNotFinite, steps);
   measure_cost(recursion);
   store_cost(steps);
+  RegulatorFloors floors(recursion.x);
 
   for (Index step = steps - 1; step >= 0 && any(checks.running) && goes_on(job, step); --step) {
     const Record record = tape[step];
@@ -64,20 +111,24 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     recursion.step(series.stage, arena);
     recursion.find_gain(record.gain, offset);
 
+    const Real x_size = measure_cost(recursion);
+    const Real linear_size = has_linear ? norm(recursion.lines.linear()) : 0;
+    floors.include_data(series, arena);
+    if (has_linear) floors.include_linear(series, offset.linear(), linear_size, x_size);
+    floors.update(series, recursion.weight);
+
     const Real x_error = recursion.x_error();
     const Real gain_size = norm(record.gain);
-    checks.examine_weight(recursion, series.stage.r, arena);
-    checks.compare(Checks::kOfCost, x_error, measure_cost(recursion));
+    checks.examine_weight(recursion, series.stage, floors.least, series.stage.q, arena);
+    checks.compare(x_error, x_size, floors.of_x);
     checks.compare(
-        Checks::kOfGain,
         typical_norm(offset.probes()) * rough_root(x_error) + recursion.of_rounding_r * gain_size,
-        gain_size);
+        gain_size, floors.of_gain);
     if (has_linear) {
       const Real size = norm(offset.linear());
-      checks.compare(Checks::kOfOffset,
-                     typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size);
-      checks.compare(Checks::kOfLinearCost, typical_norm(recursion.lines.linear_probes()),
-                     norm(recursion.lines.linear()));
+      checks.compare(typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size,
+                     floors.of_offset);
+      checks.compare(typical_norm(recursion.lines.linear_probes()), linear_size, floors.of_linear);
       copy(record.offset, offset.linear());
     }
     checks.end_step(step, [&] { return series.is_usable(); });
@@ -92,6 +143,10 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     has_linear ? typical_entries(record.offset_error, offset.linear_probes())
                : clear(record.offset_error);
     if (!has_linear) clear(record.offset);
+    record.floors[Record::kOfGain] = floors.of_gain;
+    record.floors[Record::kOfOffset] = floors.of_offset;
+    record.floors[Record::kOfState] =
+        larger(series.norm_of(kDrift), series.norm_of(kB) * floors.of_offset);
   }
 }
 
@@ -112,14 +167,17 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
   const Matrix inputs = arena.matrix(1 + kLinearProbes, job.inputs());
   const Matrix state = rows_of(states, 0, 1);
   const Matrix input = rows_of(inputs, 0, 1);
-  const auto check = [&](Checks::Kind kind, const Matrix& rows, const Matrix& sizes) {
+  const auto error_of = [&](const Matrix& rows, const Matrix& sizes) {
     noise.add_to<kLinearProbes>(rows_of(rows, 1, kLinearProbes), sizes);
-    checks.compare(kind, typical_norm(rows_of(rows, 1, kLinearProbes)), norm(rows_of(rows, 0, 1)));
+    return typical_norm(rows_of(rows, 1, kLinearProbes));
   };
   clear(states);
   load_step(state, job, kStart, members, 0);
   checks.fail(!is_finite(state), kNotFinite, 0);
-  checks.compare(Checks::kOfState, 0, norm(state));
+  // The scales never fall, because a plant that has settled keeps the errors of its way there.
+  Real state_size = norm(state);
+  Real state_scale = checks.compare(0, state_size, 0);
+  Real input_scale = 0;
   if (stores) store_step(job, kStates, members, state, 0, steps + 1);
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
@@ -131,12 +189,17 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     clear(inputs);
     product(inputs, states, record.gain.transposed(), kSubtract);
     add_row(input, 0, -1, record.offset, 0, 0);
-    const Matrix input_sizes = magnitudes(record.offset, scratch);
-    const Real reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
+    const Matrix input_sizes = scratch.like(input);
+    clear(input_sizes);
     add_terms(input_sizes, record.gain, state);
+    input_scale = larger(kSmallFloor * norm(input_sizes), input_scale);
+    input_scale = larger(record.floors[Record::kOfGain] * state_size, input_scale);
+    input_scale = larger(record.floors[Record::kOfOffset], input_scale);
+    add(input_sizes, magnitudes(record.offset, scratch));
+    const Real reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
     add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
     add(input_sizes, record.offset_error);
-    check(Checks::kOfInput, inputs, input_sizes);
+    input_scale = checks.compare(error_of(inputs, input_sizes), norm(input), input_scale);
     copy(record.state, state);
     copy(record.input, input);
 
@@ -148,7 +211,9 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     copy(states, product_of(states, stage.a.transposed(), scratch));
     product(states, inputs, stage.b.transposed(), kAdd);
     if (stage.drift) add(state, stage.drift);
-    check(Checks::kOfState, states, sizes);
+    state_size = norm(state);
+    state_scale = larger(record.floors[Record::kOfState], state_scale);
+    state_scale = checks.compare(error_of(states, sizes), state_size, state_scale);
     checks.end_step(step, [] { return everywhere(); });
     if (stores) store_step(job, kInputs, members, input, step, steps);
     if (stores) store_step(job, kStates, members, state, step + 1, steps + 1);

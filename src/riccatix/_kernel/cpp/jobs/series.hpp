@@ -58,6 +58,10 @@ RX_INLINE void store_step(const Job& job, int result, const Members& members, co
   store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
 }
 
+RX_FUNCTION void clear_unless_finite(Matrix matrix) {
+  RX_EACH(i, j, matrix) matrix(i, j) = select(is_finite(matrix(i, j)), matrix(i, j), 0);
+}
+
 // Stores the status and the failed step, which are the results from `first` on.
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
                                const Checks& checks) {
@@ -94,6 +98,7 @@ class Series {
     if (!job.given(kR)) load(stage.r, job, kR, members);
     stage.a_sizes = arena.like(stage.a);
     stage.b_sizes = arena.like(stage.b);
+    norms_ = arena.vector(kRecursionSlots);
   }
 
   // Loads this step's data into `stage`. `slots` has a bit for each operand that is needed.
@@ -103,18 +108,30 @@ class Series {
       if (!(slots >> slot & 1) || !has_steps(slot) || !job_.given(slot)) continue;
       if ((is_loaded_ >> slot & 1) && length_of(slot) == 1) continue;
       is_loaded_ |= 1 << slot;
+      is_measured_ &= ~(1 << slot);
       const Matrix matrix = field(stage, slot);
       load_step(as_given(matrix, slot), job_, slot, members_, step, direction);
       if (slot == kQ || slot == kR) summary |= int(take_symmetric_part(matrix, job_)) << slot;
+      if (is_filter_ && (kPrediction >> slot & 1)) check_prediction(matrix, step);
       if (slot == kA || slot == kB)
         copy_magnitudes(slot == kA ? stage.a_sizes : stage.b_sizes, matrix);
-      // The filter checks its data as it reads them, because a NaN in unused data would not show in
-      // its results. A NaN in y is only a gap.
-      if (is_filter_ && slot != kInputLinear) was_finite_ &= is_finite(matrix);
     }
   }
 
-  // Whether the data are finite: all that the filter has read so far, or the regulator's present
+  // Whether one of these operands changes in time.
+  RX_INLINE bool varies(int first, int second) const {
+    return (job_.given(first) && length_of(first) > 1) ||
+           (job_.given(second) && length_of(second) > 1);
+  }
+
+  // The norm of an operand at the present step.
+  RX_INLINE Real norm_of(int slot) {
+    if (!(is_measured_ >> slot & 1)) norms_[slot] = norm(field(stage, slot));
+    is_measured_ |= 1 << slot;
+    return norms_[slot];
+  }
+
+  // Whether the data are finite: all of the filter's predictions so far, or the regulator's present
   // step.
   RX_FUNCTION Mask is_usable() {
     Mask finite = was_finite_;
@@ -189,6 +206,16 @@ class Series {
   }
 
  private:
+  // The operands that take the filter from one step to the next.
+  static constexpr int kPrediction = 1 << kA | 1 << kQ | 1 << kStateLinear;
+
+  // A NaN in a prediction would show only a step later, so it is looked for at once. No result
+  // depends on the last prediction, so there it is no failure.
+  RX_INLINE void check_prediction(const Matrix& matrix, Index step) {
+    if (step + 1 == job_.steps) return clear_unless_finite(matrix);
+    was_finite_ &= is_finite(matrix);
+  }
+
   RX_INLINE int slot_count() const { return is_filter_ ? kCross : kStart; }
   RX_INLINE static bool has_steps(int slot) { return slot != kFinal && slot != kFinalLinear; }
   RX_INLINE Index length_of(int slot) const {
@@ -236,7 +263,10 @@ class Series {
   const Job& job_;
   const Members& members_;
   const bool is_filter_;
+  Matrix norms_;
+  // A bit for each operand that `stage` holds, and for each whose norm is known.
   int is_loaded_ = 0;
+  int is_measured_ = 0;
   Mask was_finite_ = everywhere();
   Mask was_finite_cotangent_ = everywhere();
   Mask moves_ = nowhere();
@@ -248,6 +278,9 @@ struct Record : Kept {
   Matrix gain_error_by_input, gain_error_by_state, offset_error;
   // The trajectory, and the gradients in the next state and in the input.
   Matrix state, input, in_next_state, in_input;
+  // What the floors of the trajectory are made from.
+  enum Floor { kOfGain, kOfOffset, kOfState, kFloorCount };
+  Matrix floors;
 
   RX_INLINE Record(const Job& job, bool has_trajectory, Arena& arena) {
     const int n = job.states();
@@ -268,6 +301,7 @@ struct Record : Kept {
     in_next_state = gain_error_by_state;
     state = arena.vector(n);
     input = arena.vector(m);
+    floors = arena.vector(kFloorCount);
   }
 };
 

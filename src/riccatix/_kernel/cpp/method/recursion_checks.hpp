@@ -2,15 +2,13 @@
 // is the same in array code.
 #pragma once
 
-#include "recursion.hpp"
+#include "recursion_floors.hpp"
 
 namespace riccatix {
 namespace {
 
 class Checks {
  public:
-  enum Kind { kOfCost, kOfLinearCost, kOfGain, kOfOffset, kOfState, kOfInput, kKinds };
-
   Real status = kOk;
   Real failed_step = -1;
   // The members that have not failed, and that this precision can still serve.
@@ -28,38 +26,35 @@ class Checks {
   // The members that must start again in extended precision.
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
 
-  // Checks a result of the norm `size`, whose `error` is in units of eps.
-  RX_INLINE void compare(Real error, Real size, Mask is_zero = nowhere()) {
-    lacks_digits_ |= !((kUnit * error <= tolerance_ * size) | is_zero);
+  // Checks a result of the norm `size`, whose `error` is in units of eps. Returns the result's
+  // scale, which is the larger of its norm and its floor.
+  RX_INLINE Real compare(Real error, Real size, Real floor) {
+    const Real scale = select(is_finite(floor), larger(floor, size), size);
+    lacks_digits_ |= !(kUnit * error <= tolerance_ * scale);
     overflows_ |= !(size <= largest_);
+    return scale;
   }
 
-  // The same for a result that may cancel exactly. If it starts as noise, its error tells the size
-  // of its terms.
-  RX_INLINE void compare(Kind kind, Real error, Real size) {
-    if (!kIsExtended) return compare(error, size);
-    Real& peak = peaks_[kind];
-    const Mask is_noise = size <= kUnit * error;
-    peak = larger(size, select(is_noise & (peak == 0), error, peak));
-    compare(error, size, is_noise & (kUnit * error <= kNegligibleShare * peak));
-  }
+  // Checks a number that is not returned, but that later results depend on.
+  RX_INLINE void require_finite(Real number) { overflows_ |= !is_finite(number); }
 
-  // Checks that the last step's W is positive definite and accurate.
-  RX_INLINE void examine_weight(const Recursion& recursion, const Matrix& r, Arena arena) {
-    const Real error = recursion.weight_error();
-    const Mask is_doubtful = running & !(kUnit * error < 1);
-    compare(error, 1);
+  // Checks that the W of the last step, which had the data `stage`, is positive definite.
+  RX_INLINE void examine_weight(const Recursion& recursion, const Stage& stage,
+                                const LeastWeight& least, const Matrix& q, Arena arena) {
+    const Real error = kUnit * recursion.weight_error();
+    if (!kIsExtended) lacks_digits_ |= !(error <= kMaxDoubleWeightError);
     double limit = kMaxWeightRatio;
-    if (kIsExtended) limit = r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
-    for (int j = 0; is_for_derivative_ && j < r.rows; ++j) {
-      const Real most = limit * magnitude(r(j, j));
+    if (kIsExtended) limit = stage.r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
+    for (int j = 0; is_for_derivative_ && j < stage.r.rows; ++j) {
+      const Real most = limit * magnitude(stage.r(j, j));
       // With R = 0, what cancels is exactly zero.
       lacks_digits_ |= (recursion.weight(j, j) > most) & (everywhere_if(!kIsExtended) | (most > 0));
     }
+    const Mask is_doubtful = running & !(error < 1);
     if (!any(is_doubtful)) return;
-    const Mask is_final = kIsExtended ? everywhere() : is_plainly_indefinite(recursion, r, arena);
-    is_refused_ |= is_doubtful & is_final & is_finite(recursion.weight);
-    overflows_ |= is_doubtful & is_final;
+    const Mask is_refused = is_doubtful & is_beyond_doubt(recursion, stage, least.finest(q), arena);
+    is_refused_ |= is_refused;
+    overflows_ |= kIsExtended ? is_doubtful : is_refused;
   }
 
   // Ends a step. `has_finite_data()` is called only if something has failed.
@@ -86,26 +81,51 @@ class Checks {
  private:
   static constexpr double kUnit = kRecursionSlack * kEps;
 
-  // Whether W stays indefinite when its errors are added to its diagonal.
-  RX_FUNCTION static Mask is_plainly_indefinite(const Recursion& recursion, In<Matrix> r,
-                                                Arena arena) {
-    const Matrix shifted = copy_of(recursion.weight, arena);
-    const Matrix probes = recursion.of_inputs.probes();
-    for (int j = 0; j < r.rows; ++j) {
-      const Real error = squared_norm(probes.block(0, j, kProbes, 1)) + magnitude(r(j, j));
-      shifted(j, j) += (kUnit * r.rows) * error;
-    }
-    const Matrix z = arena.like(shifted);
+  // Returns the inverse Cholesky factor of M + factor diag(shifts). It is not finite unless that
+  // matrix is positive definite.
+  RX_FUNCTION static Matrix shifted_factor(In<Matrix> matrix, double factor, In<Matrix> shifts,
+                                           Arena& arena) {
+    const Matrix z = arena.like(matrix);
+    Arena scratch = arena;
+    const Matrix shifted = copy_of(matrix, scratch);
+    for (int j = 0; j < matrix.rows; ++j) shifted(j, j) += factor * shifts[j];
     clear(z);
-    invert_factor(z, shifted, arena);
-    return !is_finite(z);
+    invert_factor(z, shifted, scratch);
+    return z;
+  }
+
+  // For a W that is not positive definite by more than its errors: whether the model is to blame,
+  // and not lost digits. That is so if W stays indefinite when its errors are added to it, or if
+  // those errors are negligible beside the model's own weights.
+  RX_FUNCTION static Mask is_beyond_doubt(const Recursion& recursion, const Stage& stage,
+                                          Real finest, Arena arena) {
+    const int m = stage.r.rows;
+    const double unit = kUnit * m;
+    const Matrix of_r = arena.vector(m);
+    const Matrix errors = squared_columns(recursion.of_inputs.probes(), arena);
+    for (int j = 0; j < m; ++j) of_r[j] = magnitude(stage.r(j, j));
+    add(errors, of_r);
+    Arena scratch = arena;
+    const Mask is_usable = is_finite(recursion.weight) & is_finite(errors);
+    const Mask is_indefinite = !is_finite(shifted_factor(recursion.weight, unit, errors, scratch));
+    if (!kIsExtended) return is_usable & is_indefinite;
+
+    // A definite R is itself the weight to compare with, however small it is.
+    const Matrix r_inverse = squared_columns(shifted_factor(stage.r, -unit, of_r, arena), arena);
+    const Mask has_definite_r = is_finite(r_inverse);
+    const Matrix b_squares = squared_columns(stage.b, arena);
+    Mask is_singular = everywhere();
+    for (int j = 0; j < m; ++j) {
+      const Real weight = select(has_definite_r, 1 / r_inverse[j], of_r[j] + finest * b_squares[j]);
+      is_singular &= unit * errors[j] <= kNegligibleWeightError * weight;
+    }
+    return is_usable & (is_indefinite | is_singular);
   }
 
   const double tolerance_;
   const double largest_;
   const int refusal_;
   const bool is_for_derivative_;
-  Real peaks_[kKinds] = {0, 0, 0, 0, 0, 0};
   Mask lacks_digits_ = nowhere();
   Mask overflows_ = nowhere();
   Mask is_refused_ = nowhere();
