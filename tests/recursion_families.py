@@ -45,6 +45,14 @@ def tracker(rng, n=3, m=2, steps=5, batch=()):
     return data | {"c": dual["b"].mT, "y": y, "cov": dual["final"], "mean": dual["start"]}
 
 
+def with_unused_nans(data):
+    """Puts NaN into every entry of a `tracker` that no measurement depends on."""
+    missing, spoiled = np.isnan(data["y"]), {name: m.copy() for name, m in data.items()}
+    spoiled["c"][missing] = spoiled["r"][missing] = spoiled["r"].mT[missing] = np.nan
+    spoiled["a"][-1] = spoiled["q"][-1] = spoiled["drift"][-1] = np.nan
+    return spoiled
+
+
 def one_input(rng, dtype):
     a = rng.standard_normal((12, 12))
     a *= 2 / abs(np.linalg.eigvals(a)).max()
@@ -100,11 +108,11 @@ def in_dtype(data, dtype):
     return {k: m if k == "steps" else np.asarray(m, dtype) for k, m in data.items()}
 
 
-def reference_cases():
+def reference_cases(most_array_steps):
     """Yields each record with its arguments. The array code is slow, and gets the shorter ones."""
     for case in records("recursions"):
         data = in_dtype(case["args"], case["dtype"])
-        if switched_on() or (data.get("steps") or len(data["y"])) <= 50:
+        if switched_on() or (data.get("steps") or len(data["y"])) <= most_array_steps:
             yield case, data
 
 

@@ -4,7 +4,7 @@ import everyday_models
 import numpy as np
 import pytest
 from exact_recursions import exact
-from recursion_families import in_dtype, reference_cases, run, tracker
+from recursion_families import in_dtype, reference_cases, run, tracker, with_unused_nans
 from recursion_promise import share_of_promise
 
 import riccatix as rx
@@ -47,7 +47,7 @@ def test_each_result_has_its_own_check(result):
 
 @on_both_routes
 def test_the_reference_cases():
-    for case, data in reference_cases():
+    for case, data in reference_cases(most_array_steps=50):
         found = run(data, throw=False)
         allowed = [OK] if case["expect"] == "OK" else [OK, INACCURATE, NOT_CONVERGED]
         assert found.status in allowed, case["id"]
@@ -137,14 +137,6 @@ def test_a_singular_or_indefinite_model_is_refused(data, step):
 def test_an_input_without_effect_or_cost_has_no_unique_minimum():
     with pytest.raises(rx.RiccatiError, match="at step 2, so the cost has no unique minimum"):
         rx.tvlqr(1, 0, 1, 0, steps=3)
-
-
-def with_unused_nans(data):
-    """Puts NaN into every entry that no measurement depends on."""
-    missing, spoiled = np.isnan(data["y"]), {name: m.copy() for name, m in data.items()}
-    spoiled["c"][missing] = spoiled["r"][missing] = spoiled["r"].mT[missing] = np.nan
-    spoiled["a"][-1] = spoiled["q"][-1] = spoiled["drift"][-1] = np.nan
-    return spoiled
 
 
 @on_both_routes

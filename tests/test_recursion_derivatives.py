@@ -3,13 +3,28 @@
 import re
 
 import cupy_double
+import everyday_models
 import numpy as np
 import pytest
 from exact_recursions import exact
-from recursion_families import HARD, arrays_of, barriers, in_dtype, regulator, run, seasons, tracker
+from recursion_families import (
+    HARD,
+    arrays_of,
+    barriers,
+    in_dtype,
+    reference_cases,
+    regulator,
+    run,
+    seasons,
+    tracker,
+    with_unused_nans,
+)
+from recursion_promise import gradient_floor, norm
 
 import riccatix as rx
 from riccatix._backends import HOST, backend_of
+from riccatix._constants import SOME_EXTENDED
+from riccatix._kernel import cpu
 from riccatix._operation import Task, map_present, without_gaps
 from riccatix._routes import launch
 
@@ -29,8 +44,10 @@ def jax(request):
     return module
 
 
-def gradients(torch, data, outer):
-    given = {name: torch.tensor(m, requires_grad=True) for name, m in arrays_of(data).items()}
+def gradients(torch, data, outer, names=None):
+    given = {
+        name: torch.tensor(data[name], requires_grad=True) for name in names or arrays_of(data)
+    }
     found = run(data | given, throw=False)
     loss = sum((getattr(found, name) * torch.tensor(m)).sum() for name, m in outer.items())
     return dict(
@@ -86,11 +103,120 @@ def test_a_gradient_that_a_cheap_input_makes_tiny(torch):
     assert found == pytest.approx(1.3e-14, rel=1e-9, abs=0)
 
 
+def first_result(data, true):
+    """The cotangent of `loglik`, of the sum of the first inputs, or of the first gain."""
+    if "y" in data:
+        return {"loglik": 1.0}
+    name = "inputs" if "start" in data else "gain"
+    outer = np.zeros_like(true[name], data["a"].dtype)
+    outer[0] = 1
+    return {name: outer}
+
+
+def nan_or_right(torch, data, rng, names=None, outer=None):
+    """Checks each finite gradient along one direction, and returns the names of the others."""
+    true = exact(data)
+    outer = outer or first_result(data, true)
+    found = gradients(torch, data, outer, names)
+    for argument, gradient in found.items():
+        if np.isfinite(gradient).all():
+            change = rng.choice([-1.0, 1.0], gradient.shape)
+            slopes = exact(data, {argument: change})
+            wanted = sum(np.vdot(slopes[name], m) for name, m in outer.items())
+            scale = max(norm(gradient), gradient_floor(data, true, outer, argument))
+            assert abs(np.vdot(gradient, change) - wanted) <= 1e-5 * scale, argument
+    return [name for name, gradient in found.items() if not np.isfinite(gradient).all()]
+
+
 @pytest.mark.torch
 @pytest.mark.usefixtures("kernel_on_and_off")
-def test_a_gradient_without_enough_digits_is_nan(torch, rng):
-    data = in_dtype(seasons(rng, "float64") | {"cov": 1e24 * np.eye(13)}, "float64")
-    assert np.isnan(gradients(torch, data, {"loglik": 1.0})["q"]).all()
+def test_the_gradients_of_the_reference_cases(torch, rng):
+    for case, data in reference_cases(most_array_steps=20):
+        lost = nan_or_right(torch, data, rng, names="aqr")
+        assert not lost or case["gradient"] == "right-or-nan", case["id"]
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize("model", everyday_models.FILTERS + everyday_models.REGULATORS)
+def test_the_gradients_of_everyday_models_are_right(model, torch, rng):
+    assert not nan_or_right(torch, in_dtype(model(rng, steps=40), "float64"), rng)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("model", everyday_models.FILTERS + everyday_models.REGULATORS)
+def test_no_parameters_of_an_everyday_model_give_a_nan(model, torch, rng):
+    for _ in range(40):
+        data = model(rng)
+        found = gradients(torch, data, first_result(data, vars(run(data))))
+        assert all(np.isfinite(gradient).all() for gradient in found.values())
+
+
+@pytest.mark.torch
+def test_the_gradient_of_a_factor_model_runs_in_double_precision(torch, rng, monkeypatch):
+    summaries, launch = [], cpu.run
+    monkeypatch.setattr(cpu, "run", lambda *given: summaries.append(launch(*given)) or 0)
+    data = everyday_models.factors(rng, sensors=150)
+    gradients(torch, data | {"r": data["r"] / 10}, {"loglik": 1.0})
+    assert [summary & SOME_EXTENDED for summary in summaries] == [0, 0]
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_no_prior_is_so_vague_that_a_finite_gradient_is_wrong(torch, rng):
+    data, lost = seasons(rng, "float64"), []
+    data["y"] = data["y"][:20]
+    for digits in (6, 9, 12, 18, 24, 26, 28):
+        given = in_dtype(data | {"cov": 1.3 * 10.0**digits * np.eye(13)}, "float64")
+        lost.append(nan_or_right(torch, given, rng, names="acqr"))
+    assert lost[:4] == [[]] * 4
+    assert lost[-1]
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_gradient_that_is_lost_costs_the_others_nothing(torch, rng):
+    # A goal is a huge final weight. The input that reaches it hardly depends on R.
+    a, b = [[1, 0.1], [0, 1]], [[0.005], [0.1]]
+    data = {"a": a, "b": b, "q": np.zeros((2, 2)), "r": [[1]], "start": [0, 0], "steps": 30}
+    data = in_dtype(data | {"final": 1e22 * np.eye(2), "final_linear": [-1e22, 0]}, "float64")
+    assert nan_or_right(torch, data, rng, names="qr") == ["r"]
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_flagged_value_keeps_a_gradient_that_is_right(torch, rng):
+    data = {"a": [[1]], "c": [[0.7]], "q": [[1e12]], "r": [[0.3]], "cov": [[1e26]], "y": [[1], [2]]}
+    data = in_dtype(data, "float64")
+    assert run(data, throw=False).status == rx.Status.INACCURATE
+    assert not nan_or_right(torch, data, rng, names="q")
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_nan_that_no_measurement_depends_on_reaches_no_gradient(torch, rng):
+    data = tracker(rng, steps=8)
+    outer = {"loglik": 1.0, "mean": np.ones((8, 3))}
+    wanted = gradients(torch, data, outer)
+    for name, gradient in gradients(torch, with_unused_nans(data), outer).items():
+        assert np.isfinite(gradient).all()
+        np.testing.assert_allclose(gradient, wanted[name], atol=1e-13)
+
+
+@pytest.mark.torch
+def test_forward_mode_is_right_or_nan_at_each_step(torch, rng):
+    data, change = seasons(rng, "float64"), np.diag(np.arange(13.0))
+    data["y"] = data["y"][:16]
+    for digits, is_finite in ((10, True), (26, False)):
+        given = in_dtype(data | {"cov": 1.3 * 10.0**digits * np.eye(13)}, "float64")
+        _, found = torch.func.jvp(
+            lambda a, given=given: run(given | {"a": a}).cov,
+            (torch.tensor(given["a"]),),
+            (torch.tensor(change),),
+        )
+        pairs = zip(found.numpy(), exact(given, {"a": change})["cov"], strict=True)
+        assert not any(norm(mine - right) > 1e-5 * norm(right) for mine, right in pairs)
+        assert found.isfinite().all() == is_finite
 
 
 @pytest.mark.torch
@@ -188,6 +314,14 @@ def test_nothing_that_is_constant_or_unused_is_stored_for_each_step(jax):
     text = jax.jit(jax.value_and_grad(loss)).lower(np.eye(2) / 2).as_text()
     assert "777x1x2" in text
     assert not re.search("77[78]x2x2", text)
+
+
+@pytest.mark.jax
+@pytest.mark.parametrize("name", ["x", "x_linear"])
+def test_either_part_of_the_cost_to_go_can_be_read_alone(name, jax, rng):
+    data = regulator(rng)
+    found = jax.jit(lambda a: getattr(run(data | {"a": a}), name))(data["a"])
+    np.testing.assert_array_equal(found, getattr(run(data), name))
 
 
 def every_job(lib, put, draw, data):

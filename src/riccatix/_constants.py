@@ -241,16 +241,6 @@ NEAR_ONE = 0.5
 
 # An estimate of the rounding errors is multiplied by this, since a few probes can understate them.
 RECURSION_SLACK = 64
-# A derivative can lose more digits than the values do. So it uses the first precision in which the
-# values' estimated relative error is below this, and is NaN if there is none.
-RECURSION_DERIVATIVE_GOAL = 1e-9
-# In some direction, A - BK cancels by about the factor W / R. That can spoil a gradient although
-# the values are right, so above this ratio a gradient gets extended precision.
-MAX_WEIGHT_RATIO = 1e7
-# A gradient can lose up to the square of that ratio, so above this limit it is NaN. The limit is
-# higher for one input, whose W cannot be ill-conditioned.
-MAX_EXTENDED_WEIGHT_RATIO = 1e16
-MAX_EXTENDED_SCALAR_RATIO = 1e18
 # Two shares of the model's least weight, from which the floors of the results are made. The results
 # with the tiny share have no reason to vanish in an ordinary model, so their floors stay out of the
 # way. docs/accuracy.md has the table.

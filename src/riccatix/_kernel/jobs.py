@@ -31,8 +31,9 @@ UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
 # A job with less work than this, in nanoseconds, is not worth a second thread.
 MAX_SMALL_WORK = 200_000
 # For each step that a recursion keeps, it needs this many vectors of n + m entries besides its
-# matrices.
-TAPE_VECTORS = 5
+# matrices, and two rows with this many numbers in all.
+TAPE_VECTORS = 4
+TAPE_NUMBERS = 16
 
 
 @dataclass(slots=True)
@@ -113,4 +114,4 @@ def _needs(kernel: Kernel, n: int, m: int, steps: int, kept_steps: int) -> tuple
         room(*kernel.workspace, kernel.vectors), room(*kernel.tape, TAPE_VECTORS), strict=True
     )
     entries, rows = (once + kept_steps * each for once, each in pairs)
-    return int(cost), entries, rows
+    return int(cost), entries + kept_steps * TAPE_NUMBERS, rows + kept_steps * 2

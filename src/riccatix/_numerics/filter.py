@@ -21,6 +21,7 @@ from .recursion import (
     Cost,
     Stage,
     as_series,
+    at_step,
     constant,
     expanded,
     scan_gradients,
@@ -28,7 +29,7 @@ from .recursion import (
     undo_step,
     zeros_like,
 )
-from .recursion_checks import Checks, Errors, Verdict, deviation, follow_errors, plain_parts
+from .recursion_checks import Checks, Errors, Run, Verdict, deviation, follow_errors, plain_parts
 from .recursion_floors import LeastWeight
 from .regulator import Problem, first_cost, with_boundary
 
@@ -45,6 +46,8 @@ class _State(NamedTuple):
     predicted: Cost
     errors: Errors
     filtered: Cost
+    #: The scales of the filtered covariance and mean.
+    scales: Cost
     least: LeastWeight
     loglik: Array
     loglik_error: Array
@@ -100,16 +103,16 @@ def _is_last(lib: Backend, steps: int) -> Array:
 
 
 def _run(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, keep: Any
-) -> tuple[_State, Any]:
-    """Runs the filter. Returns the last state, and `keep(measured, predicted)` for each step."""
+    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, for_gradient: bool
+) -> tuple[Run, Any]:
+    """Runs the filter. `for_gradient`, it also returns what each step's two halves have kept."""
     xp = lib.xp
 
     def forward(state: _State, items: tuple[Stage, Array], time: Any) -> tuple[_State, Any]:
         stage, is_last = items
         measurement, prediction, presence = _two_steps(lib, stage, is_last)
-        measured = take_step(lib, measurement, state.predicted)
-        predicted = take_step(lib, prediction, measured.cost)
+        measured = take_step(lib, measurement, state.predicted, checks.shaken)
+        predicted = take_step(lib, prediction, measured.cost, checks.shaken)
         errors = follow_errors(lib, measurement, measured, state.errors)
         least = state.least.including(lib, prediction.q, measurement)
         verdict = checks.fail(
@@ -119,7 +122,7 @@ def _run(
             verdict, measurement, measured, errors, least, prediction.q, time
         )
         verdict = checks.fail(verdict, ~is_finite(lib, plain(measured.loglik)), NOT_CONVERGED, time)
-        checked = _check_estimate(checks, verdict, measured.cost, errors.cost, least, time)
+        checked, scales = _check_estimate(checks, verdict, measured.cost, errors.cost, least, time)
         if not history:
             checked = tree_map(partial(xp.where, is_last[0, 0]), checked, verdict)
         sensors = xp.sum(presence, axis=-2, keepdims=True)
@@ -128,13 +131,15 @@ def _run(
             predicted=predicted.cost,
             errors=follow_errors(lib, prediction, predicted, errors.cost).cost,
             filtered=measured.cost,
+            scales=scales,
             least=least,
             loglik=normalized(state.loglik + measured.loglik + of_sensors),
             loglik_error=state.loglik_error + xp.where(sensors > 0, errors.of_loglik, 0.0),
             count_so_far=state.count_so_far + sensors,
             verdict=checked,
         )
-        return state, keep(measured, predicted)
+        returned = (measured.cost, scales) if history else None
+        return state, (returned, (measured.kept, predicted.kept) if for_gradient else None)
 
     cost, errors, is_usable = first_cost(lib, problem)
     zero = tree_map(lambda part: xp.zeros_like(part[..., :1, :]), cost.linear)
@@ -142,50 +147,51 @@ def _run(
         predicted=cost,
         errors=errors,
         filtered=cost,
+        scales=Cost(plain(zero), plain(zero)),
         least=LeastWeight.start(lib, cost.x),
         loglik=zero,
         loglik_error=plain(zero),
         count_so_far=plain(zero),
         verdict=checks.start(is_usable, 0),
     )
-    state, kept = lib.scan(forward, start, (problem.stages, _is_last(lib, steps)), steps)
-    verdict, _ = checks.compare(
+    state, (returned, kept) = lib.scan(
+        forward, start, (problem.stages, _is_last(lib, steps)), steps
+    )
+    verdict, of_loglik = checks.compare(
         state.verdict, steps - 1, state.loglik, error=state.loglik_error, floor=state.count_so_far
     )
-    return state._replace(verdict=verdict), kept
+    estimates, scales = returned if history else as_series((state.filtered, state.scales))
+    run = Run(
+        results=Estimates(as_series(state.loglik), mean=estimates.linear, cov=estimates.x),
+        scales=Estimates(as_series(of_loglik), mean=scales.linear, cov=scales.x),
+        verdict=verdict,
+    )
+    return run, kept
 
 
 def _check_estimate(
     checks: Checks, verdict: Verdict, estimate: Cost, errors: Errors, least: LeastWeight, time: Any
-) -> Verdict:
-    """Checks a covariance and a mean."""
+) -> tuple[Verdict, Cost]:
+    """Checks a covariance and a mean. Also returns their scales."""
     lib, noise = checks.lib, least.value(checks.lib)
-    verdict, _ = checks.compare(
+    verdict, of_cov = checks.compare(
         verdict, time, estimate.x, error=abs(trace(lib, errors.of_x)), floor=SMALL_FLOOR * noise
     )
-    verdict, _ = checks.compare(
+    verdict, of_mean = checks.compare(
         verdict, time, estimate.linear, error=deviation(lib, errors.of_linear), floor=noise**0.5
     )
-    return verdict
+    return verdict, Cost(of_cov, of_mean)
 
 
-def run_filter(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool
-) -> tuple[Estimates, Verdict]:
-    state, kept = _run(
-        lib, problem, steps, checks, history, lambda step, _: step.cost if history else None
-    )
-    cov, mean = kept if history else as_series(state.filtered)
-    return Estimates(as_series(state.loglik), mean, cov), state.verdict
+def run_filter(lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool) -> Run:
+    return _run(lib, problem, steps, checks, history, for_gradient=False)[0]
 
 
 def undo_filter(
     lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, outer: Estimates
-) -> tuple[Problem, Verdict]:
+) -> Run:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
-    state, kept = _run(
-        lib, problem, steps, checks, history, lambda *parts: (*(m.kept for m in parts),)
-    )
+    run, kept = _run(lib, problem, steps, checks, history, for_gradient=True)
 
     def back(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:
         stage, (of_measurement, of_prediction), outer, is_last = items
@@ -202,7 +208,9 @@ def undo_filter(
             a=in_prediction.a, q=in_prediction.q, r=in_r, q_linear=in_prediction.q_linear
         )
 
-    zero = zeros_like(lib, state.predicted)
+    zero = zeros_like(lib, at_step(kept[0].cost))
     series = problem.stages, kept, outer, _is_last(lib, steps)
-    in_cost, in_stages = scan_gradients(lib, back, zero, series, problem.stages, steps, True)
-    return with_boundary(lib, problem, in_stages, in_cost), state.verdict
+    in_cost, in_stages = scan_gradients(
+        lib, back, zero, series, problem.stages, steps, True, checks.shaken
+    )
+    return run._replace(results=with_boundary(lib, problem, in_stages, in_cost))

@@ -20,6 +20,10 @@ from .compensated import normalized
 from .definite import factor_weight
 from .dual import constant_like, plain
 from .matrix import adjoint, hermitian_part, identity_like, trace
+from .recursion_trial import Site
+
+#: `shaken(matrix, site)` moves a matrix by a few roundings in a trial, and else returns it.
+Shaken = Callable[[Array, Site], Array]
 
 
 class Stage(NamedTuple):
@@ -77,12 +81,13 @@ def expanded(lib: Backend, stage: Stage) -> Stage:
     return stage._replace(q=as_weight(lib, stage.q, stage.a), r=as_weight(lib, stage.r, stage.b))
 
 
-def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
+def take_step(lib: Backend, stage: Stage, cost: Cost, shaken: Shaken) -> RecursionStep:
     """One step of the recursion, by the formulas at the top of this file."""
-    turned = partial(adjoint, lib)
+    turned, incoming = partial(adjoint, lib), cost
+    cost = Cost(shaken(cost.x, Site.X), shaken(cost.linear, Site.LINEAR))
     shifted, seen = cost.linear + cost.x @ stage.drift, turned(stage.b) @ cost.x
     # With W^-1 = Z'NZ, the products below cancel no more than the elimination itself does.
-    weight = normalized(stage.r + seen @ stage.b)
+    weight = shaken(normalized(stage.r + seen @ stage.b), Site.WEIGHT)
     z, middle, pivots, eliminating, log_det = factor_weight(lib, weight)
     target = normalized(z @ (turned(stage.s) + seen @ stage.a))
     linear_target = normalized(z @ (stage.r_linear + turned(stage.b) @ shifted))
@@ -91,7 +96,8 @@ def take_step(lib: Backend, stage: Stage, cost: Cost) -> RecursionStep:
 
     x = hermitian_part(lib, stage.q + turned(stage.a) @ (cost.x @ stage.a) - reduction)
     linear = stage.q_linear + turned(stage.a) @ shifted - turned(target) @ linear_solved
-    kept = Kept(cost, *(normalized(turned(z) @ m) for m in (solved, linear_solved, middle @ z)))
+    gain, offset, inverse = (normalized(turned(z) @ m) for m in (solved, linear_solved, middle @ z))
+    kept = Kept(incoming, shaken(gain, Site.GAIN), shaken(offset, Site.OFFSET), inverse)
     loglik = (log_det + linear_reduction) * -0.5
     new_cost = Cost(normalized(x), normalized(linear))
     for_checks = plain(weight), pivots, eliminating, plain(reduction), plain(linear_reduction)
@@ -177,13 +183,14 @@ def constant(lib: Backend, like: Array, rows: int, columns: int, diagonal: float
 
 def scan_gradients(
     lib: Backend,
-    undo: Callable[[Any, Any], tuple[Any, Stage]],
-    state: Any,
+    undo: Callable[[Cost, Any], tuple[Cost, Stage]],
+    state: Cost,
     series: Any,
     data: Stage,
     steps: int,
     reverse: bool,
-) -> tuple[Any, Stage]:
+    shaken: Shaken,
+) -> tuple[Cost, Stage]:
     """Runs `undo` over time. Returns its last state and the gradients in the steps' data.
 
     The gradient in a matrix that is constant in time is summed over the steps.
@@ -192,6 +199,7 @@ def scan_gradients(
 
     def step(carried: Any, items: Any, _: Any) -> tuple[Any, Any]:
         state, found = undo(carried[0], items)
+        state = Cost(shaken(state.x, Site.IN_X), shaken(state.linear, Site.IN_LINEAR))
         parts = [as_given(lib, m, given) for m, given in zip(found, data, strict=True)]
         totals = (
             t if t is None else normalized(t + m) for t, m in zip(carried[1], parts, strict=True)

@@ -7,15 +7,7 @@ The kernel carries a few random vectors instead, whose covariance is the same.
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._constants import (
-    MAX_EXTENDED_SCALAR_RATIO,
-    MAX_EXTENDED_WEIGHT_RATIO,
-    MAX_WEIGHT_RATIO,
-    NEGLIGIBLE_WEIGHT_ERROR,
-    NOT_CONVERGED,
-    NOT_FINITE,
-    OK,
-)
+from .._constants import NEGLIGIBLE_WEIGHT_ERROR, NOT_CONVERGED, NOT_FINITE, OK
 from .._typing import Array
 from .compensated import twofold
 from .definite import diagonal, factor_weight
@@ -23,6 +15,7 @@ from .dual import plain
 from .matrix import congruence, identity_like, is_finite, norm, per_member, trace
 from .recursion import RecursionStep, Stage
 from .recursion_floors import LeastWeight, size_of, squared_columns
+from .recursion_trial import Site, shaken
 
 
 class Errors(NamedTuple):
@@ -122,6 +115,16 @@ class Verdict(NamedTuple):
     failed_step: Array
 
 
+class Run(NamedTuple):
+    """What a run of a recursion gives."""
+
+    #: The results, or in reverse mode the gradients.
+    results: Any
+    #: For each result of the recursion and each step, the larger of its norm and its floor.
+    scales: Any
+    verdict: Verdict
+
+
 class Checks(NamedTuple):
     """How the results of one run are judged."""
 
@@ -133,8 +136,15 @@ class Checks(NamedTuple):
     tolerance: float
     largest: float
     #: The status for a W that is not positive definite. It is None in a run for a derivative, which
-    #: reports no status and has stricter checks.
-    refusal: int | None
+    #: reports no status.
+    refusal: int | None = None
+    #: In a run for a derivative, the relative amount by which each member's matrices are moved.
+    trial_change: Array | None = None
+
+    def shaken(self, matrix: Array, site: Site) -> Array:
+        """The matrix, moved by a few roundings in the members that are a trial."""
+        moved: Array = shaken(self.lib, self.trial_change, matrix, site)
+        return moved
 
     def start(self, is_usable: Array, step: int) -> Verdict:
         """The verdict before the first step. Members that are not usable are NOT_FINITE."""
@@ -170,9 +180,6 @@ class Checks(NamedTuple):
             is_certain = self._is_beyond_doubt(stage, step, errors, least.finest(lib, q))
             is_refused = is_doubtful & is_certain & ~verdict.is_inaccurate
             verdict = self.fail(verdict, is_refused, self.refusal, time)
-        if self.refusal is None:
-            cancels = self._cancels_too_much(step.weight, plain(stage.r))
-            verdict = verdict._replace(is_inaccurate=verdict.is_inaccurate | cancels)
         return self.fail(verdict, is_doubtful, NOT_CONVERGED, time)
 
     def _is_beyond_doubt(
@@ -196,18 +203,6 @@ class Checks(NamedTuple):
         weights = xp.where(has_definite_r, 1 / r_inverse, otherwise)
         is_singular = xp.all(of_w <= NEGLIGIBLE_WEIGHT_ERROR * weights, axis=(-2, -1))
         return is_finite(lib, step.weight, of_w) & (is_indefinite | is_singular)
-
-    def _cancels_too_much(self, weight: Array, r: Array) -> Array:
-        """Whether W is so much larger than R that cancellation in A - BK could spoil a derivative.
-
-        With R = 0 the cancellation is exact, which extended precision can handle.
-        """
-        extended = MAX_EXTENDED_WEIGHT_RATIO if r.shape[-1] > 1 else MAX_EXTENDED_SCALAR_RATIO
-        most = (extended if self.is_extended else MAX_WEIGHT_RATIO) * abs(diagonal(self.lib, r))
-        is_above = diagonal(self.lib, weight) > most
-        return self.lib.xp.any(
-            is_above & (most > 0) if self.is_extended else is_above, axis=(-2, -1)
-        )
 
     def compare(
         self, verdict: Verdict, time: Any, result: Array, *, error: Array, floor: Array

@@ -9,25 +9,27 @@ import numpy as np
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import (
+    DERIVATIVE_LIMIT,
     INACCURATE,
     NOT_FINITE,
     OK,
-    RECURSION_DERIVATIVE_GOAL,
     RECURSION_SLACK,
+    TRIAL_CHANGE,
 )
-from .._typing import Array
+from .._typing import Array, Arrays, present
 from .checked_derivative import wanted_and_zero
 from .compensated import rounded, twofold
 from .dual import highest_change, nested_duals
 from .matrix import choose
-from .recursion_checks import Checks, Verdict
+from .recursion_checks import Checks, Run
+from .recursion_trial import agrees, as_one_matrix, derivative_floors
 
 EPS = float(np.finfo(float).eps)
 # The errors of a `Twofold` product are relative to whole rows and columns, and a few times eps^2.
 TWOFOLD_EPS = 16 * EPS**2
 
-#: `sweep(operands, checks)` runs the whole recursion, and returns its results and the verdict.
-Sweep = Callable[[Any, Checks], tuple[Sequence[Any], Verdict]]
+#: `sweep(operands, checks)` runs the whole recursion.
+Sweep = Callable[[Any, Checks], Run]
 
 
 def evaluate_recursion(
@@ -35,7 +37,14 @@ def evaluate_recursion(
 ) -> list[Any]:
     """Returns the results in double precision, then the status and the failed step."""
     xp, tolerance = lib.xp, float(np.finfo(dtype).eps) ** 0.5
-    results, verdict = _in_enough_precision(lib, sweep, operands, (), dtype, tolerance, refusal)
+
+    def attempt(operands: Any, is_extended: bool) -> tuple[Any, Array]:
+        checks = _checks(lib, is_extended, dtype, tolerance)._replace(refusal=refusal)
+        results, _, verdict = _run(sweep, operands, (), checks)
+        is_right = (verdict.status == OK) & ~verdict.is_inaccurate
+        return (results, verdict), is_right | (verdict.status == NOT_FINITE)
+
+    results, verdict = _in_enough_precision(lib, attempt, operands)
     has_result = verdict.status == OK
     status = xp.where(has_result & verdict.is_inaccurate, INACCURATE, verdict.status)
     return [
@@ -48,25 +57,52 @@ def evaluate_recursion(
 def differentiate_recursion(
     lib: Backend,
     sweep: Sweep,
-    operands: Any,
-    directions: Sequence[Any],
-    seeds: Sequence[Sequence[Any]],
+    data: Arrays,
+    *,
+    tangents: Sequence[Arrays],
+    cotangents: Arrays | None,
+    is_wanted: Sequence[bool],
     dtype: str,
 ) -> Sequence[Any]:
-    """The derivative of the results along all the `directions`, which are trees like `operands`.
+    """The derivative of the results along all the `tangents`, each of which is like `data`.
 
-    `seeds` holds those directions, and in reverse mode the cotangents too. They decide which
-    members get a zero, since the derivative is linear in each.
+    The `sweep` gets the data and the `cotangents`, which are None in forward mode. `is_wanted` says
+    which of its results to return. Those that their trial leaves in doubt are NaN.
     """
-    tolerance = RECURSION_DERIVATIVE_GOAL
-    results, verdict = _in_enough_precision(
-        lib, sweep, operands, (*directions,), dtype, tolerance, None
+    xp = lib.xp
+
+    def attempt(given: Any, is_extended: bool) -> tuple[Any, Array]:
+        data, tangents, cotangents = given
+        zero = xp.zeros_like(present(data[0])[..., 0, 0, 0])
+        change = TRIAL_CHANGE * (TWOFOLD_EPS if is_extended else EPS)
+        checks = _checks(lib, is_extended, dtype, DERIVATIVE_LIMIT)
+        checks = checks._replace(trial_change=xp.stack([zero, zero + change]))
+        operands, directions = tree_map(
+            lambda m: xp.stack([m, m]), ((data, cotangents), (*((t, None) for t in tangents),))
+        )
+        both = _run(sweep, operands, directions, checks)
+        first, trial = (tree_map(lambda m, turn=turn: m[turn, ...], both) for turn in (0, 1))
+
+        has_derivative = first.verdict.status == OK
+        has_finished = has_derivative & (trial.verdict.status == OK)
+        if not is_extended:
+            has_finished = has_finished & ~first.verdict.is_inaccurate
+        floors = derivative_floors(lib, data, tangents, cotangents, first.scales)
+        results: list[Array | None] = [None] * len(is_wanted)
+        is_done = has_finished
+        for i in (i for i, wanted in enumerate(is_wanted) if wanted):
+            is_right = agrees(lib, first.results[i], trial.results[i], present(floors[i]))
+            is_right = is_right & has_finished[..., None, None, None]
+            results[i] = xp.where(is_right, first.results[i], xp.nan)
+            is_done = is_done & xp.all(is_right, axis=(-3, -2, -1))
+        return ((*results,), has_derivative), is_done | (first.verdict.status == NOT_FINITE)
+
+    results, has_derivative = _in_enough_precision(lib, attempt, (data, (*tangents,), cotangents))
+    # The derivative is linear in each seed, so the seeds decide which members get a zero.
+    seeds = (*tangents,) if cotangents is None else (*tangents, cotangents)
+    wanted, is_zero = wanted_and_zero(
+        lib, tree_map(partial(as_one_matrix, lib), seeds), has_derivative
     )
-    flat = tree_map(
-        lambda m: lib.xp.reshape(m, (*m.shape[:-3], m.shape[-3] * m.shape[-2], m.shape[-1])),
-        (*map(tuple, seeds),),
-    )
-    wanted, is_zero = wanted_and_zero(lib, flat, (verdict.status == OK) & ~verdict.is_inaccurate)
     results = choose(lib, wanted, results, _filled(lib, results, np.nan))
     found: Sequence[Any] = choose(lib, is_zero, _filled(lib, results, 0.0), results)
     return found
@@ -76,32 +112,34 @@ def _filled(lib: Backend, results: Any, value: float) -> Any:
     return tree_map(partial(lib.xp.full_like, fill_value=value), results)
 
 
+def _checks(lib: Backend, is_extended: bool, dtype: str, tolerance: float) -> Checks:
+    return Checks(
+        lib,
+        unit=RECURSION_SLACK * (TWOFOLD_EPS if is_extended else EPS),
+        is_extended=is_extended,
+        tolerance=tolerance,
+        largest=float(np.finfo(dtype).max) / 2,
+    )
+
+
+def _run(sweep: Sweep, operands: Any, directions: Any, checks: Checks) -> Run:
+    """Runs the sweep in the precision of the `checks`. Its results are the highest derivative."""
+    numbers = nested_duals(operands, directions)
+    if checks.is_extended:
+        numbers = tree_map(lambda m: twofold(m, checks.lib.xp.zeros_like(m)), numbers)
+    run = sweep(numbers, checks)
+    results = (m if m is None else rounded(highest_change(m)) for m in run.results)
+    return run._replace(results=(*results,))
+
+
 def _in_enough_precision(
-    lib: Backend,
-    sweep: Sweep,
-    operands: Any,
-    directions: Any,
-    dtype: str,
-    tolerance: float,
-    refusal: int | None,
-) -> tuple[Any, Verdict]:
-    """Returns the results and the verdict of the first precision that passes the checks.
+    lib: Backend, attempt: Callable[[Any, bool], tuple[Any, Array]], given: Any
+) -> Any:
+    """`attempt(given, is_extended)` returns its findings, and the members that they settle."""
+    found, is_done = attempt(given, False)
 
-    `refusal` is as in `Checks`.
-    """
+    def again(given: Any, _: Any) -> tuple[Any, Array]:
+        found, is_done = attempt(given, True)
+        return found, lib.xp.ones_like(is_done)
 
-    def attempt(given: Any, is_extended: bool) -> tuple[Any, Verdict]:
-        unit = RECURSION_SLACK * (TWOFOLD_EPS if is_extended else EPS)
-        checks = Checks(lib, unit, is_extended, tolerance, float(np.finfo(dtype).max) / 2, refusal)
-        numbers = nested_duals(*given)
-        if is_extended:
-            numbers = tree_map(lambda m: twofold(m, lib.xp.zeros_like(m)), numbers)
-        results, verdict = sweep(numbers, checks)
-        return (*(m if m is None else rounded(highest_change(m)) for m in results),), verdict
-
-    def again(given: Any, old: tuple[Any, Verdict]) -> tuple[Any, Array]:
-        return attempt(given, True), lib.xp.ones_like(old[1].is_inaccurate)
-
-    results, verdict = attempt((operands, directions), False)
-    is_done = (verdict.status == NOT_FINITE) | ((verdict.status == OK) & ~verdict.is_inaccurate)
-    return lib.iterate(again, (operands, directions), (results, verdict), 1, is_done)
+    return lib.iterate(again, given, found, 1, is_done)

@@ -29,6 +29,7 @@ from .recursion import (
 from .recursion_checks import (
     Checks,
     Errors,
+    Run,
     Verdict,
     as_covariance,
     deviation,
@@ -36,6 +37,7 @@ from .recursion_checks import (
     plain_parts,
 )
 from .recursion_floors import LeastWeight, RegulatorFloors, regulator_floors, size_of
+from .recursion_trial import Site
 
 
 class Problem(NamedTuple):
@@ -56,6 +58,11 @@ class RegulatorResults(NamedTuple):
     offset: Array
     states: Array | None = None
     inputs: Array | None = None
+
+
+class _Trajectory(NamedTuple):
+    states: Array
+    inputs: Array
 
 
 class _GainErrors(NamedTuple):
@@ -97,50 +104,54 @@ def first_cost(lib: Backend, problem: Problem) -> tuple[Cost, Errors, Array]:
     return cost, Errors(zero, zero), is_finite(lib, *plain_parts(cost))
 
 
-def regulate(
-    lib: Backend, problem: Problem, steps: int, checks: Checks
-) -> tuple[RegulatorResults, Verdict]:
-    return _regulate(lib, problem, steps, checks)[:2]
+def regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> Run:
+    return _regulate(lib, problem, steps, checks)[0]
 
 
-def _regulate(
-    lib: Backend, problem: Problem, steps: int, checks: Checks
-) -> tuple[RegulatorResults, Verdict, Kept]:
-    """Returns the results, the verdict, and what reverse mode needs from each step."""
+def _regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> tuple[Run, Kept]:
+    """Also returns what reverse mode needs from each step."""
     xp = lib.xp
 
     def back(old: _Backwards, stage: Stage, time: Any) -> tuple[_Backwards, Any]:
         stage = expanded(lib, stage)
-        step = take_step(lib, stage, old.cost)
+        step = take_step(lib, stage, old.cost, checks.shaken)
         errors, gain = follow_errors(lib, stage, step, old.errors), step.kept.gain
         least = old.least.including(lib, stage.q, stage)
         floors = regulator_floors(lib, stage, step, least.value(lib), old.slope)
         of_gain = deviation(lib, errors.of_gain) * deviation(lib, errors.cost.of_x)
         verdict = checks.examine_weight(old.verdict, stage, step, errors, least, stage.q, time)
+        scales = []
         for result, error, floor in (
             (step.cost.x, abs(trace(lib, errors.cost.of_x)), floors.x),
             (step.cost.linear, deviation(lib, errors.cost.of_linear), floors.linear),
             (gain, of_gain + errors.of_rounding_r * size_of(lib, gain), floors.gain),
             (step.kept.offset, deviation(lib, errors.of_offset), floors.offset),
         ):
-            verdict, _ = checks.compare(verdict, time, result, error=error, floor=floor)
+            verdict, scale = checks.compare(verdict, time, result, error=error, floor=floor)
+            scales.append(scale)
         covariances = errors.of_gain, errors.cost.of_x, errors.of_offset
         sizes = _GainErrors(*(xp.sqrt(abs(diagonal(lib, m))) for m in covariances))
         new = _Backwards(step.cost, errors.cost, least, floors.slope, verdict)
-        return new, (step.kept, sizes, floors)
+        return new, (step.kept, sizes, floors, RegulatorResults(*scales))
 
     cost, errors, is_usable = first_cost(lib, problem)
     least = LeastWeight.start(lib, cost.x)
     last = _Backwards(
         cost, errors, least, xp.zeros_like(least.of_q), checks.start(is_usable, steps)
     )
-    first, (kept, sizes, floors) = lib.scan(back, last, problem.stages, steps, reverse=True)
+    first, (kept, sizes, floors, scales) = lib.scan(back, last, problem.stages, steps, reverse=True)
     x, linear = _joined(lib, first.cost, kept.cost)
     fields = RegulatorResults(x, linear, kept.gain, kept.offset)
+    # The final cost is exact, and so its scale does not matter.
+    scales = scales._replace(
+        x=xp.concat([scales.x, scales.x[..., -1:, :, :]], axis=-3),
+        linear=xp.concat([scales.linear, scales.linear[..., -1:, :, :]], axis=-3),
+    )
     if problem.start is None:
-        return fields, first.verdict, kept
-    states, inputs, verdict = _roll_out(lib, problem, kept, sizes, floors, checks, first.verdict)
-    return fields._replace(states=states, inputs=inputs), verdict, kept
+        return Run(fields, scales, first.verdict), kept
+    path = _roll_out(lib, problem, kept, sizes, floors, checks, first.verdict)
+    fields = fields._replace(**path.results._asdict())
+    return Run(fields, scales._replace(**path.scales._asdict()), path.verdict), kept
 
 
 def _joined(lib: Backend, first: Any, later: Any) -> Any:
@@ -155,12 +166,13 @@ def _roll_out(
     floors: RegulatorFloors,
     checks: Checks,
     verdict: Verdict,
-) -> tuple[Array, Array, Verdict]:
-    """Simulates the closed loop from `start`. Returns the states, the inputs and the verdict."""
+) -> Run:
+    """Simulates the closed loop from `start`."""
     xp = lib.xp
 
     def forward(old: _Forwards, items: Any, time: Any) -> tuple[_Forwards, Any]:
-        z, (stage, k, offset, sizes, floors) = old.state, items
+        stage, k, offset, sizes, floors = items
+        z = checks.shaken(old.state, Site.STATE)
         u = normalized(-(k @ z) - offset)
         next_z = normalized(stage.a @ z + stage.b @ u + stage.drift)
 
@@ -182,7 +194,8 @@ def _roll_out(
         verdict, state_scale = checks.compare(
             verdict, time, next_z, error=deviation(lib, of_state), floor=floor
         )
-        return _Forwards(next_z, of_state, state_scale, input_scale, verdict), (next_z, u)
+        found = _Trajectory(next_z, u), _Trajectory(state_scale, input_scale)
+        return _Forwards(next_z, of_state, state_scale, input_scale, verdict), found
 
     z, steps = at_step(problem.start), plain(kept.gain).shape[-3]
     zero = xp.zeros_like(size_of(lib, z))
@@ -190,13 +203,17 @@ def _roll_out(
     verdict, scale = checks.compare(verdict, 0, z, error=zero, floor=zero)
     first = _Forwards(z, xp.zeros_like(plain(z) @ plain(z).mT), scale, zero, verdict)
     series = problem.stages, kept.gain, kept.offset, sizes, floors
-    last, (states, inputs) = lib.scan(forward, first, series, steps)
-    return _joined(lib, z, states), inputs, last.verdict
+    last, (path, scales) = lib.scan(forward, first, series, steps)
+    return Run(
+        results=path._replace(states=_joined(lib, z, path.states)),
+        scales=scales._replace(states=_joined(lib, scale, scales.states)),
+        verdict=last.verdict,
+    )
 
 
 def undo_regulator(
     lib: Backend, problem: Problem, steps: int, checks: Checks, outer: RegulatorResults
-) -> tuple[Problem, Verdict]:
+) -> Run:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results.
 
     The trajectory is undone first, backwards in time. With z+ = Az + Bu + drift and u = -Kz - k,
@@ -204,12 +221,14 @@ def undo_regulator(
     K' times that in u. These add to the gradients in K, k, A, B and the drift. The Riccati steps
     are then undone forwards in time, by `undo_step`.
     """
-    turned, (fields, verdict, kept) = partial(adjoint, lib), _regulate(lib, problem, steps, checks)
+    turned = partial(adjoint, lib)
+    run, kept = _regulate(lib, problem, steps, checks)
     in_start, trajectory = None, None
     if problem.start is not None:
 
         def back(in_next: Array, items: Any, _: Any) -> tuple[Array, Any]:
             stage, k, in_state, in_input = items
+            in_next = checks.shaken(in_next, Site.IN_STATE)
             in_input = normalized(in_input + turned(stage.b) @ in_next)
             in_state = in_state + turned(stage.a) @ in_next - turned(k) @ in_input
             return normalized(in_state), (in_next, in_input)
@@ -217,7 +236,7 @@ def undo_regulator(
         last = at_step(outer.states, -1)
         given = problem.stages, kept.gain, outer.states, outer.inputs
         in_start, flows = lib.scan(back, last, given, steps, reverse=True)
-        trajectory = fields.states, fields.inputs, *flows
+        trajectory = run.results.states, run.results.inputs, *flows
 
     def with_outer(in_cost: Cost, outer: RegulatorResults) -> Cost:
         return Cost(in_cost.x + hermitian_part(lib, outer.x), in_cost.linear + outer.linear)
@@ -237,10 +256,11 @@ def undo_regulator(
         return in_cost, found
 
     zero, series = zeros_like(lib, at_step(kept.cost)), (problem.stages, kept, outer, trajectory)
-    in_cost, in_stages = scan_gradients(lib, forward, zero, series, problem.stages, steps, False)
-    return with_boundary(
-        lib, problem, in_stages, with_outer(in_cost, at_step(outer, -1)), in_start
-    ), verdict
+    in_cost, in_stages = scan_gradients(
+        lib, forward, zero, series, problem.stages, steps, False, checks.shaken
+    )
+    in_final = with_outer(in_cost, at_step(outer, -1))
+    return run._replace(results=with_boundary(lib, problem, in_stages, in_final, in_start))
 
 
 def with_boundary(

@@ -17,7 +17,7 @@ from .._equation import Output
 from .._numerics.filter import Estimates, run_filter, undo_filter
 from .._numerics.matrix import adjoint, widened
 from .._numerics.recursion import Cost, Stage
-from .._numerics.recursion_checks import Checks, Verdict
+from .._numerics.recursion_checks import Checks, Run
 from .._numerics.recursion_passes import differentiate_recursion, evaluate_recursion
 from .._numerics.regulator import Problem, RegulatorResults, regulate, undo_regulator
 from .._operation import (
@@ -57,16 +57,14 @@ class Recursion(Operation):
     values_name: str
     widens = True
 
-    def sweep(
-        self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
-    ) -> tuple[Any, Verdict]:
-        """Runs the recursion. Returns its results, and the verdict of the `checks`."""
+    def sweep(self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks) -> Run:
+        """Runs the recursion under these `checks`."""
         raise NotImplementedError
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
-    ) -> tuple[Any, Verdict]:
-        """Runs reverse mode for the cotangents `outer`. Returns the gradients and the verdict."""
+    ) -> Run:
+        """Runs reverse mode for the cotangents `outer`. Its results are the gradients."""
         raise NotImplementedError
 
     def steps(self, task: Task, shapes: Shapes) -> int:
@@ -148,7 +146,7 @@ class RecursionValues(Differentiable, Recursion):
     #: The status of a step whose W is not positive definite.
     refusal: int
     diagnostics = len(_VERDICT)
-    kernel = Kernel((9, 11, 8), effort=0.06, tolerance=1e-12, vectors=64, tape=(0, 1, 0))
+    kernel = Kernel((9, 11, 8), effort=0.06, tolerance=1e-12, vectors=72, tape=(0, 1, 0))
 
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
         data = self._complete(lib, task, self.data, arrays, arrays)
@@ -168,7 +166,7 @@ class RecursionValues(Differentiable, Recursion):
 class RecursionDerivative(DerivativeOperation, Recursion):
     """The base class of their derivatives."""
 
-    kernel = Kernel((17, 19, 11), effort=0.16, tolerance=1e-11, vectors=68, tape=(1, 1, 1))
+    kernel = Kernel((17, 19, 11), effort=0.16, tolerance=1e-11, vectors=136, tape=(1, 1, 1))
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
         return self.steps(task, shapes)
@@ -176,19 +174,23 @@ class RecursionDerivative(DerivativeOperation, Recursion):
     def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
         data = self._complete(lib, task, self.data, arrays[: len(self.data)], arrays)
         groups, outer = self.seeds(task, arrays), None
-        seeds = [self._as_series(lib, self.data, group) for group in groups[task.is_adjoint :]]
-        directions = [(change, None) for change in seeds]
+        tangents = [self._as_series(lib, self.data, group) for group in groups[task.is_adjoint :]]
         if task.is_adjoint:
             outer = self._complete(lib, task, self.fields, groups[0], arrays)
-            seeds.append(outer)
 
-        def sweep(given: Any, checks: Checks) -> tuple[Any, Verdict]:
+        def sweep(given: Any, checks: Checks) -> Run:
             if outer is None:
                 return self.sweep(lib, task, given[0], checks)
             return self.undo(lib, task, given[0], checks, given[1])
 
         found = differentiate_recursion(
-            lib, sweep, (data, outer), directions, seeds, lib.dtype_name(arrays[0])
+            lib,
+            sweep,
+            data,
+            tangents=tangents,
+            cotangents=outer,
+            is_wanted=[output is not None for output in self.results(task, shapes_of(arrays))],
+            dtype=lib.dtype_name(arrays[0]),
         )
         return self._as_results(lib, task, arrays, found)
 
@@ -209,18 +211,14 @@ class OfRegulator(Recursion):
     fields = arguments("x(t1,n,n) x_linear(t1,n) gain(t,m,n) offset(t,m) states(t1,n) inputs(t,m)")
     values_name = "regulator"
 
-    def sweep(
-        self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
-    ) -> tuple[Any, Verdict]:
+    def sweep(self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks) -> Run:
         return regulate(lib, _problem(*data), task.extras[0], checks)
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
-    ) -> tuple[Any, Verdict]:
-        found, verdict = undo_regulator(
-            lib, _problem(*data), task.extras[0], checks, RegulatorResults(*outer)
-        )
-        return _operands(found), verdict
+    ) -> Run:
+        run = undo_regulator(lib, _problem(*data), task.extras[0], checks, RegulatorResults(*outer))
+        return run._replace(results=_operands(run.results))
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
         """Omits the trajectory if there is no start, and the cost to go if it is not wanted."""
@@ -266,18 +264,16 @@ class OfFilter(Recursion):
     fields = arguments("loglik() mean(kept,n) cov(kept,n,n)")
     values_name = "filter"
 
-    def sweep(
-        self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks
-    ) -> tuple[Any, Verdict]:
+    def sweep(self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks) -> Run:
         return run_filter(lib, _dual_problem(lib, data), task.extras[0], checks, task.extras[1])
 
     def undo(
         self, lib: Backend, task: Task, data: Sequence[Any], checks: Checks, outer: Any
-    ) -> tuple[Any, Verdict]:
-        found, verdict = undo_filter(
+    ) -> Run:
+        run = undo_filter(
             lib, _dual_problem(lib, data), task.extras[0], checks, task.extras[1], Estimates(*outer)
         )
-        return _transposed(lib, *_operands(found)), verdict
+        return run._replace(results=_transposed(lib, *_operands(run.results)))
 
 
 class Filter(RecursionValues, OfFilter):

@@ -105,7 +105,7 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
   const Index steps = job.steps;
   const Index kept = job.has(kHistory) ? steps : 1;
   const bool is_adjoint = job.has(kAdjoint);
-  Recursion recursion(job.states(), job.inputs(), true, arena);
+  Recursion recursion(job.states(), job.inputs(), true, checks.shake, arena);
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const Stage prediction = prediction_of(series.stage);
   Likelihood likelihood;
@@ -121,7 +121,8 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     least.include_q(series.norm_of(kQ));
     if (!knows_all_sensors) least.include_r(measurement, scratch);
     knows_all_sensors |= !measurement.has_gap && !series.varies(kB, kR);
-    if (is_adjoint) keep_cost(tape[step], recursion);
+    const Record record = tape[step];
+    if (is_adjoint) keep_cost(record, recursion);
     recursion.step(measurement, scratch);
     likelihood.include(recursion, measurement.presence);
 
@@ -129,17 +130,24 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     checks.require_finite(likelihood.squares());
     const bool is_returned = step >= steps - kept;
     if (is_returned) {
-      checks.compare(recursion.x_error(), norm(recursion.x), kSmallFloor * least.value());
-      checks.compare(typical_norm(recursion.lines.linear_probes()), norm(recursion.lines.linear()),
-                     rough_root(least.value()));
+      record.scales[kCovariances] =
+          checks.compare(recursion.x_error(), norm(recursion.x), kSmallFloor * least.value());
+      record.scales[kMeans] = checks.compare(
+          recursion.linear_error(), norm(recursion.lines.linear()), rough_root(least.value()));
     }
-    if (step + 1 == steps)
-      checks.compare(likelihood.error, magnitude(likelihood.total()), likelihood.count());
+    if (step + 1 == steps) {
+      record.scales[kLoglik] =
+          checks.compare(likelihood.error, magnitude(likelihood.total()), likelihood.count());
+    }
     checks.end_step(step, [&] { return measurement.is_usable(); });
 
     if (is_adjoint) {
-      const Record record = tape[step];
       recursion.find_gain(record.gain, offset);
+      // Reverse mode also uses the gain times A.
+      const Real stretch = larger(series.norm_of(kA) * (1 / root(double(job.n))), 1);
+      record.errors[Record::kOfWeight] = recursion.weight_error();
+      record.errors[Record::kOfGain] = stretch * recursion.gain_error(offset, norm(record.gain));
+      record.errors[Record::kOfOffset] = recursion.offset_error(offset, norm(offset.linear()));
       copy(record.offset, offset.linear());
       // With these zeros, no gradient reaches a missing sensor.
       RX_EACH(i, j, record.whitening)

@@ -91,7 +91,7 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
   const Index steps = job.steps;
   const bool has_linear = has_linear_terms(job);
   const bool is_adjoint = job.has(kAdjoint);
-  Recursion recursion(job.states(), job.inputs(), has_linear, arena);
+  Recursion recursion(job.states(), job.inputs(), has_linear, checks.shake, arena);
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const auto store_cost = [&](Index step) {
     if (is_adjoint) return;
@@ -117,24 +117,29 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     if (has_linear) floors.include_linear(series, offset.linear(), linear_size, x_size);
     floors.update(series, recursion.weight);
 
-    const Real x_error = recursion.x_error();
+    const Matrix scales = record.scales;
     const Real gain_size = norm(record.gain);
+    const Real gain_error = recursion.gain_error(offset, gain_size);
     checks.examine_weight(recursion, series.stage, floors.least, series.stage.q, arena);
-    checks.compare(x_error, x_size, floors.of_x);
-    checks.compare(
-        typical_norm(offset.probes()) * rough_root(x_error) + recursion.of_rounding_r * gain_size,
-        gain_size, floors.of_gain);
+    scales[kCostToGo] = checks.compare(recursion.x_error(), x_size, floors.of_x);
+    scales[kGains] = checks.compare(gain_error, gain_size, floors.of_gain);
+    scales[kOffsets] = scales[kLinearCost] = 0;
     if (has_linear) {
-      const Real size = norm(offset.linear());
-      checks.compare(typical_norm(offset.linear_probes()) + recursion.of_rounding_r * size, size,
-                     floors.of_offset);
-      checks.compare(typical_norm(recursion.lines.linear_probes()), linear_size, floors.of_linear);
+      const Real offset_size = norm(offset.linear());
+      const Real offset_error = recursion.offset_error(offset, offset_size);
+      scales[kOffsets] = checks.compare(offset_error, offset_size, floors.of_offset);
+      scales[kLinearCost] = checks.compare(recursion.linear_error(), linear_size, floors.of_linear);
       copy(record.offset, offset.linear());
+      if (is_adjoint) record.errors[Record::kOfOffset] = offset_error;
     }
     checks.end_step(step, [&] { return series.is_usable(); });
 
     store_cost(step);
-    if (is_adjoint) copy(record.whitening, recursion.whitening);
+    if (is_adjoint) {
+      copy(record.whitening, recursion.whitening);
+      record.errors[Record::kOfWeight] = recursion.weight_error();
+      record.errors[Record::kOfGain] = gain_error;
+    }
     if (!is_adjoint) store_step(job, kGains, members, record.gain, step, steps);
     if (!is_adjoint && has_linear) store_step(job, kOffsets, members, record.offset, step, steps);
     if (!record.state) continue;
@@ -143,9 +148,9 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     has_linear ? typical_entries(record.offset_error, offset.linear_probes())
                : clear(record.offset_error);
     if (!has_linear) clear(record.offset);
-    record.floors[Record::kOfGain] = floors.of_gain;
-    record.floors[Record::kOfOffset] = floors.of_offset;
-    record.floors[Record::kOfState] =
+    scales[Record::kGainFloor] = floors.of_gain;
+    scales[Record::kOffsetFloor] = floors.of_offset;
+    scales[Record::kStateFloor] =
         larger(series.norm_of(kDrift), series.norm_of(kB) * floors.of_offset);
   }
 }
@@ -178,12 +183,14 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
   Real state_size = norm(state);
   Real state_scale = checks.compare(0, state_size, 0);
   Real input_scale = 0;
+  Real state_error = 0;
   if (stores) store_step(job, kStates, members, state, 0, steps + 1);
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
     Arena scratch = arena;
     const Record record = tape[step];
     series.read(step, 1, kDynamics);
+    checks.shake(state, Shaker::kState);
 
     // u = -Kz - k
     clear(inputs);
@@ -193,15 +200,20 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     clear(input_sizes);
     add_terms(input_sizes, record.gain, state);
     input_scale = larger(kSmallFloor * norm(input_sizes), input_scale);
-    input_scale = larger(record.floors[Record::kOfGain] * state_size, input_scale);
-    input_scale = larger(record.floors[Record::kOfOffset], input_scale);
+    input_scale = larger(record.scales[Record::kGainFloor] * state_size, input_scale);
+    input_scale = larger(record.scales[Record::kOffsetFloor], input_scale);
     add(input_sizes, magnitudes(record.offset, scratch));
     const Real reach = dot(record.gain_error_by_state, 0, magnitudes(state, scratch));
     add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
     add(input_sizes, record.offset_error);
-    input_scale = checks.compare(error_of(inputs, input_sizes), norm(input), input_scale);
+    const Real input_error = error_of(inputs, input_sizes);
+    record.scales[kInputs] = input_scale = checks.compare(input_error, norm(input), input_scale);
     copy(record.state, state);
     copy(record.input, input);
+    if (!stores) {
+      record.errors[Record::kOfState] = state_error;
+      record.errors[Record::kOfInput] = input_error;
+    }
 
     // z ← Az + Bu + drift
     const Matrix sizes = scratch.like(state);
@@ -212,8 +224,9 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     product(states, inputs, stage.b.transposed(), kAdd);
     if (stage.drift) add(state, stage.drift);
     state_size = norm(state);
-    state_scale = larger(record.floors[Record::kOfState], state_scale);
-    state_scale = checks.compare(error_of(states, sizes), state_size, state_scale);
+    state_scale = larger(record.scales[Record::kStateFloor], state_scale);
+    state_error = error_of(states, sizes);
+    record.scales[kStates] = state_scale = checks.compare(state_error, state_size, state_scale);
     checks.end_step(step, [] { return everywhere(); });
     if (stores) store_step(job, kInputs, members, input, step, steps);
     if (stores) store_step(job, kStates, members, state, step + 1, steps + 1);

@@ -3,6 +3,7 @@
 // _numerics/regulator.py is the same in array code.
 #pragma once
 
+#include "gradients.hpp"
 #include "regulator.hpp"
 
 namespace riccatix {
@@ -10,26 +11,31 @@ namespace {
 
 // The reverse mode of roll_out. It goes backwards in time, and puts the gradients in each state and
 // each input on the tape.
-RX_FUNCTION void undo_roll_out(Series& series, const Tape& tape, const Job& job,
-                               const Members& members, Arena arena) {
+RX_FUNCTION void undo_roll_out(Series& series, Gradients& gradients, GradientErrors& errors,
+                               Shaker shake, const Tape& tape, const Job& job, Arena arena) {
   const Matrix in_state = arena.vector(job.states());
   const auto read = [&](const Matrix& to, int result, Index step) {
+    // A record has the scale of the state after its step. The first state is exact.
+    const Index source = result == kStates ? step - 1 : step;
+    const Real scale = source < 0 ? 0 : tape[source].scales[result];
     Arena scratch = arena;
-    const Matrix given = series.read_cotangent(result, step, 1, to.columns, scratch);
+    const Matrix given = gradients.read_cotangent(result, step, scale, 1, to.columns, scratch);
     given ? copy(to, given) : clear(to);
   };
   read(in_state, kStates, job.steps);
   for (Index step = job.steps - 1; step >= 0 && goes_on(job, step); --step) {
     const Record record = tape[step];
     series.read(step, -1, kDynamics);
+    shake(in_state, Shaker::kInState);
     copy(record.in_next_state, in_state);
     read(record.in_input, kInputs, step);
     product(record.in_input, record.in_next_state, series.stage.b, kAdd);
+    errors.include_trajectory(record);
     read(in_state, kStates, step);
     product(in_state, record.in_next_state, series.stage.a, kAdd);
     product(in_state, record.in_input, record.gain, kSubtract);
   }
-  store_step(job, kStart, members, in_state, 0, 1);
+  gradients.store(kStart, in_state, arena);
 }
 
 // Adds what flows through this step of the trajectory to the gradients in K, k and the dynamics.
@@ -44,39 +50,49 @@ RX_FUNCTION void add_trajectory(StepGradient& outer, const Stage& in_data, const
   add_if_wanted(in_data.drift, record.in_next_state);
 }
 
-RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
-                                            Arena arena) {
+// The reverse mode of find_gains. It goes forwards in time.
+RX_FUNCTION void undo_gains(Series& series, Gradients& gradients, GradientErrors& errors,
+                            Shaker shake, const Tape& tape, const Job& job, Arena arena) {
   const int n = job.states();
   const int m = job.inputs();
-  const bool has_trajectory = job.given(kStart);
-  Series series(job, members, false, arena);
-  Checks checks(job, kRecursionDerivativeGoal, kNoSolution);
-  const Tape tape(job, has_trajectory, arena);
-  find_gains(series, checks, tape, job, members, arena);
-  if (has_trajectory) roll_out(series, checks, tape, job, members, arena);
-  Report report;
-  report.send(checks.deferred(), kExtended);
-  if (!any(!checks.deferred())) return report;
-  if (has_trajectory) undo_roll_out(series, tape, job, members, arena);
-
   CostGradient in_cost = zero_gradient(n, has_linear_terms(job), arena);
   CostGradient in_next = zero_gradient(n, has_linear_terms(job), arena);
   for (Index step = 0; step < job.steps && goes_on(job, step); ++step) {
     Arena scratch = arena;
     const Record record = tape[step];
+    const Matrix scales = record.scales;
     series.read(step, 1, kDynamics);
-    series.add_cotangents(in_cost, kCostToGo, kLinearCost, step, scratch);
-    StepGradient outer{in_cost, series.read_cotangent(kGains, step, m, n, scratch),
-                       series.read_cotangent(kOffsets, step, 1, m, scratch)};
-    if (has_trajectory) add_trajectory(outer, series.gradient, record, scratch);
-    undo_step(series.gradient, in_next, series.stage, record, outer, scratch);
-    series.store_gradients(step, step + 1 == job.steps, scratch);
-    move_on(in_cost, in_next);
+    gradients.add_cotangents(in_cost, kCostToGo, kLinearCost, step, scales, scratch);
+    StepGradient outer{in_cost,
+                       gradients.read_cotangent(kGains, step, scales[kGains], m, n, scratch),
+                       gradients.read_cotangent(kOffsets, step, scales[kOffsets], 1, m, scratch)};
+    errors.include_step(series, series.norm_of(kB), record, outer, true);
+    if (record.state) add_trajectory(outer, gradients.of_step, record, scratch);
+    undo_step(gradients.of_step, in_next, series.stage, record, outer, errors.probes, scratch);
+    errors.end_step(scratch);
+    gradients.end_step(step, step + 1 == job.steps, scratch);
+    move_on(in_cost, in_next, shake);
   }
-  series.add_cotangents(in_cost, kCostToGo, kLinearCost, job.steps, arena);
-  series.store_boundary_gradient(in_cost, arena);
-  series.finish_gradients(checks.running & !checks.is_inaccurate);
-  return report;
+  gradients.add_cotangents(in_cost, kCostToGo, kLinearCost, job.steps, {}, arena);
+  gradients.store(kFinal, in_cost.x, arena);
+  gradients.store(kFinalLinear, in_cost.linear, arena);
+}
+
+RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
+                                            Arena arena) {
+  const bool has_trajectory = job.given(kStart);
+  Series series(job, members, false, arena);
+  Gradients gradients(job, members, series, arena);
+  const Tape tape(job, has_trajectory, arena);
+  const auto run = [&](Checks& checks) {
+    find_gains(series, checks, tape, job, members, arena);
+    if (has_trajectory) roll_out(series, checks, tape, job, members, arena);
+  };
+  const auto undo = [&](GradientErrors& errors, Shaker shake, Arena scratch) {
+    if (has_trajectory) undo_roll_out(series, gradients, errors, shake, tape, job, scratch);
+    undo_gains(series, gradients, errors, shake, tape, job, scratch);
+  };
+  return differentiate(job, gradients, run, undo, arena);
 }
 
 }  // namespace

@@ -76,11 +76,10 @@ RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const 
   report.send(checks.deferred(), kExtended);
 }
 
-// The data of the present step, and the gradients in them. What is constant in time is read once,
-// and its gradient is summed here.
+// The data of the present step. What is constant in time is read once.
 class Series {
  public:
-  Stage stage, gradient;
+  Stage stage;
   int summary = 0;
 
   RX_FUNCTION Series(const Job& job, const Members& members, bool is_filter, Arena& arena)
@@ -92,8 +91,6 @@ class Series {
     for (int slot = 0; slot < slot_count(); ++slot) {
       if (!has_steps(slot) || (!job.given(slot) && slot != kR)) continue;
       field(stage, slot) = arena.matrix(rows[slot], columns[slot]);
-      if (!job.has(kAdjoint) || !job.results[slot]) continue;
-      clear(field(gradient, slot) = arena.matrix(rows[slot], columns[slot]));
     }
     if (!job.given(kR)) load(stage.r, job, kR, members);
     stage.a_sizes = arena.like(stage.a);
@@ -153,69 +150,10 @@ class Series {
     return is_finite(recursion.x) & is_finite(recursion.lines.all);
   }
 
-  // Stores the gradients that belong to this step alone, and after the last step the others too.
-  RX_FUNCTION void store_gradients(Index step, bool is_last, Arena arena) {
-    for (int slot = 0; slot < slot_count(); ++slot) {
-      if (!has_steps(slot) || !field(gradient, slot)) continue;
-      const Index length = length_of(slot);
-      if (length == 1 && !is_last) continue;
-      const Matrix matrix = field(gradient, slot);
-      if (slot == kR) symmetrize(matrix);
-      store_gradient(slot, as_given(matrix, slot), length == 1 ? 0 : step, length, arena);
-      clear(matrix);
-    }
-  }
-
-  RX_FUNCTION void store_boundary_gradient(const CostGradient& in_cost, Arena arena) const {
-    store_gradient(kFinal, in_cost.x, 0, 1, arena);
-    store_step(job_, kFinalLinear, members_, in_cost.linear, 0, 1);
-  }
-
-  // Reads the cotangent of one step of a result. Returns an absent matrix if there is none.
-  RX_FUNCTION Matrix read_cotangent(int result, Index step, int rows, int columns, Arena& arena) {
-    const int slot = (is_filter_ ? kCross : kRecursionSlots) + result;
-    if (!job_.given(slot)) return {};
-    const Matrix matrix = arena.matrix(rows, columns);
-    load_step(matrix, job_, slot, members_, step);
-    was_finite_cotangent_ &= is_finite(matrix);
-    if (any(!moves_)) moves_ |= largest(matrix) > 0;
-    return matrix;
-  }
-
-  // Adds the cotangents of two results, an X and its p, to `to`. Returns whether either was given.
-  RX_FUNCTION bool add_cotangents(const CostGradient& to, int of_x, int of_linear, Index step,
-                                  Arena arena) {
-    const int n = job_.states();
-    const Matrix in_x = read_cotangent(of_x, step, n, n, arena);
-    const Matrix in_linear = read_cotangent(of_linear, step, 1, n, arena);
-    if (in_x) symmetrize(in_x);
-    if (in_x) add(to.x, in_x);
-    if (in_linear) add_if_wanted(to.linear, in_linear);
-    return in_x || in_linear;
-  }
-
-  // Overwrites the gradients of the members that have no derivative, or whose cotangents are all
-  // zero.
-  RX_FUNCTION void finish_gradients(Mask has_derivative) const {
-    const Mask is_right = has_derivative & was_finite_cotangent_ & moves_;
-    const Real otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
-    for (int slot = 0; slot < kRecursionSlots; ++slot) {
-      const Index* sizes = job_.operands[slot].sizes;
-      fill_result(job_, slot, members_, !is_right, sizes[0] * sizes[1] * sizes[2], otherwise);
-    }
-  }
-
- private:
-  // The operands that take the filter from one step to the next.
-  static constexpr int kPrediction = 1 << kA | 1 << kQ | 1 << kStateLinear;
-
-  // A NaN in a prediction would show only a step later, so it is looked for at once. No result
-  // depends on the last prediction, so there it is no failure.
-  RX_INLINE void check_prediction(const Matrix& matrix, Index step) {
-    if (step + 1 == job_.steps) return clear_unless_finite(matrix);
-    was_finite_ &= is_finite(matrix);
-  }
-
+  // How many operands the recursion has. A derivative's cotangents come after them.
+  RX_INLINE int operand_count() const { return is_filter_ ? kCross : kRecursionSlots; }
+  // The filter's y is minus the regulator's r.
+  RX_INLINE double sign_of(int slot) const { return is_filter_ && slot == kInputLinear ? -1 : 1; }
   RX_INLINE int slot_count() const { return is_filter_ ? kCross : kStart; }
   RX_INLINE static bool has_steps(int slot) { return slot != kFinal && slot != kFinalLinear; }
   RX_INLINE Index length_of(int slot) const {
@@ -247,17 +185,15 @@ class Series {
     }
   }
 
-  // The gradient in a multiple of the identity is a trace.
-  RX_FUNCTION void store_gradient(int slot, Matrix value, Index step, Index steps,
-                                  Arena arena) const {
-    if (job_.operands[slot].columns() < value.columns) {
-      const Matrix trace = arena.vector(1);
-      trace[0] = 0;
-      for (int i = 0; i < value.rows; ++i) trace[0] += value(i, i);
-      value = trace;
-    }
-    store_step(job_, slot, members_, value, step, steps,
-               is_filter_ && slot == kInputLinear ? -1 : 1);
+ private:
+  // The operands that take the filter from one step to the next.
+  static constexpr int kPrediction = 1 << kA | 1 << kQ | 1 << kStateLinear;
+
+  // A NaN in a prediction would show only a step later, so it is looked for at once. No result
+  // depends on the last prediction, so there it is no failure.
+  RX_INLINE void check_prediction(const Matrix& matrix, Index step) {
+    if (step + 1 == job_.steps) return clear_unless_finite(matrix);
+    was_finite_ &= is_finite(matrix);
   }
 
   const Job& job_;
@@ -268,8 +204,6 @@ class Series {
   int is_loaded_ = 0;
   int is_measured_ = 0;
   Mask was_finite_ = everywhere();
-  Mask was_finite_cotangent_ = everywhere();
-  Mask moves_ = nowhere();
 };
 
 // What the later sweeps need of one step. Each job has room only for the parts that it uses.
@@ -278,19 +212,24 @@ struct Record : Kept {
   Matrix gain_error_by_input, gain_error_by_state, offset_error;
   // The trajectory, and the gradients in the next state and in the input.
   Matrix state, input, in_next_state, in_input;
-  // What the floors of the trajectory are made from.
-  enum Floor { kOfGain, kOfOffset, kOfState, kFloorCount };
-  Matrix floors;
+  // The scale of each result at this step, and then what the trajectory's floors are made from.
+  enum Number { kGainFloor = 6, kOffsetFloor, kStateFloor, kNumbers };
+  Matrix scales;
+  // For reverse mode, the errors of what this record holds, in units of eps. That of W is relative.
+  enum Error { kOfWeight, kOfX, kOfLinear, kOfGain, kOfOffset, kOfState, kOfInput, kErrors };
+  Matrix errors;
 
   RX_INLINE Record(const Job& job, bool has_trajectory, Arena& arena) {
     const int n = job.states();
     const int m = job.inputs();
     gain = arena.matrix(m, n);
     offset = arena.vector(m);
+    scales = arena.vector(kNumbers);
     if (job.has(kAdjoint)) {
       x = arena.matrix(n, n);
       linear = arena.vector(n);
       whitening = arena.matrix(m, m);
+      errors = arena.vector(kErrors);
     }
     if (!has_trajectory) return;
     gain_error_by_input = arena.vector(m);
@@ -301,7 +240,6 @@ struct Record : Kept {
     in_next_state = gain_error_by_state;
     state = arena.vector(n);
     input = arena.vector(m);
-    floors = arena.vector(kFloorCount);
   }
 };
 
@@ -328,9 +266,13 @@ class Tape {
   Index stride_ = 0;
 };
 
-RX_INLINE void keep_cost(const Kept& kept, const Recursion& recursion) {
-  copy(kept.x, recursion.x);
-  if (recursion.lines.has_linear()) copy(kept.linear, recursion.lines.linear());
+// Keeps the X and p that a step starts from.
+RX_INLINE void keep_cost(const Record& record, const Recursion& recursion) {
+  copy(record.x, recursion.x);
+  record.errors[Record::kOfX] = recursion.x_error();
+  if (!recursion.lines.has_linear()) return;
+  copy(record.linear, recursion.lines.linear());
+  record.errors[Record::kOfLinear] = recursion.linear_error();
 }
 
 RX_INLINE CostGradient zero_gradient(int n, bool has_linear, Arena& arena) {
@@ -341,7 +283,9 @@ RX_INLINE CostGradient zero_gradient(int n, bool has_linear, Arena& arena) {
 }
 
 // `present` takes over the gradients in `next`, which starts again from zero.
-RX_INLINE void move_on(CostGradient& present, CostGradient& next) {
+RX_INLINE void move_on(CostGradient& present, CostGradient& next, Shaker shake) {
+  shake(next.x, Shaker::kInX);
+  shake(next.linear, Shaker::kInLinear);
   const CostGradient spare = present;
   present = next;
   next = spare;

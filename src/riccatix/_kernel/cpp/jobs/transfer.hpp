@@ -317,11 +317,13 @@ RX_INLINE void store_number(const Job& job, int result, const Members& members, 
   fill_result(job, result, members, chosen, 1, value);
 }
 
-// Reads back what an earlier pass stored with `store_number`.
-RX_INLINE Real stored_number(const Job& job, int result, const Members& members) {
+// Reads back what an earlier pass stored as one `entry` of a real result that has this many
+// `entries` for each member.
+RX_INLINE Real stored_number(const Job& job, int result, const Members& members, Index entry = 0,
+                             Index entries = 1) {
   Word word{};
   for (int member = 0; member < kWidth; ++member) {
-    const Index index = members.index[member];
+    const Index index = members.index[member] * entries + entry;
     const char* numbers = job.results[result];
     member_of(word, member) = job.has(kSingle)
                                   ? as_double(reinterpret_cast<const float*>(numbers)[index])

@@ -88,6 +88,28 @@ class Noise {
   unsigned state_ = 1;
 };
 
+// In a trial, it moves each entry of a matrix by a few roundings, so that all later roundings
+// differ from those of the first run.
+struct Shaker {
+  // The matrices that are moved. Each has its own pattern, or two moves could cancel.
+  enum Site { kX, kLinear, kWeight, kGain, kOffset, kState, kInX, kInLinear, kInState };
+
+  bool is_on = false;
+
+  RX_INLINE void operator()(const Matrix& matrix, Site site) const {
+    if (is_on) move(matrix, site);
+  }
+
+  RX_FUNCTION static void move(In<Matrix> matrix, int site) {
+    constexpr double kGoldenSection = 0.6180339887498949;
+    RX_EACH(i, j, matrix) {
+      const double turns = kGoldenSection * (1 + site + 3 * i + 7 * j);
+      const double size = kTrialChange * kEps * (0.5 + (turns - int(turns)));
+      matrix(i, j) += matrix(i, j) * (size * scattered_sign(i + site, j));
+    }
+  }
+};
+
 // The row vectors that a step transforms in the same way: p and its probes, if there are linear
 // terms, and the probes of X. A second set of `Lines` holds their counterparts in the inputs, h or
 // k.
@@ -119,7 +141,8 @@ class Recursion {
   Noise noise;
 
   // X and p start as zero.
-  RX_FUNCTION Recursion(int n, int m, bool has_linear, Arena& arena) : noise(n > m ? n : m, arena) {
+  RX_FUNCTION Recursion(int n, int m, bool has_linear, Shaker shake, Arena& arena)
+      : noise(n > m ? n : m, arena), shake_(shake) {
     const int count = kProbes + (has_linear ? 1 + kLinearProbes : 0);
     stack_ = arena.matrix(n + count + m, n);
     clear(stack_);
@@ -142,10 +165,15 @@ class Recursion {
   // The error of X, in the same units.
   RX_INLINE Real x_error() const { return squared_norm(lines.probes()) * (1.0 / kProbes); }
 
+  // The error of p, in the same units.
+  RX_INLINE Real linear_error() const { return typical_norm(lines.linear_probes()); }
+
   RX_FUNCTION void step(const Stage& stage, Arena arena) {
     const int n = x.rows;
     const int count = lines.all.rows;
     const int m = stage.b ? weight.rows : 0;
+    shake_(x, Shaker::kX);
+    if (lines.has_linear()) shake_(lines.linear(), Shaker::kLinear);
     // `sizes` holds the sizes of the terms. Its first row d bounds the entries of X by dd', and its
     // second row is |p̃|.
     Matrix sizes = arena.matrix(1 + lines.has_linear(), n);
@@ -170,11 +198,21 @@ class Recursion {
     if (m > 0 && lines.has_linear()) couple(along_drift);
   }
 
+  // The errors of the K and k that find_gain gave with this `offset`, in the same units.
+  RX_INLINE Real gain_error(const Lines& offset, Real gain_size) const {
+    return typical_norm(offset.probes()) * rough_root(x_error()) + of_rounding_r * gain_size;
+  }
+  RX_INLINE Real offset_error(const Lines& offset, Real offset_size) const {
+    return typical_norm(offset.linear_probes()) + of_rounding_r * offset_size;
+  }
+
   // K and the lines of k, for the last step with inputs.
   RX_FUNCTION void find_gain(In<Matrix> gain, In<Lines> offset) const {
     product(gain, whitening.transposed(), whitened);
     product(offset.all, whitened_lines.all, whitening);
+    shake_(gain, Shaker::kGain);
     if (!offset.has_linear()) return;
+    shake_(offset.linear(), Shaker::kOffset);
     for (int i = 0; i < kLinearProbes; ++i) {
       add_row(offset.linear_probes(), i, coupling, offset.probes(), i, 0);
     }
@@ -217,6 +255,7 @@ class Recursion {
     product(rows_of(stack_, n + lines.all.rows, weight.rows), stage.b.transposed(), x);
     product(by_b_, rows_of(stack_, n, by_b_.rows), stage.b);
     add(weight, stage.r);
+    shake_(weight, Shaker::kWeight);
     const Matrix input_sizes = product_of(sizes, stage.b_sizes, arena);
     if (stage.r_linear) add_linear_term(of_inputs, input_sizes, stage.r_linear);
     add_noise(of_inputs, input_sizes);
@@ -262,6 +301,7 @@ class Recursion {
     }
   }
 
+  const Shaker shake_;
   // X, the lines and B'X, stacked so that one product multiplies them all by A.
   Matrix stack_;
   // The lines and B'X, each times B.

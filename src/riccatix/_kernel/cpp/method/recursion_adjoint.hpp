@@ -36,9 +36,11 @@ RX_INLINE void add_if_wanted(const Matrix& to, const Matrix& term) {
 }
 
 // Adds to the gradients in the step's data, as far as `in_data` has them, and to those in the X and
-// p that went into it. The gradient in R still has to be symmetrized.
+// p that went into it. The gradient in R still has to be symmetrized. The `probes`, if there are
+// any, go through the closed loop as the gradient in p does.
 RX_FUNCTION void undo_step(const Stage& in_data, const CostGradient& in_cost, const Stage& stage,
-                           const Kept& kept, const StepGradient& outer, Arena arena) {
+                           const Kept& kept, const StepGradient& outer, In<Matrix> probes,
+                           Arena arena) {
   const Matrix k = kept.gain;
   const Matrix in_x = outer.cost.x;
   const Matrix in_p = outer.cost.linear;
@@ -71,6 +73,10 @@ RX_FUNCTION void undo_step(const Stage& in_data, const CostGradient& in_cost, co
   const Matrix loop_t = copy_of(loop.transposed(), arena);
   const Matrix b_t = copy_of(stage.b.transposed(), arena);
   const Matrix k_t = copy_of(k.transposed(), arena);
+  if (probes) {
+    Arena scratch = arena;
+    copy(probes, product_of(probes, loop_t, scratch));
+  }
   const Matrix d = product_of(loop, in_x, arena);
   product(d, stage.b, half, kAdd);
   const Matrix v_t = product_of(half, loop_t, arena);

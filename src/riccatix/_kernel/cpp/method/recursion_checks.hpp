@@ -9,6 +9,7 @@ namespace {
 
 class Checks {
  public:
+  Shaker shake;
   Real status = kOk;
   Real failed_step = -1;
   // The members that have not failed, and that this precision can still serve.
@@ -18,10 +19,7 @@ class Checks {
   // `tolerance` is the relative error that a result may have, and `refusal` the status of a W that
   // is not positive definite.
   RX_INLINE Checks(const Job& job, double tolerance, int refusal)
-      : tolerance_(tolerance),
-        largest_(job.has(kSingle) ? 0x1p127 : kLargest),
-        refusal_(refusal),
-        is_for_derivative_(job.has(kAdjoint)) {}
+      : tolerance_(tolerance), largest_(job.has(kSingle) ? 0x1p127 : kLargest), refusal_(refusal) {}
 
   // The members that must start again in extended precision.
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
@@ -43,13 +41,6 @@ class Checks {
                                 const LeastWeight& least, const Matrix& q, Arena arena) {
     const Real error = kUnit * recursion.weight_error();
     if (!kIsExtended) lacks_digits_ |= !(error <= kMaxDoubleWeightError);
-    double limit = kMaxWeightRatio;
-    if (kIsExtended) limit = stage.r.rows > 1 ? kMaxExtendedWeightRatio : kMaxExtendedScalarRatio;
-    for (int j = 0; is_for_derivative_ && j < stage.r.rows; ++j) {
-      const Real most = limit * magnitude(stage.r(j, j));
-      // With R = 0, what cancels is exactly zero.
-      lacks_digits_ |= (recursion.weight(j, j) > most) & (everywhere_if(!kIsExtended) | (most > 0));
-    }
     const Mask is_doubtful = running & !(error < 1);
     if (!any(is_doubtful)) return;
     const Mask is_refused = is_doubtful & is_beyond_doubt(recursion, stage, least.finest(q), arena);
@@ -125,7 +116,6 @@ class Checks {
   const double tolerance_;
   const double largest_;
   const int refusal_;
-  const bool is_for_derivative_;
   Mask lacks_digits_ = nowhere();
   Mask overflows_ = nowhere();
   Mask is_refused_ = nowhere();
