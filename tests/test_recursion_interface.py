@@ -95,6 +95,45 @@ def test_an_asymmetric_weight_warns():
     assert_equal(found, rx.tvlqr(A, B, 1, steps=2, final=(A + A.T) / 2))
 
 
+@pytest.mark.parametrize("history", [False, True])
+def test_a_negative_variance_warns_and_keeps_its_status(history, backend):
+    given = map(backend.put, (np.eye(2), np.array([1.0, 0]), np.diag([1, -0.1])))
+    with pytest.warns(rx.RiccatiWarning, match="variance in the result's cov is negative"):
+        found = rx.kalman(*given, 1, [1, 2, 3], cov=0, history=history)
+    assert backend.get(found.status) == rx.Status.OK
+
+
+@pytest.mark.torch
+def test_a_negative_variance_keeps_its_gradient():
+    q = pytest.importorskip("torch").tensor(-0.25, dtype=float, requires_grad=True)
+    with pytest.warns(rx.RiccatiWarning, match="negative"):
+        rx.kalman(1, 1, q, 1, [np.nan, 0], cov=0).loglik.backward()
+    assert q.grad == pytest.approx(-0.5 / 0.75)
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"q": np.diag([1, -1e-4])},
+        {"q": np.diag([0, -1e-4]), "cov": np.diag([1, 0]), "c": [0, 1]},
+        {"a": 1, "c": 0.7, "q": 1, "r": 0, "cov": np.linspace(1, 2, 50)[:, None, None]},
+        {"a": 1, "c": 0.7, "q": 0, "r": 0, "y": [1], "cov": np.linspace(1, 2, 50)[:, None, None]},
+    ],
+)
+def test_a_variance_that_is_barely_negative_does_not_warn(change):
+    given = {"a": np.eye(2), "c": [1, 0], "r": 1, "y": [1, 2, 3], "cov": 0} | change
+    assert rx.kalman(**given).cov.min() < 0
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_variance_that_rounding_made_negative_is_not_blamed_on_the_model():
+    cov = 1e40 * np.linspace(1, 2, 50)[:, None, None]
+    found = rx.kalman(1, 0.7, 1, 1, [1], cov=cov, throw=False)
+    assert found.cov.min() < -1
+    assert (found.status == rx.Status.INACCURATE).all()
+
+
 @both
 def test_a_result_is_immutable_and_can_be_indexed_and_pickled(draw, rng):
     found = run(draw(rng, batch=(3,)))

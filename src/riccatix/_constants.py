@@ -89,6 +89,8 @@ HISTORY, ALONG_ROWS = 1 << 12, 1 << 13
 # The bits of a job's summary, which say what happened to at least one member. Bit i, for i below 7,
 # says that operand i was not symmetric.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
+# A filter has returned a variance that may be negative by more than rounding.
+SOME_NEGATIVE = 1 << 11
 
 # --- Newton's method, and the status that it ends with.
 
@@ -252,3 +254,6 @@ MAX_DOUBLE_WEIGHT_ERROR = 1e-3
 # A W that cannot be told from a singular matrix counts as singular if its error is below this share
 # of the model's weights. Extended precision achieves that for an X up to 1e16 times the weights.
 NEGLIGIBLE_WEIGHT_ERROR = 1e-12
+# A variance counts as negative below minus this share of the norm of Q or of its covariance. That
+# is far more than rounding the arguments to single precision explains.
+NEGATIVE_VARIANCE = 1e-3

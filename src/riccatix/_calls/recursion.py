@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backends import Backend
-from .._constants import SOME_NOT_OK
+from .._constants import SOME_NEGATIVE, SOME_NOT_OK
 from .._equation import Options
 from .._input import cache
 from .._input.options import read_switch, read_task
@@ -14,7 +14,9 @@ from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
 from .._operation import Task
 from .._result.pytrees import register_pytrees
 from .._result.recursion import Filtered, Horizon
+from .._result.variances import has_negative_variance
 from .._routes import launch_job
+from .._status import warn
 from .arguments import raise_or_warn, warn_of_asymmetry
 
 _REQUIRED = {"regulator": ("a", "b", "q"), "filter": ("a", "c", "q", "r", "y", "cov")}
@@ -25,7 +27,7 @@ def tvlqr(values: Sequence[Any], steps: Any, throw: Any, workers: Any, progress:
     task = Task(
         "regulator", options=_options(throw, workers, progress), extras=(read_steps(steps), True)
     )
-    lib, results, summary = _launch(task, values)
+    lib, _, results, summary = _launch(task, values)
     found = Horizon(*results)
     if throw and summary & SOME_NOT_OK:
         raise_or_warn(lib, found)
@@ -40,11 +42,20 @@ def kalman(
         options=_options(throw, workers, progress),
         extras=(None, read_switch("history", history)),
     )
-    lib, (loglik, mean, cov, *verdict), summary = _launch(task, values)
+    lib, arrays, (loglik, mean, cov, status, failed_step), summary = _launch(task, values)
+    if summary & SOME_NEGATIVE:
+        given = {
+            argument.name: m for argument, m in zip(task.operation.inputs, arrays, strict=True)
+        }
+        if has_negative_variance(lib, cov, status, given["q"], given["cov"]):
+            warn(
+                "a variance in the result's cov is negative, so q, r or cov is not positive "
+                "semidefinite. To fit a variance, fit its logarithm or its square root."
+            )
     if not history:
         with lib.computing():
             mean, cov = mean[..., 0, :], cov[..., 0, :, :]
-    found = Filtered(loglik, mean, cov, *verdict)
+    found = Filtered(loglik, mean, cov, status, failed_step)
     if throw and summary & SOME_NOT_OK:
         raise_or_warn(lib, found)
     return found
@@ -55,7 +66,8 @@ def _options(throw: Any, workers: Any, progress: Any) -> Options:
     return options
 
 
-def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], int]:
+def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], Sequence[Any], int]:
+    """Returns the backend, the checked arguments, the results and the summary."""
     register_pytrees()
     lib, arrays, job = cache.read(_read, values, task)
     results, summary = launch_job(lib, job, arrays)
@@ -66,7 +78,7 @@ def _launch(task: Task, values: Sequence[Any]) -> tuple[Backend, Sequence[Any], 
         }
         for name in asymmetric_weights(weights, may_wait=True):
             warn_of_asymmetry(name)
-    return lib, results, summary
+    return lib, arrays, results, summary
 
 
 def _read(values: Sequence[Any], task: Task) -> cache.Reading[Job]:

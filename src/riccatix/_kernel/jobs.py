@@ -17,6 +17,7 @@ from .._constants import (
     OPERATIONS,
     SINGLE,
     SLOT_COUNT,
+    SOME_NEGATIVE,
     SOME_NOT_OK,
     SOME_UNSETTLED,
     Head,
@@ -27,7 +28,7 @@ from .._typing import Array, Arrays, Shape
 
 SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary that a route reports if it does not keep one: anything may need attention.
-UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED
+UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED | SOME_NEGATIVE
 # A job with less work than this, in nanoseconds, is not worth a second thread.
 MAX_SMALL_WORK = 200_000
 # For each step that a recursion keeps, it needs this many vectors of n + m entries besides its

@@ -98,6 +98,13 @@ class Likelihood {
   Real exponent_ = 0;
 };
 
+// Whether a variance is negative enough for _result/variances.py to have a look.
+RX_INLINE bool may_be_negative(const Matrix& cov, Real scale) {
+  Real least = 0;
+  for (int i = 0; i < cov.rows; ++i) least = smaller(cov(i, i), least);
+  return any(least < -kNegativeVariance * scale);
+}
+
 // Runs the filter, and returns the log-likelihood. For a derivative it fills the tape, and stores
 // no results.
 RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
@@ -130,8 +137,11 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     checks.require_finite(likelihood.squares());
     const bool is_returned = step >= steps - kept;
     if (is_returned) {
+      const Real cov_size = norm(recursion.x);
+      if (may_be_negative(recursion.x, larger(series.norm_of(kQ), cov_size)))
+        series.summary |= kSomeNegative;
       record.scales[kCovariances] =
-          checks.compare(recursion.x_error(), norm(recursion.x), kSmallFloor * least.value());
+          checks.compare(recursion.x_error(), cov_size, kSmallFloor * least.value());
       record.scales[kMeans] = checks.compare(
           recursion.linear_error(), norm(recursion.lines.linear()), rough_root(least.value()));
     }
