@@ -157,6 +157,36 @@ def test_results_that_were_stored_in_format_1_open():
     np.testing.assert_allclose([filtered.mean[0], filtered.cov[0, 0]], [1, 0.5])
 
 
+def delayed_without_meta(masked):
+    dask = pytest.importorskip("dask")
+    return pytest.importorskip("dask.array").from_delayed(dask.delayed(masked), masked.shape, float)
+
+
+def with_na(masked):
+    return pytest.importorskip("pandas").DataFrame(masked.filled(np.nan)).convert_dtypes()
+
+
+GAPS = {
+    "masked": lambda masked: masked,
+    "masked integers": lambda masked: masked.astype(int),
+    "list of rows": list,
+    "nested lists": lambda masked: [[*row] for row in masked],
+    "dask": lambda masked: pytest.importorskip("dask.array").from_array(masked, 2),
+    "dask integers": lambda masked: GAPS["dask"](masked.astype(int)),
+    "list of dask rows": lambda masked: [*GAPS["dask"](masked)],
+    "dask from a file": delayed_without_meta,
+    "data frame": with_na,
+    "its values": lambda masked: with_na(masked).to_numpy(),
+}
+
+
+@pytest.mark.parametrize("form", GAPS)
+def test_a_mask_is_a_missing_measurement(form):
+    y = np.ma.masked_equal([[1.0, 2], [99, 3], [99, 99], [4, 5]], 99)
+    found, wanted = (rx.kalman(A, A, 1, 1, m, cov=1) for m in (GAPS[form](y), y.filled(np.nan)))
+    assert float(found.loglik) == wanted.loglik
+
+
 @both
 def test_dask(draw, rng):
     da, data = pytest.importorskip("dask.array"), draw(rng, batch=(5,))

@@ -15,7 +15,7 @@ from .._operation import with_gaps
 from .._typing import Array, Arrays, Shape
 from .base import Backend
 from .dtypes import result_dtype_name
-from .numpy import HOST
+from .numpy import HOST, is_masked_type, without_mask
 
 
 class DaskBackend(Backend):
@@ -30,7 +30,8 @@ class DaskBackend(Backend):
         return False
 
     def from_nested(self, items: Sequence[Any]) -> Array:
-        return xp.asarray(items)
+        parts = (self.from_nested(m) if isinstance(m, list | tuple) else m for m in items)
+        return da.stack([_filled(da.asanyarray(part)) for part in parts])
 
     def as_index(self, part: Any) -> Any:
         # A lazy mask or index is computed now, because the result's shape must be known.
@@ -47,7 +48,7 @@ class DaskBackend(Backend):
 
     def convert(self, array: Array, dtype: str) -> Array:
         if not isinstance(array, np.ndarray):
-            return array.astype(dtype)
+            return _filled(array).astype(dtype)
         chunks = ("auto",) * (array.ndim - 2) + (-1,) * min(array.ndim, 2)
         held = da.from_array(np.asarray(HOST.without_repeats(array), dtype), chunks)
         return da.broadcast_to(held, array.shape)
@@ -100,6 +101,11 @@ class DaskBackend(Backend):
         return list(found) if len(outputs) > 1 else [found]
 
 
+def _filled(array: Array) -> Array:
+    """Puts NaN under the mask, if the array has one."""
+    return array.map_blocks(without_mask) if is_masked_type(type(array._meta)) else array
+
+
 def _riccatix(
     backend_of: Callable[[Array], Backend],
     function: Callable[..., Sequence[Array]],
@@ -109,6 +115,7 @@ def _riccatix(
     """Computes one block. Dask's dashboard shows the work under this function's name."""
     lib = next((lib for lib in map(backend_of, blocks) if lib is not HOST), HOST)
     dtype = backend_of(blocks[0]).dtype_name(blocks[0])
-    converted = (lib.convert(block, dtype) for block in blocks)
+    # A block that was read from a file may be masked though its Dask array does not say so.
+    converted = (lib.convert(without_mask(block), dtype) for block in blocks)
     results = function(lib, *with_gaps(present, converted))
     return tuple(results) if len(results) > 1 else results[0]

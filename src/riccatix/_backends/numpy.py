@@ -18,6 +18,18 @@ MAX_COPIED_BYTES = 1 << 26
 MAX_PLAINLY_COPIED_BYTES = 1 << 15
 
 
+def is_masked_type(kind: type) -> bool:
+    """Whether it is NumPy's masked array. Naming that class would import its module."""
+    return issubclass(kind, np.ndarray) and hasattr(kind, "mask")
+
+
+def without_mask(array: Array) -> Array:
+    """A masked array as a plain one, with NaN under the mask. Any other stays as it is."""
+    if not is_masked_type(type(array)):
+        return array
+    return np.where(np.ma.getmask(array), np.nan, np.asarray(array))
+
+
 class NumPyBackend(IndexingBackend):
     name = "NumPy"
     on_cpu = True

@@ -1,5 +1,6 @@
 """Converts whatever users pass as matrices to arrays of one library, device and dtype."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from .._backends import HOST, Backend, backend_of
 from .._backends.dtypes import is_half, is_single
+from .._backends.numpy import is_masked_type, without_mask
 from .._typing import Array
 from .memory import SOLVE_MATRICES, check_memory
 
 _SUPPORTED = ("float32", "float64", "complex64", "complex128")
+# No array has more axes than this, and a list may contain itself.
+MAX_NESTING = 64
 
 
 def common_arrays(
@@ -45,13 +49,13 @@ def as_array(name: str, value: Any) -> Array:
         return lib.from_nested(value)
     if hasattr(value, "toarray"):
         value = value.toarray()
-    elif hasattr(value, "mask") and isinstance(value, np.ndarray):
-        value = np.where(np.ma.getmask(value), np.nan, np.asarray(value))
     try:
-        array = np.asarray(value)
+        array = np.asarray(_without_masks(value))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype == object:
+        if pandas := sys.modules.get("pandas"):
+            array = np.where(pandas.isna(array), np.nan, array)
         for dtype in (float, complex):
             try:
                 return array.astype(dtype)
@@ -63,7 +67,17 @@ def as_array(name: str, value: Any) -> Array:
     return array
 
 
-def _nested_backend(items: Any, depth: int = 64) -> Backend:
+def _without_masks(items: Any, depth: int = MAX_NESTING) -> Any:
+    """Puts NaN under the mask of an array, or of each array in nested lists."""
+    if not isinstance(items, list | tuple):
+        return without_mask(items)
+    kinds = {*map(type, items)}
+    if depth and any(issubclass(kind, list | tuple) or is_masked_type(kind) for kind in kinds):
+        return [_without_masks(item, depth - 1) for item in items]
+    return items
+
+
+def _nested_backend(items: Any, depth: int = MAX_NESTING) -> Backend:
     if not isinstance(items, list | tuple):
         return HOST if isinstance(items, int | float | complex) else backend_of(items)
     found = (_nested_backend(item, depth - 1) for item in (items if depth else ()))
