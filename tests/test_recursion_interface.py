@@ -157,6 +157,30 @@ def test_results_that_were_stored_in_format_1_open():
     np.testing.assert_allclose([filtered.mean[0], filtered.cov[0, 0]], [1, 0.5])
 
 
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_horizon_that_cannot_fit_is_refused_at_once():
+    with pytest.raises(MemoryError, match=r"T = 1,000,000,000,000 steps need .* fewer steps\."):
+        rx.tvlqr(A, B, 1, steps=10**12)
+    y = np.broadcast_to(0.0, (3, 10**12, 1))
+    with pytest.raises(MemoryError, match=r"steps of 3 members need .* fewer members"):
+        rx.kalman(A, B, 1, 1, y, cov=1, history=True)
+
+
+@pytest.mark.parametrize(
+    "library", [pytest.param(k, marks=getattr(pytest.mark, k)) for k in ("jax", "torch")]
+)
+def test_the_tape_of_a_gradient_counts_too(library, monkeypatch):
+    module, a, y = pytest.importorskip(library), np.eye(20) / 2, np.zeros(100_000, "float32")
+    monkeypatch.setattr("riccatix._backends.numpy.memory_limit", lambda: 1e8)
+
+    def loglik(q):
+        return rx.kalman(a, a[0], q, 1, y, cov=1).loglik
+
+    grad, q = (module.grad, 1.0) if library == "jax" else (module.func.grad, module.tensor(1.0))
+    with pytest.raises(MemoryError, match=r"T = 100,000 steps need 0\.4 GB"):
+        grad(loglik)(q)
+
+
 def delayed_without_meta(masked):
     dask = pytest.importorskip("dask")
     return pytest.importorskip("dask.array").from_delayed(dask.delayed(masked), masked.shape, float)

@@ -71,7 +71,7 @@ def _by_kernel(equation: Equation, general: bool) -> Array | None:
     job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
     if not (job.size and job.states and cpu.takes(job) and switched_on()):
         return None
-    results = allocate(HOST, job.result_types, job.batch)
+    results = allocate(HOST, job)
     return None if cpu.run(job, matrices, results) & (SOME_NOT_OK | SOME_UNSETTLED) else results[0]
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
-from .._backends.dtypes import ResultTypes
 from .._kernel.cpu import usable_cores
 from .._kernel.jobs import Job
 from .._typing import Advance, Array, Arrays, Shape
@@ -25,19 +24,33 @@ BLAS_THREADS_FROM = 64
 PENCIL_ORDERS = 3
 # A recursion keeps matrices for each step. With more steps than this, its chunks get fewer members.
 STEPS_PER_CHUNK = 32
+# This many bytes fit anywhere, so it is not worth asking how much memory there is.
+SAFE_BYTES = 1 << 28
 
 
-def allocate(lib: Backend, types: ResultTypes, batch: Shape) -> list[Array]:
+def allocate(lib: Backend, job: Job) -> list[Array]:
     """Allocates the results, or raises MemoryError before any work is done."""
-    if (count := math.prod(batch)) > 100:
-        needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
-        if needed > 1 << 28 and needed > (limit := lib.memory_limit()):
-            raise MemoryError(
-                f"the results of {count:,} equations (batch shape {batch}) need "
-                f"{needed / 1e9:,.1f} GB, but there are only {limit / 1e9:,.1f} GB of memory. "
-                "Pass Dask arrays instead, and reduce or store the results chunk by chunk."
-            )
-    return lib.allocate(types)
+    check_room(lib, job)
+    return lib.allocate(job.result_types)
+
+
+def check_room(lib: Backend, job: Job) -> None:
+    """Raises MemoryError unless the results fit, together with what a recursion keeps."""
+    needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in job.result_types)
+    if job.steps > 1 and job.head is not None:
+        at_once = min(job.size, usable_cores(job.task.options.workers)) if lib.on_cpu else 1
+        needed += at_once * job.head.workspace * np.dtype(float).itemsize
+    if needed <= SAFE_BYTES or needed <= (limit := lib.memory_limit()):
+        return
+    advice = "Pass Dask arrays instead, and reduce or store the results chunk by chunk."
+    what = f"the results of {job.size:,} equations (batch shape {job.batch})"
+    if job.steps > 1:
+        what = f"T = {job.steps:,} steps" + (f" of {job.size:,} members" if job.batch else "")
+        advice = "Take fewer steps" + (", or fewer members at a time." if job.size > 1 else ".")
+    raise MemoryError(
+        f"{what} need {needed / 1e9:,.1f} GB, but there are only {limit / 1e9:,.1f} GB of memory. "
+        + advice
+    )
 
 
 def flattened(lib: Backend, arrays: Sequence[Array], batch: Shape) -> list[Array]:

@@ -19,7 +19,7 @@ def run(lib: Backend, job: Job, arrays: Arrays) -> tuple[list[Array], int]:
         # the work.
         results = HOST.allocate(job.result_types)
         return results, _rescue(lib, job, arrays, results, cpu.run(job, arrays, results))
-    results = allocate(lib, job.result_types, job.batch)
+    results = allocate(lib, job)
     return results, fill(lib, job, arrays, results)
 
 

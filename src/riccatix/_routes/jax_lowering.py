@@ -27,6 +27,7 @@ from .._kernel.jobs import UNKNOWN, Job, job_of
 from .._operation import Task, without_gaps
 from .._typing import Arrays, Shape
 from . import array_code, eager
+from .chunks import check_room
 
 # The array code works on at most about this many entries of each matrix at a time.
 MAX_CHUNK_ENTRIES = 1 << 22
@@ -46,6 +47,9 @@ def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
     """Lowers to the CUDA or the CPU kernel if either takes the job, and else to array code."""
     task, kernel = binding.settings
     job = job_in_jax(task, binding.spread(context.avals_in))
+    if target.on_cpu and not target.exported and job.steps > 1:
+        # XLA does not know of a recursion's tape, and the system may promise more than it has.
+        check_room(HOST, job)
     if kernel and task.operation.kernel and not target.exported:
         if target.platform in CUDA_PLATFORMS and cuda.takes(job) and xla_cuda.is_ready(task.name):
             return lower_on_each_device(partial(_by_cuda_kernel, task), binding, context, values)

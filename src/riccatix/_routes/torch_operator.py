@@ -52,10 +52,7 @@ def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], 
     from .._backends import cupy
 
     owner = backend_of(tensors[0])
-    results, tensors = (
-        allocate(owner, job.result_types, job.batch),
-        map_present(_in_memory, tensors),
-    )
+    results, tensors = allocate(owner, job), map_present(_in_memory, tensors)
     job.mark_unsolved(results)
 
     def scratch(size: int) -> Array:
