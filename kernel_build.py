@@ -90,7 +90,9 @@ def build(compiler: list[str], module: Path, headers: list[str], libraries: list
 
 def generate_headers(folder: Path) -> list[str]:
     """Writes the headers that come from Python, and returns the flags that find them."""
-    for name, text in run_path(str(BINDINGS.parents[1] / "headers.py"))["generated"]().items():
+    headers = run_path(str(BINDINGS.parents[1] / "headers.py"))
+    digest = f'#define RX_DIGEST "{headers["digest"]()}"\n'
+    for name, text in (headers["generated"]() | {"digest.hpp": digest}).items():
         (folder / name).write_text(text, encoding="utf-8")
     return [f"-I{folder}", f"-I{BINDINGS.parent}", f"-I{BINDINGS.parent / 'jobs'}"]
 

@@ -76,6 +76,27 @@ def test_a_kernel_that_does_not_load_is_named(folder):
     assert "_native" in printed.partition("kernel: not built")[2].splitlines()[0]
 
 
+CHANGES = {
+    "none": None,
+    "a constant": ("_constants.py", "MAX_STEPS = 100", "MAX_STEPS = 99"),
+    "the operations": ("_constants.py", "OPERATIONS = {", 'OPERATIONS = {"new": ("new", None),'),
+    "a header": ("_kernel/cpp/job.hpp", "kA,", "kNew, kA,"),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_kernel_from_other_sources_counts_as_missing(change, tmp_path):
+    package = shutil.copytree(rx.__path__[0], tmp_path / "riccatix")
+    if change == "a header" and not any(package.rglob("*.cpp")):
+        pytest.skip("only a checkout compares its C++ sources")
+    if CHANGES[change]:
+        name, old, new = CHANGES[change]
+        (package / name).write_text((package / name).read_text("utf-8").replace(old, new), "utf-8")
+    printed = printed_by(package / "_kernel", "numpy", 1000)
+    assert printed.count("so rebuild it") == (2 if CHANGES[change] else 0)
+    assert ("kernel: compiled" in printed) == (change == "none")
+
+
 def test_show_config_tells_whether_the_kernel_is_on(monkeypatch, capsys):
     rx.show_config()
     assert f"kernel: compiled, {cpu.instruction_set}" in capsys.readouterr().out

@@ -5,17 +5,28 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from .. import _constants
 from .._constants import MAX_KERNEL_ORDER
 from .._typing import Advance, Array, Arrays, present
+from .headers import digest
 from .jobs import Job
 
 # How much work each thread gets in one call of the kernel, in nanoseconds. Ctrl-C takes effect
 # between calls.
 WORK_PER_CALL = 40_000_000
 
+
+def _load() -> Any:
+    """Imports the kernel. One from other sources would misread its jobs, so it is refused."""
+    module = import_module(f"{__package__}._native")
+    if not getattr(module, "digest", "").startswith(digest(vars(_constants))):
+        raise ImportError("the kernel was compiled from other sources, so rebuild it")
+    return module
+
+
 native: Any
 try:
-    native = import_module(f"{__package__}._native")
+    native = _load()
 except ImportError as error:
     native, instruction_set, import_error = None, None, str(error)
 else:

@@ -3,6 +3,7 @@
 #include <Python.h>
 
 #include "cpu.hpp"
+#include "digest.hpp"
 
 namespace riccatix {
 namespace {
@@ -146,6 +147,7 @@ bool call_python(const char* description, Index length, const Span* spans, int c
 // NOLINTNEXTLINE(bugprone-reserved-identifier): Python asks for this name
 PyMODINIT_FUNC PyInit__native() {
   PyObject* module = PyModule_Create(&riccatix::definition);
+  if (module && PyModule_AddStringConstant(module, "digest", RX_DIGEST) != 0) Py_CLEAR(module);
 #ifdef Py_GIL_DISABLED
   // Otherwise the import would turn the interpreter's lock on for the whole process.
   if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
