@@ -103,7 +103,8 @@ TWINS = {"a": 1, "c": [[0.7], [0.7]], "q": 1, "y": np.ones((3, 2))}
     [
         {"a": 1, "c": 0.7, "q": 0.1, "r": 0.3, "y": [1.0, 2, 3, 4, 5], "cov": 1e30},
         TWINS | {"r": 1e-40, "cov": 1},
-        TWINS | {"r": 1e-40 * np.array([[2, 1], [1, 2]]), "cov": 1},
+        TWINS | {"r": [[1, 1], [1, 1 + 1e-15]], "cov": 1.3e15},
+        TWINS | {"r": [[1, 1], [1, 1 + 1e-15]], "cov": 1.3e16},
         TREND | {"q": 1, "r": 0, "cov": 1.3e40},
         TREND | {"c": [0, 0.7], "q": np.diag([1, 1e-30]), "r": 0, "cov": 1.3e6},
         TREND | {"y": [1, 2], "q": 0, "r": 0, "cov": np.diag([1.3e40, 1])},
@@ -122,6 +123,7 @@ def test_lost_digits_are_not_blamed_on_the_model(data):
     [
         (TWINS | {"r": 0, "cov": 1e12}, 0),
         (TWINS | {"r": np.full((2, 2), 3.0), "cov": 1}, 0),
+        (TWINS | {"c": [[3], [1]], "r": [[9, 3], [3, 1]], "cov": 1}, 0),
         (TREND | {"q": 0, "r": 0, "cov": 1e6}, 2),
         (TREND | {"q": 0, "r": 0, "cov": 0}, 0),
         (TREND | {"c": [1, 0], "q": 1, "r": 1, "cov": -1}, 0),

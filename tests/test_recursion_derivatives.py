@@ -185,6 +185,14 @@ def test_a_gradient_that_is_lost_costs_the_others_nothing(torch, rng):
 
 @pytest.mark.torch
 @pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_gradient_that_cancels_to_zero_is_not_lost(torch, rng):
+    # With as many free inputs as states, the gain is B^-1 A whatever Q is.
+    data = {k: m for k, m in regulator(rng, 2, 2).items() if k in ("a", "b", "q", "final", "steps")}
+    assert not nan_or_right(torch, data | {"r": np.zeros((2, 2))}, rng, names="q")
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
 def test_a_flagged_value_keeps_a_gradient_that_is_right(torch, rng):
     data = {"a": [[1]], "c": [[0.7]], "q": [[1e12]], "r": [[0.3]], "cov": [[1e26]], "y": [[1], [2]]}
     data = in_dtype(data, "float64")
