@@ -19,7 +19,8 @@ IN_PARALLEL = "-n", "auto", "--dist=worksteal"
 # What needs no other library than NumPy, and does not spend its time in the array code.
 ON_THE_KERNEL = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
 KERNEL_TESTS = "accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace"
-KERNEL_TESTS += "least_gamma", "recursion_derivatives", "recursions", "stiff_plants"
+KERNEL_TESTS += "least_gamma", "stiff_plants"
+KERNEL_TESTS += "recursion_checks", "recursion_derivatives", "recursions"
 PROJECT = nox.project.load_toml("pyproject.toml")
 
 

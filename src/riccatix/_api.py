@@ -347,7 +347,7 @@ def tvlqr(
     Time is axis -3 of a matrix and axis -2 of a vector. Its length is T or 1, or it is absent.
     The axes before it are the batch, and broadcast. So N constant plants have the shape
     (N, 1, n, n). The data must be real. Neither Q nor R need be definite, but a member whose
-    R + B'XB is not positive definite at some step has no minimum, and is `NO_SOLUTION`.
+    R + B'XB is not positive definite at some step has no unique minimum, and is `NO_SOLUTION`.
 
     Parameters
     ----------
@@ -373,7 +373,8 @@ def tvlqr(
     Returns
     -------
     Horizon
-        `OK` promises half the digits of every result, in norm at each step.
+        `OK` promises half the digits of every result, in norm at each step. A result that tends to
+        zero is measured against a floor instead, which comes from Q and R.
 
     Raises
     ------
@@ -429,7 +430,7 @@ def kalman(
         last axes (1, 1) stand for that multiple of the identity.
     r : array_like, shape (..., T, p, p)
     y : array_like, shape (..., T, p) or (T,)
-        Each NaN is a missing measurement.
+        Each NaN, masked entry or ``pd.NA`` is a missing measurement.
     cov : array_like, shape (..., n, n)
         It has no time axis, and nor has `mean`.
     mean : array_like, shape (..., n), optional
@@ -443,7 +444,8 @@ def kalman(
     Returns
     -------
     Filtered
-        `OK` promises half the digits of every result, in norm at each step.
+        `OK` promises half the digits of every result, in norm at each step. A result that tends to
+        zero is measured against a floor instead, which comes from Q and R.
 
     Raises
     ------
