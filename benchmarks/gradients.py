@@ -1,7 +1,10 @@
 """A jitted, vmapped value_and_grad of trace(X) beside Contrax, and JAX's solve beside NumPy's."""
 
 import multiprocessing
+import os
 from functools import partial
+from itertools import product
+from unittest.mock import patch
 
 import contrax
 import jax
@@ -14,6 +17,8 @@ import riccatix as rx
 
 jax.config.update("jax_enable_x64", True)
 LYAPUNOV = ("lyap", "dlyap")
+# XLA's thread pool can slow a loop over small matrices, so the peer is also timed without it.
+XLA_FLAGS = ("", "--xla_cpu_multi_thread_eigen=false")
 
 
 def solver(library, kind):
@@ -37,8 +42,11 @@ def time_contrax(kind, data):
 def best_of_contrax(kind, data):
     """It can deadlock in JAX's batched LAPACK calls, so each slice gets a process and a limit."""
     results = []
-    for count in (len(data[0]) // 10, 50):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
+    for count, flags in product((len(data[0]) // 10, 50), XLA_FLAGS):
+        with (
+            patch.dict(os.environ, XLA_FLAGS=flags),
+            multiprocessing.get_context("spawn").Pool(1) as pool,
+        ):
             task = pool.apply_async(time_contrax, (kind, [matrix[:count] for matrix in data]))
             task.wait(40)
             results += [task.get()] if task.ready() else []
