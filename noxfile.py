@@ -29,7 +29,7 @@ def group(*names):
 
 
 def files(*names):
-    return [f"tests/test_{name}.py" for name in names]
+    return [str(next(Path("tests").glob(f"*/test_{name}.py"))) for name in names]
 
 
 def install_without_kernel(session, *packages):
@@ -96,7 +96,7 @@ def arm64(session):
     """The kernel's tests under QEMU. It needs Debian, with clang, lld and qemu-user-static."""
     folder = Path(session.create_tmp()).resolve()
     root, site = folder / "root", folder / "site"
-    session.run("sh", "tests/arm64_root.sh", str(folder), external=True)
+    session.run("sh", "tests/support/arm64_root.sh", str(folder), external=True)
     version = (root / "usr/bin/python3").readlink().name.removeprefix("python")
     wheels = [f"--platform=manylinux_2_{minor}_aarch64" for minor in (17, 26, 27, 28)]
     wheels += [f"--python-version={version}", "--only-binary=:all:", f"--target={site}"]
@@ -215,14 +215,14 @@ def packaging(session):
         "citation-file-format": "CITATION.cff",
     }.items():
         session.run("check-jsonschema", f"--builtin-schema=vendor.{schema}", path)
-    session.run("pytest", "--noconftest", "tests/installation.py", *session.posargs)
+    session.run("pytest", "--noconftest", "tests/project/installation.py", *session.posargs)
 
 
 @nox.session
 def cross(session):
     """Compiles and links the kernel for Windows and both kinds of Mac, and runs none of it."""
     session.install("pytest", "pytest-timeout", "abi3info", "lief", kernel_build.ZIG_REQUIREMENT)
-    arguments = "--noconftest", "tests/cross_compilation.py", *session.posargs
+    arguments = "--noconftest", "tests/project/cross_compilation.py", *session.posargs
     session.run("pytest", *arguments, env={"RICCATIX_CXXFLAGS": "-Werror"})
 
 

@@ -18,16 +18,15 @@ from workload import KINDS, SCIPY
 import riccatix as rx
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-import cases
-import families
-from exact import exact_design, exact_solution, exact_trace_gradient
-from test_derivative_accuracy import (
+from support import cases, families
+from support.derivative_errors import (
+    abscissa_errors,
     curvature_errors,
     derivative_errors,
     one_input_plants,
     trace_gradient,
 )
-from test_pole_derivatives import abscissa_errors
+from support.exact import exact_design, exact_solution, exact_trace_gradient
 
 DRAWS = 15
 DERIVATIVE_DRAWS = 10

@@ -95,7 +95,7 @@ def cells(solve, data, wanted):
 
 def run_suite():
     """Whether it passed, and its summary."""
-    suite = Path(__file__).resolve().parents[1] / "tests/test_backends.py"
+    suite = Path(__file__).resolve().parents[1] / "tests/backends/test_backends.py"
     selected = "(cupy and not double and not simulated) or jax or torch"
     command = [sys.executable, "-m", "pytest", "--gpu", "-q", "--tb=line", "-k", selected, suite]
     run = subprocess.run(command, capture_output=True, text=True)

@@ -3,8 +3,8 @@ import zlib
 
 import numpy as np
 import pytest
-import simulated_cuda
-from backends import BACKENDS, opened
+from support import simulated_cuda
+from support.backends import BACKENDS, opened
 
 import riccatix as rx
 

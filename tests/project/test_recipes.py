@@ -1,0 +1,112 @@
+"""The functions of docs/recipes.md, as the page has them, against peers and closed forms."""
+
+import doctest
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import linalg
+from support import PROJECT
+
+import riccatix as rx
+
+jax = pytest.importorskip("jax")
+pytestmark = pytest.mark.jax
+
+PAGE = PROJECT / "docs/recipes.md"
+
+
+@pytest.fixture(scope="module")
+def page():
+    text = "\n".join(re.findall(r"```pycon\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL))
+    names = {}
+    for example in doctest.DocTestParser().get_examples(text):
+        if example.source.startswith(("import ", "def ")):
+            exec(example.source, names)
+    return SimpleNamespace(**names)
+
+
+def stable(rng, *shape):
+    a = rng.standard_normal(shape) / shape[-1] ** 0.5
+    return a - (np.linalg.eigvals(a).real.max(axis=-1)[..., None, None] + 0.5) * np.eye(shape[-1])
+
+
+def test_lqg_has_the_optimal_cost_on_its_own_plant(page, rng):
+    a, b, c = (rng.standard_normal((5, *shape)) for shape in ((4, 4), (4, 2), (3, 4)))
+    q, r, w, v = np.diag([1.0, 2, 3, 4]), 0.5 * np.eye(2), np.diag([4.0, 1, 1, 2]), 0.1 * np.eye(3)
+    found = page.h2_norm(a, b, c, q, r, w, v, page.lqg(a, b, c, q, r, w, v))
+    for i, norm in enumerate(found):
+        x = linalg.solve_continuous_are(a[i], b[i], q, r)
+        p = linalg.solve_continuous_are(a[i].T, c[i].T, w, v)
+        optimum = np.trace(x @ w + x @ b[i] @ np.linalg.solve(r, b[i].T @ x @ p))
+        assert norm**2 == pytest.approx(optimum, rel=1e-8)
+
+
+def test_the_h2_norm_on_other_plants_is_python_control_s(page):
+    control = pytest.importorskip("control")
+    a, b, c = np.array([[0, 1.0], [1, 0]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
+    weights = np.eye(2), np.eye(1), np.eye(2), 0.01 * np.eye(1)
+    f, k, gain = page.lqg(a, b, c, *weights)
+    strengths = np.array([0.4, 0.8, 1.2])
+    found = page.h2_norm(a, strengths[:, None, None] * b, c, *weights, (f, k, gain))
+    noises, costs = linalg.block_diag(np.eye(2), 0.1 * gain), linalg.block_diag(np.eye(2), k)
+    loops = [np.block([[a, -strength * b @ k], [gain @ c, f]]) for strength in strengths]
+    assert (np.linalg.eigvals(loops[0]).real.max() > 0, found[0]) == (True, np.inf)
+    theirs = [control.norm(control.ss(loop, noises, costs, 0), 2) for loop in loops[1:]]
+    np.testing.assert_allclose(found[1:], theirs, rtol=1e-9)
+
+
+def test_the_least_gamma_with_a_semidefinite_x(page, rng):
+    """One weighted state drives three that cost nothing, in random coordinates."""
+    poles = np.linspace(-3, 2, 12)
+    a = np.tile(np.diag([0.0, -1, -2, -3]), (len(poles), 1, 1))
+    a[:, 0, 0], a[:, 1:, 0] = poles, 1
+    turn = np.linalg.qr(rng.standard_normal(a.shape))[0]
+    b = turn[..., :1]
+    found = page.least_gamma(turn @ a @ turn.mT, b, b, b @ b.mT)
+    np.testing.assert_allclose(found, 1 / np.sqrt(1 + np.minimum(poles, 0) ** 2), rtol=2e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gramian_that_cholesky_refuses_gets_a_factor(page, dtype, rng):
+    a, b = stable(rng, 50, 24, 24).astype(dtype), rng.standard_normal((50, 24, 1)).astype(dtype)
+    with pytest.raises(np.linalg.LinAlgError):
+        np.linalg.cholesky(rx.lyap(a, b @ b.mT).x)
+    factors = page.gramian_factor(a, b)
+    assert factors.dtype == dtype
+    for own_a, own_b, z in zip(*(m.astype(float) for m in (a, b, factors)), strict=True):
+        p = linalg.solve_continuous_lyapunov(own_a, -own_b @ own_b.T)
+        assert np.linalg.norm(z @ z.T - p, 2) < 100 * np.finfo(dtype).eps * p.trace()
+
+
+def test_hankel_singular_values_are_right_down_to_their_floor(page, rng):
+    slycot = pytest.importorskip("slycot")
+    a, b, c = stable(rng, 20, 16, 16), *(rng.standard_normal((20, *s)) for s in ((16, 1), (1, 16)))
+    values, floors = page.hankel_singular_values(a, b, c)
+    for i, floor in enumerate(floors):
+        theirs = slycot.ab09ad("C", "B", "N", 16, 1, 1, a[i], b[i], c[i], nr=1)[-1]
+        assert abs(values[i] - theirs).max() <= floor < 1e-5 * theirs[0]
+        assert (abs(values[i] / theirs - 1) <= (floor / theirs) ** 2 + 1e-9)[theirs > floor].all()
+
+
+@pytest.mark.parametrize("shift", [0, 0.8], ids=["stable", "unstable"])
+def test_sylvester_and_its_gradient(page, shift, rng):
+    a, b = stable(rng, 5, 5) + shift * np.eye(5), stable(rng, 3, 3)
+    c, weight = rng.standard_normal((2, 5, 3))
+    x, adjoint = linalg.solve_sylvester(a, b, -c), linalg.solve_sylvester(a.T, b.T, -weight)
+    with jax.enable_x64():
+        found, pull_back = jax.vjp(jax.jit(page.sylvester), a, b, c)
+        gradients = pull_back(weight)
+    np.testing.assert_allclose(found, x, rtol=1e-9)
+    for gradient, exact in zip(gradients, (adjoint @ x.T, x.T @ adjoint, adjoint), strict=True):
+        np.testing.assert_allclose(gradient, exact, rtol=1e-7)
+
+
+def test_sylvester_needs_a_shift_for_an_oscillator(page):
+    one = np.eye(2, dtype="float32")
+    a, b, c = -one, np.array([[0, 1], [-1, 0]], "float32"), one + 1
+    with pytest.raises(rx.RiccatiError, match="SINGULAR"):
+        page.sylvester(a, b, c)
+    shifted = page.sylvester(a + one / 4, b - one / 4, c)
+    np.testing.assert_allclose(shifted, linalg.solve_sylvester(a, b, -c), atol=1e-6)
