@@ -92,7 +92,7 @@ def solutions():
     print_header("equations", "count", *SOLVERS)
     report("CAREX and DAREX", collections())
     report("hard families", hard_families())
-    for name in ("benchmarks", "stress", "reports") if cases.FOLDER.is_dir() else ():
+    for name in ("benchmarks", "stress", "reports") if cases.FOLDER else ():
         report(f"reference cases: {name}", cases.load(name))
 
 

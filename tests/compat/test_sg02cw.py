@@ -1,10 +1,13 @@
-"""SG02CW, against the Fortran routine's results."""
+"""SG02CW, against the Fortran routine's results.
+
+stored/sg02cw.jsonl holds 128 calls of that routine with JOB = 'N', on inputs of our own.
+"""
 
 import itertools
 
 import numpy as np
 import pytest
-from support import cases
+from support import STORED, cases
 from support.families import plain
 
 import riccatix as rx
@@ -25,7 +28,7 @@ def with_unread_triangles(arrays, jobg, uplo):
 @pytest.mark.parametrize("job", ASKED)
 @pytest.mark.parametrize("uplo", "UL")
 def test_the_fortran_results(job, uplo):
-    for record, given_xe in itertools.product(cases.records("sg02cw"), (True, False)):
+    for record, given_xe in itertools.product(cases.records("sg02cw", STORED), (True, False)):
         dico, jobe, flag, jobg, trans = map(record.get, ("dico", "jobe", "flag", "jobg", "trans"))
         arrays = with_unread_triangles({k: np.array(record[k]) for k in MATRICES}, jobg, uplo)
         arrays["xe"] = arrays["xe"] if given_xe else None

@@ -1,13 +1,14 @@
-"""The reference cases, where their folder lies beside the project."""
+"""Reads the reference cases, which are optional. RICCATIX_TEST_CASES names their folder."""
 
 import json
+import os
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "cases"
+FOLDER = os.environ.get("RICCATIX_TEST_CASES")
 
 
 class Case(NamedTuple):
@@ -18,10 +19,11 @@ class Case(NamedTuple):
     x: np.ndarray | None
 
 
-def records(name):
-    if not FOLDER.is_dir():
-        pytest.skip("the reference cases are not beside the project")
-    return [json.loads(line) for line in (FOLDER / f"{name}.jsonl").read_text("utf-8").splitlines()]
+def records(name, folder=FOLDER):
+    if not folder:
+        pytest.skip("RICCATIX_TEST_CASES names no folder of reference cases")
+    text = Path(folder, f"{name}.jsonl").read_text("utf-8")
+    return [json.loads(line) for line in text.splitlines()]
 
 
 def load(name):
