@@ -4,29 +4,22 @@ By default g++ compiles the CUDA source. With `pytest --ptx`, NVRTC compiles it 
 runs the PTX. That also shows what NVRTC does to the code, and checks every access to memory.
 """
 
-import ctypes
-import hashlib
-import os
-import runpy
-import subprocess
-import tempfile
-import warnings
 import weakref
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pytest
 
 from riccatix._constants import OPERATIONS
 from riccatix._kernel import cuda_source, nvrtc
+from support import ptx
+from support.libraries import CompileException, addresses_of, compiled
 
 #: Each CUDA module: its operation, and whether it has extended precision.
 MODULES = [(name, False) for name, (_, widest) in OPERATIONS.items() if widest]
 MODULES += [(name, True) for name, (_, widest) in OPERATIONS.items() if widest == "extended"]
 
-TOOLS = Path(__file__).resolve().parents[2] / "shared" / "tools"
+COMPILER = ("g++", "-std=c++17", "-O1", "-ffp-contract=off", "-xc++", "-")
 
 CUDA_WORDS = """
 #include <math.h>
@@ -89,51 +82,23 @@ def require_nvrtc():
         raise RuntimeError("CuPy failed to load libnvrtc")
 
 
-class CompileException(Exception):
-    pass
-
-
 class CompiledByGcc:
     """It has the interface of the PTX interpreter's `Module`."""
 
     def __init__(self, source):
-        text = CUDA_WORDS + source + LAUNCHER
-        digest = hashlib.sha256(text.encode()).hexdigest()[:16]
-        # It is kept on disk, so that the processes of one test run share it.
-        path = Path(tempfile.gettempdir(), f"riccatix-simulated-{os.getuid()}-{digest}.so")
-        if not path.exists():
-            own = path.with_suffix(f".{os.getpid()}")
-            command = ["g++", "-std=c++17", "-O1", "-ffp-contract=off", "-shared", "-fPIC"]
-            command += ["-xc++", "-", "-o", own]
-            run = subprocess.run(command, input=text, text=True, capture_output=True)
-            if run.returncode:
-                raise CompileException(run.stderr[:1000])
-            own.replace(path)
-        self._library = ctypes.CDLL(path)
+        self._library = compiled(COMPILER, CUDA_WORDS + source + LAUNCHER)
 
     def launch(self, grid, block, arguments, memory):
         held = [np.array(argument) for argument in arguments]
-        addresses = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
         size = sum(value.nbytes for value in held)
-        assert self._library.launch(grid, block, addresses, len(held), size), "wrong arguments"
-
-
-@cache
-def _interpreter():
-    if not (TOOLS / "ptxrun.py").is_file():
-        pytest.skip("the PTX interpreter is not beside the project")
-    return runpy.run_path(TOOLS / "ptxrun.py")["Module"]
+        is_accepted = self._library.launch(grid, block, addresses_of(held), len(held), size)
+        assert is_accepted, "wrong arguments"
 
 
 @cache
 def loaded(code):
     """A module that can be launched, from PTX under --ptx and otherwise from CUDA source."""
-    if not runs_ptx:
-        return CompiledByGcc(code)
-    # The interpreter leaves a file open. It also lacks the rough reciprocal with which CUDA's `log`
-    # starts, for which the exact one will do.
-    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
-        return _interpreter()(code.replace("rcp.approx.ftz.f64", "rcp.rn.f64"))
+    return ptx.Module(code) if runs_ptx else CompiledByGcc(code)
 
 
 class RawModule:
