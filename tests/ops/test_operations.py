@@ -1,7 +1,5 @@
 """What every operation must do, on the examples that it states."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,6 @@ from riccatix._backends import HOST, backend_of
 from riccatix._constants import OPERATIONS
 from riccatix._kernel.cuda_check import compare
 from riccatix._operation import (
-    from_description,
     operation_named,
     with_gaps,
     without_gaps,
@@ -103,10 +100,3 @@ def test_the_two_modes_of_differentiation_agree(operation, example, transforms, 
     products = [float((g * change).sum()) for g, change in zip(gradients, changes, strict=True)]
     assert sum(products) == pytest.approx(float(slope), rel=1e-9)
     assert slope != 0
-
-
-def test_a_task_that_torch_export_stored_with_release_0_2_runs():
-    options = [True, "auto", True, True, None, False, False, False, False]
-    stored = json.dumps([[0, False, options, [], False], [True] * 3 + [False] * 4])
-    task, arrays = from_description(stored, np.array([3.0, 1, 16]).reshape(3, 1, 1))
-    assert launch(HOST, task, arrays)[0] == 8

@@ -62,6 +62,7 @@ def _register_in_jax(*kinds: type) -> None:
 
 def _register_in_torch(*kinds: type) -> None:
     from .._backends.torch_pytrees import register_pytree
+    from .._routes import torch_operator  # noqa: F401  (a stored program needs it to load)
 
     for kind in kinds:
         register_pytree(kind, [field.name for field in fields(kind)], (), _fields_of, kind)
