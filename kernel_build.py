@@ -1,5 +1,10 @@
-"""Finds a compiler and builds the kernel. It needs only the standard library."""
+"""Finds a compiler and builds the kernel. It needs only the standard library.
 
+As a script it makes a developer's build, which has one instruction set and reuses its objects.
+"""
+
+import argparse
+import hashlib
 import os
 import platform
 import shlex
@@ -9,10 +14,12 @@ import sysconfig
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from runpy import run_path
 
-BINDINGS = Path(__file__).resolve().parent / "src/riccatix/_kernel/cpp/bindings"
+PROJECT = Path(__file__).resolve().parent
+BINDINGS = PROJECT / "src/riccatix/_kernel/cpp/bindings"
 SOURCES = [BINDINGS / f"{name}.cpp" for name in ("python", "cpu", "threads", "xla")]
 
 # Zig would compile for this very processor.
@@ -38,6 +45,8 @@ INSTRUCTION_SETS = {
     "avx512": (64, AVX512, ["across", "rows", "extended_rows"]),
     "mixed": (32, [*AVX512, "-DRX_WIDE_PRODUCT"], ["rows"]),
 }
+# What each instruction set that the kernel can choose needs of those above, from narrow to wide.
+CHOICES = {"baseline": ["baseline"], "avx2": ["avx2"], "avx512": ["avx2", "avx512", "mixed"]}
 
 
 class BuildError(Exception):
@@ -60,16 +69,30 @@ def system_compiler() -> list[str] | None:
     return None
 
 
-def build(compiler: list[str], module: Path, headers: list[str], libraries: list[str]) -> None:
-    """`headers` are the folders of Python's headers, and `libraries` those of its python3.lib."""
+def build(
+    compiler: list[str],
+    module: Path,
+    headers: list[str],
+    libraries: list[str],
+    only: str | None = None,
+    cache: Path | None = None,
+) -> None:
+    """`headers` are the folders of Python's headers, and `libraries` those of its python3.lib.
+
+    A developer's build has `only` one of the `CHOICES`, and keeps its objects in a `cache` folder.
+    """
     macros = _macros_of(compiler)
     flags = _from_environment("CPPFLAGS", "CXXFLAGS") + FLAGS
     # The checks of `nox -s sanitizers`, or -Werror.
     flags += _from_environment("RICCATIX_CXXFLAGS")
-    for_python = [ABI, *(f"-isystem{folder}" for folder in headers)]
-    units = [[*for_python, str(source)] for source in SOURCES]
-    for name in INSTRUCTION_SETS if "__x86_64__" in macros else ["baseline"]:
-        units += [variant(name, layout) for layout in INSTRUCTION_SETS[name][2]]
+    portable = [*CHOICES] if "__x86_64__" in macros else ["baseline"]
+    choices = [only] if only else portable
+    for_bindings = [ABI, *(f"-isystem{folder}" for folder in headers)]
+    for_bindings += choice_macros(choices, is_portable=choices == portable)
+    units = [[*for_bindings, str(source)] for source in SOURCES]
+    for name, (_, _, layouts) in INSTRUCTION_SETS.items():
+        if any(name in CHOICES[choice] for choice in choices):
+            units += [variant(name, layout) for layout in layouts]
 
     linking = ["-shared", *(flag for flag in flags if flag.startswith(("-pthread", "-fsanitize")))]
     if "_WIN32" in macros:
@@ -77,15 +100,41 @@ def build(compiler: list[str], module: Path, headers: list[str], libraries: list
     elif "__APPLE__" in macros:
         linking += ["-undefined", "dynamic_lookup"]
 
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
-        flags += generate_headers(Path(folder))
-        objects = [str(Path(folder, f"{i}.o")) for i in range(len(units))]
-        pairs = zip(units, objects, strict=True)
-        list(pool.map(_run, ([*compiler, *flags, *unit, "-c", "-o", to] for unit, to in pairs)))
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(os.cpu_count()) as pool:
+        folder = cache or Path(scratch)
+        flags += generate_headers(folder)
+        commands = [[*compiler, *flags, *unit] for unit in units]
+        objects = [*pool.map(partial(_object_of, folder=folder, reuses=bool(cache)), commands)]
         # Some linkers leave more files beside their result.
-        linked = Path(folder, module.name)
+        linked = Path(scratch, module.name)
         _run([*compiler, *objects, *_from_environment("LDFLAGS"), *linking, "-o", str(linked)])
+        # A running process may have the old module in its memory, so that is not written over.
+        module.unlink(missing_ok=True)
         module.write_bytes(linked.read_bytes())
+
+
+def _object_of(command: list[str], folder: Path, reuses: bool) -> str:
+    """Compiles one unit, unless it `reuses` an object of the same command and preprocessed text."""
+    path = folder / f"{_checksum(repr(command))}.o"
+    stamp = path.with_suffix(".checksum")
+    checksum = _checksum(_run([*command, "-E", "-P"])) if reuses else ""
+    if not (reuses and stamp.is_file() and stamp.read_text() == checksum):
+        stamp.unlink(missing_ok=True)
+        _run([*command, "-c", "-o", str(path)])
+        stamp.write_text(checksum)
+    return str(path)
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def choice_macros(choices: list[str], is_portable: bool) -> list[str]:
+    """Tells the bindings which of the `CHOICES` are compiled."""
+    positions = [[*CHOICES].index(choice) for choice in choices]
+    macros = {"NARROWEST_SET": min(positions), "WIDEST_SET": max(positions)}
+    macros["IS_PORTABLE"] = int(is_portable)
+    return [f"-DRX_{name}={value}" for name, value in macros.items()]
 
 
 def generate_headers(folder: Path) -> list[str]:
@@ -123,3 +172,28 @@ def _run(command: list[str]) -> str:
     if done.returncode:
         raise BuildError(done.stderr.strip() or f"{command[0]} failed")
     return done.stdout
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Makes a developer's build of the kernel.")
+    parser.add_argument("--simd", choices=CHOICES, help="by default avx2, if this processor has it")
+    parser.add_argument("--into", type=Path, default=BINDINGS.parents[1], help="a _kernel folder")
+    parser.add_argument("--cache", type=Path, default=PROJECT / "build/kernel")
+    options = parser.parse_args()
+    if not (compiler := system_compiler()):
+        sys.exit("A developer's build needs GCC or Clang.")
+    is_x86 = "__x86_64__" in _macros_of(compiler)
+    native = _macros_of([*compiler, "-march=native"]) if is_x86 else []
+    only = options.simd or ("avx2" if {"__AVX2__", "__FMA__"} <= {*native} else "baseline")
+    suffix = ".abi3.so" if HAS_STABLE_ABI else sysconfig.get_config_var("EXT_SUFFIX")
+    headers = [sysconfig.get_path("include")]
+    options.cache.mkdir(parents=True, exist_ok=True)
+    try:
+        build(compiler, options.into / f"_native{suffix}", headers, [], only, options.cache)
+    except BuildError as error:
+        sys.exit(str(error))
+    (options.into / "build_error.txt").unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -15,6 +15,7 @@ nox.options.sessions = ["lint", "types", "cpp", "tests", "nvrtc_quick", "docs"]
 
 KERNEL = Path("src/riccatix/_kernel/cpp")
 PRINT_INCLUDE_PATH = "import sysconfig; print(sysconfig.get_path('include'))"
+PRINT_KERNEL_PATH = "import riccatix._kernel as kernel; print(*kernel.__path__)"
 IN_PARALLEL = "-n", "auto", "--dist=worksteal"
 # What needs no other library than NumPy, and does not spend its time in the array code.
 ON_THE_KERNEL = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
@@ -59,6 +60,7 @@ def cpp(session):
     headers = session.run("python", "-c", PRINT_INCLUDE_PATH, silent=True).strip()
     flags = ["--", "-std=c++17", "-Wall", "-Wextra", "-isystem", headers]
     flags += kernel_build.generate_headers(Path(session.create_tmp()).resolve())
+    flags += kernel_build.choice_macros([*kernel_build.CHOICES], is_portable=True)
     session.run("clang-tidy", "--quiet", *map(str, kernel_build.SOURCES), *flags)
     for layout in kernel_build.INSTRUCTION_SETS["baseline"][2]:
         *macros, source = kernel_build.variant("baseline", layout)
@@ -75,9 +77,16 @@ def tests(session):
 @nox.session
 @nox.parametrize("checks", ["address,undefined", "thread"], ids=["memory", "threads"])
 def sanitizers(session, checks):
-    """The kernel's tests under GCC's sanitizers, with an assertion on the arena's bounds."""
+    """The kernel's tests under GCC's sanitizers, with an assertion on the arena's bounds.
+
+    It makes a developer's build, for the instruction set that RICCATIX_SIMD names, or else AVX2.
+    """
+    install_without_kernel(session, *group("core-tests"))
+    folder = session.run("python", "-c", PRINT_KERNEL_PATH, silent=True).strip()
+    simd = [f"--simd={name}"] if (name := os.environ.get("RICCATIX_SIMD")) else []
     flags = f"-DRX_CHECKS -g1 -fsanitize={checks} -fno-sanitize-recover=all"
-    session.install(".", *group("core-tests"), env={"RICCATIX_CXXFLAGS": flags, "CXX": "g++"})
+    compiler = {"RICCATIX_CXXFLAGS": flags, "CXX": "g++"}
+    session.run("python", "kernel_build.py", f"--into={folder}", *simd, env=compiler)
     runtimes = [
         session.run("g++", f"-print-file-name={name}", external=True, silent=True).strip()
         for name in ("libtsan.so" if checks == "thread" else "libasan.so", "libstdc++.so")

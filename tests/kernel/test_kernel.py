@@ -119,6 +119,8 @@ def test_each_instruction_set_gives_the_last_digit(solve, limit, dtype, monkeypa
 
 
 def test_the_widest_instruction_set_is_chosen(request):
+    if not cpu.native.is_portable:
+        pytest.skip("a developer's build has only one")
     request.addfinalizer(lambda: cpu.native.choose_instruction_set(cpu.instruction_set))
     assert cpu.native.choose_instruction_set(None) == widest_instruction_set()
 

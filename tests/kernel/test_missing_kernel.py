@@ -115,3 +115,22 @@ def test_what_cannot_compile_is_no_compiler(command, monkeypatch):
 def test_a_failed_build_has_the_compiler_s_words(tmp_path):
     with pytest.raises(kernel_build.BuildError, match=r"Python\.h"):
         kernel_build.build(kernel_build.system_compiler(), tmp_path / "module", [], [])
+
+
+@pytest.mark.skipif(not kernel_build.system_compiler(), reason="it needs GCC or Clang")
+def test_a_developer_s_build_compiles_only_what_has_changed(tmp_path, monkeypatch):
+    header, source = tmp_path / "answer.hpp", tmp_path / "answer.cpp"
+    source.write_text('#include "answer.hpp"\nint answer() { return kAnswer; }')
+    monkeypatch.setattr(kernel_build, "SOURCES", [source])
+    monkeypatch.setattr(kernel_build, "INSTRUCTION_SETS", {})
+
+    def built_at(text):
+        header.write_text(text)
+        compiler = kernel_build.system_compiler()
+        kernel_build.build(compiler, tmp_path / "module", [], [], "baseline", cache=tmp_path)
+        (only_object,) = tmp_path.glob("*.o")
+        return only_object.stat().st_mtime_ns
+
+    first = built_at("constexpr int kAnswer = 1;")
+    assert built_at("// A comment.\nconstexpr int kAnswer = 1;") == first
+    assert built_at("constexpr int kAnswer = 2;") != first

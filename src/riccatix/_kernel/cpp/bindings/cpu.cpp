@@ -20,7 +20,10 @@ namespace {
 
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
 const char* const kNames[] = {"baseline", "avx2", "avx512"};
-std::atomic<int> chosen{kBaseline};
+// The instruction sets that the build has compiled. A developer's build has only one.
+constexpr int kNarrowest = RX_NARROWEST_SET;
+constexpr int kWidest = RX_WIDEST_SET;
+std::atomic<int> chosen{kNarrowest};
 
 // A thread is started only for at least this much work, in units of about a nanosecond.
 constexpr Index kThreadWorth = 100000;
@@ -61,33 +64,39 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   // SIMD across equations pays once a group is half full, or for larger equations once it is full.
   const bool across =
       !is_large && !job.has(kAlongRows) && members_per_thread >= (n > kMaxSmallOrder ? 8 : 2);
-#ifdef __x86_64__
-  // Groups of eight pay only if there are enough members to fill several.
-  if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
-  // Up to this order, working on two vectors of equations at once is faster than on one.
-  constexpr int kMaxPairedOrder = 5;
-  const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
-  if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
-  if (chosen == kAvx512 && is_large) return drain_avx512_rows;
-  // Up to this order a row fits one AVX-512 vector, and two AVX2 vectors are as quick.
-  constexpr int kMaxNarrowOrder = 8;
-  if (chosen == kAvx512 && !across && n > kMaxNarrowOrder) return drain_mixed_rows;
-  if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
-#endif
-  return across ? drain_baseline_across : drain_baseline_rows;
+  if constexpr (kWidest >= kAvx512) {
+    // Groups of eight pay only if there are enough members to fill several.
+    if (chosen == kAvx512 && across && members_per_thread >= 24) return drain_avx512_across;
+    if (chosen == kAvx512 && is_large) return drain_avx512_rows;
+    // Up to this order a row fits one AVX-512 vector, and two AVX2 vectors are as quick.
+    constexpr int kMaxNarrowOrder = 8;
+    if (chosen == kAvx512 && !across && n > kMaxNarrowOrder) return drain_mixed_rows;
+  }
+  if constexpr (kWidest >= kAvx2) {
+    // Up to this order, working on two vectors of equations at once is faster than on one.
+    constexpr int kMaxPairedOrder = 5;
+    const bool is_tiny = std::max(n, job.inputs()) <= kMaxPairedOrder;
+    if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
+    if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
+  }
+  if constexpr (kNarrowest == kBaseline)
+    return across ? drain_baseline_across : drain_baseline_rows;
+  __builtin_unreachable();
 }
 
 // How many equations in extended precision share an AVX2 vector.
 constexpr Index kExtendedWidth = 4;
 
-Drain* extended_variant([[maybe_unused]] int n, [[maybe_unused]] Index members) {
-#ifdef __x86_64__
-  const bool along_rows = members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
-  if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
-  if (chosen == kAvx2 && along_rows) return drain_avx2_extended_rows;
-  if (chosen >= kAvx2) return drain_avx2_extended;
-#endif
-  return drain_baseline_extended;
+Drain* extended_variant(int n, Index members) {
+  [[maybe_unused]] const bool along_rows = members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
+  if constexpr (kWidest >= kAvx512) {
+    if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
+  }
+  if constexpr (kWidest >= kAvx2) {
+    if (chosen >= kAvx2) return along_rows ? drain_avx2_extended_rows : drain_avx2_extended;
+  }
+  if constexpr (kNarrowest == kBaseline) return drain_baseline_extended;
+  __builtin_unreachable();
 }
 
 int thread_count(Index members, Index cost, int workers) {
@@ -117,8 +126,8 @@ int drain_on_threads(Drain* drain, const Job& job, Queue& queue, int threads, Li
 }  // namespace
 
 const char* choose_instruction_set(const char* limit) {
-  int set = widest_supported();
-  for (int narrower = 0; limit && narrower < set; ++narrower) {
+  int set = std::clamp(widest_supported(), kNarrowest, kWidest);
+  for (int narrower = kNarrowest; limit && narrower < set; ++narrower) {
     if (std::strcmp(limit, kNames[narrower]) == 0) set = narrower;
   }
   chosen = set;

@@ -148,6 +148,8 @@ bool call_python(const char* description, Index length, const Span* spans, int c
 PyMODINIT_FUNC PyInit__native() {
   PyObject* module = PyModule_Create(&riccatix::definition);
   if (module && PyModule_AddStringConstant(module, "digest", RX_DIGEST) != 0) Py_CLEAR(module);
+  if (module && PyModule_AddIntConstant(module, "is_portable", RX_IS_PORTABLE) != 0)
+    Py_CLEAR(module);
 #ifdef Py_GIL_DISABLED
   // Otherwise the import would turn the interpreter's lock on for the whole process.
   if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
