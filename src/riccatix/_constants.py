@@ -6,6 +6,8 @@ not import anything from the package.
 
 from typing import NamedTuple
 
+DOUBLE_EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
+
 # --- The launchers.
 
 
@@ -86,11 +88,17 @@ ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
 # HISTORY: a recursion returns every step. ALONG_ROWS: it is too large for SIMD across members.
 HISTORY, ALONG_ROWS = 1 << 12, 1 << 13
 
-# The bits of a job's summary, which say what happened to at least one member. Bit i, for i below 7,
-# says that operand i was not symmetric.
-SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << 7 + bit for bit in range(4))
-# A filter has returned a variance that may be negative by more than rounding.
-SOME_NEGATIVE = 1 << 11
+# The bits of a job's summary, which say what happened to at least one member.
+SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))
+# A weight may be asymmetric, or a filter's variance negative, by more than rounding.
+SOME_ASYMMETRIC, SOME_NEGATIVE = 1 << 4, 1 << 5
+
+# A weight is asymmetric if its relative asymmetry is above eps to this power. Rounding in a long
+# chain of products leaves many eps, and a user's mistake leaves far more than this. The kernel's
+# limits are a little lower, since it only tells Python to look.
+ASYMMETRY_POWER = 2 / 3
+DOUBLE_ASYMMETRY = 0.98 * DOUBLE_EPS**ASYMMETRY_POWER
+SINGLE_ASYMMETRY = 0.98 * SINGLE_EPS**ASYMMETRY_POWER
 
 # --- Newton's method, and the status that it ends with.
 
@@ -161,6 +169,16 @@ MAX_USEFUL_ERROR = 0.01
 
 # --- Scaling, doubling and Smith's iteration.
 
+# Squaring or doubling stops this many steps short of the number of bits in a significand. After
+# more, rounding errors could make an unstable power decay.
+SPARE_SQUARINGS = 4
+# Extended precision gets only this many more, since a pole within eps of the boundary counts as
+# lying on it.
+EXTENDED_SQUARINGS = 8
+# Regularizing adds a relative weight of eps to this power. That is large enough to survive
+# rounding, and small enough for two Newton steps to undo. The kernel takes its first three digits.
+REGULARIZATION_POWER = 3 / 8
+REGULARIZATION = float(f"{DOUBLE_EPS**REGULARIZATION_POWER:.2e}")
 # The cap on balancing sweeps. A scale spreads along a chain of states by about one state a sweep.
 MAX_SWEEPS = 256
 # The states are scaled again if the diagonal entries of a first X differ by more than this factor.

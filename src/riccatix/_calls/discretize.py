@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backends import backend_of
-from .._constants import SOME_NOT_OK
+from .._constants import SOME_ASYMMETRIC, SOME_NOT_OK
 from .._input import cache
 from .._input.conversion import as_array
 from .._input.problem import read_matrices
 from .._input.symmetry import asymmetric_weights
-from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
+from .._kernel.jobs import Job, job_of
 from .._operation import Task
 from .._result.pytrees import register_pytrees
 from .._result.report import describe_sampling

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._backends import Backend
-from .._constants import SOME_NEGATIVE, SOME_NOT_OK
+from .._constants import SOME_ASYMMETRIC, SOME_NEGATIVE, SOME_NOT_OK
 from .._equation import Options
 from .._input import cache
 from .._input.options import read_switch, read_task
 from .._input.series import RECURSION_WEIGHTS, read_series, read_steps
 from .._input.symmetry import asymmetric_weights
-from .._kernel.jobs import SOME_ASYMMETRIC, Job, job_of
+from .._kernel.jobs import Job, job_of
 from .._operation import Task
 from .._result.pytrees import register_pytrees
 from .._result.recursion import Filtered, Horizon

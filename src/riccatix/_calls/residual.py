@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._constants import SOME_ASYMMETRIC
 from .._equation import Equation
 from .._input import cache
-from .._kernel.jobs import SOME_ASYMMETRIC
 from .._operation import Task
 from .._result.pytrees import register_pytrees
 from .._result.solution import Residual

@@ -3,11 +3,10 @@
 from typing import Any
 
 from .._backends import Backend
-from .._constants import SOME_NOT_OK
+from .._constants import SOME_ASYMMETRIC, SOME_NOT_OK
 from .._equation import Equation, Options
 from .._input import cache
 from .._input.options import read_task
-from .._kernel.jobs import SOME_ASYMMETRIC
 from .._result.plant import Plant
 from .._result.pytrees import register_pytrees
 from .._result.solution import Solution

@@ -7,12 +7,10 @@ import numpy as np
 
 from .._backends import HOST, backend_of
 from .._backends.dtypes import is_complex, is_half
+from .._constants import ASYMMETRY_POWER
 from .._numerics.matrix import adjoint, epsilon, largest
 from .conversion import as_array
 
-# A weight is asymmetric if its relative asymmetry is above eps to this power. Rounding in a long
-# chain of products leaves many eps, and a user's mistake leaves far more than this.
-ASYMMETRY_POWER = 2 / 3
 # Up to this many entries, comparing the raw bytes is quicker than a few calls of NumPy.
 MAX_COMPARED = 4096
 

@@ -17,6 +17,7 @@ from .._constants import (
     OPERATIONS,
     SINGLE,
     SLOT_COUNT,
+    SOME_ASYMMETRIC,
     SOME_NEGATIVE,
     SOME_NOT_OK,
     SOME_UNSETTLED,
@@ -26,7 +27,6 @@ from .._equation import Output, common_batch, remembered
 from .._operation import Kernel, Task, shapes_of, with_gaps, without_gaps
 from .._typing import Array, Arrays, Shape
 
-SOME_ASYMMETRIC = SOME_NOT_OK - 1
 #: The summary that a route reports if it does not keep one: anything may need attention.
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED | SOME_NEGATIVE
 # A job with less work than this, in nanoseconds, is not worth a second thread.

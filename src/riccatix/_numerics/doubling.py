@@ -7,7 +7,7 @@ Continuous time: Chu, Fan and Lin (2005), doi:10.1016/j.laa.2004.10.010.
 from dataclasses import replace
 
 from .._backends import Backend
-from .._constants import SHIFT_FACTOR
+from .._constants import REGULARIZATION_POWER, SHIFT_FACTOR
 from .._equation import Equation
 from .._typing import Array
 from .matrix import (
@@ -25,11 +25,8 @@ from .smith import cayley_shift, max_squarings
 
 
 def regularization(eps: float) -> float:
-    """The relative amount of weight that `regularize` adds.
-
-    It is large enough to survive rounding, and small enough for two Newton steps to undo.
-    """
-    return float(eps**0.375)
+    """The relative amount of weight that `regularize` adds."""
+    return float(eps**REGULARIZATION_POWER)
 
 
 def typical_weight(lib: Backend, equation: Equation) -> Array:

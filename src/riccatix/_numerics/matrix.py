@@ -6,7 +6,7 @@ from typing import Any
 from .._backends import HOST, Backend
 from .._backends.dtypes import in_double
 from .._backends.trees import tree_map
-from .._constants import SINGULARITY_MARGIN
+from .._constants import SINGLE_EPS, SINGULARITY_MARGIN
 from .._equation import Equation, Options
 from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded, twofold
@@ -20,7 +20,6 @@ MAX_INVERSE_DEFECT = 0.01
 # those corrections to remove.
 LARGER_CHANGE = 301
 
-SINGLE_EPS = 2.0**-23
 GOLDEN_SECTION = 0.6180339887498949
 
 

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._constants import DECAYED, POWER_ROUNDING
+from .._constants import DECAYED, EXTENDED_SQUARINGS, POWER_ROUNDING, SPARE_SQUARINGS
 from .._typing import Array
 from .compensated import Twofold, as_precise_as, normalized, rounded
 from .matrix import (
@@ -49,8 +49,8 @@ class Smith(NamedTuple):
 
 
 def max_squarings(eps: float) -> int:
-    """The cap on squarings. After more, rounding errors could make an unstable power decay."""
-    return round(-math.log2(eps)) - 4
+    """The cap on squarings or doublings."""
+    return round(-math.log2(eps)) - SPARE_SQUARINGS
 
 
 def cayley_shift(lib: Backend, matrix: Array, stabilizing: bool) -> Array:
@@ -117,9 +117,8 @@ def solve_by_smith(
 
     start = (power, x, lib.squared_norm(rounded(power)), ones, ones, ones, ones < 0)
     tolerance = 0 * ones if tolerance is None else tolerance
-    # Extended precision gets only a few more squarings, since a pole within eps of the boundary
-    # counts as lying on it.
-    cap = max_squarings(epsilon(lib, ones)) + 8 * isinstance(loop, Twofold)
+    cap = max_squarings(epsilon(lib, ones))
+    cap += EXTENDED_SQUARINGS if isinstance(loop, Twofold) else 0
     _, x, size, length, growth, peak, stable = lib.iterate(square, tolerance, start, cap)
     x = None if x is None else normalized(hermitian_part(lib, x))
     return Smith(x, stable, growth, transform_norm, size, length, peak)

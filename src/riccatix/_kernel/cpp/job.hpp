@@ -70,7 +70,7 @@ struct Job : Head {
   RX_INLINE bool has(int flag) const { return (flags & flag) != 0; }
   RX_INLINE bool given(int slot) const { return operands[slot].data != nullptr; }
   RX_INLINE int core_count(int slot) const { return int(cores >> 2 * slot & 3); }
-  RX_INLINE double eps() const { return has(kSingle) ? 0x1p-23 : 0x1p-52; }
+  RX_INLINE double eps() const { return has(kSingle) ? kSingleEps : kDoubleEps; }
 
   RX_INLINE int parts() const { return has(kComplex) ? 2 : 1; }
   // The orders of the real equation. An equation in G has n inputs, and a Lyapunov equation has

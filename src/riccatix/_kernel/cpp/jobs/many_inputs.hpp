@@ -21,7 +21,7 @@ class InputWeight {
     constexpr double kMaxSensitivity = 1e4;
     if (is_current_) return;
     load(r, job, kR, members);
-    summary |= int(take_symmetric_part(r, job)) << kR;
+    summary |= take_symmetric_part(r, job);
     usable = equilibrated_inverse(inverse, r, arena) <= kMaxSensitivity * r.rows;
     is_current_ = true;
     for (int axis = 0; axis < job.rank; ++axis) {

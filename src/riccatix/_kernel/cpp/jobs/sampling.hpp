@@ -21,7 +21,7 @@ RX_FUNCTION Fields<Matrix> read_fields(const Job& job, const Members& members, i
   RX_EACH_FIELD(field, data) {
     const Matrix& matrix = data.of[field];
     field == kS && !job.given(kS) ? clear(matrix) : load(matrix, job, field, members);
-    if (is_weight(field)) summary |= int(take_symmetric_part(matrix, job)) << field;
+    if (is_weight(field)) summary |= take_symmetric_part(matrix, job);
   }
   return data;
 }

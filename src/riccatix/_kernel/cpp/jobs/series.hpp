@@ -108,7 +108,7 @@ class Series {
       is_measured_ &= ~(1 << slot);
       const Matrix matrix = field(stage, slot);
       load_step(as_given(matrix, slot), job_, slot, members_, step, direction);
-      if (slot == kQ || slot == kR) summary |= int(take_symmetric_part(matrix, job_)) << slot;
+      if (slot == kQ || slot == kR) summary |= take_symmetric_part(matrix, job_);
       if (is_filter_ && (kPrediction >> slot & 1)) check_prediction(matrix, step);
       if (slot == kA || slot == kB)
         copy_magnitudes(slot == kA ? stage.a_sizes : stage.b_sizes, matrix);
@@ -143,7 +143,7 @@ class Series {
   RX_FUNCTION Mask read_boundary(const Recursion& recursion) {
     if (job_.given(kFinal)) {
       load_step(recursion.x, job_, kFinal, members_, 0);
-      summary |= int(take_symmetric_part(recursion.x, job_)) << kFinal;
+      summary |= take_symmetric_part(recursion.x, job_);
     }
     if (job_.given(kFinalLinear))
       load_step(recursion.lines.linear(), job_, kFinalLinear, members_, 0);

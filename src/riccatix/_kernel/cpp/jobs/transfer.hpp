@@ -133,16 +133,16 @@ RX_INLINE Real loaded_number(const Job& job, int slot, const Members& members, A
   return loaded(job.parts(), job.parts(), job, slot, members, arena)(0, 0);
 }
 
-// Replaces a matrix by its symmetric part. Returns whether it was asymmetric by more than rounding.
-RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
-  // eps^(2/3), as in _input/symmetry.py.
-  const double tolerance = job.has(kSingle) ? 2.4e-5 : 3.6e-11;
+// Replaces a matrix by its symmetric part. Returns the summary's bit if it was asymmetric by more
+// than rounding.
+RX_FUNCTION int take_symmetric_part(Matrix matrix, const Job& job) {
+  const double tolerance = job.has(kSingle) ? kSingleAsymmetry : kDoubleAsymmetry;
   // Most weights are exactly symmetric, which is quick to see.
   Mask is_exact = everywhere();
   for (int i = 1; i < matrix.rows; ++i) {
     for (int j = 0; j < i; ++j) is_exact &= matrix(i, j) == matrix(j, i);
   }
-  if (!any(!is_exact)) return false;
+  if (!any(!is_exact)) return 0;
   Real difference = 0;
   for (int i = 1; i < matrix.rows; ++i) {
     for (int j = 0; j < i; ++j)
@@ -150,14 +150,14 @@ RX_FUNCTION bool take_symmetric_part(Matrix matrix, const Job& job) {
   }
   const bool asymmetric = any(difference > tolerance * largest(matrix));
   symmetrize(matrix);
-  return asymmetric;
+  return asymmetric ? kSomeAsymmetric : 0;
 }
 
 // Reads a weight and makes it symmetric. It sets the summary's bit if the weight was asymmetric.
 RX_FUNCTION Matrix loaded_weight(int order, const Job& job, int slot, const Members& members,
                                  int& summary, Arena& arena) {
   const Matrix weight = loaded(order, order, job, slot, members, arena);
-  summary |= int(take_symmetric_part(weight, job)) << slot;
+  summary |= take_symmetric_part(weight, job);
   return weight;
 }
 

@@ -7,10 +7,6 @@
 namespace riccatix {
 namespace {
 
-// The relative weight that regularizing adds, eps^(3/8). It is large enough to survive rounding,
-// and small enough for Newton's method to undo in two steps.
-constexpr double kRegularization = 1.35e-6;
-
 // The relative error at which doubling stops. Newton's step squares it, with digits to spare.
 RX_INLINE double guess_tolerance(double eps) {
   if (kIsExtended) return 1e-20;

@@ -10,8 +10,8 @@
 namespace riccatix {
 namespace {
 
-// Past this many squarings or doublings, rounding errors could pass for decay.
-constexpr int kMaxSquarings = kIsExtended ? 56 : 48;
+// The cap on squarings or doublings, for a significand of 52 bits.
+constexpr int kMaxSquarings = 52 - kSpareSquarings + (kIsExtended ? kExtendedSquarings : 0);
 
 // However loose the tolerance, a series leaves out at most kDecayed of its sum, or this share if
 // only its norm matters. The rest lies along the fastest modes, where a gain can magnify it.

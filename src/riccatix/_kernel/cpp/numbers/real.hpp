@@ -12,8 +12,7 @@ namespace {
 
 constexpr bool kIsExtended = RX_EXTENDED;
 
-// The precision of a double, and that of this variant's arithmetic.
-constexpr double kDoubleEps = 0x1p-52;
+// The precision of this variant's arithmetic.
 constexpr double kEps = kIsExtended ? kDoubleEps * kDoubleEps : kDoubleEps;
 
 constexpr double kSmallest = 0x1p-1022;
