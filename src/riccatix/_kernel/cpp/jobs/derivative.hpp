@@ -53,10 +53,7 @@ RX_FUNCTION Real differentiate_and_check(const Derivative& found, const Side& fr
 }
 
 RX_FUNCTION Report derivative_job(const Job& job, const Members& members, Pass pass, Arena arena) {
-  const Equation eq = read_scaled_equation(job, members, pass, arena);
-  const Real x_error = loaded_number(job, kError, members, arena);
-  const Mask has_derivative = is_finite(x_error);
-  const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
+  const auto [eq, point, x_error, has_derivative] = Solved(job, members, pass, arena);
   const Side from{eq, point, !job.has(kAdjoint)};
   const Side to{eq, point, job.has(kAdjoint)};
   const Seed seed = read_seed(from, kSeeds, job, members, arena);

@@ -39,7 +39,7 @@ class Gradients {
     const int slot = series_.operand_count() + result;
     if (!job_.given(slot)) return {};
     const Matrix matrix = arena.matrix(rows, columns);
-    load_step(matrix, job_, slot, members_, step);
+    load(matrix, job_, slot, members_, step);
     was_finite_cotangent_ &= is_finite(matrix);
     if (any(!moves_)) moves_ |= largest(matrix) > 0;
     if (is_trial_) loss_scale_ += norm(matrix) * scale;
@@ -75,13 +75,7 @@ class Gradients {
   // Stores one step of the gradient in an operand. A trial only compares it with what is stored.
   RX_FUNCTION void store(int slot, Matrix value, Arena arena, Index step = 0, Index steps = 1) {
     if (!job_.results[slot]) return;
-    // The gradient in a multiple of the identity is a trace.
-    if (job_.operands[slot].columns() < value.columns) {
-      const Matrix trace = arena.vector(1);
-      trace[0] = 0;
-      for (int i = 0; i < value.rows; ++i) trace[0] += value(i, i);
-      value = trace;
-    }
+    value = as_operand(value, job_, slot, arena);
     if (is_trial_) return compare(slot, value, step, steps, arena);
     tally_(kSquares, slot) += squared_norm(value);
     store_step(job_, slot, members_, value, step, steps, series_.sign_of(slot));
@@ -150,7 +144,7 @@ class Gradients {
     }
     include(kSize, norm(other));
     include(kMoved, distance(other, rounded));
-    load_step(other, job_, slot, members_, step);
+    load(other, job_, slot, members_, step);
     clear_unless_finite(other);
     include(kArgument, norm(other));
   }

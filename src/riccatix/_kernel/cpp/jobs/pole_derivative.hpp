@@ -61,7 +61,7 @@ RX_FUNCTION Real error_in_user_units(const Derivative& found, const Derivative& 
 RX_FUNCTION Real reverse_poles(const PoleProblem& problem, const Job& job, const Members& members,
                                Arena arena) {
   const Matrix in_poles = arena.like(problem.poles);
-  load(in_poles, job, kPoleSeed, members, sign_of(job, kA));
+  load_times(sign_of(job, kA), in_poles, job, kPoleSeed, members);
   const Real size = largest(in_poles);
   const Seed outer{{}, nearest_power(size), is_finite(in_poles), size > 0};
   multiply(in_poles, inverse_of_power(outer.unit));
@@ -89,14 +89,11 @@ RX_FUNCTION Real reverse_poles(const PoleProblem& problem, const Job& job, const
 
 RX_FUNCTION Report pole_derivative_job(const Job& job, const Members& members, Pass pass,
                                        Arena arena) {
-  const Equation eq = read_scaled_equation(job, members, pass, arena);
-  const Real x_error = loaded_number(job, kError, members, arena);
-  const Mask has_derivative = is_finite(x_error);
-  const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
+  const auto [eq, point, x_error, has_derivative] = Solved(job, members, pass, arena);
   even_out(eq, point.x, point.k, has_derivative, arena);
   const Point near = trial_point(eq, point, job.eps(), nowhere(), arena);
   const Matrix poles = arena.matrix(eq.n, 2);
-  load(poles, job, kPoles, members, sign_of(job, kA));
+  load_times(sign_of(job, kA), poles, job, kPoles, members);
 
   const PoleProblem problem{eq, point, near, poles, job.eps(), has_derivative};
   const Real error = job.has(kAdjoint) ? reverse_poles(problem, job, members, arena)

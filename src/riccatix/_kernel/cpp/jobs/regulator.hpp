@@ -177,7 +177,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     return typical_norm(rows_of(rows, 1, kLinearProbes));
   };
   clear(states);
-  load_step(state, job, kStart, members, 0);
+  load(state, job, kStart, members);
   checks.fail(!is_finite(state), kNotFinite, 0);
   // The scales never fall, because a plant that has settled keeps the errors of its way there.
   Real state_size = norm(state);

@@ -87,8 +87,10 @@ RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& member
   const Real otherwise = without_derivative(has_derivative, is_usable, moves);
   RX_EACH_FIELD(field, data) {
     finish_field(moved.of[field], job, right, otherwise);
-    if (!is_adjoint) store(job, field, members, everywhere(), moved.of[field]);
-    if (is_adjoint) store_gradient(job, field, members, everywhere(), moved.of[field], 1, arena);
+    Arena scratch = arena;
+    const Matrix& found = moved.of[field];
+    store(job, field, members, everywhere(),
+          is_adjoint ? as_operand(found, job, field, scratch) : found);
   }
   const Matrix number = arena.matrix(job.parts(), job.parts());
   clear(number);

@@ -10,10 +10,7 @@ namespace {
 
 RX_FUNCTION Report second_derivative_job(const Job& job, const Members& members, Pass pass,
                                          Arena arena) {
-  const Equation eq = read_scaled_equation(job, members, pass, arena);
-  const Real x_error = loaded_number(job, kError, members, arena);
-  const Mask has_derivative = is_finite(x_error);
-  const Point point = read_point(eq, job, members, x_error, has_derivative, arena);
+  const auto [eq, point, x_error, has_derivative] = Solved(job, members, pass, arena);
   const Side solution{eq, point, false};
   const Side data{eq, point, true};
   const Seed outer = read_seed(solution, kSeeds, job, members, arena);

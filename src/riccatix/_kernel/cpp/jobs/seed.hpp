@@ -75,7 +75,7 @@ RX_FUNCTION Seed read_seed(const Side& side, int first_slot, const Job& job, con
   for (int i = 0; i < side.count(); ++i) {
     if (!job.given(first_slot + i)) continue;
     const Matrix change = seed.matrices.of[i] = arena.like(side.primal(i));
-    load(change, job, first_slot + i, members, sign_of(job, side.slot(i)));
+    load_times(sign_of(job, side.slot(i)), change, job, first_slot + i, members);
     seed.is_finite &= is_finite(change);
     seed.moves |= largest(change) > 0;
     if (side.is_symmetric(i)) symmetrize(change);
@@ -128,14 +128,6 @@ RX_FUNCTION Real relative_error(const Derivative& found, const Side& to, Real ef
   return select(finite, smaller(worst, 1), 1);
 }
 
-RX_FUNCTION void store_derivative(In<Matrix> value, int i, const Side& to, const Job& job,
-                                  const Members& members, Mask chosen, Arena arena) {
-  const double sign = sign_of(job, to.slot(i));
-  if (job.has(kComplex)) round_as_stored(value, job);
-  if (to.is_data) return store_gradient(job, i, members, chosen, value, sign, arena);
-  store(job, i, members, chosen, value, sign);
-}
-
 // Converts the results to the user's units. The members that are not right get `otherwise`.
 RX_FUNCTION void unscale_results(const Derivative& found, const Side& to, Real unit, Mask is_right,
                                  Real otherwise, Arena arena) {
@@ -154,8 +146,12 @@ RX_FUNCTION Real store_if_better(const Derivative& found, const Side& to, Real e
   const Real before = pass > kUsual ? stored_number(job, error_place(job), members) : kLargest;
   const Mask is_better = error < before;
   for (int i = 0; i < kMatrixCount; ++i) {
-    if (found.values.of[i])
-      store_derivative(found.values.of[i], i, to, job, members, is_better, arena);
+    Matrix value = found.values.of[i];
+    if (!value) continue;
+    Arena scratch = arena;
+    if (job.has(kComplex)) round_as_stored(value, job);
+    if (to.is_data) value = as_operand(value, job, i, scratch);
+    store(job, i, members, is_better, value, sign_of(job, to.slot(i)));
   }
   store_number(job, error_place(job), members, is_better, error);
   return smaller(error, before);
@@ -173,16 +169,25 @@ RX_INLINE Report retry_above(double accepted, Real error, const Job& job, Pass p
   return report;
 }
 
-// Reads the job's equation, divides E out of it and scales it.
-RX_FUNCTION Equation read_scaled_equation(const Job& job, const Members& members, Pass pass,
-                                          Arena& arena) {
-  int unreported = 0;
-  Equation eq = read_equation(job, members, unreported, arena);
-  eq.by_schur = pass == kSchur;
-  reduce(eq, job.eps(), arena);
-  scale(eq, job.has(kScale), arena);
-  return eq;
-}
+// What each derivative starts from: the equation, with E divided out and scaled, and its solution.
+struct Solved {
+  Equation eq;
+  Point point;
+  // The error of X as it was given, and the members for which that is finite.
+  Real x_error;
+  Mask has_derivative;
+
+  RX_FUNCTION Solved(const Job& job, const Members& members, Pass pass, Arena& arena) {
+    int unreported = 0;
+    eq = read_equation(job, members, unreported, arena);
+    eq.by_schur = pass == kSchur;
+    reduce(eq, job.eps(), arena);
+    scale(eq, job.has(kScale), arena);
+    x_error = loaded_number(job, kError, members, arena);
+    has_derivative = is_finite(x_error);
+    point = read_point(eq, job, members, x_error, has_derivative, arena);
+  }
+};
 
 }  // namespace
 }  // namespace riccatix

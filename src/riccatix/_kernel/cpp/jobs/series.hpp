@@ -21,37 +21,6 @@ enum RecursionSlot {
   kRecursionSlots,
 };
 
-// Reads one step of an operand. A matrix has time as its first core axis of three, and a vector as
-// its first of two. With a `direction`, the next step is fetched into the cache meanwhile.
-RX_FUNCTION void load_step(Matrix to, const Job& job, int slot, const Members& members, Index step,
-                           [[maybe_unused]] int direction = 0) {
-  const Operand& from = job.operands[slot];
-  const int axis = job.core_count(slot) == 2 && to.rows == 1 ? 1 : 0;
-  const Index offset = from.sizes[axis] > 1 ? step * from.strides[axis] : 0;
-  const char* starts[kWidth];
-  for (int member = 0; member < kWidth; ++member) {
-    starts[member] = start_of(job, from, members.index[member]) + offset;
-  }
-#ifndef __CUDACC__
-  // Prefetch by hand, because the processor cannot predict the strided reads of many members.
-  constexpr int kCacheLine = 64;
-  const Index stride = from.strides[axis];
-  const Index next = step + direction;
-  const bool is_dense = stride > 0 && stride <= Index(sizeof(double)) * to.rows * to.columns;
-  for (int member = 0;
-       direction && is_dense && next >= 0 && next < from.sizes[axis] && member < members.count;
-       ++member) {
-    const char* const first = starts[member] + direction * stride;
-    for (Index i = 0; i < stride; i += kCacheLine) __builtin_prefetch(first + i, 0, 2);
-  }
-#endif
-  const bool is_number = from.columns() < to.columns;
-  if (is_number) clear(to);
-  const Matrix block = is_number ? to.block(0, 0, 1, 1) : to;
-  job.has(kSingle) ? gather<float>(block, from, starts, 0) : gather<double>(block, from, starts, 0);
-  for (int i = 1; is_number && i < to.rows; ++i) to(i, i) = to(0, 0);
-}
-
 // Writes one step of a result that has `steps` steps, for every member.
 RX_INLINE void store_step(const Job& job, int result, const Members& members, const Matrix& from,
                           Index step, Index steps, double sign = 1) {
@@ -107,7 +76,7 @@ class Series {
       is_loaded_ |= 1 << slot;
       is_measured_ &= ~(1 << slot);
       const Matrix matrix = field(stage, slot);
-      load_step(as_given(matrix, slot), job_, slot, members_, step, direction);
+      load(as_given(matrix, slot), job_, slot, members_, step, direction);
       if (slot == kQ || slot == kR) summary |= take_symmetric_part(matrix, job_);
       if (is_filter_ && (kPrediction >> slot & 1)) check_prediction(matrix, step);
       if (slot == kA || slot == kB)
@@ -142,11 +111,10 @@ class Series {
   // is finite.
   RX_FUNCTION Mask read_boundary(const Recursion& recursion) {
     if (job_.given(kFinal)) {
-      load_step(recursion.x, job_, kFinal, members_, 0);
+      load(recursion.x, job_, kFinal, members_);
       summary |= take_symmetric_part(recursion.x, job_);
     }
-    if (job_.given(kFinalLinear))
-      load_step(recursion.lines.linear(), job_, kFinalLinear, members_, 0);
+    if (job_.given(kFinalLinear)) load(recursion.lines.linear(), job_, kFinalLinear, members_);
     return is_finite(recursion.x) & is_finite(recursion.lines.all);
   }
 

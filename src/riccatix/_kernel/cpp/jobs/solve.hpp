@@ -14,7 +14,7 @@ namespace {
 // Reads the first guess that QZ found, as E'XE. Returns the members for which it is finite.
 RX_FUNCTION Mask read_guess(const Equation& eq, Iterate& guess, const Job& job,
                             const Members& members, Arena arena) {
-  load(guess.x, job, kX, members, sign_of(job, kX));
+  load_times(sign_of(job, kX), guess.x, job, kX, members);
   scale_as(eq, kQ, guess.x);
   complete_guess(eq, guess, arena);
   choose_shift(eq, guess, arena);

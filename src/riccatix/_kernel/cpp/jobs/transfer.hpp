@@ -24,7 +24,10 @@ RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index ind
   return operand.data + offset + index * operand.batch_strides[0];
 }
 
-RX_INLINE bool is_scalar(const Operand& operand) { return operand.rows() * operand.columns() == 1; }
+// Whether an operand is a single number, which stands for that multiple of the identity.
+RX_INLINE bool is_number_for(const Matrix& matrix, const Job& job, int slot) {
+  return job.operands[slot].columns() * job.parts() < matrix.columns;
+}
 
 // The sign with which a matrix of the equation, X, or a change of either is read and stored.
 RX_INLINE double sign_of(const Job& job, int slot) {
@@ -86,31 +89,51 @@ RX_INLINE void gather(Matrix to, const Operand& from, const char* const (&starts
   }
 }
 
-// Reads the members' matrices from an operand, whatever its strides. A single number stands for
-// that multiple of the identity, and an absent operand for the identity.
-RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& members,
-                      double sign = 1) {
+// Fetches a step's data into the cache, if they lie close together. The processor cannot predict
+// the strided reads of many members.
+RX_INLINE void prefetch([[maybe_unused]] const char* start, [[maybe_unused]] Index bytes) {
+#ifndef __CUDACC__
+  constexpr int kCacheLine = 64;
+  for (Index i = 0; i < bytes; i += kCacheLine) __builtin_prefetch(start + i, 0, 2);
+#endif
+}
+
+// Reads the members' matrices from an operand, whatever its strides. An absent operand stands for
+// the identity. If the operand has a time axis, it reads one `step`, and with a `direction` it
+// prefetches the next.
+RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& members, Index step = 0,
+                      int direction = 0) {
   const Operand& from = job.operands[slot];
   if (!from.data) {
     clear(to);
     add_to_diagonal(to, 1);
     return;
   }
+  // Time is the first core axis of three for a matrix, and of two for a vector.
+  const int time = job.core_count(slot) == 2 && to.rows == 1 ? 1 : 0;
+  const Index stride = from.sizes[time] > 1 ? from.strides[time] : 0;
   const char* starts[kWidth];
   for (int member = 0; member < kWidth; ++member) {
-    starts[member] = start_of(job, from, members.index[member]);
+    starts[member] = start_of(job, from, members.index[member]) + step * stride;
   }
-  const int rows = to.rows / job.parts();
-  const int columns = to.columns / job.parts();
-  if (is_scalar(from)) clear(to);
+  const Index next = step + direction;
+  const bool is_dense = stride <= Index(sizeof(double)) * to.rows * to.columns;
+  if (direction && is_dense && next >= 0 && next < from.sizes[time]) {
+    for (int member = 0; member < members.count; ++member)
+      prefetch(starts[member] + direction * stride, stride);
+  }
+  const int rows = job.has(kComplex) ? to.rows / 2 : to.rows;
+  const int columns = job.has(kComplex) ? to.columns / 2 : to.columns;
+  const bool is_number = is_number_for(to, job, slot);
+  if (is_number) clear(to);
   for (int part = 0; part < job.parts(); ++part) {
-    const Matrix block = to.block(part * rows, 0, from.rows(), from.columns());
+    const Matrix block = to.block(part * rows, 0, is_number ? 1 : rows, is_number ? 1 : columns);
     if (job.has(kSingle)) {
       gather<float>(block, from, starts, part);
     } else {
       gather<double>(block, from, starts, part);
     }
-    for (int i = 1; is_scalar(from) && i < rows; ++i) block(i, i) = block(0, 0);
+    for (int i = 1; is_number && i < rows; ++i) block(i, i) = block(0, 0);
   }
   if (job.has(kComplex)) {
     RX_EACH(i, j, to.block(0, 0, rows, columns)) {
@@ -118,13 +141,18 @@ RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& member
       to(i, columns + j) = -to(rows + i, j);
     }
   }
+}
+
+RX_INLINE void load_times(double sign, const Matrix& to, const Job& job, int slot,
+                          const Members& members) {
+  load(to, job, slot, members);
   if (sign != 1) multiply(to, sign);
 }
 
 RX_INLINE Matrix loaded(int rows, int columns, const Job& job, int slot, const Members& members,
                         Arena& arena) {
   const Matrix matrix = arena.matrix(rows, columns);
-  load(matrix, job, slot, members, sign_of(job, slot));
+  load_times(sign_of(job, slot), matrix, job, slot, members);
   return matrix;
 }
 
@@ -276,18 +304,17 @@ RX_INLINE void store(const Job& job, int result, const Members& members, Mask ch
   store_parts(job, result, members, chosen, from, job.parts(), sign);
 }
 
-// Stores the gradient in that slot's operand. For a multiple of the identity, that is a trace.
-RX_FUNCTION void store_gradient(const Job& job, int slot, const Members& members, Mask chosen,
-                                In<Matrix> value, double sign, Arena arena) {
-  if (!is_scalar(job.operands[slot])) return store(job, slot, members, chosen, value, sign);
+// A gradient in the shape of that slot's operand. For a multiple of the identity, that is a trace.
+RX_FUNCTION Matrix as_operand(In<Matrix> gradient, const Job& job, int slot, Arena& arena) {
+  if (!is_number_for(gradient, job, slot)) return gradient;
   const int parts = job.parts();
-  const int order = value.rows / parts;
+  const int order = gradient.rows / parts;
   const Matrix trace = arena.matrix(parts, parts);
   clear(trace);
   for (int part = 0; part < parts; ++part) {
-    for (int j = 0; j < order; ++j) trace(part, 0) += value(part * order + j, j);
+    for (int j = 0; j < order; ++j) trace(part, 0) += gradient(part * order + j, j);
   }
-  store(job, slot, members, chosen, trace, sign);
+  return trace;
 }
 
 // The value that stands in for a derivative that is not computed: zero if the loss masks the member
