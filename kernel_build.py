@@ -15,8 +15,9 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from runpy import run_path
+from types import ModuleType
 
 PROJECT = Path(__file__).resolve().parent
 BINDINGS = PROJECT / "src/riccatix/_kernel/cpp/bindings"
@@ -139,9 +140,12 @@ def choice_macros(choices: list[str], is_portable: bool) -> list[str]:
 
 def generate_headers(folder: Path) -> list[str]:
     """Writes the headers that come from Python, and returns the flags that find them."""
-    headers = run_path(str(BINDINGS.parents[1] / "headers.py"))
-    digest = f'#define RX_DIGEST "{headers["digest"]()}"\n'
-    for name, text in (headers["generated"]() | {"digest.hpp": digest}).items():
+    # The package's own __init__.py needs NumPy, so an empty package stands in for it.
+    package = sys.modules.setdefault("riccatix_sources", ModuleType("riccatix_sources"))
+    package.__path__ = [str(PROJECT / "src/riccatix")]
+    headers = import_module("riccatix_sources._kernel.headers")
+    digest = f'#define RX_DIGEST "{headers.digest()}"\n'
+    for name, text in (headers.generated() | {"digest.hpp": digest}).items():
         (folder / name).write_text(text, encoding="utf-8")
     return [f"-I{folder}", f"-I{BINDINGS.parent}", f"-I{BINDINGS.parent / 'jobs'}"]
 

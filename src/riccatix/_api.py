@@ -1,28 +1,32 @@
 """The public functions."""
 
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
 from ._backends import is_compiling
-from ._calls import recursion
-from ._calls.discretize import discretize as _discretize
-from ._calls.residual import residual
+from ._calls.call import Kind, call
 from ._calls.solve import solve
 from ._equation import Equation, Options
+from ._operation import Task
 from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
+from ._signatures import FilterSettings, RegulatorSettings
+from ._typing import ArrayLike
 
 Method = Literal["auto", "doubling", "qz"]
+#: Makes an equation of the caller's values, which are not arrays yet.
+_Given: Callable[..., Equation] = Equation
 
 
 def care(
-    a: Any,
-    b: Any = None,
-    q: Any = None,
-    r: Any = None,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    q: ArrayLike | None = None,
+    r: ArrayLike | None = None,
     *,
-    e: Any = None,
-    s: Any = None,
-    g: Any = None,
+    e: ArrayLike | None = None,
+    s: ArrayLike | None = None,
+    g: ArrayLike | None = None,
     stabilizing: bool = True,
     method: Method = "auto",
     refine: bool = True,
@@ -98,20 +102,19 @@ def care(
     >>> solution.gain.round(4)
     array([[1.    , 1.7321]])
     """
-    equation = Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False)
     options = Options(stabilizing, method, refine, scale, workers, progress)
-    return _solve(equation, options, throw)
+    return _solve(_Given(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False), options, throw)
 
 
 def dare(
-    a: Any,
-    b: Any = None,
-    q: Any = None,
-    r: Any = None,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    q: ArrayLike | None = None,
+    r: ArrayLike | None = None,
     *,
-    e: Any = None,
-    s: Any = None,
-    g: Any = None,
+    e: ArrayLike | None = None,
+    s: ArrayLike | None = None,
+    g: ArrayLike | None = None,
     stabilizing: bool = True,
     method: Method = "auto",
     refine: bool = True,
@@ -137,16 +140,15 @@ def dare(
     >>> rx.dare([[1, 0.1], [0, 1]], [0, 0.1], q=1, r=weights)
     Solution(batch=(3,), n=2, float64, 3 OK)
     """
-    equation = Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True)
     options = Options(stabilizing, method, refine, scale, workers, progress)
-    return _solve(equation, options, throw)
+    return _solve(_Given(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True), options, throw)
 
 
 def lyap(
-    a: Any,
-    q: Any,
+    a: ArrayLike,
+    q: ArrayLike,
     *,
-    e: Any = None,
+    e: ArrayLike | None = None,
     stable: bool = False,
     method: Method = "auto",
     refine: bool = True,
@@ -184,14 +186,14 @@ def lyap(
            [0.25, 0.5 ]])
     """
     options = Options(True, method, refine, scale, workers, progress, stable=stable)
-    return _solve(Equation(a=a, q=q, e=e, discrete=False), options, throw, lyapunov=True)
+    return _solve(_Given(a=a, q=q, e=e, discrete=False), options, throw, lyapunov=True)
 
 
 def dlyap(
-    a: Any,
-    q: Any,
+    a: ArrayLike,
+    q: ArrayLike,
     *,
-    e: Any = None,
+    e: ArrayLike | None = None,
     stable: bool = False,
     method: Method = "auto",
     refine: bool = True,
@@ -215,19 +217,19 @@ def dlyap(
     array([[-1.]])
     """
     options = Options(True, method, refine, scale, workers, progress, stable=stable)
-    return _solve(Equation(a=a, q=q, e=e, discrete=True), options, throw, lyapunov=True)
+    return _solve(_Given(a=a, q=q, e=e, discrete=True), options, throw, lyapunov=True)
 
 
 def care_residual(
-    x: Any,
-    a: Any,
-    b: Any = None,
-    q: Any = None,
-    r: Any = None,
+    x: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    q: ArrayLike | None = None,
+    r: ArrayLike | None = None,
     *,
-    e: Any = None,
-    s: Any = None,
-    g: Any = None,
+    e: ArrayLike | None = None,
+    s: ArrayLike | None = None,
+    g: ArrayLike | None = None,
 ) -> Residual:
     """Evaluate the equation of `care` at the Hermitian part of `x`, shape (..., n, n).
 
@@ -239,19 +241,19 @@ def care_residual(
     >>> rx.care_residual(x=2, a=0, b=1, q=1).matrix
     array([[-3.]])
     """
-    return _residual(Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False), x)
+    return _call(Residual, Task("residual", discrete=False), x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
 
 
 def dare_residual(
-    x: Any,
-    a: Any,
-    b: Any = None,
-    q: Any = None,
-    r: Any = None,
+    x: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    q: ArrayLike | None = None,
+    r: ArrayLike | None = None,
     *,
-    e: Any = None,
-    s: Any = None,
-    g: Any = None,
+    e: ArrayLike | None = None,
+    s: ArrayLike | None = None,
+    g: ArrayLike | None = None,
 ) -> Residual:
     """Evaluate the equation of `dare` at the Hermitian part of `x`, shape (..., n, n).
 
@@ -263,18 +265,18 @@ def dare_residual(
     >>> rx.dare_residual(x=1, a=1, b=1, q=1).closed_loop
     array([[0.5]])
     """
-    return _residual(Equation(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True), x)
+    return _call(Residual, Task("residual", discrete=True), x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
 
 
 def discretize(
-    a: Any,
-    b: Any = None,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
     *,
-    dt: Any,
-    q: Any = None,
-    r: Any = None,
-    s: Any = None,
-    noise: Any = None,
+    dt: ArrayLike,
+    q: ArrayLike | None = None,
+    r: ArrayLike | None = None,
+    s: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
 ) -> Discretized:
     """Sample a continuous plant whose input is held, with its cost and its noise.
 
@@ -312,27 +314,23 @@ def discretize(
     >>> rx.dare(d.a, d.b, d.q, d.r, s=d.s).gain.round(4)
     array([[0.6613, 1.3266]])
     """
-    if is_compiling():
-        from ._calls.compiled import compiled_discretize
-
-        return compiled_discretize([a, b, q, r, s, noise, dt])
-    return _discretize(a, b, q, r, s, noise, dt)
+    return _call(Discretized, Task("sampling"), a=a, b=b, q=q, r=r, s=s, noise=noise, dt=dt)
 
 
 def tvlqr(
-    a: Any,
-    b: Any,
-    q: Any,
-    r: Any = None,
+    a: ArrayLike,
+    b: ArrayLike,
+    q: ArrayLike,
+    r: ArrayLike | None = None,
     *,
     steps: int,
-    s: Any = None,
-    final: Any = None,
-    drift: Any = None,
-    q_linear: Any = None,
-    r_linear: Any = None,
-    final_linear: Any = None,
-    start: Any = None,
+    s: ArrayLike | None = None,
+    final: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    q_linear: ArrayLike | None = None,
+    r_linear: ArrayLike | None = None,
+    final_linear: ArrayLike | None = None,
+    start: ArrayLike | None = None,
     throw: bool = True,
     workers: int | None = None,
     progress: bool = False,
@@ -388,24 +386,23 @@ def tvlqr(
     >>> plan.inputs[:, 0].round(4) + 0
     array([-0.5,  0. ,  0.5])
     """
-    values = [a, b, q, r, r_linear, final, q_linear, final_linear, s, drift, start]
-    if is_compiling():
-        from ._calls.compiled import compiled_tvlqr
-
-        return compiled_tvlqr(values, steps, workers)
-    return recursion.tvlqr(values, steps, throw, workers, progress)
+    options = Options(workers=workers, progress=progress)
+    task = Task("regulator", options=options, settings=RegulatorSettings(steps))
+    linear = {"q_linear": q_linear, "r_linear": r_linear, "final_linear": final_linear}
+    cost = {"q": q, "r": r, "s": s, "final": final, **linear}
+    return _call(Horizon, task, throw, a=a, b=b, drift=drift, start=start, **cost)
 
 
 def kalman(
-    a: Any,
-    c: Any,
-    q: Any,
-    r: Any,
-    y: Any,
+    a: ArrayLike,
+    c: ArrayLike,
+    q: ArrayLike,
+    r: ArrayLike,
+    y: ArrayLike,
     *,
-    cov: Any,
-    mean: Any = None,
-    drift: Any = None,
+    cov: ArrayLike,
+    mean: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
     history: bool = False,
     throw: bool = True,
     workers: int | None = None,
@@ -459,12 +456,9 @@ def kalman(
     >>> level.mean.round(4), level.cov.round(4)
     (array([2.]), array([[0.5]]))
     """
-    values = [a, c, q, r, y, cov, drift, mean]
-    if is_compiling():
-        from ._calls.compiled import compiled_kalman
-
-        return compiled_kalman(values, history, workers)
-    return recursion.kalman(values, history, throw, workers, progress)
+    options = Options(workers=workers, progress=progress)
+    task = Task("filter", options=options, settings=FilterSettings(history))
+    return _call(Filtered, task, throw, a=a, c=c, q=q, r=r, y=y, cov=cov, mean=mean, drift=drift)
 
 
 def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:
@@ -475,9 +469,9 @@ def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = Fals
     return solve(given, options, throw=throw, lyapunov=lyapunov)
 
 
-def _residual(given: Equation, x: Any) -> Residual:
+def _call(kind: type[Kind], task: Task, throw: bool = True, **given: ArrayLike | None) -> Kind:
     if is_compiling():
-        from ._calls.compiled import compiled_residual
+        from ._calls.compiled import compiled_call
 
-        return compiled_residual(given, x)
-    return residual(given, x)
+        return compiled_call(kind, task, given)
+    return call(kind, task, throw, given)

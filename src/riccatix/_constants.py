@@ -1,7 +1,6 @@
 """The numbers that Python and the C++ kernel share. In C++, STEADY_GROWTH is kSteadyGrowth.
 
-`_kernel/headers.py` writes them into a C++ header. The build runs this file by itself, so it must
-not import anything from the package.
+`_kernel/headers.py` writes them into a C++ header.
 """
 
 from typing import NamedTuple
@@ -12,20 +11,17 @@ DOUBLE_EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 
 
 class Head(NamedTuple):
-    """The first fields of a kernel job: all that the kernel needs besides the arrays."""
+    """The first fields of a kernel job. The size of each of the `AXES` follows them."""
 
-    #: The operation's position in `OPERATIONS`.
+    #: The operation's position in `IN_KERNEL`.
     kind: int
     flags: int
     #: The number of batch axes.
     rank: int
     #: The number of core axes of each operand, packed into two bits for each.
     cores: int
-    #: The numbers of states and inputs. A complex equation counts as a real one of twice the order.
-    n: int
-    m: int
-    #: The number of time steps of a recursion, and 1 for any other operation.
-    steps: int
+    #: The most rows or columns of a member's matrices.
+    order: int
     #: About how many nanoseconds a member takes on a CPU.
     cost: int
     #: The scratch memory for one member: how many numbers, and in how many matrix rows. A CPU pads
@@ -34,37 +30,12 @@ class Head(NamedTuple):
     workspace_rows: int
 
 
-#: For each operation: its file in `_ops/`, and the widest precision in which the kernel computes
-#: it. None means that it has only array code.
-OPERATIONS = {
-    "solve": ("solve", "extended"),
-    "residual": ("residual", "double"),
-    "poles": ("poles", "extended"),
-    "recheck": ("poles", "double"),
-    "derivative": ("derivative", "extended"),
-    "sampling": ("sampling", "double"),
-    "sampling_derivative": ("sampling", "double"),
-    "regulator": ("recursion", "extended"),
-    "regulator_derivative": ("recursion", "extended"),
-    "filter": ("recursion", "extended"),
-    "filter_derivative": ("recursion", "extended"),
-    "second_derivative": ("derivative", "extended on a CPU"),
-    "pole_derivative": ("pole_derivative", "double"),
-    "sg02cw": ("sg02cw", None),
-    "sg02ad": ("sg02ad", None),
-}
 #: The values of `riccatix.Status`, as plain integers, since CuPy rejects an IntEnum as an operand.
 OK, INACCURATE, MARGINAL, NO_SOLUTION, SINGULAR, NOT_FINITE, NOT_CONVERGED = range(7)
 # The most batch axes. A job holds a stride for each, and CUDA allows only 4 KB of arguments.
 MAX_RANK = 16
 # The most core axes of an operand: time, rows and columns.
 MAX_CORE = 3
-# The most operands and results that a job of the kernel has.
-SLOT_COUNT = 19
-MAX_RESULTS = 11
-# The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and
-# summary bits, and the new results.
-XLA_BUFFERS = SLOT_COUNT + 2 * MAX_RESULTS + 1
 # The largest order that the kernel takes. Its `GeometricMean` has room for 4096 terms, and the
 # Hamiltonian matrix has twice the order of its equation.
 MAX_KERNEL_ORDER = 2048
@@ -85,8 +56,8 @@ DISCRETE, REFINE, SCALE, SINGLE, COMPLEX, REVERSED = (1 << bit for bit in range(
 TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
 # ADJOINT: a derivative in reverse mode. HAS_MANY_INPUTS: a solve starts with the pass kManyInputs.
 ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
-# HISTORY: a recursion returns every step. ALONG_ROWS: it is too large for SIMD across members.
-HISTORY, ALONG_ROWS = 1 << 12, 1 << 13
+# A recursion is too large for SIMD across members.
+ALONG_ROWS = 1 << 12
 
 # The bits of a job's summary, which say what happened to at least one member.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))

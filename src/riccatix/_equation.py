@@ -8,14 +8,9 @@ from functools import lru_cache
 from itertools import repeat
 from typing import Any, NamedTuple
 
-from ._typing import Array, Shape, present
+from ._declarations import array, diagnostic, record
+from ._typing import Array, Item, Shape, present
 
-#: For these arguments, a single number stands for that multiple of the identity.
-SCALABLE = frozenset(("q", "r", "e", "g", "noise", "dt"))
-#: Only the Hermitian part of these matrices is used.
-WEIGHTS = ("q", "r", "g")
-#: These matrices have a column for each input.
-TALL = frozenset("bs")
 #: The number of core axes of each array, for operations whose operands are all matrices.
 MATRIX_CORES: Iterable[int] = repeat(2)
 
@@ -82,16 +77,17 @@ class Equation:
         return self.with_matrices([m if m is None else function(m) for m in self.matrices])
 
 
+@record
 class Matrices(NamedTuple):
-    """A tangent or a gradient for each matrix of an equation. None stands for zero."""
+    """The matrices of an equation as operands, or a tangent or a gradient for each."""
 
-    a: Array | None = None
-    b: Array | None = None
-    q: Array | None = None
-    r: Array | None = None
-    e: Array | None = None
-    s: Array | None = None
-    g: Array | None = None
+    a: Array | None = array("n n", required=True)
+    b: Array | None = array("n m", flat="n")
+    q: Array | None = array("n n", required=True, weight=True)
+    r: Array | None = array("m m", weight=True, needs=("b",))
+    e: Array | None = array("n n", scalable=True)
+    s: Array | None = array("n m", flat="n", needs=("b",))
+    g: Array | None = array("n n", weight=True, replaces=("b", "r", "s"))
 
 
 MATRIX_NAMES = Matrices._fields
@@ -115,28 +111,30 @@ class Options(NamedTuple):
     general: bool = False
 
 
+@record
 class Outcome(NamedTuple):
     """What a solve found for each member. `x` is NaN where it found nothing."""
 
-    x: Array
-    gain: Array
-    status: Array
-    residual: Array
-    error: Array
-    used_qz: Array
+    x: Array = array("n n")
+    gain: Array = array("m n")
+    status: Array = diagnostic("int")
+    residual: Array = diagnostic("real")
+    error: Array = diagnostic("real")
+    used_qz: Array = diagnostic("bool")
 
 
+@record
 class Point(NamedTuple):
     """A solution, at which a residual, the poles or a derivative is computed."""
 
     #: X. In the array code for a derivative of the poles, it holds the poles instead, with their
     #: real and imaginary parts as two columns.
-    x: Array
+    x: Array = array("n n", required=True)
     #: None if the equation has no `b`.
-    gain: Array | None = None
+    gain: Array | None = array("m n")
     #: The relative error of X, of shape (..., 1, 1) and in X's dtype. It is infinite where poles
     #: lie on the boundary, and NaN where there is no X.
-    error: Array | None = None
+    error: Array | None = array("1 1")
 
     def member_error(self) -> Array:
         """The error as one real number for each member."""
@@ -163,11 +161,11 @@ class Output(NamedTuple):
     kind: str = "data"
 
 
-def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+def remembered(function: Callable[..., Item]) -> Callable[..., Item]:
     """Caches a function of shapes and options. Unhashable arguments bypass the cache."""
     cached = lru_cache(maxsize=512, typed=True)(function)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> Item:
         try:
             return cached(*arguments)
         except TypeError:

@@ -6,18 +6,23 @@ The subclasses are in `_ops/`.
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from ._constants import OPERATIONS
+from ._declarations import Signature
 from ._equation import Options, Output
-from ._typing import Array, Arrays, Item, Shapes
+from ._signatures import OPERATIONS
+from ._typing import Array, Arrays, Item, Shapes, present
 
-# Programs that torch.export stored with release 0.2.0 name an operation by its position here.
-_NUMBERED = ("solve", "residual", "poles", "derivative", "derivative", "recheck")
+#: How many matrices of its order a solve holds at its peak, and how many a residual does.
+SOLVE_MATRICES = 30
+RESIDUAL_MATRICES = 12
+# In the formats 1 and 2 of a task's text, an operation has a number.
+_NUMBERED: dict[object, str] = dict(
+    enumerate(("solve", "residual", "poles", "derivative", "derivative", "recheck"))
+)
 
 
 class Task(NamedTuple):
@@ -30,8 +35,8 @@ class Task(NamedTuple):
     needs_gradient: tuple[bool, ...] = ()
     #: True if a derivative is that of the poles, and not of X and K.
     of_poles: bool = False
-    #: Settings that only this operation has, such as a recursion's number of steps.
-    extras: tuple[Any, ...] = ()
+    #: The record that the operation's signature names, such as a `FilterSettings`.
+    settings: Any = ()
 
     @property
     def operation(self) -> Operation:
@@ -54,34 +59,20 @@ class Call(NamedTuple):
     all_ok: bool = False
 
 
-class Argument(NamedTuple):
-    """An operand or a result: its name, the names of its core axes, and its kind as in `Output`."""
-
-    name: str
-    core: tuple[str, ...]
-    kind: str
-
-
-def arguments(signature: str) -> tuple[Argument, ...]:
-    """Parses a text like a gufunc's signature, such as "a(t,n,n) dt() status():int"."""
-    found = re.findall(r"(\w+)\((.*?)\):?(\w*)", signature)
-    return tuple(Argument(a, (*re.findall(r"\w+", b),), kind or "data") for a, b, kind in found)
-
-
 class Kernel(NamedTuple):
     """What an operation needs when it runs in the C++ kernel."""
 
-    #: How many n x n, n x m and m x m matrices one member needs at a time. The counts are a fifth
-    #: above the largest that the tests have seen.
-    workspace: tuple[int, int, int]
+    #: How many matrices of each shape, such as "n m", one member needs at a time. The counts are a
+    #: fifth above the largest that the tests have seen.
+    workspace: Mapping[str, int]
     #: The time of a member, relative to that of a solve.
     effort: float = 1
     #: How closely the kernel and the array code agree on the examples.
     tolerance: float = 1e-10
-    #: How many vectors of n + m entries one member needs, besides its matrices.
+    #: How many vectors one member needs besides. Each is as long as all the orders together.
     vectors: int = 24
     #: How many matrices, as in `workspace`, a recursion keeps for each of its `kept_steps`.
-    tape: tuple[int, int, int] = (0, 0, 0)
+    tape: Mapping[str, int] = {}
 
 
 class Operation:
@@ -90,40 +81,59 @@ class Operation:
     Operands and results are in the order of `inputs` and `outputs`. An absent one is None.
     """
 
-    inputs: tuple[Argument, ...]
-    outputs: tuple[Argument, ...]
-    #: How many of the last results are statuses or error estimates, which have no derivative.
-    diagnostics = 0
     kernel: Kernel | None = None
+    #: The name of the `DerivativeOperation` that computes its derivatives.
+    derivative: str | None = None
+    #: How many matrices of A's order must fit in memory.
+    peak_matrices = SOLVE_MATRICES
     #: Whether the array code needs double precision even where JAX is set to single.
     widens = False
     #: The operation is linear in the operands from this position on, so JAX can transpose it.
     linear_from: int | None = None
 
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self.inputs, self.outputs = signature, signature.operands, signature.results
+        self.operand_names = [operand.name for operand in self.inputs]
+        self.nonnegative = [operand.name for operand in self.inputs if operand.nonnegative]
+        self.diagnostics = sum(output.is_diagnostic for output in self.outputs)
+
+    def named_operands(self, items: Sequence[Item]) -> dict[str, Item]:
+        return dict(zip(self.operand_names, items, strict=False))
+
+    def named_results(self, items: Sequence[Item]) -> dict[str, Item]:
+        return {result.name: item for result, item in zip(self.outputs, items, strict=True)}
+
     def cores(self, task: Task) -> Iterable[int]:
         """How many core axes each operand has."""
-        return (len(argument.core) for argument in self.inputs)
+        return (len(operand.axes) for operand in self.inputs)
 
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
-        """The size of each core axis, from the first operand that has it."""
-        found = {"m": 0}
-        for argument, shape in reversed([*zip(self.inputs, shapes, strict=False)]):
-            found.update(zip(argument.core[::-1], (shape or ())[::-1], strict=False))
+        """The size of each core axis, from the first operand that has it, or 0 if none does."""
+        found = dict.fromkeys(self.signature.orders, 0)
+        for operand, shape in reversed([*zip(self.inputs, shapes, strict=False)]):
+            found.update(zip(operand.axes[::-1], (shape or ())[::-1], strict=False))
         return found
+
+    def orders(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        """The sizes of the matrices that the kernel works on."""
+        size = self.sizes(task, shapes)
+        return {axis: size[axis] for axis in self.signature.orders}
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
         """The shape and kind of each result, or None for one that this task lacks."""
         size = self.sizes(task, shapes)
-        return [Output(tuple(size[axis] for axis in core), kind) for _, core, kind in self.outputs]
+        has = {name: shape is not None for name, shape in self.named_operands(shapes).items()}
+        has |= task.settings._asdict() if task.settings else {}
+        return [
+            Output(tuple(size[axis] for axis in result.axes), result.kind)
+            if all(has[name] for name in result.needs)
+            else None
+            for result in self.outputs
+        ]
 
-    def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
-        """The numbers of states and inputs, which are the n and m of `Kernel`."""
-        size = self.sizes(task, shapes)
-        return size["n"], size["m"]
-
-    def steps(self, task: Task, shapes: Shapes) -> int:
-        """The length of a recursion in time."""
-        return 1
+    def completed(self, lib: Any, arrays: Arrays) -> Arrays:
+        """The operands for a caller's checked arguments."""
+        return arrays
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
         """For how many time steps the kernel keeps matrices, to use them in a later sweep."""
@@ -133,7 +143,7 @@ class Operation:
         """The settings as the kernel's flags, or None if the kernel cannot do this task."""
         return 0
 
-    def array_code(self, lib: Any, task: Task, arrays: Sequence[Any]) -> Arrays:
+    def array_code(self, lib: Any, task: Task, arrays: Arrays) -> Arrays:
         """Computes the results by array operations. All operands have the same batch shape."""
         raise NotImplementedError
 
@@ -141,7 +151,7 @@ class Operation:
         """Small tasks with their NumPy operands, for the GPU's self-check and for the tests."""
         raise NotImplementedError
 
-    def narrowed(self, task: Task, is_used: Sequence[Any]) -> Task:
+    def narrowed(self, task: Task, is_used: Sequence[bool | None]) -> Task:
         """A cheaper task that may leave out results that a compiled program does not use."""
         return task
 
@@ -161,25 +171,33 @@ class Operation:
         """The same for the kernel's results, which have had extended precision already."""
         return self.unsettled(lib, task, results)
 
-    def fallback(self, lib: Any, task: Task, arrays: Sequence[Any], old: Sequence[Array]) -> Arrays:
+    def fallback(self, lib: Any, task: Task, arrays: Arrays, old: Sequence[Array]) -> Arrays:
         """Solves a flat batch again, and returns for each member the better of that and `old`."""
         raise NotImplementedError
 
+    def of_order_zero(self, call: Call) -> Call:
+        """Returns the derivative's call for the same data, with no seeds yet."""
+        return Call(call.lib, call.task._replace(name=present(self.derivative)), call.arrays)
+
     def forward(self, call: Call, changes: Arrays) -> Arrays:
         """Forward mode: the tangents of the results, given those of the operands."""
-        return ()
+        if self.derivative is None:
+            return ()
+        call = self.of_order_zero(call)
+        return call.task.operation.forward(call, changes)
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
         """Reverse mode: the gradient in each operand that needs one, given those in the results."""
-        return [None] * len(needed)
+        call = self.of_order_zero(call)
+        return call.task.operation.backward(call, cotangents, needed)[: len(needed)]
 
 
 @cache
 def operation_named(name: str) -> Operation:
     """An operation is imported when it is first used, which keeps `import riccatix` quick."""
-    module = import_module(f"{__package__}._ops.{OPERATIONS[name][0]}")
-    found: Operation = getattr(module, "".join(map(str.capitalize, name.split("_"))))()
-    return found
+    signature = OPERATIONS[name]
+    kind: type[Operation] = resolve_name(f"{__package__}._ops.{signature.implementation}")
+    return kind(signature)
 
 
 def with_gaps(places: Iterable[bool], given: Iterable[Item]) -> list[Any]:
@@ -207,7 +225,14 @@ def describe_task(task: Task, places: Sequence[bool]) -> str:
 
 def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Arrays]:
     """The inverse of `describe_task`: the task, and the operands with None for absent ones."""
-    (name, discrete, options, *rest), places = json.loads(description)
-    name = _NUMBERED[name] if isinstance(name, int) else name
-    rest = [tuple(item) if isinstance(item, list) else item for item in rest]
-    return Task(name, discrete, Options(*options), *rest), with_gaps(places, given)
+    fields, places = json.loads(description)
+    task = Task(*fields)
+    name, settings = _NUMBERED.get(task.name, task.name), tuple(task.settings)
+    if name.startswith("filter") and not isinstance(settings[0], bool):
+        # Format 3 has the number of steps before the filter's settings.
+        settings = settings[1:]
+    if settings:
+        settings = OPERATIONS[name].settings(*settings)
+    options, needs_gradient = Options(*task.options), tuple(task.needs_gradient)
+    task = Task(name, task.discrete, options, needs_gradient, task.of_poles, settings)
+    return task, with_gaps(places, given)

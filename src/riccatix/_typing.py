@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, SupportsFloat, TypeAlias, TypeVar
 
 Item = TypeVar("Item")
 DType: TypeAlias = Any
@@ -60,6 +60,17 @@ class Array(Protocol):
     def __matmul__(self, other: Array, /) -> Array: ...
 
 
+class _HasShape(Protocol):
+    @property
+    def shape(self) -> object: ...
+
+
+class _ConvertsToArray(Protocol):
+    def __array__(self) -> object: ...
+
+
+#: What users may pass for a matrix: an array of any library, a number, or nested lists of those.
+ArrayLike: TypeAlias = _HasShape | _ConvertsToArray | complex | SupportsFloat | Sequence[object]
 #: Arrays of which some may be absent.
 Arrays: TypeAlias = Sequence[Array | None]
 Shapes: TypeAlias = Sequence[Shape | None]

@@ -12,11 +12,11 @@ from support.families import plain, with_failures
 
 import riccatix as rx
 from riccatix._backends import backend_of
-from riccatix._constants import OPERATIONS
 from riccatix._kernel import cpu, cuda, cuda_source, nvrtc
 from riccatix._kernel.cuda_check import compare
 from riccatix._operation import map_present, operation_named, without_gaps
 from riccatix._routes import launch
+from riccatix._signatures import IN_KERNEL
 
 jax = pytest.importorskip("jax")
 from support import simulated_xla  # noqa: E402
@@ -48,7 +48,7 @@ def dare_x(data):
 
 
 @in_double
-@pytest.mark.parametrize("name", [name for name, (_, widest) in OPERATIONS.items() if widest])
+@pytest.mark.parametrize("name", IN_KERNEL)
 def test_every_operation_with_a_kernel_is_one_launch(name):
     for task, arrays in operation_named(name).examples():
         found, launches = launched(lambda given: launch(backend_of(given[0]), task, given), arrays)  # noqa: B023

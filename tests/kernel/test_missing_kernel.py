@@ -79,8 +79,8 @@ def test_a_kernel_that_does_not_load_is_named(folder):
 CHANGES = {
     "none": None,
     "a constant": ("_constants.py", "MAX_STEPS = 100", "MAX_STEPS = 99"),
-    "the operations": ("_constants.py", "OPERATIONS = {", 'OPERATIONS = {"new": ("new", None),'),
-    "a header": ("_kernel/cpp/job.hpp", "kA,", "kNew, kA,"),
+    "an operand": ("_signatures.py", "    y: Array", "    z: Array"),
+    "a header": ("_kernel/cpp/job.hpp", "kUsual,", "kNew, kUsual,"),
 }
 
 

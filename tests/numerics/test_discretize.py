@@ -15,7 +15,6 @@ from support.families import member, plain
 import riccatix as rx
 from riccatix._backends import HOST
 from riccatix._operation import Task
-from riccatix._ops.sampling import Sampling
 from riccatix._routes import launch
 
 FIELDS = ("a", "b", "q", "r", "s", "noise")
@@ -271,7 +270,7 @@ def test_both_modes_give_the_exact_derivative(name, rng):
     data = PLANTS[name](rng)
     change = {k: m * rng.standard_normal(np.shape(m)) for k, m in data.items()}
     exact = exact_sampling(data, change)
-    names = [argument.name for argument in Sampling.inputs]
+    names = Task("sampling").operation.operand_names
     given, moves = ([np.asarray(m[k], data["a"].dtype) for k in names] for m in (data, change))
     task = Task("sampling_derivative")
     tangents = launch(HOST, task, given + moves)

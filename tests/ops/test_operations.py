@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from riccatix._backends import HOST, backend_of
-from riccatix._constants import OPERATIONS
 from riccatix._kernel.cuda_check import compare
 from riccatix._operation import (
     operation_named,
@@ -12,6 +11,7 @@ from riccatix._operation import (
     without_gaps,
 )
 from riccatix._routes import launch
+from riccatix._signatures import OPERATIONS
 
 
 @pytest.fixture(params=OPERATIONS)

@@ -26,6 +26,7 @@ from riccatix._constants import SOME_EXTENDED
 from riccatix._kernel import cpu
 from riccatix._operation import Task, map_present, without_gaps
 from riccatix._routes import launch
+from riccatix._signatures import FilterSettings, RegulatorSettings
 
 both = pytest.mark.parametrize("draw", [regulator, tracker])
 B = np.array([0, 0.5])
@@ -333,8 +334,10 @@ def test_either_part_of_the_cost_to_go_can_be_read_alone(name, jax, rng):
 
 def every_job(lib, put, draw, data):
     """The values, and the gradients of half their squares."""
-    task = Task("filter" if draw is tracker else "regulator", extras=(data["a"].shape[-3], True))
-    arrays = map_present(put, (data.get(argument.name) for argument in task.operation.inputs))
+    task = Task("regulator", settings=RegulatorSettings(steps=data["a"].shape[-3]))
+    if draw is tracker:
+        task = Task("filter", settings=FilterSettings(history=True))
+    arrays = map_present(put, map(data.get, task.operation.operand_names))
     fields = launch(lib, task, arrays)[:-2]
     task = task._replace(name=f"{task.name}_derivative", needs_gradient=(True,) * len(arrays))
     return without_gaps([*fields, *launch(lib, task, (*arrays, *fields))])

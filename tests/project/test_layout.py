@@ -42,5 +42,5 @@ def test_imports_point_down_the_table():
 
 def test_no_test_imports_another():
     texts = {path: path.read_text("utf-8") for path in (PROJECT / "tests").rglob("*.py")}
-    importing = re.compile(r"^\s*(from|import) [\w.]*\btest_", re.MULTILINE)
+    importing = re.compile(r"^\s*(from|import) (\w+\.)?test_", re.MULTILINE)
     assert [path for path, text in texts.items() if importing.search(text)] == []

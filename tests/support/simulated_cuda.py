@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riccatix._constants import OPERATIONS
 from riccatix._kernel import cuda_source, nvrtc
+from riccatix._signatures import IN_KERNEL
 from support import ptx
 from support.libraries import CompileException, addresses_of, compiled
 
 #: Each CUDA module: its operation, and whether it has extended precision.
-MODULES = [(name, False) for name, (_, widest) in OPERATIONS.items() if widest]
-MODULES += [(name, True) for name, (_, widest) in OPERATIONS.items() if widest == "extended"]
+MODULES = [(name, False) for name in IN_KERNEL]
+MODULES += [(name, True) for name in IN_KERNEL if IN_KERNEL[name].precision == "extended"]
 
 COMPILER = ("g++", "-std=c++17", "-O1", "-ffp-contract=off", "-xc++", "-")
 

@@ -1,18 +1,25 @@
 """Checks a solver's arguments, runs it, and builds its `Solution`. Every solve starts here."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from .._backends import Backend
 from .._constants import SOME_ASYMMETRIC, SOME_NOT_OK
-from .._equation import Equation, Options
+from .._declarations import declared
+from .._equation import Equation, Matrices, Options
 from .._input import cache
+from .._input.operands import read_operands
 from .._input.options import read_task
+from .._input.symmetry import asymmetric_weights
+from .._kernel.jobs import Job, job_of
+from .._operation import Task
 from .._result.plant import Plant
 from .._result.pytrees import register_pytrees
 from .._result.solution import Solution
 from .._result.wording import PLAIN, Wording
 from .._routes import launch_job
-from .arguments import raise_or_warn, read_job, report_asymmetry
+from .._typing import ArrayLike
+from .call import raise_or_warn, warn_of_asymmetry
 
 
 def solve(
@@ -25,8 +32,8 @@ def solve(
 ) -> Solution:
     """Solves the equation. `given` and `options` hold the caller's values, still unchecked."""
     register_pytrees()
-    task = read_task(given.discrete, throw, *options)
-    lib, matrices, (job, gain_rows) = cache.read(read_job, given.matrices, task, lyapunov)
+    task = read_task("solve", given.discrete, throw, *options)
+    lib, matrices, (job, gain_rows) = cache.read(_read, given.matrices, task, lyapunov)
     equation = Equation(given.discrete, *matrices)
     if lyapunov:
         with lib.computing():
@@ -45,10 +52,29 @@ def solve(
         error = lib.blanked(error)
     solution = Solution(x, gain, status, residual, error, used_qz, plant)
     if summary & SOME_ASYMMETRIC:
-        report_asymmetry(given, wording, may_wait=True)
+        _report_asymmetry(given, wording)
     if throw and summary & SOME_NOT_OK:
         raise_or_warn(lib, solution)
     return solution
+
+
+def _read(
+    values: Sequence[ArrayLike | None], task: Task, lyapunov: bool
+) -> cache.Reading[tuple[Job, int | None]]:
+    """Returns the backend, the checked arrays, and the job with the gain's number of rows."""
+    lib, dtype, given = read_operands(task, values)
+    arrays, b = given if lyapunov else task.operation.completed(lib, given), Matrices(*given).b
+    return lib, arrays, (job_of(task, dtype, arrays), None if b is None else b.shape[-1])
+
+
+def _report_asymmetry(given: Equation, wording: Wording) -> None:
+    weights = {m.name: getattr(given, m.name) for m in declared(Matrices) if m.weight}
+    if wording.sources:
+        weights = {name: wording.sources.get(wording.arguments[name]) for name in weights}
+    for name in asymmetric_weights(weights, may_wait=True):
+        if wording.asymmetry_error:
+            raise wording.asymmetry_error(wording.arguments[name])
+        warn_of_asymmetry(name)
 
 
 def as_riccati_equation(lib: Backend, lyapunov: Equation) -> Equation:

@@ -14,7 +14,7 @@ from .._backends import HOST, Backend
 from .._typing import Array, DType, Shape
 
 Found = TypeVar("Found")
-Reading = tuple[Backend, Sequence[Array], Found]
+Reading = tuple[Backend, Sequence[Any], Found]
 
 # Larger inputs are not cached: validation is negligible next to the solve.
 MAX_ENTRIES = 1 << 16

@@ -10,7 +10,7 @@ from .._backends import HOST, Backend, backend_of
 from .._backends.dtypes import is_half, is_single
 from .._backends.numpy import is_masked_type, without_mask
 from .._typing import Array
-from .memory import SOLVE_MATRICES, check_memory
+from .memory import check_memory
 
 _SUPPORTED = ("float32", "float64", "complex64", "complex128")
 # No array has more axes than this, and a list may contain itself.
@@ -20,7 +20,7 @@ MAX_NESTING = 64
 def common_arrays(
     names: Sequence[str],
     values: Sequence[Any],
-    matrices: int = SOLVE_MATRICES,
+    matrices: int,
     any_precision: bool = False,
 ) -> tuple[Backend, str, list[Any]]:
     """Returns the backend, the promoted dtype and the converted arrays. None stays None.

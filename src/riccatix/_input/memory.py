@@ -9,9 +9,6 @@ from .._backends import backend_of
 
 # Below this order one equation fits anywhere.
 SAFE_ORDER = 1000
-#: How many matrices of its order a solve holds at its peak, and how many a residual does.
-SOLVE_MATRICES = 30
-RESIDUAL_MATRICES = 12
 
 
 def check_memory(names: Sequence[str], values: Sequence[Any], matrices: int) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .. import _constants
 from .._constants import MAX_KERNEL_ORDER
 from .._typing import Advance, Array, Arrays, present
 from .headers import digest
@@ -19,7 +18,7 @@ WORK_PER_CALL = 40_000_000
 def _load() -> Any:
     """Imports the kernel. One from other sources would misread its jobs, so it is refused."""
     module = import_module(f"{__package__}._native")
-    if not getattr(module, "digest", "").startswith(digest(vars(_constants))):
+    if not getattr(module, "digest", "").startswith(digest()):
         raise ImportError("the kernel was compiled from other sources, so rebuild it")
     return module
 
@@ -35,8 +34,7 @@ else:
 
 def takes(job: Job) -> bool:
     """Whether the kernel is installed and can run this job."""
-    fits = job.states <= MAX_KERNEL_ORDER and job.inputs <= MAX_KERNEL_ORDER
-    return fits and native is not None and job.head is not None
+    return native is not None and job.head is not None and job.head.order <= MAX_KERNEL_ORDER
 
 
 def usable_cores(workers: int | None = None) -> int:
@@ -51,12 +49,12 @@ def run(job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance = N
     summary, placed = 0, job.in_places(results)
     if job.is_small:
         # Counting the cores would take longer than the work.
-        return native.run(job.head, 0, job.size, 1, (*arrays,), placed)
+        return native.run(job.numbers, 0, job.size, 1, (*arrays,), placed)
     workers = usable_cores(job.task.options.workers)
     size = workers * (WORK_PER_CALL // present(job.head).cost or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)
-        summary |= native.run(job.head, start, stop, workers, (*arrays,), placed)
+        summary |= native.run(job.numbers, start, stop, workers, (*arrays,), placed)
         if advance:
             advance(stop - start)
     return summary

@@ -65,7 +65,7 @@ def why_unavailable() -> str | None:
 
 def takes(job: Job) -> bool:
     uses_scipy = job.task.operation.uses_only_scipy(job.task)
-    if job.head is None or uses_scipy or max(job.states, job.inputs) > MAX_ORDER:
+    if job.head is None or uses_scipy or job.head.order > MAX_ORDER:
         return False
     # A long recursion's tape may not fit.
     return 2 * _bytes_per_warp(job) <= MAX_WORKSPACE_BYTES

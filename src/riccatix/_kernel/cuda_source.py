@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constants import MAX_CORE, MAX_RANK, MAX_RESULTS, SLOT_COUNT, XLA_BUFFERS, Head
+from .._constants import MAX_CORE, MAX_RANK, Head
 from .._operation import with_gaps
-from .._typing import Array, Shape, present
+from .._signatures import AXES, MAX_RESULTS, SLOT_COUNT, XLA_BUFFERS
+from .._typing import Array, Shape
 from .headers import generated
 from .jobs import Job
 
@@ -18,12 +19,13 @@ ENTRY = "riccatix_run"
 # Without --fmad=false the compiler fuses products with sums, which breaks error-free arithmetic.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
+_NUMBERS = Head._fields + AXES
 _OPERAND = np.dtype(
     [("data", "u8"), ("core", "i8", (2, MAX_CORE)), ("batch_strides", "i8", MAX_RANK)]
 )
 _JOB = np.dtype(
     [
-        *((name, "i8") for name in Head._fields),
+        *((name, "i8") for name in _NUMBERS),
         ("shape", "i8", MAX_RANK),
         ("operands", _OPERAND, SLOT_COUNT),
         ("results", "u8", MAX_RESULTS),
@@ -71,7 +73,7 @@ def pack_job(job: Job, operands: Sequence[Layout | None], results: Sequence[int]
     """The `Job` of job.hpp, as an array of one struct. `results` holds their addresses."""
     packed = np.zeros(1, _JOB)
     fields, rank = packed[0], len(job.batch)
-    for name, value in present(job.head)._asdict().items():
+    for name, value in zip(_NUMBERS, job.numbers, strict=True):
         fields[name] = value
     fields["shape"][:rank] = job.batch
     for place, address in enumerate(with_gaps(job.places, results)):

@@ -1,16 +1,19 @@
-"""Generates the C++ headers that mirror `_constants.py`. The build runs this file too."""
+"""Generates the C++ headers that mirror `_constants.py` and `_signatures.py`.
 
-from collections.abc import Mapping
+The build imports this file, so it needs only the standard library.
+"""
+
 from pathlib import Path
-from runpy import run_path
-from typing import Any
 from zlib import crc32
+
+from .. import _constants, _signatures
+from .._declarations import Arguments
+from .._signatures import AXES, IN_KERNEL
 
 _COMPILED_IF = {
     "extended": "1",
     "extended on a CPU": "RX_VECTOR_BYTES || !RX_EXTENDED",
     "double": "!RX_EXTENDED",
-    None: "0",
 }
 _DISPATCH = """namespace riccatix { namespace {
 RX_INLINE Report run_operation(const Job& job, const Members& members, Pass pass, Arena arena) {
@@ -21,15 +24,31 @@ RX_INLINE Report run_operation(const Job& job, const Members& members, Pass pass
 
 def generated(only: str | None = None) -> dict[str, str]:
     """The text of each header, by its name. A CUDA module has `only` one operation."""
-    return _headers(_read_constants(), only)
+    values = vars(_constants) | vars(_signatures)
+    declarations = _numbers({name: m for name, m in values.items() if type(m) in (int, float)})
+    declarations += f"struct Head {{ long long {', '.join(_constants.Head._fields + AXES)}; }};\n"
+    includes, calls = f"#define RX_HAS_SOLVE {int(only in (None, 'solve'))}\n", ""
+    for kind, (name, signature) in enumerate(IN_KERNEL.items()):
+        declarations += _slots(f"{name}_operand", signature.operands)
+        declarations += _slots(f"{name}_result", signature.results)
+        if only in (None, name):
+            guard = f"#if {_COMPILED_IF[str(signature.precision)]}\n%s\n#endif\n"
+            includes += guard % f'#include "{name}.hpp"'
+            calls += (
+                guard % f"if (job.kind == {kind}) return {name}_job(job, members, pass, arena);"
+            )
+    return {
+        "constants.hpp": f"#pragma once\nnamespace riccatix {{\n{declarations}}}\n",
+        "operations.hpp": includes + _DISPATCH % calls,
+    }
 
 
-def digest(constants: Mapping[str, Any] | None = None) -> str:
+def digest() -> str:
     """A checksum of the generated headers, and in a checkout one of the C++ sources after it.
 
     The CPU kernel carries both. An installed package does not have all the sources.
     """
-    found = f"{crc32(str(_headers(constants or _read_constants(), None)).encode()):08x}"
+    found = f"{crc32(str(generated()).encode()):08x}"
     folder = Path(__file__).with_name("cpp")
     if not (folder / "bindings" / "python.cpp").is_file():
         return found
@@ -37,29 +56,14 @@ def digest(constants: Mapping[str, Any] | None = None) -> str:
     return found + f"{crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
-def _read_constants() -> dict[str, Any]:
-    return run_path(str(Path(__file__).parents[1] / "_constants.py"))
+def _slots(namespace: str, arguments: Arguments) -> str:
+    """Names each argument's position, as in filter_operand::kY. kCount is their number."""
+    positions = {argument.name: i for i, argument in enumerate(arguments)}
+    return f"namespace {namespace} {{\n{_numbers(positions | {'count': len(arguments)})}}}\n"
 
 
-def _headers(constants: Mapping[str, Any], only: str | None) -> dict[str, str]:
-    numbers = "".join(
-        f"[[maybe_unused]] constexpr auto {_in_cpp(name)} = {value!r};\n"
-        for name, value in constants.items()
-        if type(value) in (int, float)
+def _numbers(values: dict[str, int] | dict[str, float]) -> str:
+    return "".join(
+        f"[[maybe_unused]] constexpr auto k{name.title().replace('_', '')} = {value!r};\n"
+        for name, value in values.items()
     )
-    head = f"struct Head {{ long long {', '.join(constants['Head']._fields)}; }};"
-    includes, calls = f"#define RX_HAS_SOLVE {int(only in (None, 'solve'))}\n", ""
-    for kind, (name, (_, precision)) in enumerate(constants["OPERATIONS"].items()):
-        if only not in (None, name):
-            continue
-        guard = f"#if {_COMPILED_IF[precision]}\n%s\n#endif\n"
-        includes += guard % f'#include "{name}.hpp"' if precision else ""
-        calls += guard % f"if (job.kind == {kind}) return {name}_job(job, members, pass, arena);"
-    return {
-        "constants.hpp": f"#pragma once\nnamespace riccatix {{\n{numbers}{head}\n}}\n",
-        "operations.hpp": includes + _DISPATCH % calls,
-    }
-
-
-def _in_cpp(name: str) -> str:
-    return "k" + name.title().replace("_", "")

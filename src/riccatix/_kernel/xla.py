@@ -12,8 +12,10 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._constants import NOT_CONVERGED, PYTHON_ONLY, SLOT_COUNT
+from .._backends.jax.members import Lowering, Values
+from .._constants import NOT_CONVERGED, PYTHON_ONLY
 from .._operation import Task, describe_task, from_description
+from .._signatures import SLOT_COUNT
 from .._typing import Array, Arrays
 from . import cpu
 from .jobs import Job
@@ -46,20 +48,18 @@ def register(finish: Finish) -> bool:
     return True
 
 
-def lower(job: Job, present: Sequence[bool], workers: int, context: Any, values: Any) -> Any:
+def lower(job: Job, workers: int, call: Lowering) -> Values:
     """Emits the custom call. Its settings are plain values, so that JAX can cache the program."""
+    present = call.binding.present
     settings = [
         workers,
         _as_bits(present[:SLOT_COUNT]),
         _as_bits(job.places),
         job.task.operation.has_fallback(job.task),
-        *(job.head if job.head and cpu.takes(job) else [PYTHON_ONLY]),
+        *(job.numbers if cpu.takes(job) else [PYTHON_ONLY]),
     ]
-    description = describe_task(job.task, present)
-    lowering = jax.ffi.ffi_lowering(_TARGET)
-    return lowering(
-        context, *values, description=description, settings=np.array(settings, np.int64)
-    )
+    attributes = {"description": describe_task(job.task, present), "settings": np.int64(settings)}
+    return jax.ffi.ffi_lowering(_TARGET)(call.context, *call.operands, **attributes)
 
 
 def _as_bits(switches: Sequence[bool]) -> int:

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._constants import NOT_CONVERGED, OPERATIONS, SOME_EXTENDED, XLA_BUFFERS
+from .._constants import NOT_CONVERGED, SOME_EXTENDED
 from .._operation import with_gaps, without_gaps
+from .._signatures import OPERATIONS, XLA_BUFFERS
 from .._status import warn
 from .._typing import Array, Arrays
 from . import cuda, cuda_source, nvrtc, switched_on
@@ -42,7 +43,7 @@ def why_unavailable() -> str | None:
 
 
 def has_extended_module(operation: str) -> bool:
-    return OPERATIONS[operation][1] == "extended"
+    return OPERATIONS[operation].precision == "extended"
 
 
 def is_ready(operation: str) -> bool:

@@ -1,8 +1,8 @@
 """The Kalman filter, computed as the regulator's recursion on the transposed plant.
 
 Time runs forwards. In the notation of recursion.py, X is the covariance, p the mean, W the
-innovation's covariance, and h minus the innovation. The problem holds A' for A, C' for B, -y for r
-and the drift for q. A measurement is a step with A = I, and a prediction is a step with B = 0.
+innovation's covariance, and h minus the innovation. A measurement is a step with A = I, and a
+prediction is a step with B = 0.
 """
 
 import math
@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import NOT_CONVERGED, NOT_FINITE, SMALL_FLOOR
+from .._signatures import Estimates, FilterSettings, Model, Problem
 from .._typing import Array
 from .compensated import normalized
 from .dual import constant_like, plain
-from .matrix import hermitian_part, identity_like, is_finite, trace
+from .matrix import adjoint, hermitian_part, identity_like, is_finite, trace
 from .recursion import (
     Cost,
     Stage,
@@ -31,15 +32,7 @@ from .recursion import (
 )
 from .recursion_checks import Checks, Errors, Run, Verdict, deviation, follow_errors, plain_parts
 from .recursion_floors import LeastWeight
-from .regulator import Problem, first_cost, with_boundary
-
-
-class Estimates(NamedTuple):
-    """The results, or the gradients in them. Without history, the time axis has length 1."""
-
-    loglik: Array
-    mean: Array
-    cov: Array
+from .regulator import first_cost, stages_of, with_boundary
 
 
 class _State(NamedTuple):
@@ -54,6 +47,29 @@ class _State(NamedTuple):
     #: How many measurements there have been.
     count_so_far: Array
     verdict: Verdict
+
+
+def _dual_problem(lib: Backend, model: Model) -> Problem:
+    """The regulator's problem whose recursion is this filter's."""
+    b = adjoint(lib, model.c)
+    return Problem(
+        a=adjoint(lib, model.a),
+        b=b,
+        q=model.q,
+        r=model.r,
+        r_linear=-model.y,
+        final=model.cov,
+        q_linear=model.drift,
+        final_linear=model.mean,
+        s=zeros_like(lib, as_series(at_step(b))),
+        drift=zeros_like(lib, model.mean),
+    )
+
+
+def _as_model(lib: Backend, dual: Problem) -> Model:
+    """The inverse of `_dual_problem`."""
+    a, c, y = adjoint(lib, dual.a), adjoint(lib, dual.b), -dual.r_linear
+    return Model(a, c, dual.q, dual.r, y, dual.final, drift=dual.q_linear, mean=dual.final_linear)
 
 
 def _where(lib: Backend, is_used: Array, matrix: Array) -> Array:
@@ -103,12 +119,12 @@ def _is_last(lib: Backend, steps: int) -> Array:
 
 
 def _run(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, for_gradient: bool
+    lib: Backend, problem: Problem, checks: Checks, history: bool, for_gradient: bool
 ) -> tuple[Run, Any]:
     """Runs the filter. `for_gradient`, it also returns what each step's two halves have kept."""
-    xp = lib.xp
+    xp, steps = lib.xp, plain(problem.r_linear).shape[-3]
 
-    def forward(state: _State, items: tuple[Stage, Array], time: Any) -> tuple[_State, Any]:
+    def forward(state: _State, items: tuple[Stage, Array], time: int | Array) -> tuple[_State, Any]:
         stage, is_last = items
         measurement, prediction, presence = _two_steps(lib, stage, is_last)
         measured = take_step(lib, measurement, state.predicted, checks.shaken)
@@ -155,7 +171,7 @@ def _run(
         verdict=checks.start(is_usable, 0),
     )
     state, (returned, kept) = lib.scan(
-        forward, start, (problem.stages, _is_last(lib, steps)), steps
+        forward, start, (stages_of(problem), _is_last(lib, steps)), steps
     )
     verdict, of_loglik = checks.compare(
         state.verdict, steps - 1, state.loglik, error=state.loglik_error, floor=state.count_so_far
@@ -170,7 +186,12 @@ def _run(
 
 
 def _check_estimate(
-    checks: Checks, verdict: Verdict, estimate: Cost, errors: Errors, least: LeastWeight, time: Any
+    checks: Checks,
+    verdict: Verdict,
+    estimate: Cost,
+    errors: Errors,
+    least: LeastWeight,
+    time: int | Array,
 ) -> tuple[Verdict, Cost]:
     """Checks a covariance and a mean. Also returns their scales."""
     lib, noise = checks.lib, least.value(checks.lib)
@@ -183,15 +204,16 @@ def _check_estimate(
     return verdict, Cost(of_cov, of_mean)
 
 
-def run_filter(lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool) -> Run:
-    return _run(lib, problem, steps, checks, history, for_gradient=False)[0]
+def run_filter(lib: Backend, settings: FilterSettings, model: Model, checks: Checks) -> Run:
+    return _run(lib, _dual_problem(lib, model), checks, settings.history, for_gradient=False)[0]
 
 
 def undo_filter(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, history: bool, outer: Estimates
+    lib: Backend, settings: FilterSettings, model: Model, checks: Checks, outer: Estimates
 ) -> Run:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
-    run, kept = _run(lib, problem, steps, checks, history, for_gradient=True)
+    problem, steps, history = _dual_problem(lib, model), plain(model.y).shape[-3], settings.history
+    run, kept = _run(lib, problem, checks, history, for_gradient=True)
 
     def back(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:
         stage, (of_measurement, of_prediction), outer, is_last = items
@@ -209,8 +231,8 @@ def undo_filter(
         )
 
     zero = zeros_like(lib, at_step(kept[0].cost))
-    series = problem.stages, kept, outer, _is_last(lib, steps)
+    series = stages_of(problem), kept, outer, _is_last(lib, steps)
     in_cost, in_stages = scan_gradients(
-        lib, back, zero, series, problem.stages, steps, True, checks.shaken
+        lib, back, zero, series, stages_of(problem), steps, True, checks.shaken
     )
-    return run._replace(results=with_boundary(lib, problem, in_stages, in_cost))
+    return run._replace(results=_as_model(lib, with_boundary(lib, problem, in_stages, in_cost)))

@@ -1,35 +1,15 @@
 """The residual when the caller supplies the quadratic term or its factors, as in SG02CW."""
 
-from typing import NamedTuple
-
 from .._backends import Backend
 from .._equation import Equation
 from .._operation import with_gaps
+from .._signatures import Sg02cwSettings
 from .._typing import Array
 from .matrix import adjoint, norm
 from .residual import carried, closed_loop, linear_part, linear_terms, reported_terms
 
 
-class Request(NamedTuple):
-    """The settings of an SG02CW call. The last three say which results are wanted."""
-
-    discrete: bool
-    #: The term is Y'GY for "G", Y'GG'Y for "D", FF' for "F" and FK for "H".
-    form: str
-    plus: bool
-    upper: bool
-    #: Whether A, E, Y and the closed loop stand for their adjoints.
-    transposed: bool
-    residual: bool
-    loop: bool
-    norms: bool
-
-    @property
-    def asked(self) -> tuple[bool, ...]:
-        return self.residual, self.loop, self.norms
-
-
-def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[Array]:
+def evaluate_request(request: Sg02cwSettings, lib: Backend, *matrices: Array) -> list[Array]:
     """Returns the residual, the closed loop and the norms, with None for those not wanted."""
     a, e, g, x, f, k, y, q = matrices
     if request.transposed:
@@ -77,4 +57,4 @@ def evaluate_request(request: Request, lib: Backend, *matrices: Array) -> list[A
     if request.norms:
         terms = reported_terms(equation, linear, quadratic)
         results.append(lib.xp.stack([norm(lib, term) for term in terms], axis=-1))
-    return with_gaps(request.asked, results)
+    return with_gaps((request.residual, request.loop, request.norms), results)

@@ -152,7 +152,7 @@ class Checks(NamedTuple):
         zero = xp.zeros_like(is_usable, dtype=xp.int32)
         return self.fail(Verdict(zero != 0, zero + OK, zero - 1), ~is_usable, NOT_FINITE, step)
 
-    def fail(self, verdict: Verdict, members: Array, status: int, step: Any) -> Verdict:
+    def fail(self, verdict: Verdict, members: Array, status: int, step: int | Array) -> Verdict:
         """Gives these members a status and a failed step, unless they have failed already."""
         xp, members = self.lib.xp, members & (verdict.status == OK)
         return verdict._replace(
@@ -168,7 +168,7 @@ class Checks(NamedTuple):
         errors: StepErrors,
         least: LeastWeight,
         q: Array,
-        time: Any,
+        time: int | Array,
     ) -> Verdict:
         """Checks that a step's data are finite, and that W is positive definite."""
         lib = self.lib
@@ -205,7 +205,7 @@ class Checks(NamedTuple):
         return is_finite(lib, step.weight, of_w) & (is_indefinite | is_singular)
 
     def compare(
-        self, verdict: Verdict, time: Any, result: Array, *, error: Array, floor: Array
+        self, verdict: Verdict, time: int | Array, result: Array, *, error: Array, floor: Array
     ) -> tuple[Verdict, Array]:
         """Checks a result whose `error` is in units of eps.
 

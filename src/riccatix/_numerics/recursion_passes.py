@@ -28,8 +28,8 @@ EPS = float(np.finfo(float).eps)
 # The errors of a `Twofold` product are relative to whole rows and columns, and a few times eps^2.
 TWOFOLD_EPS = 16 * EPS**2
 
-#: `sweep(operands, checks)` runs the whole recursion.
-Sweep = Callable[[Any, Checks], Run]
+#: `sweep(data, checks)` runs the whole recursion. In reverse mode it also takes the cotangents.
+Sweep = Callable[..., Run]
 
 
 def evaluate_recursion(
@@ -40,7 +40,7 @@ def evaluate_recursion(
 
     def attempt(operands: Any, is_extended: bool) -> tuple[Any, Array]:
         checks = _checks(lib, is_extended, dtype, tolerance)._replace(refusal=refusal)
-        results, _, verdict = _run(sweep, operands, (), checks)
+        results, _, verdict = _run(sweep, (operands, None), (), checks)
         is_right = (verdict.status == OK) & ~verdict.is_inaccurate
         return (results, verdict), is_right | (verdict.status == NOT_FINITE)
 
@@ -66,8 +66,8 @@ def differentiate_recursion(
 ) -> Sequence[Any]:
     """The derivative of the results along all the `tangents`, each of which is like `data`.
 
-    The `sweep` gets the data and the `cotangents`, which are None in forward mode. `is_wanted` says
-    which of its results to return. Those that their trial leaves in doubt are NaN.
+    The `cotangents` are None in forward mode. `is_wanted` says which of the `sweep`'s results to
+    return. Those that their trial leaves in doubt are NaN.
     """
     xp = lib.xp
 
@@ -127,7 +127,8 @@ def _run(sweep: Sweep, operands: Any, directions: Any, checks: Checks) -> Run:
     numbers = nested_duals(operands, directions)
     if checks.is_extended:
         numbers = tree_map(lambda m: twofold(m, checks.lib.xp.zeros_like(m)), numbers)
-    run = sweep(numbers, checks)
+    data, cotangents = numbers
+    run = sweep(data, checks) if cotangents is None else sweep(data, checks, cotangents)
     results = (m if m is None else rounded(highest_change(m)) for m in run.results)
     return run._replace(results=(*results,))
 

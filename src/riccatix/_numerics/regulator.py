@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import NOT_FINITE, SMALL_FLOOR
+from .._signatures import Plan, Problem, RegulatorSettings
 from .._typing import Array
 from .compensated import normalized
 from .definite import diagonal
@@ -38,26 +39,6 @@ from .recursion_checks import (
 )
 from .recursion_floors import LeastWeight, RegulatorFloors, regulator_floors, size_of
 from .recursion_trial import Site
-
-
-class Problem(NamedTuple):
-    """A recursion's operands, or the gradients in them. Each has time as axis -3."""
-
-    stages: Stage
-    #: The final cost, or the filter's prior.
-    boundary: Cost
-    start: Array | None = None
-
-
-class RegulatorResults(NamedTuple):
-    """The regulator's results, or the gradients in them."""
-
-    x: Array
-    linear: Array
-    gain: Array
-    offset: Array
-    states: Array | None = None
-    inputs: Array | None = None
 
 
 class _Trajectory(NamedTuple):
@@ -96,23 +77,27 @@ class _Forwards(NamedTuple):
     verdict: Verdict
 
 
+def stages_of(problem: Problem) -> Stage:
+    return Stage._make(getattr(problem, name) for name in Stage._fields)
+
+
 def first_cost(lib: Backend, problem: Problem) -> tuple[Cost, Errors, Array]:
     """Returns the X and p that a recursion starts from, their errors, and where they are finite."""
-    x, linear = at_step(problem.boundary)
-    cost = Cost(as_weight(lib, x, problem.stages.a), linear)
+    x, linear = at_step((problem.final, problem.final_linear))
+    cost = Cost(as_weight(lib, x, problem.a), linear)
     zero = lib.xp.zeros_like(plain(cost.x))
     return cost, Errors(zero, zero), is_finite(lib, *plain_parts(cost))
 
 
-def regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> Run:
-    return _regulate(lib, problem, steps, checks)[0]
+def regulate(lib: Backend, settings: RegulatorSettings, problem: Problem, checks: Checks) -> Run:
+    return _regulate(lib, problem, settings.steps, checks)[0]
 
 
 def _regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> tuple[Run, Kept]:
     """Also returns what reverse mode needs from each step."""
     xp = lib.xp
 
-    def back(old: _Backwards, stage: Stage, time: Any) -> tuple[_Backwards, Any]:
+    def back(old: _Backwards, stage: Stage, time: int | Array) -> tuple[_Backwards, Any]:
         stage = expanded(lib, stage)
         step = take_step(lib, stage, old.cost, checks.shaken)
         errors, gain = follow_errors(lib, stage, step, old.errors), step.kept.gain
@@ -132,20 +117,22 @@ def _regulate(lib: Backend, problem: Problem, steps: int, checks: Checks) -> tup
         covariances = errors.of_gain, errors.cost.of_x, errors.of_offset
         sizes = _GainErrors(*(xp.sqrt(abs(diagonal(lib, m))) for m in covariances))
         new = _Backwards(step.cost, errors.cost, least, floors.slope, verdict)
-        return new, (step.kept, sizes, floors, RegulatorResults(*scales))
+        return new, (step.kept, sizes, floors, Plan(*scales))
 
     cost, errors, is_usable = first_cost(lib, problem)
     least = LeastWeight.start(lib, cost.x)
     last = _Backwards(
         cost, errors, least, xp.zeros_like(least.of_q), checks.start(is_usable, steps)
     )
-    first, (kept, sizes, floors, scales) = lib.scan(back, last, problem.stages, steps, reverse=True)
+    first, (kept, sizes, floors, scales) = lib.scan(
+        back, last, stages_of(problem), steps, reverse=True
+    )
     x, linear = _joined(lib, first.cost, kept.cost)
-    fields = RegulatorResults(x, linear, kept.gain, kept.offset)
+    fields = Plan(x, linear, kept.gain, kept.offset)
     # The final cost is exact, and so its scale does not matter.
     scales = scales._replace(
         x=xp.concat([scales.x, scales.x[..., -1:, :, :]], axis=-3),
-        linear=xp.concat([scales.linear, scales.linear[..., -1:, :, :]], axis=-3),
+        x_linear=xp.concat([scales.x_linear, scales.x_linear[..., -1:, :, :]], axis=-3),
     )
     if problem.start is None:
         return Run(fields, scales, first.verdict), kept
@@ -170,7 +157,7 @@ def _roll_out(
     """Simulates the closed loop from `start`."""
     xp = lib.xp
 
-    def forward(old: _Forwards, items: Any, time: Any) -> tuple[_Forwards, Any]:
+    def forward(old: _Forwards, items: Any, time: int | Array) -> tuple[_Forwards, Any]:
         stage, k, offset, sizes, floors = items
         z = checks.shaken(old.state, Site.STATE)
         u = normalized(-(k @ z) - offset)
@@ -202,7 +189,7 @@ def _roll_out(
     verdict = checks.fail(verdict, ~is_finite(lib, plain(z)), NOT_FINITE, 0)
     verdict, scale = checks.compare(verdict, 0, z, error=zero, floor=zero)
     first = _Forwards(z, xp.zeros_like(plain(z) @ plain(z).mT), scale, zero, verdict)
-    series = problem.stages, kept.gain, kept.offset, sizes, floors
+    series = stages_of(problem), kept.gain, kept.offset, sizes, floors
     last, (path, scales) = lib.scan(forward, first, series, steps)
     return Run(
         results=path._replace(states=_joined(lib, z, path.states)),
@@ -212,7 +199,7 @@ def _roll_out(
 
 
 def undo_regulator(
-    lib: Backend, problem: Problem, steps: int, checks: Checks, outer: RegulatorResults
+    lib: Backend, settings: RegulatorSettings, problem: Problem, checks: Checks, outer: Plan
 ) -> Run:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results.
 
@@ -221,7 +208,7 @@ def undo_regulator(
     K' times that in u. These add to the gradients in K, k, A, B and the drift. The Riccati steps
     are then undone forwards in time, by `undo_step`.
     """
-    turned = partial(adjoint, lib)
+    turned, steps, stages = partial(adjoint, lib), settings.steps, stages_of(problem)
     run, kept = _regulate(lib, problem, steps, checks)
     in_start, trajectory = None, None
     if problem.start is not None:
@@ -234,12 +221,12 @@ def undo_regulator(
             return normalized(in_state), (in_next, in_input)
 
         last = at_step(outer.states, -1)
-        given = problem.stages, kept.gain, outer.states, outer.inputs
+        given = stages, kept.gain, outer.states, outer.inputs
         in_start, flows = lib.scan(back, last, given, steps, reverse=True)
         trajectory = run.results.states, run.results.inputs, *flows
 
-    def with_outer(in_cost: Cost, outer: RegulatorResults) -> Cost:
-        return Cost(in_cost.x + hermitian_part(lib, outer.x), in_cost.linear + outer.linear)
+    def with_outer(in_cost: Cost, outer: Plan) -> Cost:
+        return Cost(in_cost.x + hermitian_part(lib, outer.x), in_cost.linear + outer.x_linear)
 
     def forward(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:
         stage, kept, outer, trajectory = items
@@ -255,9 +242,9 @@ def undo_regulator(
             found = found._replace(a=a, b=b, drift=found.drift + in_next)
         return in_cost, found
 
-    zero, series = zeros_like(lib, at_step(kept.cost)), (problem.stages, kept, outer, trajectory)
+    zero, series = zeros_like(lib, at_step(kept.cost)), (stages, kept, outer, trajectory)
     in_cost, in_stages = scan_gradients(
-        lib, forward, zero, series, problem.stages, steps, False, checks.shaken
+        lib, forward, zero, series, stages, steps, False, checks.shaken
     )
     in_final = with_outer(in_cost, at_step(outer, -1))
     return run._replace(results=with_boundary(lib, problem, in_stages, in_final, in_start))
@@ -267,5 +254,6 @@ def with_boundary(
     lib: Backend, problem: Problem, in_stages: Stage, in_cost: Cost, in_start: Array | None = None
 ) -> Problem:
     """Puts the gradients in the stages, the final cost or prior, and the start into a `Problem`."""
-    in_boundary = in_cost._replace(x=as_given(lib, in_cost.x, problem.boundary.x))
-    return Problem(in_stages, *as_series((in_boundary, in_start)))
+    in_final = as_series(as_given(lib, in_cost.x, problem.final))
+    in_linear, in_start = as_series((in_cost.linear, in_start))
+    return Problem(**in_stages._asdict(), final=in_final, final_linear=in_linear, start=in_start)

@@ -6,10 +6,10 @@ never formed. The formulas take arrays or `Dual`s.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backends import Backend
 from .._constants import (
@@ -23,6 +23,7 @@ from .._constants import (
     SERIES_STEP,
     SERIES_TERMS,
 )
+from .._signatures import Fields
 from .._typing import Array
 from .dual import plus_constant, value_of
 from .matrix import (
@@ -37,33 +38,6 @@ from .matrix import (
     widened,
 )
 from .scaling import balancing_scales
-
-HERMITIAN_FIELDS = ("q", "r", "noise")
-
-
-class Fields(NamedTuple):
-    """The continuous or the sampled matrices. Without inputs, B has no columns.
-
-    R and S are present whenever Q is.
-    """
-
-    a: Any
-    b: Any
-    q: Any = None
-    r: Any = None
-    noise: Any = None
-    s: Any = None
-
-    def map(self, function: Callable[..., Any], *others: Any) -> "Fields":
-        """`function` on each field that is present, and on that field of the others."""
-        groups = zip(self, *others, strict=True)
-        return Fields(*(None if group[0] is None else function(*group) for group in groups))
-
-    def map_weights(self, function: Callable[[Array], Array]) -> "Fields":
-        return self.map(
-            lambda m, name: function(m) if name in HERMITIAN_FIELDS else m, self._fields
-        )
-
 
 #: The fields sampled over part of the period, and a row of offsets. Each offset is 1 or 0, and has
 #: been subtracted from A's diagonal.
@@ -82,14 +56,18 @@ def sample(lib: Backend, given: Sequence[Any]) -> list[Any]:
 
 
 def read_data(lib: Backend, given: Sequence[Any]) -> tuple[Fields, Array]:
-    """Returns the fields with scalars and defaults written out, and dt as a 1 x 1 matrix."""
-    xp, (a, b, q, r, noise, s, dt) = lib.xp, given
-    b = a[..., :0] if b is None else b
-    shapes = Fields(a, b, noise=noise if noise is None else a)
-    if q is not None:
+    """Returns the fields with scalars and defaults written out, and dt as a 1 x 1 matrix.
+
+    Without inputs, B has no columns. R and S are present whenever Q is.
+    """
+    data, dt = Fields._make(given[:-1]), given[-1]
+    a, b = data.a, data.a[..., :0] if data.b is None else data.b
+    shapes = Fields(a, b, noise=data.noise if data.noise is None else a)
+    if data.q is not None:
         shapes = shapes._replace(q=a, r=b.mT @ b, s=b)
-        r = xp.zeros_like(shapes.r) + identity_like(lib, b) if r is None else r
-    return fields_like(lib, shapes, (a, b, q, r, noise, s)), real_number(lib, dt)
+        if data.r is None:
+            data = data._replace(r=lib.xp.zeros_like(shapes.r) + identity_like(lib, b))
+    return fields_like(lib, shapes, data._replace(b=b)), real_number(lib, dt)
 
 
 def fields_like(lib: Backend, shapes: Fields, given: Sequence[Any]) -> Fields:

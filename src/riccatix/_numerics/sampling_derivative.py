@@ -13,12 +13,12 @@ from typing import Any
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import MAX_DOUBLINGS, OK
+from .._signatures import Fields
 from .._typing import Array
 from .checked_derivative import wanted_and_zero
 from .dual import highest_change, nested_duals, value_of
 from .matrix import adjoint, congruence, hermitian_part, masked, trace, widened
 from .sampling import (
-    Fields,
     Stretch,
     both_ways,
     choose_halving,

@@ -17,45 +17,53 @@ from .._constants import (
     STABLE,
     TRIES_SCHUR,
 )
-from .._equation import MATRIX_NAMES, Equation, Outcome, Output, Point
+from .._equation import MATRIX_NAMES, Equation, Matrices, Outcome, Output, Point
 from .._numerics.matrix import choose
-from .._operation import Operation, Task, arguments, operation_named
-from .._typing import Array, Arrays, Shapes
+from .._operation import Operation, Task, operation_named
+from .._typing import Array, Arrays, Shapes, present
 
 MATRICES = len(MATRIX_NAMES)
-# The size of the example batches: more than a GPU's warp, and not a multiple of it.
-EXAMPLE_MEMBERS = 35
 
 
 class OfEquation(Operation):
     """An operation whose operands are an equation's matrices, and optionally a `Point`."""
 
-    inputs = arguments(
-        "a(n,n) b(n,m) q(n,n) r(m,m) e(n,n) s(n,m) g(n,n) x(n,n) gain(m,n) error(1,1)"
-    )
+    def orders(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        """To the kernel, an equation in G has n inputs."""
+        found = super().orders(task, shapes)
+        return found if equation_of(task, shapes).g is None else found | {"m": found["n"]}
 
-    def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
-        n, m = super().orders(task, shapes)
-        return n, m if equation_of(task, shapes).g is None else n
+    def completed(self, lib: Backend, arrays: Arrays) -> Arrays:
+        """A Riccati equation without inputs gets one column of zeros for B."""
+        given = Matrices(*arrays[:MATRICES])
+        if given.g is not None or (given.b is not None and given.b.shape[-1]):
+            return arrays
+        a = present(given.a)
+        zeros = lib.zeros((a.shape[-1], 1), a.dtype)
+        return [*given._replace(b=zeros, r=None, s=None), *arrays[MATRICES:]]
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        """Returns None for an anti-stabilizing `dare`, which the kernel cannot solve.
+        return equation_flags(task)
 
-        The kernel solves only for stabilizing solutions. It turns an anti-stabilizing `care` into
-        such a problem by changing signs.
-        """
-        options = task.options
-        if task.discrete and not options.stabilizing:
-            return None
-        return (
-            DISCRETE * task.discrete
-            | REFINE * options.refine
-            | SCALE * options.scale
-            | REVERSED * (not options.stabilizing)
-            | TRIES_SCHUR * (options.method != "doubling")
-            | STABLE * options.stable
-            | GENERAL * options.general
-        )
+
+def equation_flags(task: Task) -> int | None:
+    """Returns None for an anti-stabilizing `dare`, which the kernel cannot solve.
+
+    The kernel solves only for stabilizing solutions. It turns an anti-stabilizing `care` into such
+    a problem by changing signs.
+    """
+    options = task.options
+    if task.discrete and not options.stabilizing:
+        return None
+    return (
+        DISCRETE * task.discrete
+        | REFINE * options.refine
+        | SCALE * options.scale
+        | REVERSED * (not options.stabilizing)
+        | TRIES_SCHUR * (options.method != "doubling")
+        | STABLE * options.stable
+        | GENERAL * options.general
+    )
 
 
 def equation_of(task: Task, arrays: Sequence[Any]) -> Equation:
@@ -100,12 +108,6 @@ def from_host(
 def with_less_error(lib: Backend, old: Sequence[Array], new: Sequence[Array]) -> Any:
     """For each member, the results with the smaller error. The error is the last result."""
     return choose(lib, new[-1] < old[-1], tuple(new), tuple(old))
-
-
-def example(seed: int, diagonal: float, rows: int, columns: int) -> Any:
-    """A batch of random matrices near `diagonal` times the identity."""
-    noise = np.random.default_rng(seed).uniform(-0.3, 0.3, (EXAMPLE_MEMBERS, rows, columns))
-    return diagonal * np.eye(rows, columns) + noise / max(rows, columns) ** 0.5
 
 
 def solved_examples(name: str) -> Iterator[tuple[Task, Arrays]]:

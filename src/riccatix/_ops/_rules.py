@@ -1,8 +1,8 @@
 """The two ways in which an operation gets its derivatives, in either mode and to any order.
 
-A `Formula` is plain array code, which JAX or PyTorch differentiates. A `Differentiable` operation
-has a second operation, a `DerivativeOperation`, that computes its derivatives. A change is a
-tangent, as in forward mode. A seed is any linear input of a derivative: a change, or a cotangent.
+A `Formula` is plain array code, which JAX or PyTorch differentiates. Any other operation names
+a second one, a `DerivativeOperation`, that computes its derivatives. A change is a tangent,
+as in forward mode. A seed is any linear input of a derivative: a change, or a cotangent.
 
 **Why one operation serves every order.** Write F(d) for the results as a function of the data d.
 Its derivative of order k, along the changes u1, ..., uk, is
@@ -30,13 +30,14 @@ w), and that in the data is A(d; c, all the changes, w).
 from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import chain, cycle
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 from .._backends import Backend
+from .._declarations import Signature
 from .._equation import Output, common_batch
-from .._operation import Argument, Call, Operation, Task, shapes_of, without_gaps
+from .._operation import Call, Operation, Task, operation_named, shapes_of, without_gaps
 from .._routes import launch
-from .._typing import Array, Arrays, Shapes
+from .._typing import Array, Arrays, Item, Shapes
 
 
 class Formula(Operation):
@@ -54,20 +55,15 @@ class Formula(Operation):
         return self.array_code(lib, call.task, lib.broadcast_members(arrays, batch, cores))
 
 
-class Differentiable(Operation):
-    """An operation whose derivatives a `DerivativeOperation` computes."""
+class Seeds(NamedTuple, Generic[Item]):
+    """The seeds of a derivative, with an item for each operand. Forward mode has no cotangents."""
 
-    def of_order_zero(self, call: Call) -> Call:
-        """Returns the derivative's call for the same data, with no seeds yet."""
-        raise NotImplementedError
+    cotangents: Sequence[Item]
+    tangents: list[Sequence[Item]]
 
-    def forward(self, call: Call, changes: Arrays) -> Arrays:
-        call = self.of_order_zero(call)
-        return call.task.operation.forward(call, changes)
-
-    def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
-        call = self.of_order_zero(call)
-        return call.task.operation.backward(call, cotangents, needed)[: len(needed)]
+    @property
+    def in_order(self) -> list[Sequence[Item]]:
+        return [self.cotangents, *self.tangents] if self.cotangents else self.tangents
 
 
 class DerivativeOperation(Operation):
@@ -78,15 +74,26 @@ class DerivativeOperation(Operation):
     first seed is a cotangent of the `outputs`.
     """
 
-    data: tuple[Argument, ...]
+    #: The name of the operation that it differentiates.
+    of: str
 
-    @property
-    def linear_from(self) -> int:  # type: ignore[override]
-        return len(self.inputs)
+    def __init__(self, signature: Signature) -> None:
+        super().__init__(signature)
+        self.primal = operation_named(self.of)
+        self.data, self.linear_from = self.inputs, len(self.inputs)
+
+    def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        return self.primal.sizes(task, shapes)
+
+    def orders(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        return self.primal.orders(task, shapes)
 
     def cores(self, task: Task) -> Iterable[int]:
-        outer = self.outputs[: len(self.outputs) - self.diagnostics] * task.is_adjoint
-        return (len(argument.core) for argument in chain(self.inputs, outer, cycle(self.data)))
+        outer = self.outputs[: self._cotangent_count(task)]
+        return (len(argument.axes) for argument in chain(self.inputs, outer, cycle(self.data)))
+
+    def _cotangent_count(self, task: Task) -> int:
+        return len(self.outputs) - self.diagnostics if task.is_adjoint else 0
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
         found = super().results(task, shapes)
@@ -100,15 +107,14 @@ class DerivativeOperation(Operation):
         ]
         return [*gradients, *found[len(found) - self.diagnostics :]]
 
-    def seeds(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
+    def seeds(self, task: Task, items: Sequence[Item]) -> Seeds[Item]:
         """Groups the items that belong to the seeds, given one item for each operand."""
         rest, size = items[len(self.inputs) :], len(self.data)
-        first = (len(self.outputs) - self.diagnostics) * task.is_adjoint
-        later = [rest[i : i + size] for i in range(first, len(rest), size)]
-        return [rest[:first], *later] if first else later
+        first = self._cotangent_count(task)
+        return Seeds(rest[:first], [rest[i : i + size] for i in range(first, len(rest), size)])
 
     def forward(self, call: Call, changes: Arrays) -> Arrays:
-        old = self.seeds(call.task, call.arrays)
+        old = self.seeds(call.task, call.arrays).in_order
         terms = [
             self._along(call, [*old[:i], change, *old[i + 1 :]], call.task.needs_gradient)
             for i, change in enumerate(self._with_data(call.task, changes))
@@ -122,7 +128,7 @@ class DerivativeOperation(Operation):
         return [None if m[0] is None else add(*m) for m in zip(*terms, strict=True)]
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
-        task, old = call.task, self.seeds(call.task, call.arrays)
+        task, old = call.task, self.seeds(call.task, call.arrays).in_order
 
         def gradient(i: int, needs: Sequence[bool]) -> Arrays:
             """The gradient in seed i, or in the data if i is the number of seeds."""
@@ -141,8 +147,8 @@ class DerivativeOperation(Operation):
         """The task for this number of seeds. A subclass may hand an order to another operation."""
         return task
 
-    def _with_data(self, task: Task, items: Sequence[Any]) -> list[Sequence[Any]]:
-        return [*self.seeds(task, items), items[: len(self.data)]]
+    def _with_data(self, task: Task, items: Sequence[Item]) -> list[Sequence[Item]]:
+        return [*self.seeds(task, items).in_order, items[: len(self.data)]]
 
     def _along(self, call: Call, seeds: Sequence[Arrays], needs: Sequence[bool]) -> Arrays:
         """Runs the derivative with these seeds: the adjoint if `needs` is not empty."""

@@ -10,18 +10,19 @@ from typing import Any
 
 from .._backends import HOST, Backend
 from .._constants import ADJOINT
-from .._equation import Cotangents, Equation, Matrices, Options, Output, Point
+from .._declarations import Signature, declared
+from .._equation import Cotangents, Equation, Matrices, Options, Output, Point, Seed
 from .._kernel import cpu, switched_on
 from .._numerics.arithmetic import Arithmetic, plain_arithmetic, twofold_arithmetic
 from .._numerics.checked_derivative import derivative_goal, differentiate
-from .._operation import Kernel, Task, arguments
+from .._operation import Kernel, Task
 from .._qz.bartels_stewart import solve_or_nan
 from .._qz.pencil_poles import MAX_REFINED_POLES
 from .._routes import launch
 from .._typing import Array, Arrays, Shapes
 from ._equation import (
     MATRICES,
-    OfEquation,
+    equation_flags,
     equation_of,
     from_host,
     point_in,
@@ -31,12 +32,14 @@ from ._equation import (
 from ._rules import DerivativeOperation
 
 
-class Derivative(DerivativeOperation, OfEquation):
-    data = OfEquation.inputs[:MATRICES]
-    outputs = arguments("x(n,n) gain(m,n) error():real")
-    diagnostics = 1
-    kernel = Kernel((52, 16, 10), effort=2)
+class Derivative(DerivativeOperation):
+    of = "solve"
+    kernel = Kernel({"n n": 52, "n m": 16, "m m": 10}, effort=2)
     widens = True
+
+    def __init__(self, signature: Signature) -> None:
+        super().__init__(signature)
+        self.data = declared(Matrices)
 
     def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
         found, size = super().results(task, shapes), self.sizes(task, shapes)
@@ -45,14 +48,14 @@ class Derivative(DerivativeOperation, OfEquation):
         return Output((size["n"], 2)) if task.of_poles else found[0], None, found[-1]
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        flags = super().flags(task, shapes, dtype)
+        flags = equation_flags(task)
         if flags is None or not self.has_job(task, shapes, dtype):
             return None
         return flags | ADJOINT * task.is_adjoint
 
     def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
         """Whether this operation's job in the kernel computes this derivative."""
-        return len(self.seeds(task, shapes)) == 1 and not task.of_poles
+        return len(self.seeds(task, shapes).in_order) == 1 and not task.of_poles
 
     def task_of_order(self, task: Task, order: int) -> Task:
         if task.of_poles:
@@ -105,8 +108,10 @@ class Derivative(DerivativeOperation, OfEquation):
         return _better(HOST, task, found, self._differentiate(HOST, task, arrays, wide))
 
     def _differentiate(self, lib: Backend, task: Task, arrays: Arrays, how: Arithmetic) -> Any:
-        groups = self.seeds(task, arrays)
-        seeds = tuple(Matrices(*c) if len(c) == MATRICES else Cotangents(*c) for c in groups)
+        cotangents, tangents = self.seeds(task, arrays)
+        seeds: tuple[Seed, ...] = tuple(Matrices(*tangent) for tangent in tangents)
+        if cotangents:
+            seeds = (Cotangents(*cotangents), *seeds)
         return differentiate(lib, task, equation_of(task, arrays), self.point(arrays), seeds, how)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
@@ -119,7 +124,7 @@ class Derivative(DerivativeOperation, OfEquation):
 class SecondDerivative(Derivative):
     """The second derivative. The kernel has its reverse mode, for Hessian-vector products."""
 
-    kernel = Kernel((76, 36, 14), effort=4)
+    kernel = Kernel({"n n": 76, "n m": 36, "m m": 14}, effort=4)
 
     def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
         return task.is_adjoint and equation_of(task, shapes).g is None

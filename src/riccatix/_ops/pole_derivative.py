@@ -11,9 +11,9 @@ from .._backends import HOST
 from .._backends.dtypes import is_complex
 from .._equation import Matrices, Point
 from .._numerics.pole_derivative import as_parts
-from .._operation import Kernel, Task, arguments, operation_named
+from .._operation import Kernel, Task, operation_named
 from .._typing import Arrays, Shapes, present
-from ._equation import MATRICES, OfEquation, equation_of, point_in, solved_examples
+from ._equation import MATRICES, equation_of, point_in, solved_examples
 from .derivative import Derivative
 
 
@@ -24,15 +24,14 @@ class PoleDerivative(Derivative):
     `Derivative` itself, with the poles in the place of X.
     """
 
-    inputs = (*OfEquation.inputs, *arguments("poles(n,parts)"))
-    kernel = Kernel((52, 30, 12), effort=3)
+    kernel = Kernel({"n n": 52, "n m": 30, "m m": 12}, effort=3)
 
     def has_job(self, task: Task, shapes: Shapes, dtype: str) -> bool:
-        is_first = len(self.seeds(task, shapes)) == 1
+        is_first = len(self.seeds(task, shapes).in_order) == 1
         return is_first and equation_of(task, shapes).b is not None and not is_complex(dtype)
 
     def point(self, arrays: Arrays) -> Point:
-        return Point(present(arrays[len(self.inputs) - 1]), None, point_in(arrays).error)
+        return Point(present(self.named_operands(arrays)["poles"]), None, point_in(arrays).error)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in solved_examples("pole_derivative"):

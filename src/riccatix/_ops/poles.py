@@ -10,7 +10,7 @@ from .._constants import POLE_TOLERANCE
 from .._numerics.gate import still_solves
 from .._numerics.pole_derivative import as_parts, from_parts
 from .._numerics.poles import find_poles
-from .._operation import Call, Kernel, Task, arguments, map_present
+from .._operation import Call, Kernel, Task, map_present
 from .._qz.pencil_poles import pencil_poles
 from .._typing import Array, Arrays, Shapes, present
 from ._equation import (
@@ -22,15 +22,13 @@ from ._equation import (
     solved_examples,
     with_less_error,
 )
-from ._rules import Differentiable
 
 
-class Poles(Differentiable, OfEquation):
+class Poles(OfEquation):
     """The closed-loop poles, and an estimate of their error."""
 
-    outputs = arguments("poles(n):complex error():real")
-    diagnostics = 1
-    kernel = Kernel((26, 22, 8))
+    derivative = "pole_derivative"
+    kernel = Kernel({"n n": 26, "n m": 22, "m m": 8})
     widens = True
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
@@ -55,7 +53,7 @@ class Poles(Differentiable, OfEquation):
         return with_less_error(lib, old, from_host(lib, partial(_by_pencil, task), arrays, old))
 
     def of_order_zero(self, call: Call) -> Call:
-        lib, task = call.lib, call.task._replace(name="pole_derivative", of_poles=True)
+        lib, task = call.lib, super().of_order_zero(call).task._replace(of_poles=True)
         point = map_present(lib.constant, point_in(call.arrays))
         parts = _as_parts(call, lib.constant(call.results[0]))
         return Call(lib, task, (*call.arrays[:MATRICES], *point, parts))
@@ -74,9 +72,7 @@ class Poles(Differentiable, OfEquation):
 class Recheck(OfEquation):
     """Whether X and K still solve the equation. The caller may have written to them."""
 
-    outputs = arguments("solves():bool")
-    diagnostics = 1
-    kernel = Kernel((12, 6, 3), effort=1 / 8)
+    kernel = Kernel({"n n": 12, "n m": 6, "m m": 3}, effort=1 / 8)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         return [still_solves(lib, equation_of(task, arrays), point_in(arrays))]

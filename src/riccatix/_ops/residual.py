@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from .._backends import Backend
 from .._numerics.residual import residual_at
-from .._operation import Kernel, Task, arguments, operation_named
+from .._operation import RESIDUAL_MATRICES, Kernel, Task, operation_named
 from .._typing import Arrays, Shapes
 from ._equation import OfEquation, equation_of, point_in
 from ._rules import Formula
 
 
 class Residual(Formula, OfEquation):
-    outputs = arguments("matrix(n,n) closed_loop(n,n) relative():real norms(terms):real")
-    kernel = Kernel((12, 5, 4), effort=1 / 8, tolerance=1e-12)
+    peak_matrices = RESIDUAL_MATRICES
+    kernel = Kernel({"n n": 12, "n m": 5, "m m": 4}, effort=1 / 8, tolerance=1e-12)
 
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
         has_e = equation_of(task, shapes).e is not None

@@ -1,80 +1,74 @@
 """The operations that sample a continuous plant with its cost and noise, and differentiate that."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 from .._backends import Backend
 from .._constants import ADJOINT
-from .._equation import Output
 from .._numerics.matrix import trace
 from .._numerics.sampling import sample
 from .._numerics.sampling_derivative import differentiate_sampling
-from .._operation import Call, Kernel, Operation, Task, arguments, operation_named, shapes_of
+from .._operation import Kernel, Operation, Task, shapes_of
+from .._signatures import Fields
 from .._typing import Arrays, Shapes
-from ._equation import example
-from ._rules import DerivativeOperation, Differentiable
+from ._examples import example, example_weight
+from ._rules import DerivativeOperation
 
 
-class OfPlant(Operation):
-    inputs = arguments("a(n,n) b(n,m) q(n,n) r(m,m) noise(n,n) s(n,m) dt()")
-    widens = True
-
-    def results(self, task: Task, shapes: Shapes) -> Sequence[Output | None]:
-        a, b, q, _, noise = shapes[:5]
-        is_given = a, b, q, b and q, noise, b and q, True
-        pairs = zip(super().results(task, shapes), is_given, strict=False)
-        return [output if wanted else None for output, wanted in pairs]
-
-    def orders(self, task: Task, shapes: Shapes) -> tuple[int, int]:
-        # Even without states there is work to do: the inputs have a cost.
-        n, m = super().orders(task, shapes)
-        return n or 1, m
-
-    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        is_empty = any(0 in shape[-2:] for shape in shapes[:2] if shape)
-        return None if is_empty else ADJOINT * task.is_adjoint
-
-    def _asked(self, task: Task, arrays: Arrays, found: Sequence[Any]) -> Arrays:
-        """Replaces the results that the task does not return by None."""
-        pairs = zip(found, self.results(task, shapes_of(arrays)), strict=True)
-        return [None if output is None else m for m, output in pairs]
-
-
-class Sampling(Differentiable, OfPlant):
+class Sampling(Operation):
     """A member's status is NO_SOLUTION if it overflows, and NOT_CONVERGED if A dt is too large."""
 
-    outputs = (*OfPlant.inputs[:-1], *arguments("status():int"))
-    diagnostics = 1
-    kernel = Kernel((14, 10, 5), tolerance=1e-13)
+    derivative = "sampling_derivative"
+    kernel = Kernel({"n n": 14, "n m": 10, "m m": 5}, tolerance=1e-13)
+    widens = True
+
+    def orders(self, task: Task, shapes: Shapes) -> dict[str, int]:
+        # Even without states there is work to do: the inputs have a cost.
+        found = super().orders(task, shapes)
+        return found | {"n": found["n"] or 1}
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        size, has_b = self.sizes(task, shapes), self.named_operands(shapes)["b"] is not None
+        if size["n"] == 0 or (has_b and size["m"] == 0):
+            return None
+        return ADJOINT if task.is_adjoint else 0
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
-        return self._asked(task, arrays, sample(lib, arrays))
-
-    def of_order_zero(self, call: Call) -> Call:
-        return Call(call.lib, call.task._replace(name="sampling_derivative"), call.arrays)
+        return _asked(task, arrays, sample(lib, arrays))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
-        _, (a, b, q, r, _, s, _) = next(iter(operation_named("solve").examples()))
-        yield Task("sampling"), (a, b, q, r, q, s, abs(30 * example(0, 0, 1, 1)[:, 0, 0]))
+        n, m = 4, 2
+        q, r, s = example_weight(0, n, n), example_weight(1, m, m), example(4, 0, n, m)
+        plant = Fields(a=example(5, -0.5, n, n), b=example(2, 1, n, m), q=q, r=r, noise=q, s=s)
+        yield Task("sampling"), (*plant, abs(30 * example(0, 0)))
 
 
-class SamplingDerivative(DerivativeOperation, OfPlant):
-    data = OfPlant.inputs
-    outputs = data[:-1]
-    kernel = Kernel((52, 34, 18), effort=3, tolerance=1e-12)
+class SamplingDerivative(DerivativeOperation):
+    of = "sampling"
+    kernel = Kernel({"n n": 52, "n m": 34, "m m": 18}, effort=3, tolerance=1e-12)
+    widens = True
 
-    def array_code(self, lib: Backend, task: Task, arrays: Sequence[Any]) -> Arrays:
-        data, seeds = arrays[: len(self.data)], self.seeds(task, arrays)
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        return self.primal.flags(task, shapes, dtype)
+
+    def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
+        data, seeds = arrays[: len(self.data)], self.seeds(task, arrays).in_order
         found = differentiate_sampling(lib, data, seeds, task.is_adjoint)
         if task.is_adjoint:
             # The gradient in a multiple of the identity is a trace.
-            pairs = zip(found[:-1], data, strict=False)
+            *in_fields, in_period = found
+            pairs = zip(in_fields, data, strict=False)
             matrices = [g if m is None or g.shape == m.shape else trace(lib, g) for g, m in pairs]
-            found = [*matrices, found[-1][..., 0, 0]]
-        return self._asked(task, arrays, found)
+            found = [*matrices, in_period[..., 0, 0]]
+        return _asked(task, arrays, found)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
-        for _, data in operation_named("sampling").examples():
+        for _, data in self.primal.examples():
             task = Task("sampling_derivative")
             yield task, (*data, *data)
             yield task._replace(needs_gradient=(True,) * len(data)), (*data, *data[:-1])
+
+
+def _asked(task: Task, arrays: Arrays, found: Arrays) -> Arrays:
+    """Replaces the results that the task does not return by None."""
+    pairs = zip(found, task.operation.results(task, shapes_of(arrays)), strict=True)
+    return [None if output is None else m for m, output in pairs]

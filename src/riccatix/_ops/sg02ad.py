@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,40 +20,25 @@ from .._numerics.matrix import (
     per_member,
 )
 from .._numerics.scaling import descriptor_inverse, nearest_power
-from .._operation import Operation, Task, arguments, operation_named, shapes_of, without_gaps
+from .._operation import Operation, Task, operation_named, shapes_of, without_gaps
 from .._qz.lapack import ordered_qz
 from .._qz.modes import EPS
 from .._qz.pencil import build_pencil
 from .._qz.subspace import is_pole
 from .._routes import launch
+from .._signatures import Sg02adSettings
 from .._typing import Array, Arrays, Shapes, present
-from ._equation import MATRICES, OfEquation, equation_of, point_of
+from ._equation import equation_of, point_of
 
 # The weight that is added to a singular R, relative to the pencil's input columns. It splits the
 # infinite eigenvalues into stable and unstable ones, and changes the pencil only at rounding level.
 NUDGE = 256 * EPS
 
 
-class Sg02adSettings(NamedTuple):
-    stabilizing: bool
-    scale: bool
-    refine: bool
-    tolerance: float
-
-
 class Sg02ad(Operation):
-    """A task's `extras` are its `Sg02adSettings`. The pencil has the order p = 2n."""
-
-    inputs = OfEquation.inputs[:MATRICES]
-    outputs = arguments(
-        "rcondu() x(n,n) alfar(p) alfai(p) beta(p) s(p,p) t(p,p) u(p,p) iwarn():int info():int "
-        "rcond_compression() pivot_growth() scale() singular_r():bool"
-    )
-    diagnostics = len(outputs)
-
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
         size = super().sizes(task, shapes)
-        return size | {"p": 2 * size["n"]}
+        return size | {"pencil": 2 * size["n"]}
 
     def uses_only_scipy(self, task: Task) -> bool:
         return True
@@ -62,13 +46,14 @@ class Sg02ad(Operation):
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         def solve(*matrices: Array) -> Sequence[Array]:
             equation = equation_of(task, matrices).map(lambda m: m.astype(float))
-            return _solve_by_plain_qz(equation, Sg02adSettings(*task.extras))
+            return _solve_by_plain_qz(equation, task.settings)
 
         return lib.on_host(solve, arrays, without_gaps(self.results(task, shapes_of(arrays))))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
+        settings = Sg02adSettings(stabilizing=True, scale=True, refine=True, tolerance=-1)
         for task, arrays in operation_named("solve").examples():
-            yield task._replace(name="sg02ad", extras=Sg02adSettings(True, True, True, -1)), arrays
+            yield task._replace(name="sg02ad", settings=settings), arrays
 
 
 def _solve_by_plain_qz(equation: Equation, settings: Sg02adSettings) -> Sequence[Array]:

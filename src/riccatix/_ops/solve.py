@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from .._backends import HOST, Backend
+from .._backends.dtypes import is_complex
 from .._constants import HAS_MANY_INPUTS, INACCURATE, MAX_EXTENDED_ORDER, NOT_FINITE, OK, ONLY_SCHUR
 from .._equation import Equation, Outcome
 from .._numerics.solve import (
@@ -13,13 +14,13 @@ from .._numerics.solve import (
     solve_in_double,
     without_gain,
 )
-from .._operation import Call, Kernel, Task, arguments, map_present, shapes_of, without_gaps
+from .._operation import Call, Kernel, Task, map_present, shapes_of, without_gaps
 from .._qz import subspace_refinement
 from .._qz.bartels_stewart import solve_by_bartels_stewart
 from .._qz.last_resorts import solve_by_qz
 from .._typing import Array, Arrays, Shapes
-from ._equation import MATRICES, OfEquation, equation_of, example, point_of
-from ._rules import Differentiable
+from ._equation import MATRICES, OfEquation, equation_of, point_of
+from ._examples import example, example_weight
 
 # With at least this many inputs, and more than twice as many as states, the kernel first tries the
 # smaller equation in G = B R^-1 B'.
@@ -29,13 +30,12 @@ FEWEST_OF_MANY_INPUTS = 12
 GOOD_LARGE_ERROR = 1e-12
 
 
-class Solve(Differentiable, OfEquation):
+class Solve(OfEquation):
     """If an X follows the matrices among the operands, the kernel starts from it, as E'XE."""
 
-    outputs = arguments("x(n,n) gain(m,n) status():int residual():real error():real used_qz():bool")
-    diagnostics = 4
+    derivative = "derivative"
     # The tolerance is so tight that a kernel whose refinement is broken fails it.
-    kernel = Kernel((26, 20, 11), tolerance=2.3e-16)
+    kernel = Kernel({"n n": 26, "n m": 20, "m m": 11}, tolerance=2.3e-16)
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
         flags, given = super().flags(task, shapes, dtype), equation_of(task, shapes)
@@ -43,7 +43,8 @@ class Solve(Differentiable, OfEquation):
             return None
         if self.uses_only_scipy(task):
             return flags | ONLY_SCHUR if given.is_linear and not task.options.stable else None
-        n, m = (size * (1 + ("complex" in dtype)) for size in self.orders(task, shapes))
+        orders, parts = self.orders(task, shapes), 2 if is_complex(dtype) else 1
+        n, m = parts * orders["n"], parts * orders["m"]
         suits = given.s is None and len(shapes) == MATRICES
         return flags | HAS_MANY_INPUTS * (suits and m >= FEWEST_OF_MANY_INPUTS and m > 2 * n)
 
@@ -96,7 +97,7 @@ class Solve(Differentiable, OfEquation):
     def of_order_zero(self, call: Call) -> Call:
         point = point_of(call.lib, Outcome(*call.results), call.all_ok)
         arrays = (*call.arrays, *map_present(call.lib.constant, point))
-        return Call(call.lib, call.task._replace(name="derivative"), arrays)
+        return super().of_order_zero(call._replace(arrays=arrays))
 
     def backward(self, call: Call, cotangents: Arrays, needed: Sequence[bool]) -> Arrays:
         # Without B, the gain has no rows.
@@ -108,8 +109,8 @@ class Solve(Differentiable, OfEquation):
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         n, m = 4, 2
-        q, r = example(0, 1, n, n), example(1, 1, m, m)
+        q, r = example_weight(0, n, n), example_weight(1, m, m)
         b, e, s = example(2, 1, n, m), example(3, 1, n, n), example(4, 0, n, m)
         for discrete, pole in ((False, -0.5), (True, 0.5)):
-            equation = Equation(discrete, example(5, pole, n, n), b, q @ q.mT, r @ r.mT, e, s)
+            equation = Equation(discrete, example(5, pole, n, n), b, q, r, e, s)
             yield Task("solve", discrete), equation.matrices

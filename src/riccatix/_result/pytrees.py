@@ -14,7 +14,8 @@ from .plant import Plant
 
 Kind = TypeVar("Kind", bound=type)
 
-_classes: list[type] = []
+#: The classes of the results, by their names.
+RESULT_CLASSES: dict[str, type] = {}
 _LOCK = threading.Lock()
 _SETTINGS = ("discrete", "stabilizing")
 
@@ -25,7 +26,7 @@ class _PlantOfFormat1(Plant):
 
 def result_class(kind: Kind) -> Kind:
     """Marks a dataclass as one that `register_pytrees` makes a pytree."""
-    _classes.append(kind)
+    RESULT_CLASSES[kind.__name__] = kind
     return kind
 
 
@@ -36,7 +37,7 @@ def register_pytrees() -> None:
     """
     for library in _waiting:
         if library in sys.modules:
-            _register(library, *_classes)
+            _register(library, *RESULT_CLASSES.values())
 
 
 def _register(library: str, *kinds: type) -> None:

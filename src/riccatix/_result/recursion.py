@@ -1,16 +1,18 @@
 """The results of `tvlqr` and `kalman`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from .._backends import backend_of
-from .._constants import INACCURATE, NO_SOLUTION, NOT_CONVERGED, NOT_FINITE, SINGULAR
+from .._constants import INACCURATE, NO_SOLUTION, NOT_CONVERGED, NOT_FINITE, SINGULAR, SOME_NEGATIVE
+from .._operation import Call
+from .._signatures import Model
 from .._typing import Array
-from .batch import Batch
-from .pytrees import register_pytrees, result_class
-from .report import count_statuses, describe_members
+from .base import Batch
+from .pytrees import result_class
+from .report import describe_members
+from .variances import warn_of_negative_variance
 
-_PICKLE_FORMAT = 1
 _CAUSES = {
     INACCURATE: "rounding errors may have reached half the digits of a result, even in extended "
     "precision. Make the largest weights or prior variances smaller, or take fewer steps.",
@@ -38,43 +40,6 @@ class _OverTime(Batch):
             return _CAUSES[int(status.flat[member])].format(step)
 
         return describe_members(self.status, type(self).__name__, self._NOUN, cause)
-
-    def __getitem__(self, index: Any) -> Self:
-        register_pytrees()
-        return type(self)(*map(self._selector(index), vars(self).values()))
-
-    def __repr__(self) -> str:
-        name, first = type(self).__name__, next(iter(vars(self).values()))
-        if not (
-            hasattr(self.status, "__getitem__")
-            and hasattr(self.status, "ndim")
-            and hasattr(first, "dtype")
-        ):
-            # Tree functions put other things in the place of the arrays.
-            return f"{name}(status={self.status!r})"
-        lib, batch = backend_of(self.status), tuple(self.status.shape)
-        parts = [f"batch={batch}"] * bool(batch) + [
-            self._sizes(),
-            backend_of(first).dtype_name(first),
-        ]
-        if not lib.is_concrete(self.status) or lib.dtype_name(self.status) != "int32":
-            return f"{name}({', '.join(parts)}, not computed yet)"
-        counts = count_statuses(lib.to_host(self.status)) or "empty"
-        return f"{name}({', '.join(parts)}, {counts if batch else counts.removeprefix('1 ')})"
-
-    def _sizes(self) -> str:
-        raise NotImplementedError
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _PICKLE_FORMAT, **vars(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _PICKLE_FORMAT:
-            raise ValueError(
-                f"this {type(self).__name__} was stored by a newer riccatix; upgrade to load it"
-            )
-        self.__dict__.update({field.name: state[field.name] for field in fields(self)})  # type: ignore[arg-type]
-        register_pytrees()
 
 
 @result_class
@@ -113,10 +78,8 @@ class Horizon(_OverTime):
     status: Any
     failed_step: Any
     _MAIN_FIELDS = ".x, .gain and .offset"
+    _SHOWN = "gain", ("steps", "m", "n")
     _NOUN = "problem"
-
-    def _sizes(self) -> str:
-        return "steps={}, m={}, n={}".format(*self.gain.shape[-3:])
 
 
 @result_class
@@ -149,7 +112,15 @@ class Filtered(_OverTime):
     status: Any
     failed_step: Any
     _MAIN_FIELDS = ".loglik, .mean and .cov"
+    _SHOWN = "mean", ("n",)
     _NOUN = "filter"
 
-    def _sizes(self) -> str:
-        return f"n={self.mean.shape[-1]}"
+    @classmethod
+    def _from_call(cls, call: Call, summary: int) -> Self:
+        lib, found = call.lib, call.task.operation.named_results(call.results)
+        if summary & SOME_NEGATIVE:
+            warn_of_negative_variance(lib, found["cov"], found["status"], Model._make(call.arrays))
+        if not call.task.settings.history:
+            with lib.computing():
+                found |= {"mean": found["mean"][..., 0, :], "cov": found["cov"][..., 0, :, :]}
+        return cls(**found)

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from .._backends import backend_of, is_compiling
+from .._constants import SOME_NOT_OK
 from .._equation import Outcome
-from .._status import Status
-from .batch import Batch
+from .._operation import Call, map_present
+from .._status import warn
+from .._typing import Array
+from .base import Batch, Result
 from .plant import Plant
 from .poles import as_solved, poles_of
-from .pytrees import register_pytrees, result_class
-from .report import count_statuses, describe_solution
-
-_PICKLE_FORMAT = 2
+from .pytrees import result_class
+from .report import describe_sampling, describe_solution
 
 
 @result_class
@@ -52,6 +54,8 @@ class Solution(Batch):
     used_qz: Any
     _plant: Plant
     _MAIN_FIELDS = ".x, .gain and .poles"
+    _SHOWN = "x", ("n",)
+    _PICKLE_FORMAT = 2
 
     @property
     def _outcome(self) -> Outcome:
@@ -81,50 +85,35 @@ class Solution(Batch):
         """The text that an error or a warning gives, also after ``throw=False``."""
         return describe_solution(self._outcome, self._plant)
 
-    def __getitem__(self, index: Any) -> Solution:
-        register_pytrees()
-        lib, batch = backend_of(self.x), tuple(self.status.shape)
-        select = self._selector(index)
-        equation, wording = self._plant.equation, self._plant.wording._replace(sources=None)
+    def _selected(self, select: Callable[[Array], Array]) -> Self:
+        lib, equation = backend_of(self.x), self._plant.equation
         with lib.computing():
-            equation = equation.with_matrices(lib.broadcast_members(equation.matrices, batch))
-        plant = replace(self._plant, equation=equation.map(select), wording=wording)
-        selected = Solution(*map(select, self._outcome), plant)  # type: ignore[call-arg]
+            matrices = lib.broadcast_members(equation.matrices, tuple(self.status.shape))
+        equation = equation.with_matrices(map_present(select, matrices))
+        plant = replace(
+            self._plant, equation=equation, wording=self._plant.wording._replace(sources=None)
+        )
+        selected = type(self)(*map_present(select, self._outcome), plant)  # type: ignore[call-arg]
         if "_poles" in self.__dict__:
             selected.__dict__["_poles"] = select(self.__dict__["_poles"])
         return selected
 
-    def __repr__(self) -> str:
-        if not hasattr(self.x, "__getitem__") or getattr(self.x, "ndim", 0) < 2:
-            # Tree functions put other things in the place of the arrays.
-            return f"Solution(x={self.x!r}, status={self.status!r})"
-        lib, batch = backend_of(self.x), tuple(self.x.shape[:-2])
-        parts = [f"batch={batch}"] if batch else []
-        parts += [f"n={self.x.shape[-1]}", lib.dtype_name(self.x)]
-        if not lib.is_concrete(self.status):
-            parts.append("not computed yet")
-        elif batch:
-            parts.append(count_statuses(lib.to_host(self.status)) or "empty")
-        else:
-            parts += [Status(int(self.status)).name, f"residual={float(self.residual):.1e}"]
-        return f"Solution({', '.join(parts)})"
+    def _details(self) -> list[str]:
+        return [f"residual={float(self.residual):.1e}"]
 
     def __getstate__(self) -> dict[str, Any]:
-        # Plain values only, so that stored solutions outlive any change of private names.
-        results = self._outcome._asdict()
-        return {"format": _PICKLE_FORMAT, **results, "plant": self._plant.as_stored()}
+        state = super().__getstate__()
+        state["plant"] = state.pop("_plant").as_stored()
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _PICKLE_FORMAT:
-            raise ValueError("this Solution was stored by a newer riccatix; upgrade to load it")
-        self.__dict__.update({name: state[name] for name in Outcome._fields})
+        super().__setstate__(state | {"_plant": None})
         self.__dict__["_plant"] = Plant.from_stored(state["plant"])
-        register_pytrees()
 
 
 @result_class
 @dataclass(frozen=True, eq=False)
-class Residual:
+class Residual(Result):
     """The result of `care_residual` or `dare_residual`. It is a pytree of JAX and PyTorch.
 
     Attributes
@@ -150,7 +139,7 @@ class Residual:
 
 @result_class
 @dataclass(frozen=True, eq=False)
-class Discretized:
+class Discretized(Result):
     """The result of `discretize`. It is immutable, can be pickled, and is a pytree.
 
     Each field has the whole batch's axes. A member that has no result is NaN in every field.
@@ -175,3 +164,17 @@ class Discretized:
     r: Any
     s: Any
     noise: Any
+
+    @classmethod
+    def _from_call(cls, call: Call, summary: int) -> Self:
+        """Warns of each member without a result, since the caller is given no status."""
+        lib, operation = call.lib, call.task.operation
+        found = operation.named_results(call.results)
+        status = found.pop("status")
+        if (
+            summary & SOME_NOT_OK
+            and lib.is_concrete(status)
+            and (codes := lib.to_host(status)).any()
+        ):
+            warn(describe_sampling(lib, codes, operation.named_operands(call.arrays)))
+        return cls(**found)

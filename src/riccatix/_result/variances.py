@@ -7,13 +7,23 @@ far from semidefinite, and still harmless.
 from .._backends import HOST, Backend
 from .._constants import NEGATIVE_VARIANCE, OK
 from .._numerics.matrix import norm
+from .._signatures import Model
+from .._status import warn
 from .._typing import Array
 
 # Without process noise, a covariance may be all rounding error: up to this share of the prior.
 NOISE_OF_PRIOR = 1e-13
 
 
-def has_negative_variance(lib: Backend, covs: Array, status: Array, q: Array, prior: Array) -> bool:
+def warn_of_negative_variance(lib: Backend, covs: Array, status: Array, model: Model) -> None:
+    if _has_one(lib, covs, status, model.q, model.cov):
+        warn(
+            "a variance in the result's cov is negative, so q, r or cov is not positive "
+            "semidefinite. To fit a variance, fit its logarithm or its square root."
+        )
+
+
+def _has_one(lib: Backend, covs: Array, status: Array, q: Array, prior: Array) -> bool:
     """Whether a member that is OK has one. Traced and lazy results are skipped.
 
     `covs` and `q` have a time axis.

@@ -84,7 +84,7 @@ def for_each_chunk(
 
     Ctrl-C waits for the chunks in progress, so `slow` work, such as QZ, gets smaller chunks.
     """
-    order = max(1, job.states, job.inputs)
+    order = max(1, *job.orders.values())
     entries = order**2 * max(1, job.steps // STEPS_PER_CHUNK)
     size = max(1, lib.chunk_entries(np.dtype(job.dtype).itemsize) // entries)
     threads, workers = 1, job.task.options.workers

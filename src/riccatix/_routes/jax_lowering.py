@@ -14,12 +14,7 @@ from jax import Array, lax
 from .._backends import HOST
 from .._backends.dtypes import is_single
 from .._backends.jax import JAX
-from .._backends.jax.members import (
-    Binding,
-    Target,
-    broadcast_members,
-    lower_traced,
-)
+from .._backends.jax.members import Lowering, Values, broadcast_members
 from .._backends.jax.sharding import lower_on_each_device, split_by_members
 from .._constants import SOME_EXTENDED, SOME_UNSETTLED
 from .._kernel import cpu, cuda, missing, xla, xla_cuda
@@ -43,32 +38,29 @@ class Settings(NamedTuple):
     kernel: bool
 
 
-def lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
+def lower(call: Lowering) -> Values:
     """Lowers to the CUDA or the CPU kernel if either takes the job, and else to array code."""
-    task, kernel = binding.settings
-    job = job_in_jax(task, binding.spread(context.avals_in))
-    if target.on_cpu and not target.exported and job.steps > 1:
+    task, kernel = call.binding.settings
+    job = job_in_jax(task, call.binding.spread(call.context.avals_in))
+    if call.on_cpu and not call.exported and job.steps > 1:
         # XLA does not know of a recursion's tape, and the system may promise more than it has.
         check_room(HOST, job)
-    if kernel and task.operation.kernel and not target.exported:
-        if target.platform in CUDA_PLATFORMS and cuda.takes(job) and xla_cuda.is_ready(task.name):
-            return lower_on_each_device(partial(_by_cuda_kernel, task), binding, context, values)
-        if target.on_cpu and cpu.native is not None:
+    if kernel and task.operation.kernel and not call.exported:
+        if call.platform in CUDA_PLATFORMS and cuda.takes(job) and xla_cuda.is_ready(task.name):
+            return lower_on_each_device(partial(_by_cuda_kernel, task), call)
+        if call.on_cpu and cpu.native is not None:
             if not xla.register(finish_on_host):
-                return lower_on_each_device(partial(_on_host, task), binding, context, values)
+                return lower_on_each_device(partial(_on_host, task), call)
             workers = cpu.usable_cores(task.options.workers)
-            return split_by_members(
-                partial(xla.lower, job, binding.present, workers), binding, context, values
-            )
-        if target.on_cpu:
+            return split_by_members(partial(xla.lower, job, workers), call)
+        if call.on_cpu:
             missing.warn_once(job)
 
     # Some operations compute in double precision for single-precision data, which JAX must be told
     # to allow.
     widens = task.operation.widens and is_single(job.dtype)
     with jax.enable_x64() if widens else nullcontext():
-        traced = partial(_by_array_code, job, target)
-        return lower_traced(lambda *given: traced(binding.spread(given)), context, values)
+        return call.traced(lambda *given: _by_array_code(job, call, call.binding.spread(given)))
 
 
 def job_in_jax(task: Task, arrays: Sequence[Any]) -> Job:
@@ -113,7 +105,7 @@ def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
     return list(if_flagged(for_extended | for_fallback, repair, xla_cuda.launch(job, arrays))[:-1])
 
 
-def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequence[Array]:
+def _by_array_code(job: Job, call: Lowering, arrays: Sequence[Array]) -> Sequence[Array]:
     task, operation = job.task, job.task.operation
     arrays = broadcast_members(arrays, job.cores)
     if operation.uses_only_scipy(task):
@@ -126,7 +118,7 @@ def _by_array_code(job: Job, target: Target, arrays: Sequence[Array]) -> Sequenc
 
     with JAX.computing():
         found = _in_chunks(compute, arrays, job.batch)
-        if not operation.has_fallback(task, target.exported):
+        if not operation.has_fallback(task, call.exported):
             return found
         unsettled = jnp.any(operation.unsettled(JAX, task, found))
         on_host = partial(_on_host, task, arrays, summary=UNKNOWN)

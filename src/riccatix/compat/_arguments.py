@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from .._backends import HOST, Backend, dtypes
 from .._input import cache
 from .._input.conversion import common_arrays
-from .._input.memory import SOLVE_MATRICES
-from .._input.problem import batch_shape
+from .._input.operands import batch_shape
+from .._operation import SOLVE_MATRICES
 from .._typing import Array
 
 

@@ -12,10 +12,11 @@ from .._constants import MARGINAL, OK
 from .._equation import Equation, Options
 from .._numerics.matrix import hermitian_part, masked
 from .._operation import Task
-from .._ops.sg02ad import Sg02ad, Sg02adSettings
 from .._result.indices import at_indices, describe_indices
 from .._routes import launch
+from .._signatures import Sg02adSettings
 from .._status import warn
+from .._typing import ArrayLike
 from ._arguments import product, read_mode, read_named, require
 
 _CAUSES = {
@@ -100,12 +101,12 @@ def sg02ad(
     N: int,
     M: int,
     P: int,
-    A: Any,
-    E: Any,
-    B: Any,
-    Q: Any,
-    R: Any,
-    L: Any,
+    A: ArrayLike,
+    E: ArrayLike | None,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike | None,
+    L: ArrayLike | None,
     ldwork: int | None = None,
     tol: float = -1,
 ) -> Sg02adResult:
@@ -216,9 +217,9 @@ def _read(used: dict[str, tuple[Any, str]], sizes: dict[str, Any]) -> tuple[Back
 
 def _combine(lib: Backend, equation: Equation, settings: Sg02adSettings) -> Sg02adResult:
     """Returns plain QZ's intermediate results, with the verified solver's X where it has one."""
-    task = Task("sg02ad", equation.discrete, extras=settings)
+    task = Task("sg02ad", equation.discrete, settings=settings)
     found = launch(lib, task, equation.map(lib.constant).matrices)
-    schur = {output.name: m for output, m in zip(Sg02ad.outputs, found, strict=True)}
+    schur = task.operation.named_results(found)
     verified = solve(equation, Options(settings.stabilizing), throw=False)
     with lib.computing():
         if equation.states == 0:

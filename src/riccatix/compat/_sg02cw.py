@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 from .._equation import Options
-from .._input.memory import RESIDUAL_MATRICES
-from .._numerics.given_terms import Request
-from .._operation import Task
+from .._operation import RESIDUAL_MATRICES, Task
 from .._routes import launch
+from .._signatures import Sg02cwSettings
+from .._typing import ArrayLike
 from ._arguments import read_mode, read_named, require
 
 
@@ -30,14 +30,14 @@ def sg02cw(
     uplo: str,
     trans: str,
     *,
-    a: Any,
-    e: Any = None,
-    g: Any = None,
-    x: Any = None,
-    f: Any = None,
-    k: Any = None,
-    xe: Any = None,
-    q: Any = None,
+    a: ArrayLike,
+    e: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    x: ArrayLike | None = None,
+    f: ArrayLike | None = None,
+    k: ArrayLike | None = None,
+    xe: ArrayLike | None = None,
+    q: ArrayLike | None = None,
 ) -> Sg02cwResult:
     """The residual and the closed loop of a Riccati equation, in the modes of SLICOT's SG02CW.
 
@@ -89,7 +89,7 @@ def sg02cw(
     array([[9.]])
     """
     job, form = read_mode("job", job, "ARCNB"), read_mode("jobg", jobg, "GDFH")
-    request = Request(
+    request = Sg02cwSettings(
         discrete=read_mode("dico", dico, "CD") == "D",
         form=form,
         plus=read_mode("flag", flag, "PM") == "P",
@@ -119,5 +119,5 @@ def sg02cw(
     lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
 
     # So little arithmetic is limited by memory, and more threads would only slow it down.
-    task = Task("sg02cw", options=Options(workers=1), extras=request)
+    task = Task("sg02cw", options=Options(workers=1), settings=request)
     return Sg02cwResult(*launch(lib, task, [*map(arrays.get, candidates)]))

@@ -16,13 +16,13 @@ from .._calls.any_right_side import solve_for_any_q
 from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._input.conversion import as_array
-from .._input.problem import batch_shape
+from .._input.operands import batch_shape
 from .._input.symmetry import is_asymmetric
 from .._numerics.matrix import adjoint, block, hermitian_part
 from .._result.poles import poles_of
 from .._result.solution import Solution
 from .._result.wording import Wording
-from .._typing import Array
+from .._typing import Array, ArrayLike
 from ._arguments import Rules, product, read, require
 
 __all__ = ["care", "dare", "dlqe", "dlqr", "dlyap", "lqe", "lqr", "lyap"]
@@ -36,12 +36,12 @@ Triple = tuple[Any, Any, Any]
 
 
 def care(
-    A: Any,
-    B: Any,
-    Q: Any,
-    R: Any = None,
-    S: Any = None,
-    E: Any = None,
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike | None = None,
+    S: ArrayLike | None = None,
+    E: ArrayLike | None = None,
     stabilizing: bool = True,
     method: str | None = None,
 ) -> Triple:
@@ -50,12 +50,12 @@ def care(
 
 
 def dare(
-    A: Any,
-    B: Any,
-    Q: Any,
-    R: Any = None,
-    S: Any = None,
-    E: Any = None,
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike | None = None,
+    S: ArrayLike | None = None,
+    E: ArrayLike | None = None,
     stabilizing: bool = True,
     method: str | None = None,
 ) -> Triple:
@@ -73,7 +73,7 @@ def dlyap(A: Any, Q: Any, C: Any = None, E: Any = None, method: str | None = Non
     return _lyapunov(True, A, Q, C, E, method)
 
 
-def lqr(*args: Any, method: str | None = None, integral_action: Any = None) -> Triple:
+def lqr(*args: Any, method: str | None = None, integral_action: ArrayLike | None = None) -> Triple:
     """``K, S, E = lqr(A, B, Q, R[, N])`` or ``lqr(system, Q, R[, N])``.
 
     The gain of u = -Kx, the Riccati solution and the closed-loop poles. A discrete-time
@@ -89,7 +89,7 @@ def lqr(*args: Any, method: str | None = None, integral_action: Any = None) -> T
     return _regulator(False, args, method, integral_action)
 
 
-def dlqr(*args: Any, method: str | None = None, integral_action: Any = None) -> Triple:
+def dlqr(*args: Any, method: str | None = None, integral_action: ArrayLike | None = None) -> Triple:
     """``K, S, E = dlqr(A, B, Q, R[, N])`` or ``dlqr(system, Q, R[, N])``, as in `lqr`."""
     return _regulator(True, args, method, integral_action)
 
@@ -254,7 +254,7 @@ def _is_continuous(system: Any) -> bool:
 
 
 def _read(
-    names: tuple[str, ...], axes: tuple[str, ...], values: tuple[Any, ...], method: Any
+    names: tuple[str, ...], axes: tuple[str, ...], values: tuple[Any, ...], method: str | None
 ) -> tuple[Backend, Sequence[Array]]:
     if method not in (None, "scipy", "slycot"):
         raise _error("Argument")(f"method must be None, 'scipy' or 'slycot', not {method!r}")

@@ -6,6 +6,7 @@ from .._calls.any_right_side import solve_for_any_q
 from .._calls.solve import solve
 from .._equation import Equation, Options
 from .._result.wording import Wording
+from .._typing import ArrayLike
 from ._arguments import Rules, read, require
 
 __all__ = [
@@ -55,7 +56,7 @@ def solve_discrete_are(
     return _riccati(True, (a, b, q, r, e, s), balanced)
 
 
-def solve_continuous_lyapunov(a: Any, q: Any) -> Any:
+def solve_continuous_lyapunov(a: ArrayLike, q: ArrayLike) -> Any:
     """X of AX + XA' = Q, for any square `q`. That is `riccatix.lyap` with -Q.
 
     Where the solution is not unique it raises `riccatix.RiccatiError`. Single precision is kept.
@@ -69,7 +70,7 @@ def solve_continuous_lyapunov(a: Any, q: Any) -> Any:
     return _lyapunov(False, a, q)
 
 
-def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
+def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike, method: str | None = None) -> Any:
     """X of AXA' - X + Q = 0, for any square `q`, as in `riccatix.dlyap`.
 
     `method` may be None, "direct" or "bilinear", and makes no difference. NumPy results are in

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from jax import lax
@@ -14,7 +13,7 @@ from ..._equation import Output
 from ..._operation import map_present
 from ..._typing import Array, Arrays, present
 from ..dtypes import result_dtype_name
-from .members import Binding, MemberPrimitive, Target
+from .members import Lowering, MemberPrimitive, Values
 
 _WORD = np.dtype("uint32")
 
@@ -50,26 +49,27 @@ def _as_words(array: Array) -> Array:
     return (array.astype(_WORD) if array.dtype == bool else array)[..., None].view(_WORD)
 
 
-def _from_words(words: Array, dtype: Any) -> Array:
+def _from_words(words: Array, dtype: np.dtype) -> Array:
     return words[..., 0] != 0 if dtype == np.dtype(bool) else words.view(dtype)[..., 0]
 
 
-def _lower(target: Target, binding: Binding, context: Any, values: Any) -> Any:
+def _lower(call: Lowering) -> Values:
     """Emits the callback.
 
     `jax.pure_callback` is not used, because it needs a CPU backend, which JAX_PLATFORMS=cuda leaves
     out.
     """
+    binding, context = call.binding, call.context
     module = copy(context.module_context)
     # JAX asks for the platform's backend, but uses it only on a TPU. With a stand-in, a program
     # can be lowered for CUDA on a machine without a GPU.
-    if target.platform == "cuda":
+    if call.platform == "cuda":
         module.backend = SimpleNamespace(platform="cuda")
     results, _, _ = mlir.emit_python_callback(
         context.replace(module_context=module),
         lambda *given: binding.settings(*binding.spread(given)),
         None,
-        list(values),
+        list(call.operands),
         context.avals_in,
         context.avals_out,
         has_side_effect=False,

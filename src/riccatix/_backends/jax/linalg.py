@@ -13,7 +13,7 @@ from jax import lax
 
 from ..._equation import Output
 from ..._typing import Array
-from .members import Target, on_members
+from .members import Lowering, on_members
 
 MAX_ELIMINATED_ORDER = 32
 
@@ -44,7 +44,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _by_lapack(target: Target, function: str, matrix: Array) -> Any:
+def _by_lapack(call: Lowering, function: str, matrix: Array) -> Any:
     """Calls eig or eigvals on the matrix scaled to about 1.
 
     SciPy 1.17's geev gives wrong eigenvalues if it has to scale the matrix itself.
@@ -55,11 +55,11 @@ def _by_lapack(target: Target, function: str, matrix: Array) -> Any:
     return values * unit[..., 0].astype(values.dtype), *vectors
 
 
-def _factorize(target: Target, wanted: str, matrix: Array) -> tuple[Array]:
-    if target.on_cpu and matrix.shape[-1] <= MAX_ELIMINATED_ORDER:
+def _factorize(call: Lowering, wanted: str, matrix: Array) -> tuple[Array]:
+    if call.on_cpu and matrix.shape[-1] <= MAX_ELIMINATED_ORDER:
         return (_gauss_jordan(matrix)[wanted == "determinant"],)
     by_lapack: Callable[[Array], Array] = jnp.linalg.inv if wanted == "inverse" else _log_abs_det
-    if not target.on_cpu:
+    if not call.on_cpu:
         return (by_lapack(matrix),)
     found = lax.map(by_lapack, matrix.reshape(-1, *matrix.shape[-2:]))
     return (found.reshape(matrix.shape[:-2] + found.shape[1:]),)

@@ -14,23 +14,15 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
+from jaxlib.mlir import ir
 
 from ..._equation import MATRIX_CORES, Output
 from ..._operation import with_gaps
 from ..._typing import Array, Arrays
 from ..dtypes import result_dtype_name
 
-
-class Target(NamedTuple):
-    """What a program is being lowered for."""
-
-    platform: str
-    #: Whether it is for `jax.export`, whose programs must run without this package.
-    exported: bool
-
-    @property
-    def on_cpu(self) -> bool:
-        return self.platform == "cpu"
+#: The operands or the results of a call, in XLA's intermediate form.
+Values = Sequence[ir.Value]
 
 
 class Binding(NamedTuple):
@@ -47,6 +39,38 @@ class Binding(NamedTuple):
         return with_gaps(self.present, given)
 
 
+class Lowering(NamedTuple):
+    """A call of a `MemberPrimitive` that is being lowered."""
+
+    platform: str
+    binding: Binding
+    context: mlir.LoweringRuleContext
+    operands: Values
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+    @property
+    def exported(self) -> bool:
+        """Whether it is for `jax.export`, whose programs must run without this package."""
+        return bool(self.context.module_context.lowering_parameters.for_export)
+
+    @property
+    def rank(self) -> int:
+        """The number of batch axes."""
+        return int(self.context.avals_in[0].ndim - self.binding.cores[0])
+
+    def traced(
+        self, function: Callable[..., Sequence[Array]], mesh: AbstractMesh | None = None
+    ) -> Values:
+        """Lowers array code without its types' shardings. The partitioner finds them again."""
+        plain = [jax.core.ShapedArray(m.shape, m.dtype) for m in self.context.avals_in]
+        with jax.sharding.use_abstract_mesh(mesh or AbstractMesh((), ())):
+            lower = mlir.lower_fun(lambda *given: list(function(*given)), multiple_results=True)
+            return lower(self.context.replace(avals_in=plain), *self.operands)
+
+
 class MemberPrimitive:
     """A primitive whose operands have batch axes that broadcast.
 
@@ -57,7 +81,7 @@ class MemberPrimitive:
     def __init__(
         self,
         name: str,
-        lower: Callable[..., Any],
+        lower: Callable[[Lowering], Values],
         prepare: Callable[[Binding, list[Array]], list[Array]] | None = None,
     ) -> None:
         self._prepare = prepare or (lambda binding, given: broadcast_members(given, binding.cores))
@@ -154,25 +178,16 @@ def _varying_axes(abstract: Any) -> Any:
 
 
 def _lower(
-    lower: Callable[..., Any], platform: str, context: Any, *values: Any, binding: Binding
-) -> Any:
-    if 0 in context.avals_out[0].shape[: context.avals_in[0].ndim - binding.cores[0]]:
-        types = context.avals_out
-        return lower_traced(
-            lambda *_: [jnp.zeros(t.shape, t.dtype) for t in types], context, values
-        )
-    target = Target(platform, context.module_context.lowering_parameters.for_export)
-    return lower(target, binding, context, values)
-
-
-def lower_traced(
-    function: Callable[..., Sequence[Array]], context: Any, values: Any, mesh: Any = None
-) -> Any:
-    """Lowers array code without the shardings in its types. The partitioner finds them again."""
-    plain = [jax.core.ShapedArray(m.shape, m.dtype) for m in context.avals_in]
-    with jax.sharding.use_abstract_mesh(mesh or AbstractMesh((), ())):
-        lowering = mlir.lower_fun(lambda *given: list(function(*given)), multiple_results=True)
-        return lowering(context.replace(avals_in=plain), *values)
+    lower: Callable[[Lowering], Values],
+    platform: str,
+    context: mlir.LoweringRuleContext,
+    *operands: ir.Value,
+    binding: Binding,
+) -> Values:
+    call = Lowering(platform, binding, context, operands)
+    if 0 in context.avals_out[0].shape[: call.rank]:
+        return call.traced(lambda *_: [jnp.zeros(m.shape, m.dtype) for m in context.avals_out])
+    return lower(call)
 
 
 def on_members(
@@ -181,18 +196,16 @@ def on_members(
     matrices: Arrays,
     outputs: Sequence[Output],
 ) -> list[Array]:
-    """Calls `function(target, settings, *matrices)` at lowering, on matrices of one batch shape.
+    """Calls `function(lowering, settings, *matrices)` on matrices of one batch shape.
 
     The call cannot be differentiated.
     """
     return _function((function, settings), matrices, outputs)
 
 
-def _lower_function(target: Target, binding: Binding, context: Any, values: Any) -> Any:
-    function, settings = binding.settings
-    return lower_traced(
-        lambda *given: function(target, settings, *binding.spread(given)), context, values
-    )
+def _lower_function(call: Lowering) -> Values:
+    function, settings = call.binding.settings
+    return call.traced(lambda *given: function(call, settings, *call.binding.spread(given)))
 
 
 _function = MemberPrimitive("riccatix_members", _lower_function)

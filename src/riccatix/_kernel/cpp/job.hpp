@@ -30,24 +30,12 @@ namespace riccatix {
 
 using Index = long long;
 
-// The operands of a job on an equation: its matrices, then for some jobs its solution, and then for
-// a derivative the seeds. In forward mode those are the changes of the matrices. In reverse mode
-// they are the cotangents of X and K.
-enum Slot {
-  kA,
-  kB,
-  kQ,
-  kR,
-  kE,
-  kS,
-  kG,
-  kMatrixCount,
-  kX = kMatrixCount,
-  kGain,
-  // The relative error of X. It is not finite where the closed loop is not stable.
-  kError,
-  kSeeds,
-};
+// constants.hpp names each operation's operands and results, as in filter_operand::kY. Every job on
+// an equation has those of the solve: its matrices, and then a solution kX, kGain and kError.
+using namespace solve_operand;
+constexpr int kMatrixCount = kX;
+// A derivative's seeds follow: the changes of the matrices, or the cotangents of X and K.
+constexpr int kSeeds = derivative_operand::kCount;
 
 // One input array. Strides are in bytes, and are zero along a broadcast axis. The core axes fill
 // the last of the kMaxCore places, so a vector is one row, and a scalar is a matrix of one entry.
@@ -63,8 +51,7 @@ struct Operand {
 struct Job : Head {
   Index shape[kMaxRank];
   Operand operands[kSlotCount];
-  // The result arrays. Each is contiguous, or null if it is not wanted. Each job says what they
-  // are.
+  // The result arrays. Each is contiguous, or null if it is not wanted.
   char* results[kMaxResults];
 
   RX_INLINE bool has(int flag) const { return (flags & flag) != 0; }

@@ -13,7 +13,7 @@ namespace {
 Index workspace_size(const Job& job) {
   constexpr int kSchurMatrices = 16;
   const int n = job.states();
-  const int widest = 2 * (n + job.inputs());
+  const int widest = 4 * int(job.order);
   const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Real)) : 0);
   const Index squares = Index(kKeptPowers + kSchurMatrices) * n * row_length(n);
   const Index panels = Index(kMaxPanel + kKeptPowers) * row_length(widest);

@@ -8,7 +8,26 @@
 namespace riccatix {
 namespace {
 
-enum FilterResult { kLoglik, kMeans, kCovariances, kFilterStatus };
+namespace model = filter_operand;
+namespace estimates = filter_result;
+
+// The filter is the regulator's dual.
+RX_INLINE Form filter_form(const Job& job) {
+  Form form{int(job.p), model::kCount, {}};
+  for (int& slot : form.slots) slot = Form::kNobody;
+  form.slots[role::kA] = model::kA;
+  form.slots[role::kB] = model::kC;
+  form.slots[role::kQ] = model::kQ;
+  form.slots[role::kR] = model::kR;
+  form.slots[role::kRLinear] = model::kY;
+  form.slots[role::kQLinear] = model::kDrift;
+  form.slots[role::kFinal] = model::kCov;
+  form.slots[role::kFinalLinear] = model::kMean;
+  form.transposed = 1 << role::kA | 1 << role::kB;
+  form.negated = 1 << role::kRLinear;
+  form.predicting = 1 << role::kA | 1 << role::kQ | 1 << role::kQLinear;
+  return form;
+}
 
 // The measurement of the present step, as a step with A = I. A sensor that is missing gets a zero
 // row of C and a variance of 1, so it changes nothing.
@@ -110,9 +129,9 @@ RX_INLINE bool may_be_negative(const Matrix& cov, Real scale) {
 RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
                             const Members& members, Arena arena) {
   const Index steps = job.steps;
-  const Index kept = job.has(kHistory) ? steps : 1;
+  const Index kept = job.kept;
   const bool is_adjoint = job.has(kAdjoint);
-  Recursion recursion(job.states(), job.inputs(), true, checks.shake, arena);
+  Recursion recursion(job.states(), int(job.p), true, checks.shake, arena);
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const Stage prediction = prediction_of(series.stage);
   Likelihood likelihood;
@@ -124,10 +143,10 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     Arena scratch = arena;
     series.read(step, 1);
     const Measurement measurement(series.stage, scratch);
-    checks.fail(!series.is_usable(), kNotFinite, step);
-    least.include_q(series.norm_of(kQ));
+    checks.fail(!series.were_predictions_finite(), kNotFinite, step);
+    least.include_q(series.norm_of(role::kQ));
     if (!knows_all_sensors) least.include_r(measurement, scratch);
-    knows_all_sensors |= !measurement.has_gap && !series.varies(kB, kR);
+    knows_all_sensors |= !measurement.has_gap && !series.varies(role::kB, role::kR);
     const Record record = tape[step];
     if (is_adjoint) keep_cost(record, recursion);
     recursion.step(measurement, scratch);
@@ -138,15 +157,15 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     const bool is_returned = step >= steps - kept;
     if (is_returned) {
       const Real cov_size = norm(recursion.x);
-      if (may_be_negative(recursion.x, larger(series.norm_of(kQ), cov_size)))
+      if (may_be_negative(recursion.x, larger(series.norm_of(role::kQ), cov_size)))
         series.summary |= kSomeNegative;
-      record.scales[kCovariances] =
+      record.scales[estimates::kCov] =
           checks.compare(recursion.x_error(), cov_size, kSmallFloor * least.value());
-      record.scales[kMeans] = checks.compare(
+      record.scales[estimates::kMean] = checks.compare(
           recursion.linear_error(), norm(recursion.lines.linear()), rough_root(least.value()));
     }
     if (step + 1 == steps) {
-      record.scales[kLoglik] =
+      record.scales[estimates::kLoglik] =
           checks.compare(likelihood.error, magnitude(likelihood.total()), likelihood.count());
     }
     checks.end_step(step, [&] { return measurement.is_usable(); });
@@ -154,7 +173,7 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     if (is_adjoint) {
       recursion.find_gain(record.gain, offset);
       // Reverse mode also uses the gain times A.
-      const Real stretch = larger(series.norm_of(kA) * (1 / root(double(job.n))), 1);
+      const Real stretch = larger(series.norm_of(role::kA) * (1 / root(double(job.n))), 1);
       record.errors[Record::kOfWeight] = recursion.weight_error();
       record.errors[Record::kOfGain] = stretch * recursion.gain_error(offset, norm(record.gain));
       record.errors[Record::kOfOffset] = recursion.offset_error(offset, norm(offset.linear()));
@@ -163,8 +182,9 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
       RX_EACH(i, j, record.whitening)
         record.whitening(i, j) = recursion.whitening(i, j) * measurement.presence[j];
     } else if (is_returned) {
-      store_step(job, kMeans, members, recursion.lines.linear(), step - (steps - kept), kept);
-      store_step(job, kCovariances, members, recursion.x, step - (steps - kept), kept);
+      store_step(job, estimates::kMean, members, recursion.lines.linear(), step - (steps - kept),
+                 kept);
+      store_step(job, estimates::kCov, members, recursion.x, step - (steps - kept), kept);
     }
     if (step + 1 < steps) recursion.step(prediction, scratch);
   }
@@ -172,17 +192,18 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
 }
 
 RX_FUNCTION Report filter_job(const Job& job, const Members& members, Pass /*pass*/, Arena arena) {
-  Series series(job, members, true, arena);
+  Series series(job, members, filter_form(job), arena);
   Checks checks(job, root(job.eps()), kSingular);
-  const Tape tape(job, false, arena);
+  const Tape tape(job, series, arena);
   const Real loglik = run_filter(series, checks, tape, job, members, arena);
   const Mask failed = checks.status > kOk;
-  const Index of_means = (job.has(kHistory) ? job.steps : 1) * job.n;
-  store_number(job, kLoglik, members, everywhere(), select(failed, not_a_number(), loglik));
-  fill_result(job, kMeans, members, failed, of_means, not_a_number());
-  fill_result(job, kCovariances, members, failed, of_means * job.n, not_a_number());
+  const Index of_means = job.kept * job.n;
+  store_number(job, estimates::kLoglik, members, everywhere(),
+               select(failed, not_a_number(), loglik));
+  fill_result(job, estimates::kMean, members, failed, of_means, not_a_number());
+  fill_result(job, estimates::kCov, members, failed, of_means * job.n, not_a_number());
   Report report{kDone, series.summary};
-  store_verdict(report, job, kFilterStatus, members, checks);
+  store_verdict(report, job, estimates::kStatus, members, checks);
   return report;
 }
 

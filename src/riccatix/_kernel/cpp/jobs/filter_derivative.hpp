@@ -14,8 +14,9 @@ namespace {
 RX_FUNCTION void undo_filter(Series& series, Gradients& gradients, GradientErrors& errors,
                              Shaker shake, const Tape& tape, const Job& job, Arena arena) {
   const int n = job.states();
-  const Real loglik_scale = tape[job.steps - 1].scales[kLoglik];
-  const Matrix in_loglik = gradients.read_cotangent(kLoglik, 0, loglik_scale, 1, 1, arena);
+  const Real loglik_scale = tape[job.steps - 1].scales[estimates::kLoglik];
+  const Matrix in_loglik =
+      gradients.read_cotangent(estimates::kLoglik, 0, loglik_scale, 1, 1, arena);
   CostGradient in_predicted = zero_gradient(n, true, arena);
   CostGradient in_earlier = zero_gradient(n, true, arena);
   Stage in_measurement;
@@ -25,13 +26,14 @@ RX_FUNCTION void undo_filter(Series& series, Gradients& gradients, GradientError
   for (Index step = job.steps - 1; step >= 0 && goes_on(job, step); --step) {
     Arena scratch = arena;
     Record record = tape[step];
-    series.read(step, -1, 1 << kA | 1 << kB | 1 << kInputLinear);
+    series.read(step, -1, 1 << role::kA | 1 << role::kB | 1 << role::kRLinear);
     Measurement measurement(series.stage, scratch);
-    const Real c_size = measurement.has_gap ? norm(measurement.b) : series.norm_of(kB);
-    if (job.has(kHistory) || step + 1 == job.steps) {
+    const Real c_size = measurement.has_gap ? norm(measurement.b) : series.norm_of(role::kB);
+    if (step >= job.steps - job.kept) {
       Arena room = scratch;
       const StepGradient outer{zero_gradient(n, true, room), {}, {}};
-      if (gradients.add_cotangents(outer.cost, kCovariances, kMeans, step, record.scales, room)) {
+      if (gradients.add_cotangents(outer.cost, estimates::kCov, estimates::kMean, step,
+                                   record.scales, room)) {
         errors.include_step(series, c_size, record, outer, false);
         undo_step(in_measurement, in_earlier, measurement, record, outer, {}, room);
       }
@@ -45,15 +47,15 @@ RX_FUNCTION void undo_filter(Series& series, Gradients& gradients, GradientError
     gradients.end_step(step, step == 0, scratch);
     move_on(in_predicted, in_earlier, shake);
   }
-  gradients.store(kFinal, in_predicted.x, arena);
-  gradients.store(kFinalLinear, in_predicted.linear, arena);
+  gradients.store(role::kFinal, in_predicted.x, arena);
+  gradients.store(role::kFinalLinear, in_predicted.linear, arena);
 }
 
 RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
                                          Arena arena) {
-  Series series(job, members, true, arena);
+  Series series(job, members, filter_form(job), arena);
   Gradients gradients(job, members, series, arena);
-  const Tape tape(job, false, arena);
+  const Tape tape(job, series, arena);
   const auto run = [&](Checks& checks) { run_filter(series, checks, tape, job, members, arena); };
   const auto undo = [&](GradientErrors& errors, Shaker shake, Arena scratch) {
     undo_filter(series, gradients, errors, shake, tape, job, scratch);

@@ -32,16 +32,16 @@ class GradientErrors {
 
   RX_FUNCTION GradientErrors(const Job& job, Arena& arena)
       : probes(arena.matrix(2 * kEach, job.states())),
-        terms_(arena.vector(kRecursionSlots)),
+        terms_(arena.vector(role::kCount)),
         noise_(job.states(), arena) {
     clear(probes);
     clear(terms_);
   }
 
   // The estimated error of the gradient in an operand, summed over the steps, in units of eps.
-  RX_INLINE Real of(int slot) const {
-    if (slot == kFinal) return of_x();
-    return slot == kFinalLinear ? of_linear() : terms_[slot];
+  RX_INLINE Real of(int role) const {
+    if (role == role::kFinal) return of_x();
+    return role == role::kFinalLinear ? of_linear() : terms_[role];
   }
 
   // Takes in the gradients in one step of the trajectory.
@@ -69,8 +69,8 @@ class GradientErrors {
     const Bound x = bound(norm(record.x), errors[Record::kOfX], per_state);
     const Bound gain = bound(gain_size, errors[Record::kOfGain], per_state);
     const Bound inverse = bound(inverse_trace, of_weight * inverse_trace, 1.0 / m);
-    const Bound loop = bound(is_carried ? series.norm_of(kA) * per_state : 1) + b * gain;
-    const Bound drift = bound(series.norm_of(kDrift));
+    const Bound loop = bound(is_carried ? series.norm_of(role::kA) * per_state : 1) + b * gain;
+    const Bound drift = bound(series.norm_of(role::kDrift));
     Bound shifted, offset;
     if (outer.cost.linear) {
       shifted = bound(norm(record.linear), errors[Record::kOfLinear]) + x * drift;
@@ -85,10 +85,10 @@ class GradientErrors {
       const Bound in_input = bound(norm(record.in_input), (b * in_next).error);
       in_gain = in_gain + in_input * state;
       in_offset = in_offset + in_input;
-      terms_[kA] += (in_next * state).error;
-      terms_[kB] += (in_next * bound(norm(record.input), errors[Record::kOfInput])).error;
-      terms_[kDrift] += in_next.error;
-      terms_[kStart] = larger((loop * in_next + gain * in_input).error, terms_[kStart]);
+      terms_[role::kA] += (in_next * state).error;
+      terms_[role::kB] += (in_next * bound(norm(record.input), errors[Record::kOfInput])).error;
+      terms_[role::kDrift] += in_next.error;
+      terms_[role::kStart] = larger((loop * in_next + gain * in_input).error, terms_[role::kStart]);
     }
 
     const Bound own_x = bound(norm(outer.cost.x));
@@ -104,14 +104,14 @@ class GradientErrors {
     const Bound in_s = mixed + gain * in_x;
     const Bound in_h = mu + gain * in_p;
     const Bound in_shifted = loop * in_p + b * mu;
-    terms_[kA] += (x * d + shifted * in_p).error;
-    terms_[kB] += (x * (v + d * gain) + shifted * in_h).error;
-    terms_[kQ] += in_x.error;
-    terms_[kR] += (omega + in_s * gain).error;
-    terms_[kCross] += in_s.error;
-    terms_[kInputLinear] += in_h.error;
-    terms_[kStateLinear] += in_p.error;
-    terms_[kDrift] += (x * in_shifted).error;
+    terms_[role::kA] += (x * d + shifted * in_p).error;
+    terms_[role::kB] += (x * (v + d * gain) + shifted * in_h).error;
+    terms_[role::kQ] += in_x.error;
+    terms_[role::kR] += (omega + in_s * gain).error;
+    terms_[role::kS] += in_s.error;
+    terms_[role::kRLinear] += in_h.error;
+    terms_[role::kQLinear] += in_p.error;
+    terms_[role::kDrift] += (x * in_shifted).error;
     // The probes carry the old errors themselves, and without the overstatement of `loop`.
     new_in_x_ += (loop * (loop * own_x + b * mixed) + b * v + in_shifted * drift).error;
     new_in_linear_ += (loop * own_p + b * mu).error;

@@ -23,12 +23,12 @@ class Gradients {
   Stage of_step;
 
   RX_FUNCTION Gradients(const Job& job, const Members& members, const Series& series, Arena& arena)
-      : job_(job), members_(members), series_(series), tally_(arena.matrix(kTallies, kSlots)) {
+      : job_(job), members_(members), series_(series), tally_(arena.matrix(kTallies, kRoles)) {
     clear(tally_);
     Stage data = series.stage;
-    for (int slot = 0; slot < series.slot_count(); ++slot) {
-      if (Series::has_steps(slot) && job.results[slot])
-        clear(Series::field(of_step, slot) = arena.like(Series::field(data, slot)));
+    for (int role = 0; role < kRoles; ++role) {
+      if (Series::has_steps(role) && is_wanted(role))
+        clear(Series::field(of_step, role) = arena.like(Series::field(data, role)));
     }
   }
 
@@ -36,7 +36,7 @@ class Gradients {
   // there is none.
   RX_FUNCTION Matrix read_cotangent(int result, Index step, Real scale, int rows, int columns,
                                     Arena& arena) {
-    const int slot = series_.operand_count() + result;
+    const int slot = series_.form.first_cotangent + result;
     if (!job_.given(slot)) return {};
     const Matrix matrix = arena.matrix(rows, columns);
     load(matrix, job_, slot, members_, step);
@@ -61,40 +61,40 @@ class Gradients {
 
   // Stores the gradients that belong to this step alone, and after the last step the others too.
   RX_FUNCTION void end_step(Index step, bool is_last, Arena arena) {
-    for (int slot = 0; slot < series_.slot_count(); ++slot) {
-      if (!Series::has_steps(slot) || !job_.results[slot]) continue;
-      const Index length = series_.length_of(slot);
+    for (int role = 0; role < kRoles; ++role) {
+      if (!Series::has_steps(role) || !is_wanted(role)) continue;
+      const Index length = series_.length_of(role);
       if (length == 1 && !is_last) continue;
-      const Matrix matrix = Series::field(of_step, slot);
-      if (slot == kR) symmetrize(matrix);
-      store(slot, series_.as_given(matrix, slot), arena, length == 1 ? 0 : step, length);
+      const Matrix matrix = Series::field(of_step, role);
+      if (role == role::kR) symmetrize(matrix);
+      store(role, series_.as_given(matrix, role), arena, length == 1 ? 0 : step, length);
       clear(matrix);
     }
   }
 
   // Stores one step of the gradient in an operand. A trial only compares it with what is stored.
-  RX_FUNCTION void store(int slot, Matrix value, Arena arena, Index step = 0, Index steps = 1) {
-    if (!job_.results[slot]) return;
-    value = as_operand(value, job_, slot, arena);
-    if (is_trial_) return compare(slot, value, step, steps, arena);
-    tally_(kSquares, slot) += squared_norm(value);
-    store_step(job_, slot, members_, value, step, steps, series_.sign_of(slot));
+  RX_FUNCTION void store(int role, Matrix value, Arena arena, Index step = 0, Index steps = 1) {
+    if (!is_wanted(role)) return;
+    value = as_operand(value, job_, series_.slot(role), arena);
+    if (is_trial_) return compare(role, value, step, steps, arena);
+    tally_(kSquares, role) += squared_norm(value);
+    store_step(job_, series_.slot(role), members_, value, step, steps, series_.sign_of(role));
   }
 
   // Ends a run, and notes which gradients it leaves in doubt.
   RX_FUNCTION void end_run(const GradientErrors& errors, Mask has_finished) {
-    for (int slot = 0; slot < kSlots; ++slot) {
-      if (!job_.results[slot]) continue;
-      Real error = kEps * errors.of(slot);
-      Real scale = rough_root(tally_(kSquares, slot));
+    for (int role = 0; role < kRoles; ++role) {
+      if (!is_wanted(role)) continue;
+      Real error = kEps * errors.of(role);
+      Real scale = rough_root(tally_(kSquares, role));
       if (is_trial_) {
-        const Real argument = select(tally_(kArgument, slot) > 0, tally_(kArgument, slot), 1);
+        const Real argument = select(tally_(kArgument, role) > 0, tally_(kArgument, role), 1);
         const Real floor = kTinyFloor * loss_scale_ / argument;
-        error = tally_(kMoved, slot);
-        scale = larger(select(is_finite(floor), floor, 0), tally_(kSize, slot));
+        error = tally_(kMoved, role);
+        scale = larger(select(is_finite(floor), floor, 0), tally_(kSize, role));
       }
       const Mask passes = kRecursionSlack * error <= kDerivativeLimit * scale;
-      Real& is_right = tally_(kIsRight, slot);
+      Real& is_right = tally_(kIsRight, role);
       is_right = select(passes & is_finite(scale) & has_finished, 1, is_right);
     }
   }
@@ -104,8 +104,8 @@ class Gradients {
   // The members whose cotangents ask for a gradient that no run has passed.
   RX_FUNCTION Mask in_doubt() const {
     Mask doubtful = nowhere();
-    for (int slot = 0; slot < kSlots; ++slot) {
-      if (job_.results[slot]) doubtful |= tally_(kIsRight, slot) == 0;
+    for (int role = 0; role < kRoles; ++role) {
+      if (is_wanted(role)) doubtful |= tally_(kIsRight, role) == 0;
     }
     return doubtful & was_finite_cotangent_ & moves_;
   }
@@ -113,38 +113,45 @@ class Gradients {
   // Overwrites the gradients that are in doubt, and those of members that have no derivative or
   // whose cotangents are all zero.
   RX_FUNCTION void finish(Mask has_derivative) const {
-    const Mask is_wanted = has_derivative & was_finite_cotangent_ & moves_;
+    const Mask is_usable = has_derivative & was_finite_cotangent_ & moves_;
     const Real otherwise = without_derivative(has_derivative, was_finite_cotangent_, moves_);
-    for (int slot = 0; slot < kSlots; ++slot) {
+    for (int role = 0; role < kRoles; ++role) {
+      if (!is_wanted(role)) continue;
+      const int slot = series_.slot(role);
       const Index* sizes = job_.operands[slot].sizes;
-      const Mask is_right = is_wanted & (tally_(kIsRight, slot) > 0);
+      const Mask is_right = is_usable & (tally_(kIsRight, role) > 0);
       fill_result(job_, slot, members_, !is_right, sizes[0] * sizes[1] * sizes[2], otherwise);
     }
   }
 
  private:
-  static constexpr int kSlots = kRecursionSlots;
+  static constexpr int kRoles = role::kCount;
+
+  RX_INLINE bool is_wanted(int role) const {
+    return series_.has(role) && job_.results[series_.slot(role)];
+  }
 
   // The rows of `tally_`, which has a column for each operand. The first run sums the squares of
   // the gradient. The trial finds the norms of the gradient, of its own difference from that, and
   // of the operand.
   enum Tally { kSquares, kSize, kMoved, kArgument, kIsRight, kTallies };
 
-  RX_FUNCTION void compare(int slot, In<Matrix> trial, Index step, Index steps, Arena arena) const {
+  RX_FUNCTION void compare(int role, In<Matrix> trial, Index step, Index steps, Arena arena) const {
     const auto include = [&](Tally row, Real size) {
-      tally_(row, slot) = hypotenuse(tally_(row, slot), size);
+      tally_(row, role) = hypotenuse(tally_(row, role), size);
     };
     const Matrix rounded = copy_of(trial, arena);
-    multiply(rounded, series_.sign_of(slot));
+    multiply(rounded, series_.sign_of(role));
     round_as_stored(rounded, job_);
     const Matrix other = arena.like(trial);
     RX_EACH(i, j, other) {
       const Index entry = (step * other.rows + i) * other.columns + j;
-      other(i, j) = stored_number(job_, slot, members_, entry, steps * other.rows * other.columns);
+      other(i, j) = stored_number(job_, series_.slot(role), members_, entry,
+                                  steps * other.rows * other.columns);
     }
     include(kSize, norm(other));
     include(kMoved, distance(other, rounded));
-    load(other, job_, slot, members_, step);
+    load(other, job_, series_.slot(role), members_, step);
     clear_unless_finite(other);
     include(kArgument, norm(other));
   }

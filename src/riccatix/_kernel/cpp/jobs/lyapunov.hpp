@@ -82,9 +82,7 @@ RX_INLINE void conclude_quick_schur(Report& report, Outcome& outcome, Mask is_st
   verdict.status = select(stands, verdict.status, kNotConverged);
   keep_better(outcome, job, members, kQuickSchur, everywhere());
   // `used_qz` marks only the members that Smith's iteration could not have solved.
-  for (int member = 0; member < members.count; ++member) {
-    job.results[kResultUsedQz][members.index[member]] = char(!holds(is_stable, member));
-  }
+  store_code<char>(job, solve_result::kUsedQz, members, everywhere(), select(is_stable, 0, 1));
   const Fallback by_smith[] = {{!stands, kSlow}};
   choose_next_pass(report, verdict, job, kQuickSchur, by_smith);
 }

@@ -8,15 +8,6 @@
 namespace riccatix {
 namespace {
 
-enum SolveResult {
-  kResultX,
-  kResultGain,
-  kResultStatus,
-  kResultResidual,
-  kResultError,
-  kResultUsedQz
-};
-
 RX_INLINE bool scales(const Job& job, Pass pass) { return job.has(kScale) || pass >= kScaled; }
 
 // Divides E out of the equation, and scales it. Returns NOT_FINITE or SINGULAR for the members that
@@ -80,7 +71,6 @@ RX_INLINE Mask is_unsettled(Real status, Real error, const Job& job) {
 RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& members, Pass pass,
                              Mask chosen) {
   Verdict& verdict = outcome.verdict;
-  int* statuses = reinterpret_cast<int*>(job.results[kResultStatus]);
   const Mask failed = verdict.status > kMarginal;
   fill_where(failed, outcome.x, not_a_number());
   fill_where(failed, outcome.k, not_a_number());
@@ -89,12 +79,13 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
 
   // Only these passes can be sure that an earlier pass has stored a result.
   if (pass > kUsual && pass != kQuickSchur && !job.has(kOnlySchur)) {
+    const int* statuses = reinterpret_cast<int*>(job.results[solve_result::kStatus]);
     Word word{};
     for (int member = 0; member < kWidth; ++member) {
       member_of(word, member) = statuses[members.index[member]];
     }
     const Real status = Real::of(word);
-    const Real error = stored_number(job, kResultError, members);
+    const Real error = stored_number(job, solve_result::kError, members);
     const Mask only_old_ok = (status == kOk) & !(verdict.status == kOk);
     const Mask only_new_ok = (verdict.status == kOk) & !(status == kOk);
     const Mask old_is_better = only_old_ok | !(only_new_ok | (verdict.error < error));
@@ -104,16 +95,13 @@ RX_FUNCTION void keep_better(Outcome& outcome, const Job& job, const Members& me
     verdict.error = select(stays, error, verdict.error);
   }
 
-  store(job, kResultX, members, chosen, outcome.x, sign_of(job, kX));
-  if (job.given(kB)) store(job, kResultGain, members, chosen, outcome.k);
-  store_number(job, kResultResidual, members, chosen, verdict.residual);
-  store_number(job, kResultError, members, chosen, verdict.error);
-  for (int member = 0; member < members.count; ++member) {
-    if (!holds(chosen, member)) continue;
-    statuses[members.index[member]] = int(value_of(verdict.status, member));
-    const bool by_schur = pass == kSchur && statuses[members.index[member]] != kNotFinite;
-    job.results[kResultUsedQz][members.index[member]] = char(by_schur);
-  }
+  store(job, solve_result::kX, members, chosen, outcome.x, sign_of(job, kX));
+  if (job.given(kB)) store(job, solve_result::kGain, members, chosen, outcome.k);
+  store_number(job, solve_result::kResidual, members, chosen, verdict.residual);
+  store_number(job, solve_result::kError, members, chosen, verdict.error);
+  store_code<int>(job, solve_result::kStatus, members, chosen, verdict.status);
+  const Mask by_schur = everywhere_if(pass == kSchur) & !(verdict.status == kNotFinite);
+  store_code<char>(job, solve_result::kUsedQz, members, chosen, select(by_schur, 1, 0));
 }
 
 struct Fallback {

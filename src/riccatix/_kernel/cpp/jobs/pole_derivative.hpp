@@ -8,8 +8,7 @@
 namespace riccatix {
 namespace {
 
-// The poles are the operand before the seeds.
-enum PoleDerivativeSlot { kPoles = kSeeds, kPoleSeed };
+constexpr int kPoleSeed = pole_derivative_operand::kCount;
 
 // Returns the sum of the poles' relative errors. Each pole is judged by itself.
 RX_FUNCTION Real forward_poles(const PoleProblem& problem, const Job& job, const Members& members,
@@ -93,7 +92,7 @@ RX_FUNCTION Report pole_derivative_job(const Job& job, const Members& members, P
   even_out(eq, point.x, point.k, has_derivative, arena);
   const Point near = trial_point(eq, point, job.eps(), nowhere(), arena);
   const Matrix poles = arena.matrix(eq.n, 2);
-  load_times(sign_of(job, kA), poles, job, kPoles, members);
+  load_times(sign_of(job, kA), poles, job, pole_derivative_operand::kPoles, members);
 
   const PoleProblem problem{eq, point, near, poles, job.eps(), has_derivative};
   const Real error = job.has(kAdjoint) ? reverse_poles(problem, job, members, arena)

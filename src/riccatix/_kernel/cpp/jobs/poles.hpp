@@ -7,8 +7,6 @@
 namespace riccatix {
 namespace {
 
-enum PolesResult { kResultPoles, kResultPoleError };
-
 RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, Arena arena) {
   Report report;
   int unreported = 0;
@@ -43,15 +41,15 @@ RX_FUNCTION Report poles_job(const Job& job, const Members& members, Pass pass, 
   // A MARGINAL member promises only the eigenvalues of its closed loop, so its error is not
   // reported.
   error = select(promised | (solved & !spectrum.found), smaller(error, 1), 0);
-  if (kIsExtended) wanted &= error < stored_number(job, kResultPoleError, members);
+  if (kIsExtended) wanted &= error < stored_number(job, poles_result::kError, members);
 
   const Matrix both = arena.matrix(eq.n, 2);
   for (int i = 0; i < eq.n; ++i) {
     both(i, 0) = select(spectrum.found, sign_of(job, kA) * spectrum.real[i], not_a_number());
     both(i, 1) = select(spectrum.found, spectrum.imaginary[i], not_a_number());
   }
-  store_parts(job, kResultPoles, members, wanted, both, 1, 1);
-  store_number(job, kResultPoleError, members, wanted, error);
+  store_parts(job, poles_result::kPoles, members, wanted, both, 1, 1);
+  store_number(job, poles_result::kError, members, wanted, error);
   report.escalate((report.next == kDone) & (error > kPoleTolerance), job);
   return report;
 }

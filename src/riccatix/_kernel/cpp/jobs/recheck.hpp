@@ -31,9 +31,7 @@ RX_FUNCTION Report recheck_job(const Job& job, const Members& members, Pass /*pa
     solves &= missed <= allowed * terms(j, j);
   }
   solves |= !(error == error);
-  for (int member = 0; member < members.count; ++member) {
-    job.results[0][members.index[member]] = holds(solves, member) ? 1 : 0;
-  }
+  store_code<char>(job, recheck_result::kSolves, members, everywhere(), select(solves, 1, 0));
   return {};
 }
 

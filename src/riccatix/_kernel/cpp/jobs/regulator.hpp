@@ -7,21 +7,20 @@
 namespace riccatix {
 namespace {
 
-enum RegulatorResult {
-  kCostToGo,
-  kLinearCost,
-  kGains,
-  kOffsets,
-  kStates,
-  kInputs,
-  kRegulatorStatus
-};
+namespace plan = regulator_result;
 
-constexpr int kDynamics = 1 << kA | 1 << kB | 1 << kDrift;
+RX_INLINE Form regulator_form(const Job& job) {
+  Form form{int(job.m), regulator_operand::kCount, {}};
+  for (int role = 0; role < role::kCount; ++role) form.slots[role] = role;
+  form.transposed = 1 << role::kS;
+  return form;
+}
+
+constexpr int kDynamics = 1 << role::kA | 1 << role::kB | 1 << role::kDrift;
 
 RX_INLINE bool has_linear_terms(const Job& job) {
-  return job.given(kInputLinear) || job.given(kStateLinear) || job.given(kFinalLinear) ||
-         job.given(kDrift);
+  return job.given(role::kRLinear) || job.given(role::kQLinear) || job.given(role::kFinalLinear) ||
+         job.given(role::kDrift);
 }
 
 // The root mean square of each column.
@@ -51,9 +50,9 @@ class RegulatorFloors {
 
   // Takes in the data of a step.
   RX_INLINE void include_data(Series& series, Arena arena) {
-    least.include_q(series.norm_of(kQ));
+    least.include_q(series.norm_of(role::kQ));
     if (!knows_all_inputs_) least.include_r(series.stage, arena);
-    knows_all_inputs_ = !series.varies(kB, kR);
+    knows_all_inputs_ = !series.varies(role::kB, role::kR);
   }
 
   // Takes in the linear results of a step. `x_size` is the norm of X.
@@ -64,18 +63,19 @@ class RegulatorFloors {
     for (int i = 0; i < series.stage.b.rows; ++i) squares += square(dot(series.stage.b, i, offset));
     const Real push = rough_root(squares);
     const Real share = select(x_size > weight, weight / x_size, 1);
-    slope_ = larger(weight * larger(series.norm_of(kDrift), push), slope_);
+    slope_ = larger(weight * larger(series.norm_of(role::kDrift), push), slope_);
     slope_ = larger(share * linear_size, slope_);
   }
 
   RX_INLINE void update(Series& series, const Matrix& w) {
     const Real weight = least.value();
     const Real per_w = 1 / norm(w);
-    const Real b_size = series.norm_of(kB);
+    const Real b_size = series.norm_of(role::kB);
     of_x = kTinyFloor * weight;
     of_linear = kTinyFloor * slope_;
-    of_gain = kTinyFloor * (series.norm_of(kCross) + weight * series.norm_of(kA) * b_size) * per_w;
-    of_offset = kSmallFloor * (series.norm_of(kInputLinear) + slope_ * b_size) * per_w;
+    of_gain = kTinyFloor * (series.norm_of(role::kS) + weight * series.norm_of(role::kA) * b_size) *
+              per_w;
+    of_offset = kSmallFloor * (series.norm_of(role::kRLinear) + slope_ * b_size) * per_w;
   }
 
  private:
@@ -95,9 +95,9 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const auto store_cost = [&](Index step) {
     if (is_adjoint) return;
-    store_step(job, kCostToGo, members, recursion.x, step, steps + 1);
+    store_step(job, plan::kX, members, recursion.x, step, steps + 1);
     if (has_linear)
-      store_step(job, kLinearCost, members, recursion.lines.linear(), step, steps + 1);
+      store_step(job, plan::kXLinear, members, recursion.lines.linear(), step, steps + 1);
   };
   checks.fail(!series.read_boundary(recursion), kNotFinite, steps);
   measure_cost(recursion);
@@ -121,18 +121,19 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     const Real gain_size = norm(record.gain);
     const Real gain_error = recursion.gain_error(offset, gain_size);
     checks.examine_weight(recursion, series.stage, floors.least, series.stage.q, arena);
-    scales[kCostToGo] = checks.compare(recursion.x_error(), x_size, floors.of_x);
-    scales[kGains] = checks.compare(gain_error, gain_size, floors.of_gain);
-    scales[kOffsets] = scales[kLinearCost] = 0;
+    scales[plan::kX] = checks.compare(recursion.x_error(), x_size, floors.of_x);
+    scales[plan::kGain] = checks.compare(gain_error, gain_size, floors.of_gain);
+    scales[plan::kOffset] = scales[plan::kXLinear] = 0;
     if (has_linear) {
       const Real offset_size = norm(offset.linear());
       const Real offset_error = recursion.offset_error(offset, offset_size);
-      scales[kOffsets] = checks.compare(offset_error, offset_size, floors.of_offset);
-      scales[kLinearCost] = checks.compare(recursion.linear_error(), linear_size, floors.of_linear);
+      scales[plan::kOffset] = checks.compare(offset_error, offset_size, floors.of_offset);
+      scales[plan::kXLinear] =
+          checks.compare(recursion.linear_error(), linear_size, floors.of_linear);
       copy(record.offset, offset.linear());
       if (is_adjoint) record.errors[Record::kOfOffset] = offset_error;
     }
-    checks.end_step(step, [&] { return series.is_usable(); });
+    checks.end_step(step, [&] { return series.is_step_finite(); });
 
     store_cost(step);
     if (is_adjoint) {
@@ -140,8 +141,9 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
       record.errors[Record::kOfWeight] = recursion.weight_error();
       record.errors[Record::kOfGain] = gain_error;
     }
-    if (!is_adjoint) store_step(job, kGains, members, record.gain, step, steps);
-    if (!is_adjoint && has_linear) store_step(job, kOffsets, members, record.offset, step, steps);
+    if (!is_adjoint) store_step(job, plan::kGain, members, record.gain, step, steps);
+    if (!is_adjoint && has_linear)
+      store_step(job, plan::kOffset, members, record.offset, step, steps);
     if (!record.state) continue;
     typical_entries(record.gain_error_by_input, offset.probes());
     typical_entries(record.gain_error_by_state, recursion.lines.probes());
@@ -151,7 +153,7 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     scales[Record::kGainFloor] = floors.of_gain;
     scales[Record::kOffsetFloor] = floors.of_offset;
     scales[Record::kStateFloor] =
-        larger(series.norm_of(kDrift), series.norm_of(kB) * floors.of_offset);
+        larger(series.norm_of(role::kDrift), series.norm_of(role::kB) * floors.of_offset);
   }
 }
 
@@ -177,14 +179,14 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     return typical_norm(rows_of(rows, 1, kLinearProbes));
   };
   clear(states);
-  load(state, job, kStart, members);
+  load(state, job, role::kStart, members);
   checks.fail(!is_finite(state), kNotFinite, 0);
   // The scales never fall, because a plant that has settled keeps the errors of its way there.
   Real state_size = norm(state);
   Real state_scale = checks.compare(0, state_size, 0);
   Real input_scale = 0;
   Real state_error = 0;
-  if (stores) store_step(job, kStates, members, state, 0, steps + 1);
+  if (stores) store_step(job, plan::kStates, members, state, 0, steps + 1);
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
     Arena scratch = arena;
@@ -207,7 +209,8 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     add_row(input_sizes, 0, reach, record.gain_error_by_input, 0, 0);
     add(input_sizes, record.offset_error);
     const Real input_error = error_of(inputs, input_sizes);
-    record.scales[kInputs] = input_scale = checks.compare(input_error, norm(input), input_scale);
+    record.scales[plan::kInputs] = input_scale =
+        checks.compare(input_error, norm(input), input_scale);
     copy(record.state, state);
     copy(record.input, input);
     if (!stores) {
@@ -226,33 +229,35 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     state_size = norm(state);
     state_scale = larger(record.scales[Record::kStateFloor], state_scale);
     state_error = error_of(states, sizes);
-    record.scales[kStates] = state_scale = checks.compare(state_error, state_size, state_scale);
+    record.scales[plan::kStates] = state_scale =
+        checks.compare(state_error, state_size, state_scale);
     checks.end_step(step, [] { return everywhere(); });
-    if (stores) store_step(job, kInputs, members, input, step, steps);
-    if (stores) store_step(job, kStates, members, state, step + 1, steps + 1);
+    if (stores) store_step(job, plan::kInputs, members, input, step, steps);
+    if (stores) store_step(job, plan::kStates, members, state, step + 1, steps + 1);
   }
 }
 
 RX_FUNCTION Report regulator_job(const Job& job, const Members& members, Pass /*pass*/,
                                  Arena arena) {
-  Series series(job, members, false, arena);
+  Series series(job, members, regulator_form(job), arena);
   Checks checks(job, root(job.eps()), kNoSolution);
-  const Tape tape(job, job.given(kStart), arena);
+  const Tape tape(job, series, arena);
   find_gains(series, checks, tape, job, members, arena);
-  if (job.given(kStart)) roll_out(series, checks, tape, job, members, arena);
+  if (job.given(role::kStart)) roll_out(series, checks, tape, job, members, arena);
 
   const Index of_states = (job.steps + 1) * job.n;
   const Index of_inputs = job.steps * job.m;
   const Index entries[] = {of_states * job.n, of_states, of_inputs * job.n,
                            of_inputs,         of_states, of_inputs};
-  for (int result = 0; result < kRegulatorStatus; ++result) {
-    const bool is_zero = (result == kLinearCost || result == kOffsets) && !has_linear_terms(job);
+  for (int result = 0; result < plan::kStatus; ++result) {
+    const bool is_zero =
+        (result == plan::kXLinear || result == plan::kOffset) && !has_linear_terms(job);
     const Mask failed = checks.status > kOk;
     fill_result(job, result, members, failed | everywhere_if(is_zero), entries[result],
                 select(failed, not_a_number(), 0));
   }
   Report report{kDone, series.summary};
-  store_verdict(report, job, kRegulatorStatus, members, checks);
+  store_verdict(report, job, plan::kStatus, members, checks);
   return report;
 }
 

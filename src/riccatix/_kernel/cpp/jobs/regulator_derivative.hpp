@@ -16,26 +16,26 @@ RX_FUNCTION void undo_roll_out(Series& series, Gradients& gradients, GradientErr
   const Matrix in_state = arena.vector(job.states());
   const auto read = [&](const Matrix& to, int result, Index step) {
     // A record has the scale of the state after its step. The first state is exact.
-    const Index source = result == kStates ? step - 1 : step;
+    const Index source = result == plan::kStates ? step - 1 : step;
     const Real scale = source < 0 ? 0 : tape[source].scales[result];
     Arena scratch = arena;
     const Matrix given = gradients.read_cotangent(result, step, scale, 1, to.columns, scratch);
     given ? copy(to, given) : clear(to);
   };
-  read(in_state, kStates, job.steps);
+  read(in_state, plan::kStates, job.steps);
   for (Index step = job.steps - 1; step >= 0 && goes_on(job, step); --step) {
     const Record record = tape[step];
     series.read(step, -1, kDynamics);
     shake(in_state, Shaker::kInState);
     copy(record.in_next_state, in_state);
-    read(record.in_input, kInputs, step);
+    read(record.in_input, plan::kInputs, step);
     product(record.in_input, record.in_next_state, series.stage.b, kAdd);
     errors.include_trajectory(record);
-    read(in_state, kStates, step);
+    read(in_state, plan::kStates, step);
     product(in_state, record.in_next_state, series.stage.a, kAdd);
     product(in_state, record.in_input, record.gain, kSubtract);
   }
-  gradients.store(kStart, in_state, arena);
+  gradients.store(role::kStart, in_state, arena);
 }
 
 // Adds what flows through this step of the trajectory to the gradients in K, k and the dynamics.
@@ -62,28 +62,28 @@ RX_FUNCTION void undo_gains(Series& series, Gradients& gradients, GradientErrors
     const Record record = tape[step];
     const Matrix scales = record.scales;
     series.read(step, 1, kDynamics);
-    gradients.add_cotangents(in_cost, kCostToGo, kLinearCost, step, scales, scratch);
-    StepGradient outer{in_cost,
-                       gradients.read_cotangent(kGains, step, scales[kGains], m, n, scratch),
-                       gradients.read_cotangent(kOffsets, step, scales[kOffsets], 1, m, scratch)};
-    errors.include_step(series, series.norm_of(kB), record, outer, true);
+    gradients.add_cotangents(in_cost, plan::kX, plan::kXLinear, step, scales, scratch);
+    StepGradient outer{
+        in_cost, gradients.read_cotangent(plan::kGain, step, scales[plan::kGain], m, n, scratch),
+        gradients.read_cotangent(plan::kOffset, step, scales[plan::kOffset], 1, m, scratch)};
+    errors.include_step(series, series.norm_of(role::kB), record, outer, true);
     if (record.state) add_trajectory(outer, gradients.of_step, record, scratch);
     undo_step(gradients.of_step, in_next, series.stage, record, outer, errors.probes, scratch);
     errors.end_step(scratch);
     gradients.end_step(step, step + 1 == job.steps, scratch);
     move_on(in_cost, in_next, shake);
   }
-  gradients.add_cotangents(in_cost, kCostToGo, kLinearCost, job.steps, {}, arena);
-  gradients.store(kFinal, in_cost.x, arena);
-  gradients.store(kFinalLinear, in_cost.linear, arena);
+  gradients.add_cotangents(in_cost, plan::kX, plan::kXLinear, job.steps, {}, arena);
+  gradients.store(role::kFinal, in_cost.x, arena);
+  gradients.store(role::kFinalLinear, in_cost.linear, arena);
 }
 
 RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
                                             Arena arena) {
-  const bool has_trajectory = job.given(kStart);
-  Series series(job, members, false, arena);
+  const bool has_trajectory = job.given(role::kStart);
+  Series series(job, members, regulator_form(job), arena);
   Gradients gradients(job, members, series, arena);
-  const Tape tape(job, has_trajectory, arena);
+  const Tape tape(job, series, arena);
   const auto run = [&](Checks& checks) {
     find_gains(series, checks, tape, job, members, arena);
     if (has_trajectory) roll_out(series, checks, tape, job, members, arena);

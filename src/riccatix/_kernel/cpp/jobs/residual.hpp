@@ -7,8 +7,6 @@
 namespace riccatix {
 namespace {
 
-enum ResidualResult { kResultMatrix, kResultLoop, kResultRelative, kResultNorms };
-
 RX_FUNCTION Report residual_job(const Job& job, const Members& members, Pass /*pass*/,
                                 Arena arena) {
   Report report;
@@ -32,11 +30,11 @@ RX_FUNCTION Report residual_job(const Job& job, const Members& members, Pass /*p
   const Matrix loop = closed_loop(eq, k, arena);
   if (job.has(kComplex)) round_as_stored(found.residual, job);
   const Mask all = everywhere();
-  store(job, kResultMatrix, members, all, found.residual);
-  store(job, kResultLoop, members, all, loop);
-  store_number(job, kResultRelative, members, all, relative);
-  store_parts(job, kResultNorms, members, all, norms.block(0, 0, 1, eq.discrete && eq.e ? 3 : 2), 1,
-              1);
+  store(job, residual_result::kMatrix, members, all, found.residual);
+  store(job, residual_result::kClosedLoop, members, all, loop);
+  store_number(job, residual_result::kRelative, members, all, relative);
+  store_parts(job, residual_result::kNorms, members, all,
+              norms.block(0, 0, 1, eq.discrete && eq.e ? 3 : 2), 1, 1);
   return report;
 }
 

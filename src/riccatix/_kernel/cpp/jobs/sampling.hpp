@@ -12,15 +12,16 @@ RX_FUNCTION Fields<Matrix> read_fields(const Job& job, const Members& members, i
                                        Arena& arena) {
   const int n = job.states();
   const int m = job.inputs();
-  const bool has_cost = job.given(kQ);
-  const int rows[] = {n, n, n * has_cost, m * has_cost, n * job.given(kNoise), n * has_cost};
+  const bool has_cost = job.given(plant::kQ);
+  const int rows[] = {n, n, n * has_cost, m * has_cost, n * job.given(plant::kNoise), n * has_cost};
   Fields<Matrix> data;
   for (int field = 0; field < kFieldCount; ++field) {
-    data.of[field] = arena.matrix(rows[field], field == kB || field == kS ? m : rows[field]);
+    data.of[field] =
+        arena.matrix(rows[field], field == plant::kB || field == plant::kS ? m : rows[field]);
   }
   RX_EACH_FIELD(field, data) {
     const Matrix& matrix = data.of[field];
-    field == kS && !job.given(kS) ? clear(matrix) : load(matrix, job, field, members);
+    field == plant::kS && !job.given(plant::kS) ? clear(matrix) : load(matrix, job, field, members);
     if (is_weight(field)) summary |= take_symmetric_part(matrix, job);
   }
   return data;
@@ -47,7 +48,7 @@ RX_FUNCTION Report sampling_job(const Job& job, const Members& members, Pass /*p
                                 Arena arena) {
   Report report;
   const Fields<Matrix> step = read_fields(job, members, report.summary, arena);
-  const Real period = loaded_number(job, kPeriod, members, arena);
+  const Real period = loaded_number(job, plant::kDt, members, arena);
   const Halving halving = choose_halving(step, period, arena);
   copy_times(step, step, period * halving.fraction);
   const Fields<Matrix> sampled = sample(step, halving, arena);
@@ -58,10 +59,7 @@ RX_FUNCTION Report sampling_job(const Job& job, const Members& members, Pass /*p
     finish_field(sampled.of[field], job, status == kOk, not_a_number());
     store(job, field, members, everywhere(), sampled.of[field]);
   }
-  int* statuses = reinterpret_cast<int*>(job.results[kFieldCount]);
-  for (int member = 0; member < members.count; ++member) {
-    statuses[members.index[member]] = int(value_of(status, member));
-  }
+  store_code<int>(job, sampling_result::kStatus, members, everywhere(), status);
   if (any(status > kOk)) report.summary |= kSomeNotOk;
   return report;
 }

@@ -9,7 +9,7 @@
 namespace riccatix {
 namespace {
 
-constexpr int kFirstSeed = kPeriod + 1;
+constexpr int kFirstSeed = plant::kCount;
 
 // Forward mode: replaces the data's `change` by that of the sampled fields. Returns which members
 // overflow.
@@ -59,13 +59,13 @@ RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& member
                                            Arena arena) {
   int unreported = 0;
   const Fields<Matrix> data = read_fields(job, members, unreported, arena);
-  const Real period = loaded_number(job, kPeriod, members, arena);
+  const Real period = loaded_number(job, plant::kDt, members, arena);
   const Halving halving = choose_halving(data, period, arena);
 
   Fields<Matrix> moved = room_like(data, arena);
   Real of_period = 0;
-  if (job.given(kFirstSeed + kPeriod)) {
-    of_period = loaded_number(job, kFirstSeed + kPeriod, members, arena);
+  if (job.given(kFirstSeed + plant::kDt)) {
+    of_period = loaded_number(job, kFirstSeed + plant::kDt, members, arena);
   }
   Mask is_usable = is_finite(of_period);
   Mask moves = magnitude(of_period) > 0;
@@ -95,7 +95,7 @@ RX_FUNCTION Report sampling_derivative_job(const Job& job, const Members& member
   const Matrix number = arena.matrix(job.parts(), job.parts());
   clear(number);
   number(0, 0) = select(right, of_period, otherwise);
-  store(job, kPeriod, members, everywhere(), number);
+  store(job, plant::kDt, members, everywhere(), number);
   return {};
 }
 

@@ -10,7 +10,7 @@ namespace riccatix {
 namespace {
 
 RX_INLINE int error_place(const Job& job) {
-  return job.has(kAdjoint) ? int(kMatrixCount) : kOfGain + 1;
+  return job.has(kAdjoint) ? kMatrixCount : derivative_result::kError;
 }
 
 RX_INLINE double derivative_goal(double eps) {
@@ -33,7 +33,7 @@ struct Side {
     if (is_data) return matrix_of(eq, i);
     return i == kOfX ? point.x : point.k;
   }
-  RX_INLINE int count() const { return is_data ? int(kMatrixCount) : kOfGain + 1; }
+  RX_INLINE int count() const { return is_data ? kMatrixCount : kOfGain + 1; }
   RX_INLINE int slot(int i) const { return is_data ? i : kX + i; }
   RX_INLINE bool is_symmetric(int i) const {
     return is_data ? i == kQ || i == kR || i == kG : i == kOfX;

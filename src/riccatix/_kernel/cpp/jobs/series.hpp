@@ -8,17 +8,22 @@
 namespace riccatix {
 namespace {
 
-// The regulator's operands, which begin with kA, kB, kQ and kR. The filter is its dual, and has the
-// first eight: A', C', Q, R, -y, the prior's covariance, the drift and the prior's mean.
-enum RecursionSlot {
-  kInputLinear = kR + 1,
-  kFinal,
-  kStateLinear,
-  kFinalLinear,
-  kCross,
-  kDrift,
-  kStart,
-  kRecursionSlots,
+// The roles that an operand can play in the recursion. They are named after the regulator's
+// operands.
+namespace role = regulator_operand;
+
+// How a job's operands enter the recursion.
+struct Form {
+  // The order of W, and the slot of a derivative's first cotangent.
+  int inputs, first_cotangent;
+  // For each role, the slot of the operand that plays it, or kNobody.
+  static constexpr int kNobody = -1;
+  int slots[role::kCount];
+  // A bit for each role whose operand holds the transpose, or the negative, of the `Stage`'s
+  // matrix.
+  int transposed = 0, negated = 0;
+  // A bit for each role that matters only to the next step.
+  int predicting = 0;
 };
 
 // Writes one step of a result that has `steps` steps, for every member.
@@ -35,12 +40,8 @@ RX_FUNCTION void clear_unless_finite(Matrix matrix) {
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
                                const Checks& checks) {
   const Real status = select(checks.running & checks.is_inaccurate, kInaccurate, checks.status);
-  for (int member = 0; member < members.count; ++member) {
-    const Index index = members.index[member];
-    reinterpret_cast<int*>(job.results[first])[index] = int(value_of(status, member));
-    reinterpret_cast<int*>(job.results[first + 1])[index] =
-        int(value_of(checks.failed_step, member));
-  }
+  store_code<int>(job, first, members, everywhere(), status);
+  store_code<int>(job, first + 1, members, everywhere(), checks.failed_step);
   if (any(status > kOk)) report.summary |= kSomeNotOk;
   report.send(checks.deferred(), kExtended);
 }
@@ -48,61 +49,72 @@ RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const 
 // The data of the present step. What is constant in time is read once.
 class Series {
  public:
+  const Form form;
   Stage stage;
   int summary = 0;
 
-  RX_FUNCTION Series(const Job& job, const Members& members, bool is_filter, Arena& arena)
-      : job_(job), members_(members), is_filter_(is_filter) {
+  RX_FUNCTION Series(const Job& job, const Members& members, const Form& form, Arena& arena)
+      : form(form), job_(job), members_(members) {
     const int n = job.states();
-    const int m = job.inputs();
-    const int rows[] = {n, n, n, m, 1, n, 1, 1, m, 1};
-    const int columns[] = {n, m, n, m, m, n, n, n, n, n};
-    for (int slot = 0; slot < slot_count(); ++slot) {
-      if (!has_steps(slot) || (!job.given(slot) && slot != kR)) continue;
-      field(stage, slot) = arena.matrix(rows[slot], columns[slot]);
+    const int m = form.inputs;
+    for (int role = 0; role < role::kCount; ++role) {
+      if (slot(role) != Form::kNobody && job.given(slot(role))) is_given_ |= 1 << role;
     }
-    if (!job.given(kR)) load(stage.r, job, kR, members);
+    const auto room = [&](int role, int rows, int columns) {
+      return has(role) ? arena.matrix(rows, columns) : Matrix{};
+    };
+    stage.a = arena.matrix(n, n);
+    stage.b = arena.matrix(n, m);
+    stage.q = arena.matrix(n, n);
+    stage.r = arena.matrix(m, m);
+    stage.r_linear = room(role::kRLinear, 1, m);
+    stage.q_linear = room(role::kQLinear, 1, n);
+    stage.s = room(role::kS, m, n);
+    stage.drift = room(role::kDrift, 1, n);
+    if (!has(role::kR)) load(stage.r, job, slot(role::kR), members);
     stage.a_sizes = arena.like(stage.a);
     stage.b_sizes = arena.like(stage.b);
-    norms_ = arena.vector(kRecursionSlots);
+    norms_ = arena.vector(role::kCount);
   }
 
-  // Loads this step's data into `stage`. `slots` has a bit for each operand that is needed.
+  RX_INLINE int slot(int role) const { return form.slots[role]; }
+  RX_INLINE bool has(int role) const { return is_given_ >> role & 1; }
+
+  // Loads this step's data into `stage`. `roles` has a bit for each operand that is needed.
   // `direction` is 1 if time runs forwards, and else -1.
-  RX_FUNCTION void read(Index step, int direction, int slots = ~0) {
-    for (int slot = 0; slot < slot_count(); ++slot) {
-      if (!(slots >> slot & 1) || !has_steps(slot) || !job_.given(slot)) continue;
-      if ((is_loaded_ >> slot & 1) && length_of(slot) == 1) continue;
-      is_loaded_ |= 1 << slot;
-      is_measured_ &= ~(1 << slot);
-      const Matrix matrix = field(stage, slot);
-      load(as_given(matrix, slot), job_, slot, members_, step, direction);
-      if (slot == kQ || slot == kR) summary |= take_symmetric_part(matrix, job_);
-      if (is_filter_ && (kPrediction >> slot & 1)) check_prediction(matrix, step);
-      if (slot == kA || slot == kB)
-        copy_magnitudes(slot == kA ? stage.a_sizes : stage.b_sizes, matrix);
+  RX_FUNCTION void read(Index step, int direction, int roles = ~0) {
+    for (int role = 0; role < role::kCount; ++role) {
+      if (!((roles & is_given_) >> role & 1) || !has_steps(role)) continue;
+      if ((is_loaded_ >> role & 1) && length_of(role) == 1) continue;
+      is_loaded_ |= 1 << role;
+      is_measured_ &= ~(1 << role);
+      const Matrix matrix = field(stage, role);
+      load(as_given(matrix, role), job_, slot(role), members_, step, direction);
+      if (role == role::kQ || role == role::kR) summary |= take_symmetric_part(matrix, job_);
+      if (form.predicting >> role & 1) check_prediction(matrix, step);
+      if (role == role::kA || role == role::kB)
+        copy_magnitudes(role == role::kA ? stage.a_sizes : stage.b_sizes, matrix);
     }
   }
 
   // Whether one of these operands changes in time.
   RX_INLINE bool varies(int first, int second) const {
-    return (job_.given(first) && length_of(first) > 1) ||
-           (job_.given(second) && length_of(second) > 1);
+    return (has(first) && length_of(first) > 1) || (has(second) && length_of(second) > 1);
   }
 
   // The norm of an operand at the present step.
-  RX_INLINE Real norm_of(int slot) {
-    if (!(is_measured_ >> slot & 1)) norms_[slot] = norm(field(stage, slot));
-    is_measured_ |= 1 << slot;
-    return norms_[slot];
+  RX_INLINE Real norm_of(int role) {
+    if (!(is_measured_ >> role & 1)) norms_[role] = norm(field(stage, role));
+    is_measured_ |= 1 << role;
+    return norms_[role];
   }
 
-  // Whether the data are finite: all of the filter's predictions so far, or the regulator's present
-  // step.
-  RX_FUNCTION Mask is_usable() {
-    Mask finite = was_finite_;
-    for (int slot = 0; !is_filter_ && slot < slot_count(); ++slot) {
-      if (has_steps(slot)) finite &= is_finite(field(stage, slot));
+  RX_INLINE Mask were_predictions_finite() const { return was_finite_; }
+
+  RX_FUNCTION Mask is_step_finite() {
+    Mask finite = everywhere();
+    for (int role = 0; role < role::kCount; ++role) {
+      if (has_steps(role)) finite &= is_finite(field(stage, role));
     }
     return finite;
   }
@@ -110,53 +122,38 @@ class Series {
   // Starts the recursion from the final cost, or from the prior. Returns the members for which that
   // is finite.
   RX_FUNCTION Mask read_boundary(const Recursion& recursion) {
-    if (job_.given(kFinal)) {
-      load(recursion.x, job_, kFinal, members_);
+    if (has(role::kFinal)) {
+      load(recursion.x, job_, slot(role::kFinal), members_);
       summary |= take_symmetric_part(recursion.x, job_);
     }
-    if (job_.given(kFinalLinear)) load(recursion.lines.linear(), job_, kFinalLinear, members_);
+    if (has(role::kFinalLinear))
+      load(recursion.lines.linear(), job_, slot(role::kFinalLinear), members_);
     return is_finite(recursion.x) & is_finite(recursion.lines.all);
   }
 
-  // How many operands the recursion has. A derivative's cotangents come after them.
-  RX_INLINE int operand_count() const { return is_filter_ ? kCross : kRecursionSlots; }
-  // The filter's y is minus the regulator's r.
-  RX_INLINE double sign_of(int slot) const { return is_filter_ && slot == kInputLinear ? -1 : 1; }
-  RX_INLINE int slot_count() const { return is_filter_ ? kCross : kStart; }
-  RX_INLINE static bool has_steps(int slot) { return slot != kFinal && slot != kFinalLinear; }
-  RX_INLINE Index length_of(int slot) const {
-    return job_.operands[slot].sizes[3 - job_.core_count(slot)];
+  RX_INLINE double sign_of(int role) const { return form.negated >> role & 1 ? -1 : 1; }
+  RX_INLINE static bool has_steps(int role) {
+    return role != role::kFinal && role != role::kFinalLinear && role != role::kStart;
+  }
+  RX_INLINE Index length_of(int role) const {
+    return job_.operands[slot(role)].sizes[kMaxCore - job_.core_count(slot(role))];
   }
 
-  RX_INLINE Matrix as_given(const Matrix& matrix, int slot) const {
-    return slot == kCross || (is_filter_ && slot <= kB) ? matrix.transposed() : matrix;
+  RX_INLINE Matrix as_given(const Matrix& matrix, int role) const {
+    return form.transposed >> role & 1 ? matrix.transposed() : matrix;
   }
 
-  RX_INLINE static Matrix& field(Stage& of, int slot) {
-    switch (slot) {
-      case kA:
-        return of.a;
-      case kB:
-        return of.b;
-      case kQ:
-        return of.q;
-      case kR:
-        return of.r;
-      case kInputLinear:
-        return of.r_linear;
-      case kStateLinear:
-        return of.q_linear;
-      case kCross:
-        return of.s;
-      default:
-        return of.drift;
-    }
+  RX_INLINE static Matrix& field(Stage& of, int role) {
+    if (role == role::kA) return of.a;
+    if (role == role::kB) return of.b;
+    if (role == role::kQ) return of.q;
+    if (role == role::kR) return of.r;
+    if (role == role::kS) return of.s;
+    if (role == role::kRLinear) return of.r_linear;
+    return role == role::kQLinear ? of.q_linear : of.drift;
   }
 
  private:
-  // The operands that take the filter from one step to the next.
-  static constexpr int kPrediction = 1 << kA | 1 << kQ | 1 << kStateLinear;
-
   // A NaN in a prediction would show only a step later, so it is looked for at once. No result
   // depends on the last prediction, so there it is no failure.
   RX_INLINE void check_prediction(const Matrix& matrix, Index step) {
@@ -166,9 +163,9 @@ class Series {
 
   const Job& job_;
   const Members& members_;
-  const bool is_filter_;
   Matrix norms_;
-  // A bit for each operand that `stage` holds, and for each whose norm is known.
+  // A bit for each role that is given, that `stage` holds, and whose norm is known.
+  int is_given_ = 0;
   int is_loaded_ = 0;
   int is_measured_ = 0;
   Mask was_finite_ = everywhere();
@@ -181,15 +178,19 @@ struct Record : Kept {
   // The trajectory, and the gradients in the next state and in the input.
   Matrix state, input, in_next_state, in_input;
   // The scale of each result at this step, and then what the trajectory's floors are made from.
-  enum Number { kGainFloor = 6, kOffsetFloor, kStateFloor, kNumbers };
+  enum Number {
+    kGainFloor = regulator_derivative_result::kCount,
+    kOffsetFloor,
+    kStateFloor,
+    kNumbers
+  };
   Matrix scales;
   // For reverse mode, the errors of what this record holds, in units of eps. That of W is relative.
   enum Error { kOfWeight, kOfX, kOfLinear, kOfGain, kOfOffset, kOfState, kOfInput, kErrors };
   Matrix errors;
 
-  RX_INLINE Record(const Job& job, bool has_trajectory, Arena& arena) {
+  RX_INLINE Record(const Job& job, int m, bool has_trajectory, Arena& arena) {
     const int n = job.states();
-    const int m = job.inputs();
     gain = arena.matrix(m, n);
     offset = arena.vector(m);
     scales = arena.vector(kNumbers);
@@ -214,21 +215,25 @@ struct Record : Kept {
 // A record for each step. If no later sweep needs them, all steps share one.
 class Tape {
  public:
-  RX_FUNCTION Tape(const Job& job, bool has_trajectory, Arena& arena)
-      : job_(job), has_trajectory_(has_trajectory), first_(&arena.next[0]) {
-    [[maybe_unused]] const Record first(job, has_trajectory, arena);
-    if (!has_trajectory && !job.has(kAdjoint)) return;
+  RX_FUNCTION Tape(const Job& job, const Series& series, Arena& arena)
+      : job_(job),
+        inputs_(series.form.inputs),
+        has_trajectory_(series.has(role::kStart)),
+        first_(&arena.next[0]) {
+    [[maybe_unused]] const Record first(job, inputs_, has_trajectory_, arena);
+    if (!has_trajectory_ && !job.has(kAdjoint)) return;
     stride_ = &arena.next[0] - first_;
     arena.next = Address(first_ + job.steps * stride_);
   }
 
   RX_INLINE Record operator[](Index step) const {
     Arena room{Address(first_ + step * stride_)};
-    return {job_, has_trajectory_, room};
+    return {job_, inputs_, has_trajectory_, room};
   }
 
  private:
   const Job& job_;
+  const int inputs_;
   const bool has_trajectory_;
   Real* const first_;
   Index stride_ = 0;

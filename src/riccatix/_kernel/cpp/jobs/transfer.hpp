@@ -344,6 +344,16 @@ RX_INLINE void store_number(const Job& job, int result, const Members& members, 
   fill_result(job, result, members, chosen, 1, value);
 }
 
+// Stores a status or a step as an int, or a truth value as a char.
+template <class Stored>
+RX_INLINE void store_code(const Job& job, int result, const Members& members, Mask chosen,
+                          Real code) {
+  Stored* codes = reinterpret_cast<Stored*>(job.results[result]);
+  for (int member = 0; member < members.count; ++member) {
+    if (holds(chosen, member)) codes[members.index[member]] = Stored(value_of(code, member));
+  }
+}
+
 // Reads back what an earlier pass stored as one `entry` of a real result that has this many
 // `entries` for each member.
 RX_INLINE Real stored_number(const Job& job, int result, const Members& members, Index entry = 0,

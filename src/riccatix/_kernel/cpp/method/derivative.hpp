@@ -18,8 +18,8 @@ struct Matrices {
   Matrix of[kMatrixCount];
 };
 
-constexpr int kOfX = 0;
-constexpr int kOfGain = 1;
+constexpr int kOfX = derivative_result::kX;
+constexpr int kOfGain = derivative_result::kGain;
 
 // A matrix, and a bound on its error.
 struct Bounded {

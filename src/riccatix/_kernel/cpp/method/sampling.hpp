@@ -8,12 +8,13 @@
 namespace riccatix {
 namespace {
 
-// Sampling reuses the equation's slots: the noise is in that of E, and the period in that of G.
-constexpr int kNoise = kE;
-constexpr int kPeriod = kG;
-constexpr int kFieldCount = kPeriod;
+// The fields are the first operands, and also the first results.
+namespace plant = sampling_operand;
+constexpr int kFieldCount = sampling_derivative_result::kCount;
 
-RX_INLINE bool is_weight(int field) { return field == kQ || field == kR || field == kNoise; }
+RX_INLINE bool is_weight(int field) {
+  return field == plant::kQ || field == plant::kR || field == plant::kNoise;
+}
 
 // A, B, Q, R, the noise and S, continuous or sampled. An absent one has no entries.
 template <class M>
@@ -84,16 +85,16 @@ struct Halving {
 RX_FUNCTION Halving choose_halving(const Fields<Matrix>& data, Real period, Arena arena) {
   Mask usable = is_finite(period) & (period >= 0);
   RX_EACH_FIELD(field, data) usable &= is_finite(data.of[field]);
-  const int n = data.of[kA].rows;
+  const int n = data.of[plant::kA].rows;
   const int chain = n < kLongestChain ? n : kLongestChain;
-  Real size = norm(data.of[kA]) * period;
+  Real size = norm(data.of[plant::kA]) * period;
   if (const Mask is_large = usable & (size > chain); any(is_large)) {
-    const Matrix balanced = copy_of(data.of[kA], arena);
+    const Matrix balanced = copy_of(data.of[plant::kA], arena);
     const Matrix scales = arena.vector(n);
     balance(balanced, scales, arena);
     size = select(is_large, smaller(norm(balanced) * period, size), size);
   }
-  size = (size + chain) * (data.has(kQ) || data.has(kNoise) ? 2 : 1);
+  size = (size + chain) * (data.has(plant::kQ) || data.has(plant::kNoise) ? 2 : 1);
 
   Halving found;
   constexpr double kLargestSize = kSeriesStep * 2 * double(1ULL << (kMaxDoublings - 1));
@@ -121,16 +122,17 @@ RX_FUNCTION void sum_from_term(int k, const Fields<M>& sum, const Fields<M>& ste
                                const Fields<M>& later, Arena arena) {
   copy_times(sum, step, series_weight(k));
   if (k == kSeriesTerms) return;
-  const M& a = step.of[kA];
-  const M& b = step.of[kB];
-  product(sum.of[kA], a, later.of[kA], kAdd);
-  if (step.has(kB)) product(sum.of[kB], a, later.of[kB], kAdd);
-  if (step.has(kQ)) add_both_ways(sum.of[kQ], later.of[kQ], a, arena);
-  if (step.has(kNoise)) add_both_ways(sum.of[kNoise], a, later.of[kNoise], arena);
-  if (!step.has(kS)) return;
-  product(sum.of[kS], a.transposed(), later.of[kS], kAdd);
-  product(sum.of[kS], later.of[kQ], b, kAdd);
-  add_both_ways(sum.of[kR], later.of[kS].transposed(), b, arena);
+  const M& a = step.of[plant::kA];
+  const M& b = step.of[plant::kB];
+  product(sum.of[plant::kA], a, later.of[plant::kA], kAdd);
+  if (step.has(plant::kB)) product(sum.of[plant::kB], a, later.of[plant::kB], kAdd);
+  if (step.has(plant::kQ)) add_both_ways(sum.of[plant::kQ], later.of[plant::kQ], a, arena);
+  if (step.has(plant::kNoise))
+    add_both_ways(sum.of[plant::kNoise], a, later.of[plant::kNoise], arena);
+  if (!step.has(plant::kS)) return;
+  product(sum.of[plant::kS], a.transposed(), later.of[plant::kS], kAdd);
+  product(sum.of[plant::kS], later.of[plant::kQ], b, kAdd);
+  add_both_ways(sum.of[plant::kR], later.of[plant::kS].transposed(), b, arena);
 }
 
 // The sampled fields for some part of the period. The exponential is their A plus the `offsets` on
@@ -143,7 +145,8 @@ struct Stretch {
 
 template <class M>
 RX_FUNCTION Stretch<M> first_stretch(const Fields<M>& step, Arena& arena) {
-  const Stretch<M> stretch{room_like(step, arena), arena.vector(value_part(step.of[kA]).rows)};
+  const Stretch<M> stretch{room_like(step, arena),
+                           arena.vector(value_part(step.of[plant::kA]).rows)};
   fill(stretch.offsets, 1);
   Arena scratch = arena;
   const Fields<M> other = room_like(step, scratch);
@@ -168,7 +171,7 @@ RX_FUNCTION void double_fields(const Stretch<M>& stretch, Arena arena) {
   const M tall = room_like(b, arena);
   on_parts(copy_part, whole, a);
   add_offsets(value_part(whole), stretch.offsets);
-  if (stretch.fields.has(kS)) {
+  if (stretch.fields.has(plant::kS)) {
     on_parts(copy_part, tall, s);
     product(tall, q, b, kAdd);
     on_parts(add_part, r, r);
@@ -176,11 +179,11 @@ RX_FUNCTION void double_fields(const Stretch<M>& stretch, Arena arena) {
     product(r, s.transposed(), b, kAdd | kSymmetric);
     product(s, whole.transposed(), tall, kAdd);
   }
-  if (stretch.fields.has(kQ)) {
+  if (stretch.fields.has(plant::kQ)) {
     product(square, q, whole);
     product(q, whole.transposed(), square, kAdd | kSymmetric);
   }
-  if (stretch.fields.has(kNoise)) {
+  if (stretch.fields.has(plant::kNoise)) {
     product(square, whole, noise);
     product(noise, square, whole.transposed(), kAdd | kSymmetric);
   }
@@ -199,7 +202,7 @@ RX_FUNCTION void double_fields(const Stretch<M>& stretch, Arena arena) {
 template <class M>
 RX_FUNCTION void double_stretch(const Stretch<M>& stretch, Mask active, Arena arena) {
   change_where(active, stretch.fields, arena, [&](Arena rest) { double_fields(stretch, rest); });
-  const Matrix a = value_part(stretch.fields.of[kA]);
+  const Matrix a = value_part(stretch.fields.of[plant::kA]);
   for (int i = 0; i < a.rows; ++i) {
     const Real whole = a(i, i) + stretch.offsets[i];
     const Mask has_left = active & (whole <= kNearOne);
@@ -213,7 +216,7 @@ template <class M>
 RX_INLINE Fields<M> sample(const Fields<M>& step, const Halving& halving, Arena& arena) {
   const Stretch<M> stretch = first_stretch(step, arena);
   for (int k = 0; k < halving.most; ++k) double_stretch(stretch, halving.count > k, arena);
-  add_offsets(value_part(stretch.fields.of[kA]), stretch.offsets);
+  add_offsets(value_part(stretch.fields.of[plant::kA]), stretch.offsets);
   return stretch.fields;
 }
 

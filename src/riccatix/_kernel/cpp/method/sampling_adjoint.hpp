@@ -21,16 +21,16 @@ RX_FUNCTION void undo_doubling(const Fields<Matrix>& gradient, const Fields<Matr
   const Matrix tall = copy_of(in_b, arena);
   product(in_a, square, a.transposed());
   product(in_a, a.transposed(), square, kAdd);
-  if (at.has(kB)) product(in_a, tall, b.transposed(), kAdd);
+  if (at.has(plant::kB)) product(in_a, tall, b.transposed(), kAdd);
   product(in_b, a.transposed(), tall, kAdd);
-  if (at.has(kNoise)) {
+  if (at.has(plant::kNoise)) {
     product(square, in_noise, a);
     product(in_a, square, noise, kAdd);
     product(in_noise, a.transposed(), square, kAdd | kSymmetric);
   }
-  if (!at.has(kQ)) return;
+  if (!at.has(plant::kQ)) return;
   product(square, a, in_q);
-  if (at.has(kS)) {
+  if (at.has(plant::kS)) {
     product(square, b, in_s.transposed(), kAdd);
     product(tall, a, in_s);
     product(tall, b, in_r, kAdd);
@@ -58,7 +58,7 @@ RX_INLINE void undo_doublings(const Fields<Matrix>& gradient, const Fields<Matri
       if (k >= first) {
         kept[k - first] = room_like(step, scratch);
         copy_times(kept[k - first], stretch.fields, 1);
-        add_offsets(kept[k - first].of[kA], stretch.offsets);
+        add_offsets(kept[k - first].of[plant::kA], stretch.offsets);
       }
       double_stretch(stretch, halving.count > k, scratch);
     }
@@ -76,28 +76,28 @@ RX_FUNCTION void undo_term(const Fields<Matrix>& in_step, const Fields<Matrix>& 
                            const Fields<Matrix>& in_sum, const Fields<Matrix>& step,
                            const Fields<Matrix>& later, Arena arena) {
   const auto& [in_a, in_b, in_q, in_r, in_noise, in_s] = in_sum.of;
-  const Matrix& a = step.of[kA];
-  const Matrix& b = step.of[kB];
-  const Matrix& of_a = in_step.of[kA];
+  const Matrix& a = step.of[plant::kA];
+  const Matrix& b = step.of[plant::kB];
+  const Matrix& of_a = in_step.of[plant::kA];
   RX_EACH_FIELD(field, step) if (is_weight(field)) clear(in_later.of[field]);
-  product(of_a, in_a, later.of[kA].transposed(), kAdd);
-  product(in_later.of[kA], a.transposed(), in_a);
-  if (step.has(kB)) product(of_a, in_b, later.of[kB].transposed(), kAdd);
-  product(in_later.of[kB], a.transposed(), in_b);
-  if (step.has(kNoise)) {
-    product(of_a, in_noise, later.of[kNoise], kAdd);
-    add_both_ways(in_later.of[kNoise], in_noise, a, arena);
+  product(of_a, in_a, later.of[plant::kA].transposed(), kAdd);
+  product(in_later.of[plant::kA], a.transposed(), in_a);
+  if (step.has(plant::kB)) product(of_a, in_b, later.of[plant::kB].transposed(), kAdd);
+  product(in_later.of[plant::kB], a.transposed(), in_b);
+  if (step.has(plant::kNoise)) {
+    product(of_a, in_noise, later.of[plant::kNoise], kAdd);
+    add_both_ways(in_later.of[plant::kNoise], in_noise, a, arena);
   }
-  if (!step.has(kQ)) return;
-  product(of_a, later.of[kQ], in_q, kAdd);
-  add_both_ways(in_later.of[kQ], a, in_q, arena);
-  if (!step.has(kS)) return;
-  product(of_a, later.of[kS], in_s.transposed(), kAdd);
-  product(in_step.of[kB], later.of[kQ], in_s, kAdd);
-  product(in_step.of[kB], later.of[kS], in_r, kAdd);
-  add_both_ways(in_later.of[kQ], in_s, b.transposed(), arena);
-  product(in_later.of[kS], a, in_s);
-  product(in_later.of[kS], b, in_r, kAdd);
+  if (!step.has(plant::kQ)) return;
+  product(of_a, later.of[plant::kQ], in_q, kAdd);
+  add_both_ways(in_later.of[plant::kQ], a, in_q, arena);
+  if (!step.has(plant::kS)) return;
+  product(of_a, later.of[plant::kS], in_s.transposed(), kAdd);
+  product(in_step.of[plant::kB], later.of[plant::kQ], in_s, kAdd);
+  product(in_step.of[plant::kB], later.of[plant::kS], in_r, kAdd);
+  add_both_ways(in_later.of[plant::kQ], in_s, b.transposed(), arena);
+  product(in_later.of[plant::kS], a, in_s);
+  product(in_later.of[plant::kS], b, in_r, kAdd);
 }
 
 // Turns the gradients in the first stretch into those in the step, in place.
