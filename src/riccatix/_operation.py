@@ -94,6 +94,7 @@ class Operation:
     def __init__(self, signature: Signature) -> None:
         self.signature, self.inputs, self.outputs = signature, signature.operands, signature.results
         self.operand_names = [operand.name for operand in self.inputs]
+        self.result_names = [result.name for result in self.outputs]
         self.nonnegative = [operand.name for operand in self.inputs if operand.nonnegative]
         self.diagnostics = sum(output.is_diagnostic for output in self.outputs)
 
@@ -101,7 +102,7 @@ class Operation:
         return dict(zip(self.operand_names, items, strict=False))
 
     def named_results(self, items: Sequence[Item]) -> dict[str, Item]:
-        return {result.name: item for result, item in zip(self.outputs, items, strict=True)}
+        return dict(zip(self.result_names, items, strict=True))
 
     def cores(self, task: Task) -> Iterable[int]:
         """How many core axes each operand has."""

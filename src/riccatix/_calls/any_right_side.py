@@ -69,7 +69,7 @@ def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """Returns X if the kernel settles every member, and else None."""
     matrices = as_riccati_equation(HOST, equation).matrices
     job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
-    if not (job.size and job.sizes["n"] and cpu.takes(job) and switched_on()):
+    if job.is_empty or not (cpu.takes(job) and switched_on()):
         return None
     results = allocate(HOST, job)
     return None if cpu.run(job, matrices, results) & (SOME_NOT_OK | SOME_UNSETTLED) else results[0]

@@ -34,13 +34,12 @@ def solve(
     register_pytrees()
     task = read_task("solve", given.discrete, throw, *options)
     lib, matrices, (job, gain_rows) = cache.read(_read, given.matrices, task, lyapunov)
-    equation = Equation(given.discrete, *matrices)
     if lyapunov:
         with lib.computing():
-            equation = as_riccati_equation(lib, equation)
-    kept, is_borrowed = lib.keep(equation.matrices)
+            matrices = as_riccati_equation(lib, given.with_matrices(matrices)).matrices
+    kept, is_borrowed = lib.keep(matrices)
     plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
-    results, summary = launch_job(lib, job, equation.matrices)
+    results, summary = launch_job(lib, job, matrices)
 
     if lib.is_flattened_late(results[0]):
         plant = plant.spread(job.batch)

@@ -54,6 +54,7 @@ class Job:
         self.orders = {axis: parts * size for axis, size in operation.orders(task, shapes).items()}
         #: The size of each core axis, as the kernel sees it.
         self.sizes = operation.sizes(task, shapes) | self.orders
+        self.is_empty = self.orders["n"] == 0 or 0 in self.batch
         self.steps = self.sizes.get(TIME, 1)
         #: What the kernel is told about the job, or None if the kernel cannot do it.
         self.head = head = self._head(shapes)

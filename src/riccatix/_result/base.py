@@ -21,7 +21,7 @@ class Result:
     @classmethod
     def _from_call(cls, call: Call, summary: int) -> Self:
         """The result of a finished call. By default its fields are the operation's results."""
-        return cls(**call.task.operation.named_results(call.results))
+        return cls(*call.results)
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -31,8 +31,8 @@ class Result:
         return {"format": self._PICKLE_FORMAT, **self._fields()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first pickles of `Residual` and `Discretized` have no number.
-        if state.get("format", 0) > self._PICKLE_FORMAT:
+        # Format 1 of `Residual` and `Discretized` has no number.
+        if state.get("format", 1) > self._PICKLE_FORMAT:
             kind = type(self).__name__
             raise ValueError(f"this {kind} was stored by a newer riccatix; upgrade to load it")
         self.__dict__.update({field.name: state[field.name] for field in fields(self)})

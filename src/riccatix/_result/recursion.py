@@ -122,5 +122,5 @@ class Filtered(_OverTime):
             warn_of_negative_variance(lib, found["cov"], found["status"], Model._make(call.arrays))
         if not call.task.settings.history:
             with lib.computing():
-                found |= {"mean": found["mean"][..., 0, :], "cov": found["cov"][..., 0, :, :]}
+                found["mean"], found["cov"] = found["mean"][..., 0, :], found["cov"][..., 0, :, :]
         return cls(**found)

@@ -135,6 +135,7 @@ class Residual(Result):
     closed_loop: Any
     relative: Any
     norms: Any
+    _PICKLE_FORMAT = 2
 
 
 @result_class
@@ -164,6 +165,7 @@ class Discretized(Result):
     r: Any
     s: Any
     noise: Any
+    _PICKLE_FORMAT = 2
 
     @classmethod
     def _from_call(cls, call: Call, summary: int) -> Self:

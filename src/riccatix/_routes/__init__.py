@@ -24,7 +24,7 @@ def launch(lib: Backend, task: Task, arrays: Sequence[Any]) -> Sequence[Any]:
 
 def launch_job(lib: Backend, job: Job, arrays: Sequence[Any]) -> tuple[Sequence[Any], int]:
     """Like `launch`, but also returns the summary: bits that say if any member needs attention."""
-    if job.sizes["n"] == 0 or 0 in job.batch:
+    if job.is_empty:
         results, summary = lib.allocate(job.result_types, zeroed=True), 0
     elif lib is HOST:
         results, summary = eager.run(lib, job, arrays)
