@@ -231,9 +231,10 @@ def test_an_asymmetric_noise_is_named():
         rx.discretize(np.eye(2), dt=1, noise=[[1, 1], [0, 1]])
 
 
-def test_it_is_immutable_and_a_stored_one_opens():
-    # rx.discretize(0, 2, dt=3, noise=4). Never rewrite this file.
-    stored = pickle.loads((STORED / "discretized_format_1.pickle").read_bytes())
+@pytest.mark.parametrize("number", [1, 2])
+def test_it_is_immutable_and_a_stored_one_opens(number):
+    # rx.discretize(0, 2, dt=3, noise=4). Never rewrite these files.
+    stored = pickle.loads((STORED / f"discretized_format_{number}.pickle").read_bytes())
     for found in (stored, pickle.loads(pickle.dumps(stored))):
         assert (found.a, found.b, found.q, found.noise) == (1, 6, None, 12)
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -5,13 +5,16 @@ import pytest
 
 from riccatix._backends import HOST, backend_of
 from riccatix._kernel.cuda_check import compare
+from riccatix._kernel.jobs import job_of
 from riccatix._operation import (
+    describe_task,
+    from_description,
     operation_named,
     with_gaps,
     without_gaps,
 )
 from riccatix._routes import launch
-from riccatix._signatures import OPERATIONS
+from riccatix._signatures import AXES, OPERATIONS
 
 
 @pytest.fixture(params=OPERATIONS)
@@ -100,3 +103,17 @@ def test_the_two_modes_of_differentiation_agree(operation, example, transforms, 
     products = [float((g * change).sum()) for g, change in zip(gradients, changes, strict=True)]
     assert sum(products) == pytest.approx(float(slope), rel=1e-9)
     assert slope != 0
+
+
+def test_a_job_knows_each_size_that_its_signature_names():
+    task, model = next(iter(operation_named("filter").examples()))
+    job = job_of(task, "float64", model)
+    assert job.sizes == {"n": 3, "p": 2, "steps": 4, "kept": 1}
+    assert dict(zip(AXES, job.numbers[-len(AXES) :], strict=True))["p"] == 2
+
+
+def test_a_task_survives_as_text(operation):
+    for task, arrays in operation.examples():
+        text = describe_task(task, [m is not None for m in arrays])
+        read = from_description(text, without_gaps(arrays))[0]
+        assert (read, type(read.settings)) == (task, type(task.settings))

@@ -98,3 +98,17 @@ def test_numpy_arrays_import_no_other_library():
     code = "import sys, riccatix as rx; rx.care(1, 1, 1); rx.dare_residual(1, 1, 1, 1)"
     code += "; print(*sys.modules)"
     assert not {"jax", "cupy", "torch", "dask", "scipy", "tqdm"} & set(run_python(code).split())
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_residual_opens(number):
+    # rx.care_residual(x=2, a=0, b=1, q=1). Never rewrite these files.
+    stored = pickle.loads((STORED / f"residual_format_{number}.pickle").read_bytes())
+    assert (stored.matrix, stored.closed_loop, stored.relative) == (-3, -2, 0.6)
+
+
+@pytest.mark.parametrize("result", [rx.care(3, 1, 16), rx.care_residual(2, 0, 1, 1)])
+def test_a_result_from_a_newer_release_is_refused(result):
+    state = result.__getstate__() | {"format": 99}
+    with pytest.raises(ValueError, match="stored by a newer riccatix"):
+        object.__new__(type(result)).__setstate__(state)
