@@ -19,6 +19,10 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     simulated_cuda.runs_ptx = config.getoption("ptx")
+    if not config.getoption("gpu"):
+        # LLVM's optimizer takes two thirds of the time that JAX needs to compile the array code.
+        # XLA's own passes still run, and the fixture `optimizing_jax` turns LLVM's back on.
+        os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 QUICK_FILES = ("failures", "gate", "inputs", "kernel", "layout", "overwriting", "solution")
@@ -81,6 +85,17 @@ def route(request, monkeypatch):
 @pytest.fixture(params=["1", "0"], ids=["kernel", "arrays"])
 def kernel_on_and_off(request, monkeypatch):
     monkeypatch.setenv("RICCATIX_KERNEL", request.param)
+
+
+@pytest.fixture
+def optimizing_jax():
+    """For a test that an optimizer could break, as by undoing the error-free arithmetic."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

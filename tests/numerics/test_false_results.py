@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from support import families
-from support.backends import as_jax
+from support.backends import IN_OWN_ARITHMETIC, as_jax
 from support.cases import error_of, records
 from support.exact import exact_design
 from support.promises import pole_error
@@ -114,6 +114,7 @@ def test_a_residual_that_rounds_to_zero_proves_nothing():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("backend", IN_OWN_ARITHMETIC, indirect=True)
 def test_a_gain_that_has_stopped_moving_need_not_be_right(dtype, backend, monkeypatch, rng):
     """Two inputs act alike and cost almost nothing, so W^-1 has no digit and no step mends K."""
     if backend.compile:

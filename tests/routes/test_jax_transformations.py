@@ -109,6 +109,7 @@ def test_array_code_lowers_for_cuda_with_full_precision_and_no_callback(monkeypa
 
 
 @in_double
+@pytest.mark.usefixtures("optimizing_jax")
 def test_exported_doubling_is_array_code_with_every_digit(monkeypatch, rng):
     data = as_jax(with_failures(rng, "care"))
     exported = jax.export.export(jax.jit(lambda data: rx.care(**data, method="doubling")))(data)

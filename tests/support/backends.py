@@ -20,6 +20,8 @@ BACKENDS = [
     pytest.param("jax_jit", marks=pytest.mark.jax),
     pytest.param("torch", marks=pytest.mark.torch),
 ]
+#: Without the two that only wrap NumPy's array code, and are several times slower than that.
+IN_OWN_ARITHMETIC = [name for name in BACKENDS if name not in ("strict", "cupy_double")]
 FIELDS = ("x", "gain", "status", "ok", "residual", "error", "used_qz", "poles")
 
 

@@ -4,6 +4,7 @@ By default g++ compiles the CUDA source. With `pytest --ptx`, NVRTC compiles it 
 runs the PTX. That also shows what NVRTC does to the code, and checks every access to memory.
 """
 
+import re
 import weakref
 from functools import cache
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from support.libraries import CompileException, addresses_of, compiled
 MODULES = [(name, False) for name in IN_KERNEL]
 MODULES += [(name, True) for name in IN_KERNEL if IN_KERNEL[name].precision == "extended"]
 
-COMPILER = ("g++", "-std=c++17", "-O1", "-ffp-contract=off", "-xc++", "-")
+COMPILER = ("g++", "-std=c++17", "-Og", "-ffp-contract=off", "-xc++", "-")
 
 CUDA_WORDS = """
 #include <math.h>
@@ -54,9 +55,12 @@ static bool run(void (*entry)(Types...), unsigned blocks, unsigned threads, void
       call(entry, arguments, std::index_sequence_for<Types...>());
   return true;
 }
-extern "C" int launch(unsigned blocks, unsigned threads, void** arguments, int count, int bytes) {
-  return run(riccatix_run, blocks, threads, arguments, count, bytes);
-}
+#define RX_LAUNCHER(name, entry) \\
+  extern "C" int name(unsigned grid, unsigned block, void** arguments, int count, int bytes) { \\
+    return run(entry, grid, block, arguments, count, bytes); \\
+  }
+RX_LAUNCHER(launch_for_cupy, riccatix_run)
+RX_LAUNCHER(launch_for_xla, riccatix_run_for_xla)
 """
 
 
@@ -83,15 +87,24 @@ def require_nvrtc():
 
 
 class CompiledByGcc:
-    """It has the interface of the PTX interpreter's `Module`."""
+    """It has the interface of the PTX interpreter's `Module`.
+
+    A module for XLA differs from CuPy's in one macro, which selects the other entry point. So one
+    library holds both, which halves the time of compiling.
+    """
 
     def __init__(self, source):
-        self._library = compiled(COMPILER, CUDA_WORDS + source + LAUNCHER)
+        any_module = cuda_source.source("recheck", extended=False, for_xla=True)
+        (macro,) = re.findall("#define RX_EACH_BUFFER.*\n", any_module)
+        entries = source[source.rindex("#ifndef RX_EACH_BUFFER") :]
+        for_xla = macro + entries.replace("riccatix_run", "riccatix_run_for_xla")
+        library = compiled(COMPILER, CUDA_WORDS + source.replace(macro, "") + for_xla + LAUNCHER)
+        self._launch = library.launch_for_xla if macro in source else library.launch_for_cupy
 
     def launch(self, grid, block, arguments, memory):
         held = [np.array(argument) for argument in arguments]
         size = sum(value.nbytes for value in held)
-        is_accepted = self._library.launch(grid, block, addresses_of(held), len(held), size)
+        is_accepted = self._launch(grid, block, addresses_of(held), len(held), size)
         assert is_accepted, "wrong arguments"
 
 
