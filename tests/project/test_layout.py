@@ -41,6 +41,7 @@ def test_imports_point_down_the_table():
 
 
 def test_no_test_imports_another():
+    """jax.test_util is no test."""
     texts = {path: path.read_text("utf-8") for path in (PROJECT / "tests").rglob("*.py")}
-    importing = re.compile(r"^\s*(from|import) (\w+\.)?test_", re.MULTILINE)
+    importing = re.compile(r"^\s*(from|import) (\w+\.)?test_(?!util)", re.MULTILINE)
     assert [path for path, text in texts.items() if importing.search(text)] == []

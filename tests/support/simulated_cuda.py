@@ -22,6 +22,8 @@ MODULES += [(name, True) for name in IN_KERNEL if IN_KERNEL[name].precision == "
 
 COMPILER = ("g++", "-std=c++17", "-Og", "-ffp-contract=off", "-xc++", "-")
 
+(XLA_MACRO,) = re.findall("#define RX_EACH_BUFFER.*\n", cuda_source.source("recheck", False, True))
+
 CUDA_WORDS = """
 #include <math.h>
 #define __CUDACC__
@@ -94,12 +96,12 @@ class CompiledByGcc:
     """
 
     def __init__(self, source):
-        any_module = cuda_source.source("recheck", extended=False, for_xla=True)
-        (macro,) = re.findall("#define RX_EACH_BUFFER.*\n", any_module)
         entries = source[source.rindex("#ifndef RX_EACH_BUFFER") :]
-        for_xla = macro + entries.replace("riccatix_run", "riccatix_run_for_xla")
-        library = compiled(COMPILER, CUDA_WORDS + source.replace(macro, "") + for_xla + LAUNCHER)
-        self._launch = library.launch_for_xla if macro in source else library.launch_for_cupy
+        for_xla = XLA_MACRO + entries.replace("riccatix_run", "riccatix_run_for_xla")
+        library = compiled(
+            COMPILER, CUDA_WORDS + source.replace(XLA_MACRO, "") + for_xla + LAUNCHER
+        )
+        self._launch = library.launch_for_xla if XLA_MACRO in source else library.launch_for_cupy
 
     def launch(self, grid, block, arguments, memory):
         held = [np.array(argument) for argument in arguments]

@@ -15,7 +15,7 @@ FUNCTION = re.compile(
 )
 VARIABLE = re.compile(
     r"\.(?P<space>param|local|shared)\s+(?:\.align \d+ )?\.(?P<type>\w+)"
-    r"(?: \.ptr(?: \.global)? \.align \d+)? (?P<name>\w+)(?:\[(?P<count>\d+)\])?"
+    r"(?: \.ptr(?: \.global)? \.align \d+)?\s+(?P<name>\w+)(?:\[(?P<count>\d+)\])?"
 )
 STATEMENT = re.compile(r"\w+:|[{}]|[^\s{};][^;]*;")
 INSTRUCTION = re.compile(r"(?:@(?P<guard>\S+) )?(?P<opcode>\S+) ?(?P<operands>.*)")
