@@ -1,10 +1,10 @@
-// Moves eight entries of eight members at once, between the members' arrays and AVX-512 vectors.
-// That takes a third of the time of moving them one by one.
+// Moves a square block of entries and members at once, between the members' arrays and vectors.
+// With AVX-512 that takes a third of the time of moving them one by one.
 #pragma once
 
 #include "real.hpp"
 
-#define RX_TRANSPOSES (RX_VECTOR_BYTES == 64 && RX_ACROSS == 1 && !RX_EXTENDED)
+#define RX_TRANSPOSES (RX_VECTOR_BYTES >= 32 && RX_ACROSS == 1 && !RX_EXTENDED)
 #if RX_TRANSPOSES
 
 namespace riccatix {
@@ -12,6 +12,8 @@ namespace {
 
 // Fewer entries are quicker moved one by one.
 constexpr int kShortestRun = 4;
+
+#if RX_VECTOR_BYTES == 64
 
 // Transposes an 8 x 8 block. Each round swaps the off-diagonal blocks, of the orders 1, 2 and 4 in
 // turn.
@@ -32,13 +34,60 @@ RX_INLINE void transpose(Vector (&rows)[kWidth]) {
 
 RX_INLINE __mmask8 first_places(int count) { return count < kWidth ? (1 << count) - 1 : 0xff; }
 
+// These touch only the first `count` doubles, or a whole vector if there are more.
+RX_INLINE Vector load_first(const char* from, int count) {
+  return _mm512_maskz_loadu_pd(first_places(count), from);
+}
+RX_INLINE void store_first(double* to, int count, Vector from) {
+  _mm512_mask_storeu_pd(to, first_places(count), from);
+}
+
+#else
+
+RX_INLINE void transpose(Vector (&rows)[kWidth]) {
+  constexpr int kLowHalves = 0x20;
+  constexpr int kHighHalves = 0x31;
+  const Vector even[] = {_mm256_unpacklo_pd(rows[0], rows[1]),
+                         _mm256_unpacklo_pd(rows[2], rows[3])};
+  const Vector odd[] = {_mm256_unpackhi_pd(rows[0], rows[1]), _mm256_unpackhi_pd(rows[2], rows[3])};
+  rows[0] = _mm256_permute2f128_pd(even[0], even[1], kLowHalves);
+  rows[1] = _mm256_permute2f128_pd(odd[0], odd[1], kLowHalves);
+  rows[2] = _mm256_permute2f128_pd(even[0], even[1], kHighHalves);
+  rows[3] = _mm256_permute2f128_pd(odd[0], odd[1], kHighHalves);
+}
+
+// AVX2's masked moves are slow on some processors.
+RX_INLINE Vector load_first(const char* from, int count) {
+  Vector loaded{};
+  if (count >= kWidth) {
+    __builtin_memcpy(&loaded, from, sizeof loaded);
+    return loaded;
+  }
+  RX_UNROLL
+  for (int i = 0; i < kWidth - 1; ++i) {
+    double number = 0;
+    if (i < count) __builtin_memcpy(&number, from + i * sizeof number, sizeof number);
+    loaded[i] = number;
+  }
+  return loaded;
+}
+
+RX_INLINE void store_first(double* to, int count, Vector from) {
+  if (count >= kWidth) return _mm256_storeu_pd(to, from);
+  RX_UNROLL
+  for (int i = 0; i < kWidth - 1; ++i) {
+    if (i < count) to[i] = from[i];
+  }
+}
+
+#endif
+
 // Reads `count` consecutive doubles of each member, from `offset` bytes after its start.
 RX_INLINE void read_run(Real* to, int count, const char* const (&starts)[kWidth], Index offset) {
   for (; count > 0; count -= kWidth, to += kWidth, offset += sizeof(Vector)) {
     Vector block[kWidth];
     RX_UNROLL
-    for (int i = 0; i < kWidth; ++i)
-      block[i] = _mm512_maskz_loadu_pd(first_places(count), starts[i] + offset);
+    for (int i = 0; i < kWidth; ++i) block[i] = load_first(starts[i] + offset, count);
     transpose(block);
     RX_UNROLL
     for (int i = 0; i < kWidth; ++i) {
@@ -57,7 +106,7 @@ RX_INLINE void write_run(double* const (&targets)[kWidth], Index offset, const R
     transpose(block);
     RX_UNROLL
     for (int i = 0; i < kWidth; ++i) {
-      if (targets[i]) _mm512_mask_storeu_pd(targets[i] + offset, first_places(count), block[i]);
+      if (targets[i]) store_first(targets[i] + offset, count, block[i]);
     }
   }
 }
