@@ -250,6 +250,13 @@ class Backend:
         nearest = xp.clip(xp.searchsorted(members, everyone), max=members.shape[0] - 1)
         target[xp.take(members, nearest) == everyone] = values
 
+    def merged_members(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """The first member alone, if all members have its entries in all these series."""
+        firsts = [m[(*(slice(1),) * (m.ndim - 3), ...)] for m in arrays]
+        pairs = zip(arrays, firsts, strict=True)
+        are_equal = all(m.shape == first.shape or self.xp.all(m == first) for m, first in pairs)
+        return firsts if are_equal else arrays
+
     def iterate(
         self,
         step: Callable[[Any, State], tuple[State, Array]],

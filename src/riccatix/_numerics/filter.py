@@ -49,6 +49,13 @@ class _State(NamedTuple):
     verdict: Verdict
 
 
+class _Used(NamedTuple):
+    """Which sensors are present, as a column, and whether the step is the last."""
+
+    is_present: Array
+    is_last: Array
+
+
 def _dual_problem(lib: Backend, model: Model) -> Problem:
     """The regulator's problem whose recursion is this filter's."""
     b = adjoint(lib, model.c)
@@ -78,7 +85,7 @@ def _where(lib: Backend, is_used: Array, matrix: Array) -> Array:
     return used
 
 
-def _two_steps(lib: Backend, stage: Stage, is_last: Array) -> tuple[Stage, Stage, Array]:
+def _two_steps(lib: Backend, stage: Stage, used: _Used) -> tuple[Stage, Stage, Array]:
     """Splits a time step into its measurement and its prediction.
 
     The third result is a column with 1 for each sensor that is present. A missing sensor gets a
@@ -86,7 +93,7 @@ def _two_steps(lib: Backend, stage: Stage, is_last: Array) -> tuple[Stage, Stage
     prediction, so a NaN in it is dropped.
     """
     xp, stage, n = lib.xp, expanded(lib, stage), plain(stage.a).shape[-1]
-    fixed, is_present = partial(constant, lib, stage.a), ~xp.isnan(plain(stage.r_linear))
+    fixed, (is_present, is_last) = partial(constant, lib, stage.a), used
     presence = xp.astype(is_present, plain(stage.a).dtype)
     for_gaps = constant_like(stage.r, (1 - presence) * identity_like(lib, plain(stage.r)))
     measurement = stage._replace(
@@ -113,9 +120,11 @@ def _two_steps(lib: Backend, stage: Stage, is_last: Array) -> tuple[Stage, Stage
     return measurement, prediction, presence
 
 
-def _is_last(lib: Backend, steps: int) -> Array:
-    """A series that is true only at the last step."""
-    return lib.arange(0, steps)[:, None, None] == steps - 1
+def _what_is_used(lib: Backend, problem: Problem) -> _Used:
+    """Members with the same gaps share them, and so can share their covariances."""
+    y = plain(problem.r_linear)
+    (is_present,) = lib.merged_members([~lib.xp.isnan(y)])
+    return _Used(is_present, is_last=lib.arange(0, y.shape[-3])[:, None, None] == y.shape[-3] - 1)
 
 
 def _run(
@@ -124,9 +133,9 @@ def _run(
     """Runs the filter. `for_gradient`, it also returns what each step's two halves have kept."""
     xp, steps = lib.xp, plain(problem.r_linear).shape[-3]
 
-    def forward(state: _State, items: tuple[Stage, Array], time: int | Array) -> tuple[_State, Any]:
-        stage, is_last = items
-        measurement, prediction, presence = _two_steps(lib, stage, is_last)
+    def forward(state: _State, items: tuple[Stage, _Used], time: int | Array) -> tuple[_State, Any]:
+        stage, used = items
+        measurement, prediction, presence = _two_steps(lib, stage, used)
         measured = take_step(lib, measurement, state.predicted, checks.shaken)
         predicted = take_step(lib, prediction, measured.cost, checks.shaken)
         errors = follow_errors(lib, measurement, measured, state.errors)
@@ -140,7 +149,7 @@ def _run(
         verdict = checks.fail(verdict, ~is_finite(lib, plain(measured.loglik)), NOT_CONVERGED, time)
         checked, scales = _check_estimate(checks, verdict, measured.cost, errors.cost, least, time)
         if not history:
-            checked = tree_map(partial(xp.where, is_last[0, 0]), checked, verdict)
+            checked = tree_map(partial(xp.where, used.is_last[0, 0]), checked, verdict)
         sensors = xp.sum(presence, axis=-2, keepdims=True)
         of_sensors = constant_like(state.loglik, sensors * (-0.5 * math.log(2 * math.pi)))
         state = _State(
@@ -171,7 +180,7 @@ def _run(
         verdict=checks.start(is_usable, 0),
     )
     state, (returned, kept) = lib.scan(
-        forward, start, (stages_of(problem), _is_last(lib, steps)), steps
+        forward, start, (stages_of(problem), _what_is_used(lib, problem)), steps
     )
     verdict, of_loglik = checks.compare(
         state.verdict, steps - 1, state.loglik, error=state.loglik_error, floor=state.count_so_far
@@ -216,9 +225,9 @@ def undo_filter(
     run, kept = _run(lib, problem, checks, history, for_gradient=True)
 
     def back(in_cost: Cost, items: Any) -> tuple[Cost, Stage]:
-        stage, (of_measurement, of_prediction), outer, is_last = items
-        measurement, prediction, presence = _two_steps(lib, stage, is_last)
-        has_results = lib.xp.astype(is_last | history, presence.dtype)
+        stage, (of_measurement, of_prediction), outer, used = items
+        measurement, prediction, presence = _two_steps(lib, stage, used)
+        has_results = lib.xp.astype(used.is_last | history, presence.dtype)
         zeros = zeros_like(lib, (of_prediction.gain, of_prediction.offset, outer.loglik))
         in_prediction, in_cost = undo_step(lib, prediction, of_prediction, in_cost, *zeros)
         in_results = hermitian_part(lib, outer.cov) * has_results, outer.mean * has_results
@@ -231,7 +240,7 @@ def undo_filter(
         )
 
     zero = zeros_like(lib, at_step(kept[0].cost))
-    series = stages_of(problem), kept, outer, _is_last(lib, steps)
+    series = stages_of(problem), kept, outer, _what_is_used(lib, problem)
     in_cost, in_stages = scan_gradients(
         lib, back, zero, series, stages_of(problem), steps, True, checks.shaken
     )

@@ -28,6 +28,9 @@ EPS = float(np.finfo(float).eps)
 # The errors of a `Twofold` product are relative to whole rows and columns, and a few times eps^2.
 TWOFOLD_EPS = 16 * EPS**2
 
+#: The operands that X and the gains depend on.
+MATRIX_OPERANDS = ("a", "b", "c", "q", "r", "s", "final", "cov")
+
 #: `sweep(data, checks)` runs the whole recursion. In reverse mode it also takes the cotangents.
 Sweep = Callable[..., Run]
 
@@ -40,7 +43,7 @@ def evaluate_recursion(
 
     def attempt(operands: Any, is_extended: bool) -> tuple[Any, Array]:
         checks = _checks(lib, is_extended, dtype, tolerance)._replace(refusal=refusal)
-        results, _, verdict = _run(sweep, (operands, None), (), checks)
+        results, _, verdict = _run(sweep, (_sharing_matrices(lib, operands), None), (), checks)
         is_right = (verdict.status == OK) & ~verdict.is_inaccurate
         return (results, verdict), is_right | (verdict.status == NOT_FINITE)
 
@@ -106,6 +109,13 @@ def differentiate_recursion(
     results = choose(lib, wanted, results, _filled(lib, results, np.nan))
     found: Sequence[Any] = choose(lib, is_zero, _filled(lib, results, 0.0), results)
     return found
+
+
+def _sharing_matrices(lib: Backend, operands: Any) -> Any:
+    """If all members have the same matrices, one stands for all, so that X is found only once."""
+    names = [name for name in operands._fields if name in MATRIX_OPERANDS]
+    matrices = lib.merged_members([getattr(operands, name) for name in names])
+    return operands._replace(**dict(zip(names, matrices, strict=True)))
 
 
 def _filled(lib: Backend, results: Any, value: float) -> Any:

@@ -117,6 +117,10 @@ class JaxBackend(Backend):
         # Move the array to NumPy first, where indexing works whatever the sharding was.
         return HOST.member_on_host(self.to_host(matrix), batch, member)
 
+    def merged_members(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """A traced program's shapes cannot depend on its entries."""
+        return arrays
+
     def iterate(
         self,
         step: Callable[[Any, State], tuple[State, Array]],
