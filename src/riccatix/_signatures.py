@@ -52,7 +52,10 @@ class Problem(NamedTuple):
 
 class RegulatorSettings(NamedTuple):
     steps: int
+    #: A compiled program leaves out what it never reads.
     returns_cost: bool = True
+    returns_gains: bool = True
+    returns_states: bool = True
 
 
 @record
@@ -61,9 +64,9 @@ class Plan(NamedTuple):
 
     x: Array = array("times n n", needs=("returns_cost",))
     x_linear: Array = array("times n", needs=("returns_cost",))
-    gain: Array = array("steps m n")
-    offset: Array = array("steps m")
-    states: Array | None = array("times n", needs=("start",))
+    gain: Array = array("steps m n", needs=("returns_gains",))
+    offset: Array = array("steps m", needs=("returns_gains",))
+    states: Array | None = array("times n", needs=("start", "returns_states"))
     inputs: Array | None = array("steps m", needs=("start",))
 
 
@@ -83,6 +86,8 @@ class Model(NamedTuple):
 
 class FilterSettings(NamedTuple):
     history: bool
+    #: A compiled program leaves out what it never reads.
+    returns_cov: bool = True
 
 
 @record
@@ -91,7 +96,7 @@ class Estimates(NamedTuple):
 
     loglik: Array = array()
     mean: Array = array("kept n")
-    cov: Array = array("kept n n")
+    cov: Array = array("kept n n", needs=("returns_cov",))
 
 
 class Sg02adSettings(NamedTuple):

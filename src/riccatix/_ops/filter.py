@@ -1,7 +1,7 @@
 """The Kalman filter of `kalman`, and its derivatives."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .._constants import SINGULAR
 from .._numerics.filter import run_filter, undo_filter
@@ -23,6 +23,10 @@ class Filter(Recursion):
         steps = present(self.named_operands(shapes)["y"])[-2]
         kept = steps if task.settings.history else 1
         return super().sizes(task, shapes) | {"steps": steps, "kept": kept}
+
+    def narrowed(self, task: Task, is_used: Sequence[bool | None]) -> Task:
+        returns_cov = bool(self.named_results(is_used)["cov"])
+        return task._replace(settings=task.settings._replace(returns_cov=returns_cov))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         n, p, steps = 3, 2, EXAMPLE_STEPS

@@ -28,11 +28,14 @@ class Regulator(Recursion):
         return 0 if self.named_operands(shapes)["start"] is None else task.settings.steps
 
     def narrowed(self, task: Task, is_used: Sequence[bool | None]) -> Task:
-        """Drops the cost to go if it is never read. Storing it is a quarter of the time."""
+        """Storing results takes most of the time where many members share a matrix sweep."""
         reads = self.named_results(is_used)
-        if reads["x"] or reads["x_linear"]:
-            return task
-        return task._replace(settings=task.settings._replace(returns_cost=False))
+        settings = task.settings._replace(
+            returns_cost=bool(reads["x"] or reads["x_linear"]),
+            returns_gains=bool(reads["gain"] or reads["offset"]),
+            returns_states=bool(reads["states"]),
+        )
+        return task._replace(settings=settings)
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         n, m, steps = 3, 2, EXAMPLE_STEPS
