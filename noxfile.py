@@ -21,7 +21,7 @@ IN_PARALLEL = "-n", "auto", "--dist=worksteal"
 ON_THE_KERNEL = "not (arrays or qz or without_kernel or cupy or strict or jax or torch)"
 KERNEL_TESTS = "accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace"
 KERNEL_TESTS += "least_gamma", "stiff_plants"
-KERNEL_TESTS += "recursion_checks", "recursion_derivatives", "recursions"
+KERNEL_TESTS += "recursion_checks", "recursion_derivatives", "recursion_sweeps", "recursions"
 PROJECT = nox.project.load_toml("pyproject.toml")
 
 

@@ -63,6 +63,8 @@ ALONG_ROWS = 1 << 12
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))
 # A weight may be asymmetric, or a filter's variance negative, by more than rounding.
 SOME_ASYMMETRIC, SOME_NEGATIVE = 1 << 4, 1 << 5
+# A recursion's sweeps have left a member to its general path. Only the tests read this.
+SOME_UNSWEPT = 1 << 6
 
 # A weight is asymmetric if its relative asymmetry is above eps to this power. Rounding in a long
 # chain of products leaves many eps, and a user's mistake leaves far more than this. The kernel's

@@ -47,8 +47,8 @@ def source(operation: str, extended: bool, for_xla: bool = False) -> str:
     seen, headers = set(), generated(operation)
 
     def expanded(path: Path) -> str:
-        # blocks.hpp is for CPUs only, and its uses are compiled out on a GPU.
-        if path in seen or path.stem == "blocks":
+        # These are for CPUs only, and their uses are compiled out on a GPU.
+        if path in seen or path.stem == "blocks" or path.parent.name == "sweeps":
             return ""
         seen.add(path)
         text = (headers.get(path.name) or path.read_text(encoding="utf-8")).replace(

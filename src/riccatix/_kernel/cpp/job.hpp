@@ -26,6 +26,10 @@
 #define RX_INLINED __attribute__((always_inline))
 #endif
 
+// The sweeps in sweeps/ run only on a CPU, in double precision. Their fused steps gain nothing from
+// pairs of vectors.
+#define RX_HAS_SWEEPS (RX_VECTOR_BYTES && !RX_EXTENDED && RX_ACROSS != 2)
+
 namespace riccatix {
 
 using Index = long long;
@@ -66,6 +70,26 @@ struct Job : Head {
   RX_INLINE int inputs() const { return int(m); }
 };
 
+// Whether a regulator has any linear term.
+RX_INLINE bool has_linear_terms(const Job& job) {
+  return job.given(regulator_operand::kRLinear) || job.given(regulator_operand::kQLinear) ||
+         job.given(regulator_operand::kFinalLinear) || job.given(regulator_operand::kDrift);
+}
+
+// The slot of the first cotangent in the filter's reverse mode.
+constexpr int kFilterCotangents = filter_operand::kCount;
+
+// Whether a job's first pass on a CPU is one of the sweeps. Only a recursion has steps, and only
+// the filter has a p.
+RX_INLINE bool takes_sweeps(const Job& job) {
+  if (job.steps == 0) return false;
+  const bool is_adjoint = job.has(kAdjoint);
+  if (job.p == 0)
+    return !has_linear_terms(job) && !(is_adjoint && job.given(regulator_operand::kStart));
+  return !is_adjoint || !(job.given(kFilterCotangents + filter_result::kMean) ||
+                          job.given(kFilterCotangents + filter_result::kCov));
+}
+
 // goes_on() is false once the user has pressed Ctrl-C. A long recursion calls it at each step.
 #ifdef __CUDACC__
 RX_INLINE bool goes_on(const Job& /*job*/, Index /*step*/) { return true; }
@@ -91,6 +115,7 @@ enum Pass {
   kQuickSchur,
   // Leaves out the states that cost nothing. From here on doubling takes as many steps as it needs.
   kDeflated,
+  // A recursion that the sweeps have not settled takes its general path here.
   kSlow,
   // Starts from the gain of an equation with a little more weight.
   kRegularized,

@@ -75,7 +75,7 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
   if constexpr (kWidest >= kAvx2) {
     // Up to this order, working on two vectors of equations at once is faster than on one.
     constexpr int kMaxPairedOrder = 5;
-    const bool is_tiny = job.order <= kMaxPairedOrder;
+    const bool is_tiny = job.order <= kMaxPairedOrder && !takes_sweeps(job);
     if (chosen == kAvx2 && is_tiny && members_per_thread >= 24) return drain_avx2_paired;
     if (chosen >= kAvx2) return across ? drain_avx2_across : drain_avx2_rows;
   }

@@ -17,7 +17,16 @@ Index workspace_size(const Job& job) {
   const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Real)) : 0);
   const Index squares = Index(kKeptPowers + kSchurMatrices) * n * row_length(n);
   const Index panels = Index(kMaxPanel + kKeptPowers) * row_length(widest);
-  return job.workspace + job.workspace_rows * padding + squares + panels;
+  const Index general = job.workspace + job.workspace_rows * padding + squares + panels;
+#if RX_HAS_SWEEPS
+  if (!takes_sweeps(job)) return general;
+  const Index memo = reals_for<Memo>(1);
+  if (job.p == 0) return memo + general + room_for_regulator_sweeps(job);
+  const Index of_sweeps = room_for_filter_sweeps(job);
+  return memo + (of_sweeps > general ? of_sweeps : general);
+#else
+  return general;
+#endif
 }
 
 // Keeps a waiting list for each pass, and runs a pass once enough members wait to fill a SIMD

@@ -3,7 +3,12 @@
 // _numerics/filter.py is the same in array code.
 #pragma once
 
+#include "../method/likelihood.hpp"
 #include "series.hpp"
+
+#if RX_HAS_SWEEPS
+#include "../sweeps/filter.hpp"
+#endif
 
 namespace riccatix {
 namespace {
@@ -71,8 +76,7 @@ RX_INLINE Stage prediction_of(const Stage& data) {
   return prediction;
 }
 
-// Accumulates the log-likelihood: the sum over the steps of -(log det W + h'W⁻¹h + log 2π for each
-// sensor) / 2.
+// Accumulates the log-likelihood.
 class Likelihood {
  public:
   // The estimated rounding error of the sum, in units of eps.
@@ -85,10 +89,7 @@ class Likelihood {
     const Real sensors_before = sensors_;
     for (int j = 0; j < presence.columns; ++j) {
       sensors_ += presence[j];
-      mantissa_ *= recursion.whitening(j, j);
-      const Real power = nearest_power(mantissa_);
-      mantissa_ *= inverse_of_power(power);
-      exponent_ += exponent_of(power);
+      whitening_.multiply(recursion.whitening(j, j));
     }
     const Real of_step = recursion.weight_error() + square(recursion.coupling) +
                          recursion.of_rounding_r * squares +
@@ -101,28 +102,13 @@ class Likelihood {
   // How many measurements there have been.
   RX_INLINE Real count() const { return sensors_; }
 
-  RX_INLINE Real total() const {
-    constexpr double kLogTwo = 0.6931471805599453;
-    constexpr double kLogTwoPi = 1.8378770664093453;
-    const Real of_determinants = exponent_ * kLogTwo + logarithm(mantissa_);
-    return of_determinants - 0.5 * (squares_ + kLogTwoPi * sensors_);
-  }
+  RX_INLINE Real total() const { return log_likelihood(whitening_, squares_, sensors_); }
 
  private:
   Real squares_ = 0;
   Real sensors_ = 0;
-  // The product of the determinants of the whitening factors, as a mantissa and an exponent. One
-  // logarithm at the end replaces one in each step.
-  Real mantissa_ = 1;
-  Real exponent_ = 0;
+  ScaledProduct whitening_;
 };
-
-// Whether a variance is negative enough for _result/variances.py to have a look.
-RX_INLINE bool may_be_negative(const Matrix& cov, Real scale) {
-  Real least = 0;
-  for (int i = 0; i < cov.rows; ++i) least = smaller(cov(i, i), least);
-  return any(least < -kNegativeVariance * scale);
-}
 
 // Runs the filter, and returns the log-likelihood. For a derivative it fills the tape, and stores
 // no results.
@@ -191,7 +177,12 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
   return likelihood.total();
 }
 
-RX_FUNCTION Report filter_job(const Job& job, const Members& members, Pass /*pass*/, Arena arena) {
+RX_FUNCTION Report filter_job(const Job& job, const Members& members, [[maybe_unused]] Pass pass,
+                              Arena arena) {
+#if RX_HAS_SWEEPS
+  if (pass == kUsual) return filter_by_sweeps(job, members, arena);
+  forget_memo(arena);
+#endif
   Series series(job, members, filter_form(job), arena);
   Checks checks(job, root(job.eps()), kSingular);
   const Tape tape(job, series, arena);

@@ -6,6 +6,10 @@
 #include "filter.hpp"
 #include "gradients.hpp"
 
+#if RX_HAS_SWEEPS
+#include "../sweeps/filter_derivative.hpp"
+#endif
+
 namespace riccatix {
 namespace {
 
@@ -51,8 +55,12 @@ RX_FUNCTION void undo_filter(Series& series, Gradients& gradients, GradientError
   gradients.store(role::kFinalLinear, in_predicted.linear, arena);
 }
 
-RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
-                                         Arena arena) {
+RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members,
+                                         [[maybe_unused]] Pass pass, Arena arena) {
+#if RX_HAS_SWEEPS
+  if (pass == kUsual && takes_sweeps(job)) return filter_derivative_by_sweeps(job, members, arena);
+  forget_memo(arena);
+#endif
   Series series(job, members, filter_form(job), arena);
   Gradients gradients(job, members, series, arena);
   const Tape tape(job, series, arena);

@@ -4,6 +4,10 @@
 
 #include "series.hpp"
 
+#if RX_HAS_SWEEPS
+#include "../sweeps/regulator.hpp"
+#endif
+
 namespace riccatix {
 namespace {
 
@@ -17,11 +21,6 @@ RX_INLINE Form regulator_form(const Job& job) {
 }
 
 constexpr int kDynamics = 1 << role::kA | 1 << role::kB | 1 << role::kDrift;
-
-RX_INLINE bool has_linear_terms(const Job& job) {
-  return job.given(role::kRLinear) || job.given(role::kQLinear) || job.given(role::kFinalLinear) ||
-         job.given(role::kDrift);
-}
 
 // The root mean square of each column.
 RX_FUNCTION void typical_entries(In<Matrix> to, In<Matrix> rows) {
@@ -237,8 +236,12 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
   }
 }
 
-RX_FUNCTION Report regulator_job(const Job& job, const Members& members, Pass /*pass*/,
+RX_FUNCTION Report regulator_job(const Job& job, const Members& members, [[maybe_unused]] Pass pass,
                                  Arena arena) {
+#if RX_HAS_SWEEPS
+  if (pass == kUsual && takes_sweeps(job)) return regulator_by_sweeps(job, members, arena);
+  forget_memo(arena);
+#endif
   Series series(job, members, regulator_form(job), arena);
   Checks checks(job, root(job.eps()), kNoSolution);
   const Tape tape(job, series, arena);

@@ -78,12 +78,47 @@ RX_FUNCTION void undo_gains(Series& series, Gradients& gradients, GradientErrors
   gradients.store(role::kFinalLinear, in_cost.linear, arena);
 }
 
-RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members, Pass /*pass*/,
-                                            Arena arena) {
+#if RX_HAS_SWEEPS
+// The first pass without linear terms or a start: the fused matrix sweep fills the tape. A member
+// that would need a trial goes on to the general path.
+RX_FUNCTION Report differentiate_sweep(Series& series, Gradients& gradients, const Tape& tape,
+                                       const Job& job, const Members& members, Arena arena) {
+  const Record first = tape[0];
+  const CostRecords records{first.gain,
+                            first.x,
+                            first.whitening,
+                            &first.errors[Record::kOfX],
+                            &first.errors[Record::kOfWeight],
+                            &first.errors[Record::kOfGain],
+                            &first.scales[plan::kX],
+                            &first.scales[plan::kGain],
+                            tape.stride()};
+  Checks checks(job, kDerivativeLimit, kNotConverged);
+  Arena scratch = arena;
+  CostRun(job, members, scratch).run(records, checks, false);
+  const Mask has_passed = checks.has_passed();
+  if (any(has_passed)) {
+    GradientErrors errors(job, arena);
+    undo_gains(series, gradients, errors, {}, tape, job, arena);
+    gradients.end_run(errors, has_passed);
+    gradients.finish(has_passed);
+  }
+  Report report;
+  leave_sweeps(report, (!has_passed) | gradients.in_doubt());
+  return report;
+}
+#endif
+
+RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members,
+                                            [[maybe_unused]] Pass pass, Arena arena) {
   const bool has_trajectory = job.given(role::kStart);
   Series series(job, members, regulator_form(job), arena);
   Gradients gradients(job, members, series, arena);
   const Tape tape(job, series, arena);
+#if RX_HAS_SWEEPS
+  if (pass == kUsual && takes_sweeps(job))
+    return differentiate_sweep(series, gradients, tape, job, members, arena);
+#endif
   const auto run = [&](Checks& checks) {
     find_gains(series, checks, tape, job, members, arena);
     if (has_trajectory) roll_out(series, checks, tape, job, members, arena);

@@ -226,6 +226,8 @@ class Tape {
     arena.next = Address(first_ + job.steps * stride_);
   }
 
+  RX_INLINE Index stride() const { return stride_; }
+
   RX_INLINE Record operator[](Index step) const {
     Arena room{Address(first_ + step * stride_)};
     return {job_, inputs_, has_trajectory_, room};

@@ -17,6 +17,7 @@ namespace {
 template <int N>
 struct Size {
   static constexpr int kValue = N;
+  RX_INLINE constexpr operator int() const { return N; }  // NOLINT(*-explicit-constructor)
 };
 
 // Calls body(Size<count>{}), for a count from 1 to kMost.

@@ -7,6 +7,13 @@
 namespace riccatix {
 namespace {
 
+// Whether a variance is negative enough for _result/variances.py to have a look.
+RX_INLINE bool may_be_negative(const Matrix& cov, Real scale) {
+  Real least = 0;
+  for (int i = 0; i < cov.rows; ++i) least = smaller(cov(i, i), least);
+  return any(least < -kNegativeVariance * scale);
+}
+
 class Checks {
  public:
   Shaker shake;
@@ -33,6 +40,14 @@ class Checks {
     return scale;
   }
 
+  // The members that have passed all comparisons.
+  RX_INLINE Mask has_passed() const { return !(lacks_digits_ | overflows_); }
+
+  // Checks the relative error of a W in double precision.
+  RX_INLINE void compare_weight(Real error) {
+    lacks_digits_ |= !(kUnit * error <= kMaxDoubleWeightError);
+  }
+
   // Checks a number that is not returned, but that later results depend on.
   RX_INLINE void require_finite(Real number) { overflows_ |= !is_finite(number); }
 
@@ -40,7 +55,7 @@ class Checks {
   RX_INLINE void examine_weight(const Recursion& recursion, const Stage& stage,
                                 const LeastWeight& least, const Matrix& q, Arena arena) {
     const Real error = kUnit * recursion.weight_error();
-    if (!kIsExtended) lacks_digits_ |= !(error <= kMaxDoubleWeightError);
+    if (!kIsExtended) compare_weight(recursion.weight_error());
     const Mask is_doubtful = running & !(error < 1);
     if (!any(is_doubtful)) return;
     const Mask is_refused = is_doubtful & is_beyond_doubt(recursion, stage, least.finest(q), arena);

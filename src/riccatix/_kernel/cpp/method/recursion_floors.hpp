@@ -43,9 +43,12 @@ class LeastWeight {
     const Matrix squares = squared_columns(stage.b, arena);
     for (int j = 0; j < squares.columns; ++j) {
       const Real weight = magnitude(stage.r(j, j)) / squares[j];
-      of_r_ = least_nonzero(of_r_, select(is_finite(weight), weight, 0));
+      include_input(select(is_finite(weight), weight, 0));
     }
   }
+
+  // Takes in one input's weight over its squared gain.
+  RX_INLINE void include_input(Real weight) { of_r_ = least_nonzero(of_r_, weight); }
 
   RX_INLINE Real value() const {
     return least_nonzero(select(of_q_ > 0, of_q_, of_boundary_), of_r_);

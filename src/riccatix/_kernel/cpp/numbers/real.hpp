@@ -37,15 +37,33 @@ struct Real {
   }
 };
 
-#if RX_EXTENDED
-
-// Double-double arithmetic, as in Dekker (1971). The error of a sum is relative to its terms.
-RX_INLINE Real normalized(Word high, Word low) {
-  Real sum;
+// Double-double arithmetic, as in Dekker (1971), on any type with the parts `high` and `low`. The
+// error of a sum is relative to its terms.
+template <class Number, class Part>
+RX_INLINE Number normalized_as(Part high, Part low) {
+  Number sum;
   sum.high = high + low;
   sum.low = low - (sum.high - high);
   return sum;
 }
+
+template <class Number>
+RX_INLINE Number sum_of_wide(Number a, Number b) {
+  auto low = a.low + b.low;
+  accumulate(a.high, low, b.high);
+  return normalized_as<Number>(a.high, low);
+}
+
+template <class Number>
+RX_INLINE Number product_of_wide(Number a, Number b) {
+  const auto high = a.high * b.high;
+  const auto low = multiply_add(a.high, b.low, product_error(a.high, b.high, high));
+  return normalized_as<Number>(high, multiply_add(a.low, b.high, low));
+}
+
+#if RX_EXTENDED
+
+RX_INLINE Real normalized(Word high, Word low) { return normalized_as<Real>(high, low); }
 
 RX_INLINE Real operator-(Real a) {
   a.high = -a.high;
@@ -53,19 +71,9 @@ RX_INLINE Real operator-(Real a) {
   return a;
 }
 
-RX_INLINE Real operator+(Real a, Real b) {
-  Word low = a.low + b.low;
-  accumulate(a.high, low, b.high);
-  return normalized(a.high, low);
-}
-
+RX_INLINE Real operator+(Real a, Real b) { return sum_of_wide(a, b); }
 RX_INLINE Real operator-(Real a, Real b) { return a + -b; }
-
-RX_INLINE Real operator*(Real a, Real b) {
-  const Word high = a.high * b.high;
-  const Word low = multiply_add(a.high, b.low, product_error(a.high, b.high, high));
-  return normalized(high, multiply_add(a.low, b.high, low));
-}
+RX_INLINE Real operator*(Real a, Real b) { return product_of_wide(a, b); }
 
 RX_FUNCTION Real operator/(Real a, Real b) {
   const Word first = a.high / b.high;

@@ -1,0 +1,353 @@
+// The filter as a matrix sweep with a vector sweep on top. This is the first pass on a CPU. It
+// gives no status but OK: a member that fails any check goes on to the general path in
+// jobs/filter.hpp.
+#pragma once
+
+#include "../method/recursion_checks.hpp"
+#include "mean.hpp"
+#include "memo.hpp"
+
+namespace riccatix {
+namespace {
+
+// The operands that the matrix sweep depends on.
+constexpr int kFilterModel = 1 << filter_operand::kA | 1 << filter_operand::kC |
+                             1 << filter_operand::kQ | 1 << filter_operand::kR |
+                             1 << filter_operand::kCov;
+
+// A covariance is vague while a variance is this many times above the model's noise. Measuring it
+// would cancel too many digits, so those steps are computed in wide numbers.
+constexpr double kVagueVariance = 1e4;
+
+// The cap on such steps. The data identify each state within n steps, unless there are gaps or they
+// never do.
+RX_INLINE Index most_wide_steps(const Job& job) {
+  const Index most = 4 * job.n + 16;
+  return job.steps < most ? job.steps : most;
+}
+
+// What is kept of each step. The `Gains` lie one after the other, and so do the others.
+struct FilterTape {
+  // Upper bounds on the numbers in one step's `Gains`, and in one step's share of the others.
+  Index gains_size, errors_size, means_size;
+  // Whether the steps' gains and errors are kept, and whether later groups may use them.
+  bool keeps_gains, is_shared;
+
+  RX_INLINE explicit FilterTape(const Job& job) {
+    const int n = job.states();
+    const int p = int(job.p);
+    const bool has_covs = job.has(kAdjoint) || job.kept > 1;
+    gains_size = Index(p + (has_covs ? n : 0)) * row_length(n) + 2 * row_length(p) + 3;
+    errors_size = reals_for<StepErrors>(1) + reals_for<VectorProbes>(n);
+    means_size = job.has(kAdjoint) ? n + p : 0;
+    const Index bytes = job.steps * (gains_size + errors_size) * Index(sizeof(Real));
+    is_shared = shares(job, kFilterModel) && (job.has(kAdjoint) || bytes <= kMaxMemoBytes);
+    keeps_gains = is_shared || job.has(kAdjoint);
+  }
+
+  RX_INLINE Index room_for_gains(const Job& job) const {
+    const Index last_cov = 2 * job.n * row_length(job.states());
+    return gains_size * (keeps_gains ? job.steps + most_wide_steps(job) : 2) + last_cov;
+  }
+  RX_INLINE Index room_for_errors(const Job& job) const {
+    return errors_size * (keeps_gains ? job.steps : 1);
+  }
+};
+
+// What a group leaves in the workspace for the next.
+struct FilterMemo {
+  struct Facts {
+    Index wide_steps;
+    // Whether reverse mode has run a trial of this model too.
+    bool has_trial;
+  };
+  Facts* facts;
+  Real* gains;
+  Real* errors;
+
+  RX_INLINE FilterMemo(const Job& job, const FilterTape& tape, Arena& arena)
+      : facts(room_for<Facts>(1, arena)),
+        gains(room_for<Real>(tape.room_for_gains(job), arena)),
+        errors(room_for<Real>(tape.room_for_errors(job), arena)) {}
+};
+
+// The largest squared norms over the steps, for the error estimate of reverse mode.
+struct Peaks {
+  Real of_whitened = 0, of_whitened_errors = 0, of_mean = 0, of_mean_errors = 0;
+};
+
+// A trial repeats a run in these units, in which every rounding comes out differently.
+constexpr double kTrialUnit = 1.2345678901234567;
+
+struct RunKind {
+  // Whether it reads the matrix sweep from the memo.
+  bool replays;
+  bool is_trial = false;
+
+  RX_INLINE double unit() const { return is_trial ? kTrialUnit : 1; }
+};
+
+// One run of the filter for a group.
+class FilterRun {
+ public:
+  const Job& job;
+  const Members& members;
+  const FilterTape& tape;
+  const FilterMemo& memo;
+  const RunKind kind;
+  Sensors sensors;
+  Dynamics dynamics;
+  Checks checks;
+  LikelihoodSums sums;
+  Peaks peaks;
+  // The members that this run is for. Those that need other wide steps than the first are dropped.
+  Mask served;
+  // Whether the memo's matrix sweep has turned out to be for other gaps.
+  bool has_other_gaps = false;
+  // For reverse mode: each step's predicted mean and its e, and the end of the gains.
+  Real* const means;
+  Real* next_gains;
+  int summary = 0;
+
+  RX_FUNCTION FilterRun(const Job& job, const Members& members, const FilterTape& tape,
+                        const FilterMemo& memo, Mask wanted, RunKind kind, Arena& arena)
+      : job(job),
+        members(members),
+        tape(tape),
+        memo(memo),
+        kind(kind),
+        sensors(job, members, kind.unit(), arena),
+        dynamics(job, members, kind.unit(), arena),
+        checks(job, root(job.eps()), kSingular),
+        served(wanted),
+        means(room_for<Real>(tape.means_size * job.steps, arena)),
+        next_gains(memo.gains),
+        covariance_(job.states(), sensors.count, sensors.roundings, arena),
+        mean_(job.states(), arena),
+        values_(arena.vector(job.states())),
+        least_(read_prior()) {}
+
+  // Returns the members whose results pass their checks.
+  RX_FUNCTION Mask run() {
+    sweep<WideReal>(job.states(), sensors.count);
+    memo.facts->wide_steps = step_;
+    with_orders(job.states(), sensors.count, [&](auto n, auto p) { sweep<Real>(n, p); });
+    summary |= sensors.summary | dynamics.summary;
+    if (!kind.is_trial) checks.require_finite(sums.error());
+    if (step_ < job.steps) return nowhere();
+    if (!job.has(kAdjoint)) checks.compare(sums.error(), magnitude(sums.total()), sums.count);
+    return served & checks.has_passed() & is_finite(sums.total());
+  }
+
+  RX_INLINE StepErrors& errors_at(Index step) const {
+    return *reinterpret_cast<StepErrors*>(memo.errors + step * errors_stride_);
+  }
+  // Some probes of the covariance that a step predicts.
+  RX_INLINE static VectorProbes* probes_after(StepErrors& errors) {
+    return reinterpret_cast<VectorProbes*>(&errors + 1);
+  }
+
+ private:
+  RX_FUNCTION const Matrix& read_prior() {
+    const Matrix& prior = covariance_.predicted.high;
+    load(prior, job, filter_operand::kCov, members);
+    summary |= take_symmetric_part(prior, job);
+    if (kind.is_trial) multiply(prior, kTrialUnit * kTrialUnit);
+    job.given(filter_operand::kMean) ? load(values_, job, filter_operand::kMean, members)
+                                     : clear(values_);
+    each(job.states(), [&](int i) { mean_.mean()[i] = exactly(kind.unit() * values_[i]); });
+    checks.require_finite(norm(prior) + norm(values_));
+    return prior;
+  }
+
+  // Whether the step that has just been read takes wide numbers.
+  RX_FUNCTION bool is_vague() {
+    if (kind.replays || kind.is_trial) return step_ < memo.facts->wide_steps;
+    Real variance = 0;
+    for (int i = 0; i < job.n; ++i) variance = larger(covariance_.predicted.high(i, i), variance);
+    noise_ = larger(dynamics.q_size, noise_);
+    for (int j = 0; j < sensors.count; ++j)
+      noise_ = larger(sensors.presence[j] * sensors.weights[j], noise_);
+    const Mask vague =
+        everywhere_if(step_ < most_wide_steps(job)) & (variance > kVagueVariance * noise_);
+    const bool has_vague = any(served & vague);
+    if (has_vague) served &= vague;
+    return has_vague;
+  }
+
+  // Runs the steps that take this kind of number.
+  template <class Number, class Order, class Count>
+  RX_FUSED void sweep(Order n, Count p) {
+    const Index steps = job.steps;
+    const bool is_adjoint = job.has(kAdjoint);
+    const Index first_kept = is_adjoint ? steps : steps - job.kept;
+    const bool dynamics_vary = dynamics.varies();
+    const bool keeps_gains = tape.keeps_gains;
+    const bool replays = kind.replays;
+    const bool has_probes = !replays && !kind.is_trial;
+    Arena nowhere_yet{next_gains};
+    Gains gains(n, p, kIsWide<Number>, false, nowhere_yet);
+    LikelihoodSums own_sums = sums;
+    const Index first = step_;
+    Index step = first;
+    for (;
+         step < steps && any(served & checks.has_passed()) && !has_other_gaps && goes_on(job, step);
+         ++step) {
+      const Mask has_new_sensors = sensors.read(step, n, p) | everywhere_if(step == first);
+      dynamics.read(step, n);
+      step_ = step;
+      if (kIsWide<Number> && !is_vague()) break;
+      const bool is_returned = step >= first_kept;
+      const bool predicts = step + 1 < steps;
+      StepErrors& errors = errors_at(step);
+      if (!replays) {
+        const bool starts_anew = step == first_kept || dynamics_vary;
+        errors.is_new = everywhere_if(starts_anew) | has_new_sensors | !covariance_.is_steady;
+      }
+      const bool is_new = any(errors.is_new);
+      if (is_new && (keeps_gains || step == first || step == first_kept)) {
+        Arena room{next_gains};
+        gains = Gains(n, p, kIsWide<Number>, is_returned || is_adjoint, room);
+        if (keeps_gains) next_gains = room.next;
+      }
+
+      if (replays) {
+        Mask differs = nowhere();
+        for (int j = 0; j < p; ++j) differs |= !(gains.presence[j] == sensors.presence[j]);
+        has_other_gaps = any(differs);
+      } else if (is_new) {
+        if (is_adjoint) keep_cov<Number>(gains, covariance_.predicted, n);
+        covariance_.measure<Number>(gains, sensors, n, p);
+        if (is_returned) keep_cov<Number>(gains, covariance_.filtered(), n);
+        if (predicts) covariance_.predict<Number>(dynamics, n);
+        least_.include_q(dynamics.q_size);
+        for (int j = 0; j < p && any(has_new_sensors); ++j)
+          least_.include_input(sensors.presence[j] * sensors.weights[j]);
+      }
+
+      Real* const kept = means + step * tape.means_size;
+      if (is_adjoint) keep_mean(kept, n);
+      // One loop for both sweeps lets the processor work on one while the other waits.
+      MatrixProbes of_weights = MatrixProbes::zero();
+      Tracked whitened(0, 0);
+      for (int j = 0; j < p; ++j) {
+        if (has_probes)
+          covariance_.measure_errors(gains, sensors, j, step, n).add_squares_to(of_weights);
+        const Tracked e = mean_.measure(gains, sensors, j, step, n);
+        e.add_squares_to(whitened);
+        if (is_adjoint) kept[n + j] = e.value();
+      }
+      if (!replays) errors.of_weights = of_weights.mean();
+      if (!replays && is_returned) {
+        errors.of_cov = covariance_.error_of_filtered<Number>(n);
+        errors.least_weight = least_.value();
+      }
+      checks.compare_weight(errors.of_weights);
+      own_sums.add(*gains.totals, errors.of_weights, whitened);
+      if (is_adjoint) {
+        peaks.of_whitened = larger(whitened.value(), peaks.of_whitened);
+        peaks.of_whitened_errors = larger(whitened.mean_of_probes(), peaks.of_whitened_errors);
+      }
+      const Real coupling = root(errors.of_weights * whitened.value());
+      if (is_returned) store_estimates(gains.cov.high, errors, coupling, step - first_kept);
+      if (!predicts) continue;
+      if (has_probes) covariance_.predict_errors<Number>(dynamics, probes_after(errors), step, n);
+      mean_.predict(dynamics, coupling, probes_after(errors), step, n);
+    }
+    step_ = step;
+    sums = own_sums;
+  }
+
+  template <class Number, class Order>
+  RX_INLINE static void keep_cov(const Gains& gains, const Parts& cov, Order n) {
+    copy_rows(Table<Number, Order>(gains.cov, n), Table<Number, Order>(cov, n), n);
+  }
+
+  template <class Order>
+  RX_INLINE void keep_mean(Real* kept, Order n) {
+    each(n, [&](int i) { kept[i] = mean_.mean()[i].value(); });
+    const Tracked squares = squares_of(mean_.mean(), n);
+    peaks.of_mean = larger(squares.value(), peaks.of_mean);
+    peaks.of_mean_errors = larger(squares.mean_of_probes(), peaks.of_mean_errors);
+  }
+
+  RX_FUNCTION void store_estimates(In<Matrix> cov, const StepErrors& errors, Real coupling,
+                                   Index place) {
+    each(job.states(), [&](int i) { values_[i] = mean_.mean()[i].value(); });
+    const Tracked squares = squares_of(mean_.mean(), job.states());
+    const Real error =
+        root(squares.mean_of_probes() + squares.size() + square(coupling) * errors.of_cov);
+    const Real cov_size = norm(cov);
+    if (may_be_negative(cov, larger(dynamics.q_size, cov_size))) summary |= kSomeNegative;
+    checks.compare(errors.of_cov, cov_size, kSmallFloor * errors.least_weight);
+    checks.compare(error, norm(values_), root(errors.least_weight));
+    store_parts(job, filter_result::kMean, members, served, values_, 1, 1, place, job.kept);
+    store_parts(job, filter_result::kCov, members, served, cov, 1, 1, place, job.kept);
+  }
+
+  CovarianceSweep covariance_;
+  MeanSweep mean_;
+  const Matrix values_;
+  LeastWeight least_;
+  // The largest noise level so far.
+  Real noise_ = 0;
+  Index step_ = 0;
+  const Index errors_stride_ = tape.keeps_gains ? tape.errors_size : 0;
+};
+
+// Runs the filter until each member has had its turn. finish(run, passed, arena) takes the members
+// that have passed their checks, and returns those that it has stored.
+template <class Finish>
+RX_INLINE Report run_filter_sweeps(const Job& job, const Members& members, const FilterTape& tape,
+                                   Memo& head, Arena arena, Finish finish) {
+  const FilterMemo memo(job, tape, arena);
+  Report report;
+  bool replays = tape.is_shared && head.fits(job, members, kFilterModel);
+  Mask left = everywhere();
+  for (int turn = 0; turn <= kWidth && any(left); ++turn) {
+    if (!replays) head.is_filled = memo.facts->has_trial = false;
+    Arena scratch = arena;
+    FilterRun run(job, members, tape, memo, left, {replays}, scratch);
+    const Mask passed = run.run();
+    replays = false;
+    if (run.has_other_gaps) continue;
+    const Mask stored = any(passed) ? finish(run, passed, scratch) : nowhere();
+    report.summary |= run.summary;
+    leave_sweeps(report, run.served & !stored);
+    left &= !run.served;
+    // A model that needs other wide steps than the memo has must not be replayed from it.
+    if (tape.is_shared && turn == 0 && any(passed) && !any(left)) head.fill(members);
+  }
+  return report;
+}
+
+RX_FUNCTION Report filter_by_sweeps(const Job& job, const Members& members, Arena arena) {
+  Memo* const head = room_for<Memo>(1, arena);
+  return run_filter_sweeps(
+      job, members, FilterTape(job), *head, arena, [&](const FilterRun& run, Mask passed, Arena) {
+        store_number(job, filter_result::kLoglik, members, passed, run.sums.total());
+        store_code<int>(job, filter_result::kStatus, members, passed, kOk);
+        store_code<int>(job, filter_result::kFailedStep, members, passed, -1);
+        return passed;
+      });
+}
+
+// The numbers that the sweeps of the filter or of its reverse mode need.
+RX_INLINE Index room_for_filter_sweeps(const Job& job) {
+  const FilterTape tape(job);
+  const Index n = job.n + 2;
+  const Index p = job.p + 2;
+  // The counts of matrices are a third above those in use.
+  const Index matrices =
+      40 * n * row_length(int(n)) + 12 * (p * row_length(int(n)) + n * row_length(int(p))) +
+      12 * p * row_length(int(p)) + 16 * (n + p) * Index(sizeof(MatrixProbes) / sizeof(Real));
+  const Index of_memo = tape.room_for_gains(job) + tape.room_for_errors(job);
+  // Reverse mode may run a trial, which has its own memo if that is shared.
+  const int runs = job.has(kAdjoint) ? 2 : 1;
+  const Index of_blocks = 64 * (2 * row_length(int(n)) + row_length(int(p)));
+  return (tape.is_shared ? runs : 1) * of_memo +
+         runs * (tape.means_size * job.steps + matrices + of_blocks);
+}
+
+}  // namespace
+}  // namespace riccatix

@@ -1,0 +1,86 @@
+// Defines `Reader`, which reads an operand step by step, with little work for each step.
+#pragma once
+
+#include "../jobs/transfer.hpp"
+#include "table.hpp"
+
+namespace riccatix {
+namespace {
+
+class Reader {
+ public:
+  const bool is_given;
+  // Whether the operand changes in time.
+  const bool varies;
+
+  RX_INLINE Reader(const Job& job, int slot, const Members& members)
+      : is_given(job.given(slot)),
+        varies(is_given && job.operands[slot].sizes[kMaxCore - job.core_count(slot)] > 1),
+        job_(job),
+        members_(members),
+        from_(job.operands[slot]),
+        slot_(slot),
+        stride_(varies ? from_.strides[kMaxCore - job.core_count(slot)] : 0),
+        is_single_(job.has(kSingle)) {
+    for (int member = 0; member < kWidth; ++member)
+      starts_[member] = is_given ? start_of(job, from_, members.index[member]) : nullptr;
+  }
+
+  // Entry j of a vector.
+  RX_INLINE Real entry(Index step, int j) const {
+    const Index offset = step * stride_ + j * from_.strides[2];
+    if (is_single_)
+      return Real::of(
+          word_of([&](int i) { return as_double(number_at<float>(starts_[i] + offset)); }));
+    return Real::of(word_of([&](int i) { return number_at<double>(starts_[i] + offset); }));
+  }
+
+  template <class Rows, class Columns>
+  RX_INLINE void read(const Matrix& to, Index step, Rows rows, Columns columns,
+                      int direction = 0) const {
+    if (!kIsFixed<Columns> || !is_given || is_single_ || from_.columns() != columns)
+      return load(to, job_, slot_, members_, step, direction);
+    const char* starts[kWidth];
+    each(Size<kWidth>{}, [&](int member) { starts[member] = starts_[member] + step * stride_; });
+    if (kWidth > 1 && direction && stride_ <= Index(sizeof(double)) * rows * columns)
+      each(Size<kWidth>{}, [&](int i) {
+        prefetch(starts[i] + 2 * direction * stride_, Index(sizeof(double)) * rows * columns);
+      });
+    const Matrix shaped{to.data, rows, columns, row_length(columns), 1};
+    if constexpr (kWidth > 1) return gather<double>(shaped, from_, starts, 0);
+    each(rows, [&](int i) {
+      each(columns, [&](int j) {
+        shaped(i, j) = number_at<double>(starts[0] + i * from_.strides[1] + j * from_.strides[2]);
+      });
+    });
+  }
+
+  // Reads a weight and makes it symmetric. Returns the summary's bit if it was asymmetric.
+  template <class Order>
+  RX_INLINE int read_weight(const Matrix& to, Index step, Order n, int direction = 0) const {
+    read(to, step, n, n, direction);
+    if constexpr (kIsFixed<Order>) {
+      const Table<Real, Order> weight(to, n);
+      Mask is_exact = everywhere();
+      each(n, [&](int i) {
+        each(n, [&](int j) {
+          if (j < i) is_exact &= weight(i, j) == weight(j, i);
+        });
+      });
+      if (!any(!is_exact)) return 0;
+    }
+    return take_symmetric_part(to, job_);
+  }
+
+ private:
+  const Job& job_;
+  const Members& members_;
+  const Operand& from_;
+  const int slot_;
+  const Index stride_;
+  const bool is_single_;
+  const char* starts_[kWidth];
+};
+
+}  // namespace
+}  // namespace riccatix
