@@ -66,18 +66,33 @@ class Plant {
         of_s_(job, regulator_operand::kS, members) {}
 
   template <class Order, class Inputs>
-  RX_INLINE void read_dynamics(Index step, int direction, Order n, Inputs m) {
-    if (!has_dynamics_ || of_a_.varies) of_a_.read(a, step, n, n, direction);
-    if (!has_dynamics_ || of_b_.varies) of_b_.read(b, step, n, m, direction);
+  RX_INLINE void read_dynamics(Index step, Order n, Inputs m) {
+    if (!has_dynamics_ || of_a_.varies) of_a_.read(a, step, n, n);
+    if (!has_dynamics_ || of_b_.varies) of_b_.read(b, step, n, m);
     has_dynamics_ = true;
   }
 
   template <class Order, class Inputs>
   RX_INLINE void read_weights(Index step, Order n, Inputs m) {
-    if (!has_weights_ || of_q_.varies) summary |= of_q_.read_weight(q, step, n, -1);
-    if (!has_weights_ || of_r_.varies) summary |= of_r_.read_weight(r, step, m, -1);
-    if (s && (!has_weights_ || of_s_.varies)) of_s_.read(s, step, n, m, -1);
+    if (!has_weights_ || of_q_.varies) summary |= of_q_.read_weight(q, step, n);
+    if (!has_weights_ || of_r_.varies) summary |= of_r_.read_weight(r, step, m);
+    if (s && (!has_weights_ || of_s_.varies)) of_s_.read(s, step, n, m);
     has_weights_ = true;
+  }
+
+  // A step is fetched in parts, between the products of the step before. All at once, the processor
+  // would have to wait for them.
+  static constexpr int kParts = 6;
+  RX_INLINE void prefetch_part(Index step, int part) const {
+    constexpr int kHalf = kParts / 2;
+    (part < kHalf ? of_a_ : of_q_).prefetch_part(step, part % kHalf, kHalf);
+    if (part == 0) of_b_.prefetch_part(step, 0, 1);
+    if (part == kHalf) of_r_.prefetch_part(step, 0, 1);
+  }
+
+  RX_INLINE void prefetch_dynamics(Index step) const {
+    of_a_.prefetch_part(step, 0, 1);
+    of_b_.prefetch_part(step, 0, 1);
   }
 
  private:
@@ -123,13 +138,18 @@ class CostSweep {
     const Matrix weight = shaped(by_b_, m, m, kProbes), target = shaped(by_a_, m, n, n + kProbes);
     const Matrix z = shaped(whitening, m, m), whitened = shaped(whitened_, m, n);
     const Matrix seen = shaped(seen_, m, kSamples), gain = shaped(gain_room, m, n);
+    int part = 0;
+    const auto prefetch_next = [&] { plant.prefetch_part(step - 1, part++); };
     measure(x, a, b, n, m);
+    prefetch_next();
 
     fused_product<Order>(shaped(stack_, m, n, n + kProbes), b.transposed(), x, m, n, n);
     fused_product<Order>(shaped(by_b_, kProbes + m, m), shaped(stack_, kProbes + m, n, n), b,
                          kProbes + m, n, m);
+    prefetch_next();
     fused_product<Order>(shaped(by_a_, n + kProbes + m, n), shaped(stack_, n + kProbes + m, n), a,
                          n + kProbes + m, n, n);
+    prefetch_next();
     each(m, [&](int i) {
       add_multiple(Table<Real, Inputs>(weight, m), i, Real(1), Table<Real, Inputs>(r, m), i);
     });
@@ -142,8 +162,12 @@ class CostSweep {
     fused_product<Order>(whitened, z, target, m, m, n);
     fused_product<Order>(gain, z.transposed(), whitened, m, m, n);
     copy_rows(Table<Real, Order>(x, n), Table<Real, Order>(plant.q, n), n);
+    prefetch_next();
     fused_product<Order, kAdd | kTriangle>(x, a.transposed(), shaped(by_a_, n, n), n, n, n);
+    prefetch_next();
     fused_product<Order, kSubtract | kSymmetric>(x, whitened.transposed(), whitened, n, m, n);
+
+    prefetch_next();
 
     // Rounding R counts as an error of B'XB.
     const Matrix of_inputs = shaped(by_b_, kSamples, m);

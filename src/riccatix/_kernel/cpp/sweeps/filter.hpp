@@ -148,15 +148,18 @@ class FilterRun {
   }
 
  private:
-  RX_FUNCTION const Matrix& read_prior() {
+  // Returns the first covariance. A replay does not need that.
+  RX_FUNCTION Matrix read_prior() {
+    job.given(filter_operand::kMean) ? load(values_, job, filter_operand::kMean, members)
+                                     : clear(values_);
+    each(job.states(), [&](int i) { mean_.mean()[i] = exactly(kind.unit() * values_[i]); });
+    checks.require_finite(norm(values_));
+    if (kind.replays) return {};
     const Matrix& prior = covariance_.predicted.high;
     load(prior, job, filter_operand::kCov, members);
     summary |= take_symmetric_part(prior, job);
     if (kind.is_trial) multiply(prior, kTrialUnit * kTrialUnit);
-    job.given(filter_operand::kMean) ? load(values_, job, filter_operand::kMean, members)
-                                     : clear(values_);
-    each(job.states(), [&](int i) { mean_.mean()[i] = exactly(kind.unit() * values_[i]); });
-    checks.require_finite(norm(prior) + norm(values_));
+    checks.require_finite(norm(prior));
     return prior;
   }
 
@@ -315,8 +318,7 @@ RX_INLINE Report run_filter_sweeps(const Job& job, const Members& members, const
     report.summary |= run.summary;
     leave_sweeps(report, run.served & !stored);
     left &= !run.served;
-    // A model that needs other wide steps than the memo has must not be replayed from it.
-    if (tape.is_shared && turn == 0 && any(passed) && !any(left)) head.fill(members);
+    if (tape.is_shared && !any(!passed)) head.fill(members);
   }
   return report;
 }

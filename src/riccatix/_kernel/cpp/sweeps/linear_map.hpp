@@ -71,8 +71,12 @@ class LinearMap {
     } else {
       const List<const int> columns{columns_ + starts_[i], starts_[i + 1] - starts_[i]};
       return [=, is_full = is_full_](auto body) {
-        if (is_full) return each(n, [&](int k) { body(k, row[k]); });
-        for (const int k : columns) body(k, row[k]);
+        if (is_full) {
+#pragma GCC unroll 4
+          for (int k = 0; k < n; ++k) body(k, row[k]);
+        } else {
+          for (const int k : columns) body(k, row[k]);
+        }
       };
     }
   }
@@ -90,23 +94,26 @@ class LinearMap {
     }
   }
 
-  // Computes to = M from M' + plus, which is exactly symmetric. That leaves M from in `half`, but
-  // for the rows that `finish_half` adds.
+  // Computes to = M from M' + plus, which is exactly symmetric. After that, `finish_half` leaves
+  // M from in `half`.
   template <class T, class Order>
   RX_INLINE void congruence(const T& to, const T& half, const T& from, const Matrix& plus,
                             Order n) const {
     using Number = typename T::Number;
     const Table<Real, Order> added(plus, n);
-    const auto put = [&](int i, int j) {
-      Number sum = sum_of(terms(j, n), half, i);
+    const auto put = [&](int i, int j, const T& rows, int row) {
+      Number sum = sum_of(terms(j, n), rows, row);
       if (plus) sum = as<Number>(added(j, i)) + sum;
       to.set(i, j, sum);
       to.set(j, i, sum);
     };
     if constexpr (kIsFixed<Order>) {
       each(n, [&](int i) {
-        combine(half, i, from, terms(i, n));
-        each(n, [&](int j) { j <= i ? put(i, j) : void(); });
+        // A row that nothing else points to stays in registers.
+        Real entries_of_row[kTinyOrder];
+        const T row(Matrix{entries_of_row, 1, n, n, 1}, n);
+        combine(row, 0, from, terms(i, n));
+        each(n, [&](int j) { j <= i ? put(i, j, row, 0) : void(); });
       });
     } else if (is_dense_ && !kIsWide<Number>) {
       product(half.matrix(n), entries, from.matrix(n));
@@ -118,14 +125,17 @@ class LinearMap {
         combine(half, i, from, terms(i, n));
         shift_row(to, i, half, i, plus);
         each_copy([&](int j, int /*k*/) { to.set(j, i, to(i, j)); });
-        for (const int* j = other_rows_.begin(); j != other_rows_.end() && *j <= i; ++j) put(i, *j);
+        for (const int* j = other_rows_.begin(); j != other_rows_.end() && *j <= i; ++j)
+          put(i, *j, half, i);
       }
     }
   }
 
   template <class T>
   RX_INLINE void finish_half(const T& half, const T& from) const {
-    if constexpr (!T::kHasFixedOrder) {
+    if constexpr (T::kHasFixedOrder) {
+      each(half.columns, [&](int i) { combine(half, i, from, terms(i, half.columns)); });
+    } else {
       each_copy([&](int i, int k) {
         half.each_unit([&](int j) { half.set_unit(i, j, from.unit(k, j)); });
       });

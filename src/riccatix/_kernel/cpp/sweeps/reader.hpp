@@ -36,16 +36,11 @@ class Reader {
   }
 
   template <class Rows, class Columns>
-  RX_INLINE void read(const Matrix& to, Index step, Rows rows, Columns columns,
-                      int direction = 0) const {
+  RX_INLINE void read(const Matrix& to, Index step, Rows rows, Columns columns) const {
     if (!kIsFixed<Columns> || !is_given || is_single_ || from_.columns() != columns)
-      return load(to, job_, slot_, members_, step, direction);
+      return load(to, job_, slot_, members_, step);
     const char* starts[kWidth];
     each(Size<kWidth>{}, [&](int member) { starts[member] = starts_[member] + step * stride_; });
-    if (kWidth > 1 && direction && stride_ <= Index(sizeof(double)) * rows * columns)
-      each(Size<kWidth>{}, [&](int i) {
-        prefetch(starts[i] + 2 * direction * stride_, Index(sizeof(double)) * rows * columns);
-      });
     const Matrix shaped{to.data, rows, columns, row_length(columns), 1};
     if constexpr (kWidth > 1) return gather<double>(shaped, from_, starts, 0);
     each(rows, [&](int i) {
@@ -55,10 +50,19 @@ class Reader {
     });
   }
 
+  // Fetches one of several `parts` of a step into the cache, if its entries lie close together. The
+  // processor cannot predict the strided reads of many members.
+  RX_INLINE void prefetch_part(Index step, int part, int parts) const {
+    const Index bytes = Index(sizeof(double)) * from_.rows() * from_.columns();
+    if (stride_ <= 0 || stride_ > bytes || step < 0 || step >= job_.steps) return;
+    const Index length = (stride_ + parts - 1) / parts;
+    for (const char* start : starts_) prefetch(start + step * stride_ + part * length, length);
+  }
+
   // Reads a weight and makes it symmetric. Returns the summary's bit if it was asymmetric.
   template <class Order>
-  RX_INLINE int read_weight(const Matrix& to, Index step, Order n, int direction = 0) const {
-    read(to, step, n, n, direction);
+  RX_INLINE int read_weight(const Matrix& to, Index step, Order n) const {
+    read(to, step, n, n);
     if constexpr (kIsFixed<Order>) {
       const Table<Real, Order> weight(to, n);
       Mask is_exact = everywhere();

@@ -54,8 +54,13 @@ class CostRun {
   }
 
   RX_INLINE void store_step(int result, const Matrix& from, Index step, Index steps) const {
-    if (job_.results[result])
-      store_parts(job_, result, members_, everywhere(), from, 1, 1, step, steps);
+    double* const numbers = reinterpret_cast<double*>(job_.results[result]);
+    if (!numbers) return;
+    if (from.rows * from.columns > 1 || job_.has(kSingle))
+      return store_parts(job_, result, members_, everywhere(), from, 1, 1, step, steps);
+    // For one number, that call would take longer than a tiny step.
+    each(members_.count,
+         [&](int i) { numbers[members_.index[i] * steps + step] = value_of(from[0], i); });
   }
 
  private:
@@ -64,7 +69,7 @@ class CostRun {
     for (Index step = job_.steps - 1; step >= 0 && any(checks.has_passed()) && goes_on(job_, step);
          --step) {
       const Index place = step * records.stride;
-      plant.read_dynamics(step, -1, n, m);
+      plant.read_dynamics(step, n, m);
       plant.read_weights(step, n, m);
       if (records.x)
         copy_rows(Table<Real, Order>(records.at(records.x, step), n),
@@ -152,7 +157,8 @@ RX_FUSED Mask sweep_trajectory(CostRun& run, const RegulatorMemo& memo, bool rep
   const double allowed = root(job.eps()) / (kRecursionSlack * kEps);
   for (Index step = 0; step < job.steps && goes_on(job, step); ++step) {
     const Matrix gain = records.at(records.gain, step);
-    run.plant.read_dynamics(step, 1, n, m);
+    run.plant.read_dynamics(step, n, m);
+    run.plant.prefetch_dynamics(step + 1);
     TrajectoryErrors& errors = memo.errors[step];
     if (!replays)
       errors = probes.step(run.plant, gain, records.gain_error[step * records.stride], step, n, m);

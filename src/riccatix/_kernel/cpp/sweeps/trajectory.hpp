@@ -113,7 +113,8 @@ class Trajectory {
     // A state this far below its scale is set to zero, because subnormal numbers are slow.
     constexpr double kNegligible = 0x1p-400;
     const Mask has_settled = size < kNegligible * state_scale;
-    each(n, [&](int i) { state[i] = select(has_settled, 0, next_[i]); });
+    each(n, [&](int i) { state[i] = next_[i]; });
+    fill_where(has_settled, state, 0);
     state_scale = larger(state_scale, size);
     input_scale = larger(input_scale, squared_entries(Table<Real, Inputs>(input, m), Size<1>{}));
   }
