@@ -1,14 +1,8 @@
 """`tvlqr` and `kalman` beside a hand-written scan and three libraries, on one core."""
 
-import os
+import one_core  # noqa: F401  (it must come before JAX)
 
-# XLA sizes its thread pool by the cores that the process may use.
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-# On one core, that pool would slow a small scan several times over.
-os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
-
-import time
+# isort: split
 from functools import partial
 
 import jax
@@ -18,6 +12,7 @@ import scans
 from diffilqrax.lqr import lqr_backward_pass
 from diffilqrax.typs import LQR
 from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+from jitted import compiled
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from tables import print_header, print_row, short
 from workload import best_times, equations
@@ -39,6 +34,10 @@ def our_gains(*data):
 
 def our_loglik(*data):
     return rx.kalman(*data, cov=1.0).loglik
+
+
+def scan_loglik(a, c, q, r, y):
+    return scans.loglik(a, c, q, r, jnp.eye(len(a)), y)
 
 
 def diffilqrax_gains(a, b, q, r):
@@ -70,18 +69,11 @@ def workloads(n, m, batch):
     a, b, q, r = (x[:, 0] for x in data)
     y = jnp.asarray(np.random.default_rng(1).standard_normal((batch, STEPS, m)))
     yield "tvlqr", data, (our_gains, scans.gains, diffilqrax_gains)
-    yield "kalman", (a, b.mT, q, r, y), (our_loglik, scans.loglik, dynamax_loglik)
+    yield "kalman", (a, b.mT, q, r, y), (our_loglik, scan_loglik, dynamax_loglik)
 
 
 def gradient_of(function):
     return jax.grad(lambda *data: jnp.sum(function(*data) ** 2), (0, 1, 2, 3))
-
-
-def compiled(function, data):
-    """A call that waits for its result, and the seconds that compiling took."""
-    start = time.perf_counter()
-    program = jax.jit(function).lower(*data).compile()
-    return lambda: jax.block_until_ready(program(*data)), time.perf_counter() - start
 
 
 def agrees(found, wanted):

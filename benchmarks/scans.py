@@ -26,14 +26,17 @@ def gains(a, b, q, r):
     return jax.lax.scan(step, jnp.zeros_like(q[0]), (a, b, q, r), reverse=True)[1]
 
 
-def loglik(a, c, q, r, y):
+def loglik(a, c, q, r, cov, y):
     def step(state, y):
         mean, cov = state
         seen, surprise = c @ cov, y - c @ mean
-        solved, log_det = small_solve(r + seen @ c.T, jnp.column_stack([seen, surprise]))
-        mean, cov = mean + seen.T @ solved[:, -1], cov - seen.T @ solved[:, :-1]
+        # Two solves keep the covariance apart from y, so that under a vmap over y it is shared.
+        weight = r + seen @ c.T
+        gain, log_det = small_solve(weight, seen)
+        solved, _ = small_solve(weight, surprise[:, None])
+        mean, cov = mean + seen.T @ solved[:, -1], cov - seen.T @ gain
         cov = a @ cov @ a.T + q
         term = surprise @ solved[:, -1] + log_det + len(y) * jnp.log(2 * jnp.pi)
         return (a @ mean, (cov + cov.T) / 2), -term / 2
 
-    return jax.lax.scan(step, (jnp.zeros(len(a)), jnp.eye(len(a))), y)[1].sum()
+    return jax.lax.scan(step, (jnp.zeros(len(a)), cov), y)[1].sum()
