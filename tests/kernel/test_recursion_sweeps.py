@@ -199,6 +199,16 @@ def test_a_trial_rejects_a_gradient_near_the_optimum_of_data_far_from_zero(unswe
     assert unswept == ["filter_derivative"]
 
 
+@pytest.mark.parametrize(("missing", "is_swept"), [(0.002, True), (0.2, False)])
+def test_many_correlated_sensors_with_gaps(missing, is_swept, unswept, rng):
+    data = everyday_models.factors(rng, sensors=20, steps=40)
+    data["r"] = data["r"] + 0.5
+    data["y"][rng.random(data["y"].shape) < missing] = data["y"][9, 3] = np.nan
+    assert share_of_promise(data, run(data), exact(data)) < 1e-4
+    assert gradient_error(data, rng, "cr") < 1e-10
+    assert (unswept == []) == is_swept
+
+
 def mixed_filters(rng, n, p, count, steps=40):
     """Members that differ in their zeros, their priors, their gaps and when they settle."""
     data = tracker(rng, n, p, steps, (count,))

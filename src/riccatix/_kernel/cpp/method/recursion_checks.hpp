@@ -43,6 +43,8 @@ class Checks {
   // The members that have passed all comparisons.
   RX_INLINE Mask has_passed() const { return !(lacks_digits_ | overflows_); }
 
+  RX_INLINE void give_up(Mask members) { lacks_digits_ |= members; }
+
   // Checks the relative error of a W in double precision.
   RX_INLINE void compare_weight(Real error) {
     lacks_digits_ |= !(kUnit * error <= kMaxDoubleWeightError);

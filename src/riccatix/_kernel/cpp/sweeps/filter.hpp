@@ -94,7 +94,6 @@ class FilterRun {
   const Members& members;
   const FilterTape& tape;
   const FilterMemo& memo;
-  const RunKind kind;
   Sensors sensors;
   Dynamics dynamics;
   Checks checks;
@@ -102,12 +101,13 @@ class FilterRun {
   Peaks peaks;
   // The members that this run is for. Those that need other wide steps than the first are dropped.
   Mask served;
-  // Whether the memo's matrix sweep has turned out to be for other gaps.
-  bool has_other_gaps = false;
   // For reverse mode: each step's predicted mean and its e, and the end of the gains.
   Real* const means;
   Real* next_gains;
   int summary = 0;
+  // Whether the memo's matrix sweep has turned out to be for other gaps.
+  bool has_other_gaps = false;
+  const RunKind kind;
 
   RX_FUNCTION FilterRun(const Job& job, const Members& members, const FilterTape& tape,
                         const FilterMemo& memo, Mask wanted, RunKind kind, Arena& arena)
@@ -115,13 +115,13 @@ class FilterRun {
         members(members),
         tape(tape),
         memo(memo),
-        kind(kind),
         sensors(job, members, kind.unit(), arena),
         dynamics(job, members, kind.unit(), arena),
         checks(job, root(job.eps()), kSingular),
         served(wanted),
         means(room_for<Real>(tape.means_size * job.steps, arena)),
         next_gains(memo.gains),
+        kind(kind),
         covariance_(job.states(), sensors.count, sensors.roundings, arena),
         mean_(job.states(), arena),
         values_(arena.vector(job.states())),
@@ -178,6 +178,14 @@ class FilterRun {
     return has_vague;
   }
 
+  // The general path is faster for many correlated sensors if R is factored in over a quarter of
+  // the steps.
+  static constexpr int kManySensors = 16;
+  RX_INLINE void count_factoring(Mask factors, Index step) {
+    factorings_ += select(factors, 1, 0);
+    checks.give_up(factorings_ > 3 + 0.25 * double(step));
+  }
+
   // Runs the steps that take this kind of number.
   template <class Number, class Order, class Count>
   RX_FUSED void sweep(Order n, Count p) {
@@ -200,6 +208,7 @@ class FilterRun {
       dynamics.read(step, n);
       step_ = step;
       if (kIsWide<Number> && !is_vague()) break;
+      if (p >= kManySensors) count_factoring(has_new_sensors & sensors.is_correlated, step);
       const bool is_returned = step >= first_kept;
       const bool predicts = step + 1 < steps;
       StepErrors& errors = errors_at(step);
@@ -294,6 +303,7 @@ class FilterRun {
   LeastWeight least_;
   // The largest noise level so far.
   Real noise_ = 0;
+  Real factorings_ = 0;
   Index step_ = 0;
   const Index errors_stride_ = tape.keeps_gains ? tape.errors_size : 0;
 };

@@ -119,14 +119,13 @@ class ScoreRun {
 
   // Takes the means for C and R back to the sensors as they were given.
   RX_FUNCTION void correlate_means() const {
-    const Matrix of_c = information_.means.c.high;
+    const Sensors& sensors = forward_.sensors;
+    if (is_wanted(filter_operand::kC)) sensors.correlate_rows(information_.means.c.high);
     const Matrix of_r = information_.means.r.high;
     for (int i = 1; i < of_r.rows; ++i) each(i, [&](int j) { of_r(i, j) = of_r(j, i); });
-    forward_.sensors.correlate([&](int j, Real factor, int i) {
-      add_row(of_c, j, factor, of_c, i, 0);
-      add_row(of_r, j, factor, of_r, i, 0);
-      for (int k = 0; k < of_r.rows; ++k) of_r(k, j) = multiply_add(factor, of_r(k, i), of_r(k, j));
-    });
+    sensors.correlate_rows(of_r);
+    for (int i = 1; i < of_r.rows; ++i) each(i, [&](int j) { std::swap(of_r(i, j), of_r(j, i)); });
+    sensors.correlate_rows(of_r);
   }
 
   // Adds the present means to their sums, once for each step that has had them.

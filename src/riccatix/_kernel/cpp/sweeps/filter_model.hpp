@@ -45,6 +45,7 @@ class Sensors {
         of_y_(job, filter_operand::kY, members),
         given_c_(arena.like(c.entries)),
         given_r_(arena.like(lower)),
+        upper_(arena.like(lower)),
         unit_(unit) {
     clear(presence);
   }
@@ -90,6 +91,17 @@ class Sensors {
     for (int i = count - 1; i > 0; --i) each(i, [&](int j) { add(j, -lower(i, j), i); });
   }
 
+  // The same for the rows of a matrix.
+  RX_FUNCTION void correlate_rows(In<Matrix> matrix) const {
+    const Table<Real, int> rows(matrix, matrix.columns);
+    for (int j = count - 2; j >= 0; --j) {
+      combine(rows, j, rows, [&](auto body) {
+        body(j, Real(1));
+        for (int i = j + 1; i < count; ++i) body(i, -lower(i, j));
+      });
+    }
+  }
+
  private:
   template <class Order>
   RX_INLINE void prepare(Index step, Order n) {
@@ -133,23 +145,29 @@ class Sensors {
     has_correlations_ = any(!is_diagonal);
   }
 
-  // Factors R, and transforms C. The part of `lower` above its diagonal holds (LD)'.
+  // Factors R, and transforms C, a row at a time.
   RX_FUNCTION void decorrelate() {
-    const Table<Real, int> rows(c.entries, c.entries.columns);
-    const Table<Real, int> sizes(c_sizes, c_sizes.columns);
-    for (int i = 1; i < count; ++i) {
-      for (int j = 0; j < i; ++j) {
-        Real rest = select(presence[i] * presence[j] > 0, given_r_(i, j), 0);
-        for (int k = 0; k < j; ++k) rest = multiply_add(-lower(k, i), lower(j, k), rest);
-        const Real factor = ratio(rest, variances[j]);
-        lower(j, i) = rest;
-        lower(i, j) = factor;
-        is_correlated |= !(factor == 0);
-        variances[i] = multiply_add(-factor, rest, variances[i]);
-        deviation_sizes[i] =
-            multiply_add(magnitude(factor), deviation_sizes[j], deviation_sizes[i]);
-        add_multiple(rows, i, -factor, rows, j);
-        add_multiple(sizes, i, magnitude(factor), sizes, j);
+    const Table<Real, int> rows(c.entries, c.entries.columns), sizes(c_sizes, c_sizes.columns);
+    const Table<Real, int> upper(upper_, count);
+    for (int i = 0; i < count; ++i) {
+      for (int j = i + 1; j < count; ++j)
+        upper_(i, j) = select(presence[i] * presence[j] > 0, given_r_(i, j), 0);
+      upper_(i, i) = variances[i];
+      const auto eliminating = [&](auto body) {
+        body(i, Real(1));
+        each(i, [&](int j) { body(j, -lower(i, j)); });
+      };
+      const auto adding = [&](auto body) {
+        eliminating([&](int j, Real factor) { body(j, magnitude(factor)); });
+      };
+      combine(upper, i, upper, eliminating, nullptr, i);
+      combine(rows, i, rows, eliminating);
+      combine(sizes, i, sizes, adding);
+      deviation_sizes[i] = sum_of(adding, Table<Real, int>(deviation_sizes, count));
+      variances[i] = upper(i, i);
+      for (int j = i + 1; j < count; ++j) {
+        lower(j, i) = ratio(upper(i, j), upper(i, i));
+        is_correlated |= !(lower(j, i) == 0);
       }
     }
   }
@@ -169,6 +187,8 @@ class Sensors {
 
   const Reader of_c_, of_r_, of_y_;
   const Matrix given_c_, given_r_;
+  // DL', from its diagonal on.
+  const Matrix upper_;
   const double unit_;
   bool is_loaded_ = false;
   bool has_terms_ = false;

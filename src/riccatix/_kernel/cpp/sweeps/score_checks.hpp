@@ -49,7 +49,7 @@ RX_FUNCTION ScoreVerdict judge(const Job& job, const GradientSummary& found,
   };
   const Real of_e = root(1 + peaks.of_whitened);
   // The errors of e, of the mean and of the sums are of either sign, and so partly cancel.
-  const double share = 1 / kRecursionSlack + 1 / root(double(job.steps));
+  const double share = 1.0 / kRecursionSlack + 1 / root(double(job.steps));
   const Real of_vectors =
       share * root(peaks.of_whitened_errors) + double(job.steps) / kRecursionSlack;
   const auto of_product = [&](Sum a, Sum b, Real factor) -> Errors {
