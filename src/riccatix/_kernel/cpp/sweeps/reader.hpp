@@ -15,7 +15,8 @@ class Reader {
 
   RX_INLINE Reader(const Job& job, int slot, const Members& members)
       : is_given(job.given(slot)),
-        varies(is_given && job.operands[slot].sizes[kMaxCore - job.core_count(slot)] > 1),
+        varies(is_given && job.core_count(slot) > 0 &&
+               job.operands[slot].sizes[kMaxCore - job.core_count(slot)] > 1),
         job_(job),
         members_(members),
         from_(job.operands[slot]),
