@@ -57,6 +57,8 @@ class Noise {
       : table_(arena.vector(longest + kOffsets + kProbes * kRowShift + kPackWidth)) {
     for (int j = 0; j < table_.columns; ++j)
       table_[j] = scattered_sign(j, 1) * (0.5 + (next() >> 24) / 256.0);
+    // The table's length depends on the variant, and the noise must not.
+    state_ = 1;
   }
 
   // Adds noise to each row. In column j the noise has the size sizes[j].
