@@ -7,6 +7,7 @@ from ._backends import is_compiling
 from ._calls.call import Kind, call
 from ._calls.solve import solve
 from ._equation import Equation, Options
+from ._input.options import read_switch
 from ._operation import Task
 from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
@@ -404,11 +405,12 @@ def kalman(
     mean: ArrayLike | None = None,
     drift: ArrayLike | None = None,
     history: bool = False,
+    smooth: bool = False,
     throw: bool = True,
     workers: int | None = None,
     progress: bool = False,
 ) -> Filtered:
-    """Run Kalman filters, and find the exact log-likelihood of their measurements.
+    """Run Kalman filters and smoothers, and find the exact log-likelihood of their measurements.
 
     The first state is normal with `mean` and `cov`. At each step, with noises v and w that have
     the covariances R and Q::
@@ -434,7 +436,11 @@ def kalman(
         Zero by default.
     drift : array_like, shape (..., T, n), optional
     history : bool
-        True returns the mean and the covariance of every state, and False those of the last.
+        True returns the mean and the covariance of every state, and False those of the last. True
+        also returns each step's forecast of `y`, and its share of the log-likelihood.
+    smooth : bool
+        True also returns the mean and the covariance of every state given all of `y`. It implies
+        `history`.
     throw, workers, progress
         As in `care`.
 
@@ -457,7 +463,9 @@ def kalman(
     (array([2.]), array([[0.5]]))
     """
     options = Options(workers=workers, progress=progress)
-    task = Task("filter", options=options, settings=FilterSettings(history))
+    history = read_switch("history", history) | read_switch("smooth", smooth)
+    settings = FilterSettings(history, returns_next=True, returns_forecasts=history, smooth=smooth)
+    task = Task("filter", options=options, settings=settings)
     return _call(Filtered, task, throw, a=a, c=c, q=q, r=r, y=y, cov=cov, mean=mean, drift=drift)
 
 

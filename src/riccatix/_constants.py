@@ -58,6 +58,8 @@ TRIES_SCHUR, ONLY_SCHUR, STABLE, GENERAL = (1 << bit for bit in range(6, 10))
 ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
 # A recursion is too large for SIMD across members.
 ALONG_ROWS = 1 << 12
+# The filter forecasts the measurements at each step, and it smooths.
+FORECASTS, SMOOTHS = 1 << 13, 1 << 14
 
 # The bits of a job's summary, which say what happened to at least one member.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))
@@ -245,6 +247,9 @@ MAX_DOUBLE_WEIGHT_ERROR = 1e-3
 # A W that cannot be told from a singular matrix counts as singular if its error is below this share
 # of the model's weights. Extended precision achieves that for an X up to 1e16 times the weights.
 NEGLIGIBLE_WEIGHT_ERROR = 1e-12
+# The smoother splits off a prior variance that is above this many times the model's noise level.
+# Without that, its errors would grow with the square of this ratio.
+CAPPED_VARIANCE = 100
 # A variance counts as negative below minus this share of the norm of Q or of its covariance. That
 # is far more than rounding the arguments to single precision explains.
 NEGATIVE_VARIANCE = 1e-3

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ._declarations import Signature
 from ._equation import Options, Output
-from ._signatures import OPERATIONS
+from ._signatures import OPERATIONS, Estimates, Model
 from ._typing import Array, Arrays, Item, Shapes, present
 
 #: How many matrices of its order a solve holds at its peak, and how many a residual does.
@@ -23,6 +23,10 @@ RESIDUAL_MATRICES = 12
 _NUMBERED: dict[object, str] = dict(
     enumerate(("solve", "residual", "poles", "derivative", "derivative", "recheck"))
 )
+# Up to format 4, the filter has at most this many settings, and its reverse mode has cotangents of
+# this many results.
+_OLD_FILTER_SETTINGS = 2
+_OLD_ESTIMATES = 3
 
 
 class Task(NamedTuple):
@@ -71,8 +75,9 @@ class Kernel(NamedTuple):
     tolerance: float = 1e-10
     #: How many vectors one member needs besides. Each is as long as all the orders together.
     vectors: int = 24
-    #: How many matrices, as in `workspace`, a recursion keeps for each of its `kept_steps`.
+    #: How many such matrices and vectors a recursion keeps for each of its `kept_steps`.
     tape: Mapping[str, int] = {}
+    tape_vectors: int = 4
 
 
 class Operation:
@@ -232,6 +237,9 @@ def from_description(description: str, given: Iterable[Array]) -> tuple[Task, Ar
     if name.startswith("filter") and not isinstance(settings[0], bool):
         # Format 3 has the number of steps before the filter's settings.
         settings = settings[1:]
+    if name == "filter_derivative" and task.is_adjoint and len(settings) <= _OLD_FILTER_SETTINGS:
+        end, added = len(Model._fields) + _OLD_ESTIMATES, len(Estimates._fields) - _OLD_ESTIMATES
+        places[end:end] = [False] * added
     if settings:
         settings = OPERATIONS[name].settings(*settings)
     options, needs_gradient = Options(*task.options), tuple(task.needs_gradient)

@@ -86,8 +86,12 @@ class Model(NamedTuple):
 
 class FilterSettings(NamedTuple):
     history: bool
-    #: A compiled program leaves out what it never reads.
+    #: A compiled program leaves out what it never reads. One that an earlier release has stored
+    #: lacks the later settings, and gets none of their results.
     returns_cov: bool = True
+    returns_next: bool = False
+    returns_forecasts: bool = False
+    smooth: bool = False
 
 
 @record
@@ -97,6 +101,13 @@ class Estimates(NamedTuple):
     loglik: Array = array()
     mean: Array = array("kept n")
     cov: Array = array("kept n n", needs=("returns_cov",))
+    next_mean: Array = array("n", needs=("returns_next",))
+    next_cov: Array = array("n n", needs=("returns_next",))
+    step_loglik: Array = array("steps", needs=("returns_forecasts",))
+    forecast: Array = array("steps p", needs=("returns_forecasts",))
+    forecast_var: Array = array("steps p", needs=("returns_forecasts",))
+    smoothed_mean: Array = array("steps n", needs=("smooth",))
+    smoothed_cov: Array = array("steps n n", needs=("smooth",))
 
 
 class Sg02adSettings(NamedTuple):

@@ -153,6 +153,23 @@ def test_results_that_were_stored_in_format_1_open():
     np.testing.assert_allclose(horizon[0].states[:, 0], [1, 0.4, 0.2])
     assert "at step 1" in horizon.explain()
     np.testing.assert_allclose([filtered.mean[0], filtered.cov[0, 0]], [1, 0.5])
+    assert filtered.next_mean is filtered.smoothed_cov is None
+
+
+def test_a_filter_that_was_stored_in_format_2_opens():
+    stored = pickle.loads((STORED / "filtered_format_2.pickle").read_bytes())
+    found = rx.kalman(1, 1, 1, 1, [2, np.nan, 4], cov=1, smooth=True)
+    for name, field in vars(found).items():
+        np.testing.assert_allclose(getattr(stored, name), field, rtol=1e-14)
+
+
+@pytest.mark.jax
+def test_a_program_that_jax_stored_with_a_filter_of_five_fields_runs():
+    jax = pytest.importorskip("jax")
+    rx.kalman(1, 1, 1, 1, [1], cov=1)
+    program = jax.export.deserialize(bytearray((STORED / "filtered_format_1.jax").read_bytes()))
+    found = program.call(np.float32(0))
+    assert (type(found), found.failed_step, found.next_mean) == (rx.Filtered, 4, None)
 
 
 @pytest.mark.usefixtures("kernel_on_and_off")

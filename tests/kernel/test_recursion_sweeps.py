@@ -18,7 +18,7 @@ from riccatix._kernel import cpu
 from riccatix._numerics import recursion
 from riccatix._operation import Task
 from riccatix._routes import launch
-from riccatix._signatures import FilterSettings, RegulatorSettings
+from riccatix._signatures import Estimates, FilterSettings, RegulatorSettings
 
 ONE = np.eye(1)
 TREND = {"a": [[1, 1], [0, 1]], "c": [[1, 0]], "q": np.diag([0.3, 0.1]), "r": 0.7 * ONE}
@@ -46,7 +46,7 @@ def gradients(data, names=None):
     batch, given = found.status.shape, arrays_of(data)
     if "y" in data:
         task = Task("filter_derivative", settings=FilterSettings(history=False))
-        outer = [np.ones_like(found.loglik), None, None]
+        outer = Estimates(loglik=np.ones_like(found.loglik))
     else:
         task = Task("regulator_derivative", settings=RegulatorSettings(data["steps"]))
         outer = [None, None, np.ones_like(found.gain), None, None, None]
@@ -107,6 +107,12 @@ def exact_sensors(rng):
     return data | {"r": np.diag(rng.uniform(1, 2, 11) * (np.arange(11) % 4 > 0))}
 
 
+def far_travelled(rng):
+    """The mean grows to 1e8 deviations of the noise, which each step's likelihood must survive."""
+    y = 1e8 * np.linspace(0, 1, 600)[:, None] ** 3 + rng.standard_normal((600, 1))
+    return TREND | {"q": np.diag([0.3, 1e5]), "y": y}
+
+
 def never_forgotten(rng):
     """One state is never measured, and the other has no noise, so the prior stays in both."""
     model = {"a": np.eye(2), "c": [[0.7, 0]], "q": np.diag([0, 1e-3]), "r": ONE}
@@ -143,6 +149,7 @@ EDGES = [
     late_gap,
     *map(changing_late, "acqr"),
     exact_sensors,
+    far_travelled,
     never_forgotten,
     vague_prior_after_a_gap,
     seasons_with_gaps,
@@ -225,7 +232,7 @@ def mixed_filters(rng, n, p, count, steps=40):
 
 
 def everything(data):
-    found = vars(run(data, throw=False))
+    found = vars(run(data, throw=False, **({"smooth": True} if "y" in data else {})))
     return found | {f"in {name}": m for name, m in gradients(data).items()}
 
 
@@ -306,7 +313,7 @@ def test_the_array_code_has_the_same_bits_shared_and_alone(name, draw, monkeypat
     together = run(data | {name: starts})
     assert set(shapes) == {1}
     for field, result in vars(run(data | {name: starts[4]})).items():
-        np.testing.assert_array_equal(getattr(together, field)[4], result)
+        np.testing.assert_array_equal(getattr(together[4], field), result)
 
 
 def test_a_trajectory_that_decays_has_no_subnormal_numbers(rng):

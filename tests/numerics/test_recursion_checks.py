@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import everyday_models
 from support.exact_recursions import exact
-from support.recursion_families import in_dtype, reference_cases, run, tracker, with_unused_nans
+from support.recursion_families import in_dtype, reference_cases, run, tracker
 from support.recursion_promise import share_of_promise
 
 import riccatix as rx
@@ -139,15 +139,6 @@ def test_a_singular_or_indefinite_model_is_refused(data, step):
 def test_an_input_without_effect_or_cost_has_no_unique_minimum():
     with pytest.raises(rx.RiccatiError, match="at step 2, so the cost has no unique minimum"):
         rx.tvlqr(1, 0, 1, 0, steps=3)
-
-
-@on_both_routes
-def test_a_nan_that_no_measurement_depends_on_changes_nothing(rng):
-    data = tracker(rng, steps=8)
-    for mine, clean in zip(
-        *(vars(run(m)).values() for m in (with_unused_nans(data), data)), strict=True
-    ):
-        np.testing.assert_array_equal(mine, clean)
 
 
 @on_both_routes

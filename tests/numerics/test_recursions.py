@@ -13,6 +13,7 @@ from support.families import plain
 from support.recursion_families import HARD, arrays_of, in_dtype, regulator, run, seasons, tracker
 
 import riccatix as rx
+from riccatix._operation import map_present
 
 DTYPES = ["float64", "float32"]
 both = pytest.mark.parametrize("draw", [regulator, tracker])
@@ -33,7 +34,7 @@ def test_every_backend_has_the_digits(draw, dtype, backend, rng):
     options = {k: m for k, m in data.items() if k == "steps"}
     found = backend.call(lambda **given: run(given), arrays_of(data), **options)
     assert backend.owns(found.status)
-    on_host = type(found)(*map(backend.get, vars(found).values()))
+    on_host = type(found)(*map_present(backend.get, vars(found).values()))
     assert on_host.failed_step.tolist() == [-1, -1]
     assert worst_error(on_host[1], exact(member(data, 1))) < 200 * np.finfo(dtype).eps
 
@@ -45,7 +46,7 @@ def test_other_sizes_alone_and_in_a_batch(draw, n, m, rng):
     together, alone = run(data, workers=1), run(member(data, 26))
     assert worst_error(alone, exact(member(data, 26))) < 1e-11
     for name, field in vars(alone).items():
-        np.testing.assert_array_equal(field, getattr(together, name)[26])
+        np.testing.assert_array_equal(field, getattr(together[26], name))
     x = together.cov if draw is tracker else together.x
     np.testing.assert_array_equal(x, x.mT)
 

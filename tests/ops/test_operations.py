@@ -7,6 +7,7 @@ from riccatix._backends import HOST, backend_of
 from riccatix._kernel.cuda_check import compare
 from riccatix._kernel.jobs import job_of
 from riccatix._operation import (
+    Task,
     describe_task,
     from_description,
     operation_named,
@@ -110,6 +111,14 @@ def test_a_job_knows_each_size_that_its_signature_names():
     job = job_of(task, "float64", model)
     assert job.sizes == {"n": 3, "p": 2, "steps": 4, "kept": 1}
     assert dict(zip(AXES, job.numbers[-len(AXES) :], strict=True))["p"] == 2
+
+
+def test_a_second_derivative_of_the_filter_that_was_stored_in_format_4_keeps_its_seeds():
+    task = Task("filter_derivative", needs_gradient=(True,) * 8, settings=(False, True))
+    places = [True] * 8 + [True, False, False] + [True] + [False] * 7
+    task, arrays = from_description(describe_task(task, places), "acqrypdmLA")
+    seeds = task.operation.seeds(task, arrays)
+    assert (without_gaps(seeds.cotangents), seeds.tangents) == (["L"], [["A", *[None] * 7]])
 
 
 def test_a_task_survives_as_text(operation):

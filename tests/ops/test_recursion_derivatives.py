@@ -26,10 +26,11 @@ from riccatix._constants import SOME_EXTENDED
 from riccatix._kernel import cpu
 from riccatix._operation import Task, map_present, without_gaps
 from riccatix._routes import launch
-from riccatix._signatures import FilterSettings, RegulatorSettings
+from riccatix._signatures import Estimates, FilterSettings, RegulatorSettings
 
 both = pytest.mark.parametrize("draw", [regulator, tracker])
 B = np.array([0, 0.5])
+SMOOTHED = {"smoothed_mean", "smoothed_cov"}
 
 
 @pytest.fixture
@@ -48,26 +49,52 @@ def gradients(torch, data, outer, names=None):
     given = {
         name: torch.tensor(data[name], requires_grad=True) for name in names or arrays_of(data)
     }
-    found = run(data | given, throw=False)
+    options = {"smooth": True} if outer.keys() & SMOOTHED else {}
+    found = run(data | given, throw=False, **options)
     loss = sum((getattr(found, name) * torch.tensor(m)).sum() for name, m in outer.items())
     return dict(
         zip(given, (g.numpy() for g in torch.autograd.grad(loss, [*given.values()])), strict=True)
     )
 
 
-def check_gradients(torch, data, tolerance, rng):
-    """Each gradient, along one direction and relative to its own norm."""
-    dtype, fields = data["a"].dtype, exact(data)
-    name = rng.choice([*fields])
-    outer = np.asarray(rng.standard_normal(np.shape(fields[name])), dtype)
-    for argument, gradient in gradients(torch, data, {name: outer}).items():
+def check_gradients(torch, data, tolerance, rng, name=None):
+    """Each gradient of one field, along one direction and relative to its own norm or floor."""
+    smooth = name in SMOOTHED
+    dtype, fields = data["a"].dtype, exact(data, smooth=smooth)
+    name = name or rng.choice([*fields])
+    outer = {name: np.asarray(rng.standard_normal(np.shape(fields[name])), dtype)}
+    for argument, gradient in gradients(torch, data, outer).items():
         change = rng.standard_normal(gradient.shape)
-        wanted = np.vdot(exact(data, {argument: change})[name], outer)
-        size = np.linalg.norm(gradient.astype(float).ravel())
-        assert abs(np.vdot(gradient, change) - wanted) <= tolerance * size + 1e-100, (
-            name,
-            argument,
-        )
+        wanted = np.vdot(exact(data, {argument: change}, smooth)[name], outer[name])
+        size = max(norm(gradient), gradient_floor(data, fields, outer, argument))
+        assert abs(np.vdot(gradient, change) - wanted) <= tolerance * size, (name, argument)
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+@pytest.mark.parametrize("name", Estimates._fields)
+def test_the_gradients_of_each_field_of_the_filter(name, torch, rng):
+    data = tracker(rng)
+    check_gradients(torch, data, 1e-11, rng, name)
+    constant = {k: data[k][0] for k in ("a", "c", "q", "r")}
+    check_gradients(torch, data | constant | {"cov": 1e3 * data["cov"]}, 1e-6, rng, name)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("name", ["forecast_var", "step_loglik", *sorted(SMOOTHED)])
+def test_the_gradients_of_later_fields_with_a_vague_prior(name, torch, rng):
+    data = in_dtype(seasons(rng, "float64"), "float64")
+    check_gradients(torch, data | {"y": data["y"][:40]}, 1e-5, rng, name)
+
+
+@pytest.mark.torch
+def test_only_a_gradient_through_the_smoothed_fields_is_array_code(torch, rng, monkeypatch):
+    monkeypatch.delattr("riccatix._routes.array_code.fill")
+    data = tracker(rng)
+    a = torch.tensor(data["a"], requires_grad=True)
+    found = run(data | {"a": a}, smooth=True)
+    sum(getattr(found, k).sum() for k in Estimates._fields if k not in SMOOTHED).backward()
+    assert a.grad.isfinite().all()
 
 
 @pytest.mark.torch
@@ -204,7 +231,8 @@ def test_a_flagged_value_keeps_a_gradient_that_is_right(torch, rng):
 @pytest.mark.usefixtures("kernel_on_and_off")
 def test_a_nan_that_no_measurement_depends_on_reaches_no_gradient(torch, rng):
     data = tracker(rng, steps=8)
-    outer = {"loglik": 1.0, "mean": np.ones((8, 3))}
+    outer = {"loglik": 1.0, "mean": np.ones((8, 3)), "smoothed_mean": np.ones((8, 3))}
+    outer |= dict.fromkeys(["forecast", "forecast_var"], 1.0 * ~np.isnan(data["y"]))
     wanted = gradients(torch, data, outer)
     for name, gradient in gradients(torch, with_unused_nans(data), outer).items():
         assert np.isfinite(gradient).all()
@@ -251,9 +279,9 @@ def test_pytorch_in_both_modes_and_to_second_order(draw, torch, rng):
     names, last = [*arrays_of(data)], "cov" if draw is tracker else "final"
 
     def fields(number, *arrays):
-        return (
-            *vars(run(data | {last: number} | dict(zip(names, arrays, strict=True)))).values(),
-        )[:-2]
+        options = {"smooth": True} if draw is tracker else {}
+        found = run(data | {last: number} | dict(zip(names, arrays, strict=True)), **options)
+        return tuple(m for m in vars(found).values() if m.is_floating_point())
 
     at = [torch.tensor(m, requires_grad=True) for m in (np.array(3.0), *arrays_of(data).values())]
     assert torch.autograd.gradcheck(fields, at, check_forward_ad=True, fast_mode=True)
@@ -336,11 +364,14 @@ def every_job(lib, put, draw, data):
     """The values, and the gradients of half their squares."""
     task = Task("regulator", settings=RegulatorSettings(steps=data["a"].shape[-3]))
     if draw is tracker:
-        task = Task("filter", settings=FilterSettings(history=True))
+        task = Task("filter", settings=FilterSettings(*[True] * len(FilterSettings._fields)))
     arrays = map_present(put, map(data.get, task.operation.operand_names))
     fields = launch(lib, task, arrays)[:-2]
     task = task._replace(name=f"{task.name}_derivative", needs_gradient=(True,) * len(arrays))
-    return without_gaps([*fields, *launch(lib, task, (*arrays, *fields))])
+    outer = fields
+    if draw is tracker:
+        outer = Estimates(*fields)._replace(smoothed_mean=None, smoothed_cov=None)
+    return without_gaps([*fields, *launch(lib, task, (*arrays, *outer))])
 
 
 @both

@@ -17,8 +17,9 @@ pytestmark = pytest.mark.torch
 ALGEBRAIC = ("solve", "poles", "residual")
 EVERY_PART = (*ALGEBRAIC, "sampling", "regulator", "filter", "history")
 #: The parts of the program in each format of a task's text. The formats 1 and 2 give an operation
-#: by its number, and format 3 has the number of steps among the filter's settings.
-PARTS = {1: ALGEBRAIC, 2: ALGEBRAIC, 3: EVERY_PART, 4: EVERY_PART}
+#: by its number, and format 3 has the number of steps among the filter's settings. Format 5
+#: has more of those settings, and more cotangents of the filter.
+PARTS = {1: ALGEBRAIC, 2: ALGEBRAIC, 3: EVERY_PART, 4: EVERY_PART, 5: ("history", "smoother")}
 
 
 @pytest.mark.parametrize("number", PARTS)

@@ -152,5 +152,16 @@ def factors(rng, sensors=100, steps=60):
     return {"a": np.diag(poles), "c": c, "q": np.eye(5), "r": np.diag(noise), "y": y, "cov": cov}
 
 
+def matern(rng, steps=40):
+    """A Matérn-3/2 process at irregular times, of which a fifth are repeated."""
+    gaps = (rng.exponential(0.5, steps) * (rng.random(steps) > 0.2))[:, None, None]
+    rate, noise = 10 ** rng.uniform(-1, 0.5), 10 ** rng.uniform(-2, 0)
+    a = np.exp(-rate * gaps) * (np.eye(2) + gaps * [[rate, 1], [-(rate**2), -rate]])
+    cov = np.diag([1, rate**2])
+    q = cov - a @ cov @ a.mT
+    y = np.sin(np.cumsum(gaps))[:, None] + noise * rng.standard_normal((steps, 1))
+    return {"a": a, "c": np.eye(1, 2), "q": q, "r": noise**2 * np.eye(1), "y": y, "cov": cov}
+
+
 FILTERS = [sarimax, sarimax_of_stata, structural]
 REGULATORS = [set_point, tracking, converged_step, unequal_inputs]

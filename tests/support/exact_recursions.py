@@ -1,11 +1,14 @@
 """The two recursions as the textbooks write them, in hundreds of bits."""
 
+from collections import defaultdict
+
 import numpy as np
 from flint import arb, arb_mat, ctx
 
 BITS = 800
 VECTORS = ("drift", "q_linear", "r_linear", "final_linear", "start", "y", "mean")
 TIMELESS = ("final", "final_linear", "start", "cov", "mean")
+TIMELESS_FIELDS = ("loglik", "next_mean", "next_cov")
 WEIGHTS = ("q", "r", "final", "cov")
 
 
@@ -62,43 +65,64 @@ def _regulator(data, steps, change):
     return found
 
 
-def _filter(data, change):
+def _smoothed(steps, n):
+    """By the formulas of Bryson and Frazier, with no care for a vague prior."""
+    score, information, found = arb_mat(n, 1), arb_mat(n, n), defaultdict(list)
+    for mean, cov, loop, more_score, more_information in reversed(steps):
+        score = (more_score + loop.transpose() * score).mid()
+        information = (more_information + loop.transpose() * information * loop).mid()
+        found["smoothed_mean"].insert(0, mean + cov * score)
+        found["smoothed_cov"].insert(0, cov - cov * information * cov)
+    return found
+
+
+def _filter(data, change, smooth):
     read, n = _reader(data, change), np.shape(data["a"])[-1]
-    mean, cov, loglik, means, covs = read("mean", 0, n), read("cov", 0), arb_mat(1, 1), [], []
+    mean, cov, found = read("mean", 0, n), read("cov", 0), defaultdict(list)
+    steps = []
     for t, y in enumerate(data["y"]):
+        a, c, share = read("a", t), read("c", t), arb_mat(1, 1)
+        steps.append((mean, cov, a, arb_mat(n, 1), arb_mat(n, n)))
+        w = (c * cov * c.transpose() + read("r", t)).mid()
+        found["forecast"].append(c * mean)
+        found["forecast_var"].append(arb_mat([[w[j, j]] for j in range(len(y))]))
         if (present := ~np.isnan(y)).any():
             pick = arb_mat(np.eye(len(y))[present].tolist())
-            c = pick * read("c", t)
-            w = (c * cov * c.transpose() + pick * read("r", t) * pick.transpose()).mid()
+            c, w = pick * c, pick * w * pick.transpose()
             surprise, gain = pick * read("y", t) - c * mean, _solved(w, c * cov).transpose()
             constant = arb_mat([[w.det().mid().log() + int(present.sum()) * (2 * arb.pi()).log()]])
-            loglik -= (surprise.transpose() * _solved(w, surprise) + constant) / 2
+            share = -(surprise.transpose() * _solved(w, surprise) + constant) / 2
+            seen = _solved(w, c).transpose()
+            steps[-1] = mean, cov, a - a * gain * c, seen * surprise, seen * c
             mean, cov = (mean + gain * surprise).mid(), (cov - gain * c * cov).mid()
-        means.append(mean)
-        covs.append(cov)
-        a = read("a", t)
+        for name, value in (("step_loglik", share), ("mean", mean), ("cov", cov)):
+            found[name].append(value)
         mean, cov = a * mean + read("drift", t, n), a * cov * a.transpose() + read("q", t)
         cov = (cov + cov.transpose()) / 2
-    return {"loglik": [loglik], "mean": means, "cov": covs}
+    loglik = sum(found["step_loglik"], arb_mat(1, 1))
+    found |= _smoothed(steps, n) if smooth else {}
+    return found | {"loglik": [loglik], "next_mean": [mean], "next_cov": [cov]}
 
 
 def _rounded(name, series):
     found = np.array(
         [[[float(entry.mid()) for entry in row] for row in m.tolist()] for m in series]
     )
-    if name == "loglik":
-        return found[0, 0, 0]
-    return found if name in ("x", "gain", "cov") else found[..., 0]
+    if name not in ("x", "gain") and not name.endswith("cov"):
+        found = found[..., 0, 0] if name.endswith("loglik") else found[..., 0]
+    return found[0] if name in TIMELESS_FIELDS else found
 
 
-def exact(data, change=None):
+def exact(data, change=None, smooth=False):
     """The fields of one member, with history, or their derivatives along a change of the data.
 
     `data` are the arguments of `kalman` or of `tvlqr`, with all matrices written out.
     """
 
     def run(change):
-        return _filter(data, change) if "y" in data else _regulator(data, data["steps"], change)
+        if "y" in data:
+            return _filter(data, change, smooth)
+        return _regulator(data, data["steps"], change)
 
     with ctx.workprec(BITS):
         found = run({})
@@ -115,7 +139,7 @@ def worst_error(found, wanted):
     """The largest relative error of a field at a step, in norm. It is absolute beside a zero."""
     errors = []
     for name, right in wanted.items():
-        rows = len(right) if np.ndim(right) else 1
+        rows = 1 if name in TIMELESS_FIELDS else len(right)
         mine, right = (
             np.reshape(np.asarray(m, float), (rows, -1)) for m in (getattr(found, name), right)
         )

@@ -23,6 +23,7 @@ def design(a, b, y, parts):
         "regulator": lambda a: rx.tvlqr(a, b, q, steps=3, start=b[:, 0]).states,
         "filter": lambda a: rx.kalman(a, b.mT, q, b[:1], y, cov=q).loglik,
         "history": lambda a: rx.kalman(a, b.mT, q, b[:1], y, cov=q, history=True).mean,
+        "smoother": lambda a: rx.kalman(a, b.mT, q, b[:1], y, cov=q, smooth=True).smoothed_mean,
     }
     found = []
     for part in parts:

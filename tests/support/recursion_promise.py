@@ -6,7 +6,11 @@ It shares no code with the library. `data` are the arguments with their matrices
 
 import numpy as np
 
+from support.exact_recursions import TIMELESS_FIELDS
+
 SMALL, TINY = 1e-3, 1e-8
+#: The fields that a NaN in the model can reach, although no measurement depends on it.
+LOOKING_AHEAD = ("forecast", "forecast_var", "next_mean", "next_cov")
 
 
 def norm(array):
@@ -39,7 +43,20 @@ def _filter_floors(data):
         for c in [_at(data, "c", t, (m, n))]
     )
     least = np.array([*_least_weights(data["cov"], stages)], float)
-    return {"loglik": [present.sum()], "mean": least**0.5, "cov": SMALL * least}
+    steps = range(len(present))
+    seen = least * [norm(_at(data, "c", t, (m, n))) ** 2 for t in steps]
+    return {
+        "loglik": [present.sum()],
+        "step_loglik": present.sum(axis=1),
+        "mean": least**0.5,
+        "cov": SMALL * least,
+        "forecast": (seen + [norm(_at(data, "r", t, (m, m))) for t in steps]) ** 0.5,
+        "forecast_var": SMALL * seen,
+        "next_mean": least[-1] ** 0.5,
+        "next_cov": SMALL * least[-1],
+        "smoothed_mean": least[-1] ** 0.5,
+        "smoothed_cov": SMALL * least[-1],
+    }
 
 
 def _regulator_floors(data, true):
@@ -71,12 +88,20 @@ def _regulator_floors(data, true):
     return floors
 
 
+def _has_nan(data):
+    return any(np.isnan(m).any() for name, m in data.items() if name != "y")
+
+
+def _as_series(true):
+    return {name: np.array([m]) if name in TIMELESS_FIELDS else m for name, m in true.items()}
+
+
 def scales(data, true):
     """For each field and step, the larger of the norm and the floor."""
     floors = _filter_floors(data) if "y" in data else _regulator_floors(data, true)
     return {
-        name: np.maximum([norm(step) for step in np.atleast_1d(field)], floors[name])
-        for name, field in true.items()
+        name: np.maximum([norm(step) for step in field], floors[name])
+        for name, field in _as_series(true).items()
     }
 
 
@@ -86,11 +111,17 @@ def _last_steps(found, true):
 
 
 def share_of_promise(data, found, true):
-    """The worst error of any field at any step, over the error that `OK` allows."""
+    """The worst error of any returned field at any step, over the error that `OK` allows."""
     limits, worst = np.finfo(found.cov.dtype if "y" in data else found.x.dtype), 0
+    series = _as_series(true)
     for name, scale in scales(data, true).items():
-        mine = _last_steps(getattr(found, name), true[name])
-        errors = np.array([norm(step) for step in mine - np.atleast_1d(true[name])[-len(mine) :]])
+        if getattr(found, name) is None:
+            continue
+        mine = _last_steps(getattr(found, name), series[name])
+        differences = mine - series[name][-len(mine) :]
+        if name in LOOKING_AHEAD and _has_nan(data):
+            differences = np.nan_to_num(differences)
+        errors = np.array([norm(step) for step in differences])
         allowed = limits.eps**0.5 * scale[-len(mine) :] + limits.tiny
         worst = np.max([worst, *(errors / allowed)])
     return worst
@@ -98,8 +129,8 @@ def share_of_promise(data, found, true):
 
 def gradient_floor(data, true, cotangents, argument):
     """The norm below which a gradient in this argument counts as zero."""
-    loss = 0
+    loss, series = 0, _as_series(true)
     for name, scale in scales(data, true).items():
-        steps = _last_steps(cotangents[name], true[name]) if name in cotangents else []
+        steps = _last_steps(cotangents[name], series[name]) if name in cotangents else []
         loss += sum(norm(step) * size for step, size in zip(steps[::-1], scale[::-1], strict=False))
     return TINY * loss / (norm(np.nan_to_num(data[argument])) or 1)

@@ -30,9 +30,7 @@ from .._typing import Array, Arrays, Shape, Shapes
 UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED | SOME_NEGATIVE
 # A job with less work than this, in nanoseconds, is not worth a second thread.
 MAX_SMALL_WORK = 200_000
-# For each step that a recursion keeps, it needs this many vectors besides its matrices, and two
-# rows with this many numbers in all.
-TAPE_VECTORS = 4
+# For each step that a recursion keeps, it also needs two rows with this many numbers in all.
 TAPE_NUMBERS = 16
 
 
@@ -122,7 +120,7 @@ def _workspace(kernel: Kernel, orders: dict[str, int], kept_steps: int) -> tuple
         return entries, rows
 
     pairs = zip(
-        room(kernel.workspace, kernel.vectors), room(kernel.tape, TAPE_VECTORS), strict=True
+        room(kernel.workspace, kernel.vectors), room(kernel.tape, kernel.tape_vectors), strict=True
     )
     entries, rows = (once + kept_steps * each for once, each in pairs)
     return entries + kept_steps * TAPE_NUMBERS, rows + kept_steps * 2

@@ -7,13 +7,13 @@ The kernel carries a few random vectors instead, whose covariance is the same.
 from typing import Any, NamedTuple
 
 from .._backends import Backend
-from .._constants import NEGLIGIBLE_WEIGHT_ERROR, NOT_CONVERGED, NOT_FINITE, OK
+from .._constants import NEGLIGIBLE_WEIGHT_ERROR, NOT_CONVERGED, NOT_FINITE, OK, SMALL_FLOOR
 from .._typing import Array
 from .compensated import twofold
 from .definite import diagonal, factor_weight
 from .dual import plain
 from .matrix import congruence, identity_like, is_finite, norm, per_member, trace
-from .recursion import RecursionStep, Stage
+from .recursion import Cost, RecursionStep, Stage
 from .recursion_floors import LeastWeight, size_of, squared_columns
 from .recursion_trial import Site, shaken
 
@@ -26,6 +26,9 @@ class Errors(NamedTuple):
 
     of_x: Array
     of_linear: Array
+
+    def sizes(self, lib: Backend) -> Cost:
+        return Cost(abs(trace(lib, self.of_x)), deviation(lib, self.of_linear))
 
 
 class StepErrors(NamedTuple):
@@ -203,6 +206,19 @@ class Checks(NamedTuple):
         weights = xp.where(has_definite_r, 1 / r_inverse, otherwise)
         is_singular = xp.all(of_w <= NEGLIGIBLE_WEIGHT_ERROR * weights, axis=(-2, -1))
         return is_finite(lib, step.weight, of_w) & (is_indefinite | is_singular)
+
+    def compare_state(
+        self, verdict: Verdict, time: int | Array, state: Cost, errors: Cost, least: LeastWeight
+    ) -> tuple[Verdict, Cost]:
+        """Checks a filter's covariance and mean. Also returns their scales."""
+        noise = least.value(self.lib)
+        verdict, of_cov = self.compare(
+            verdict, time, state.x, error=errors.x, floor=SMALL_FLOOR * noise
+        )
+        verdict, of_mean = self.compare(
+            verdict, time, state.linear, error=errors.linear, floor=noise**0.5
+        )
+        return verdict, Cost(of_cov, of_mean)
 
     def compare(
         self, verdict: Verdict, time: int | Array, result: Array, *, error: Array, floor: Array

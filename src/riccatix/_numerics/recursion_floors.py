@@ -63,8 +63,13 @@ class LeastWeight(NamedTuple):
         least = xp.minimum(xp.where(xp.isfinite(self.of_q), self.of_q, self.of_boundary), self.of_r)
         return xp.where(xp.isfinite(least), least, 0.0)
 
+    def noise_level(self, lib: Backend) -> Array:
+        """The larger of the least weights of Q and of R. It is zero if both have been zero."""
+        xp = lib.xp
+        return xp.maximum(*(xp.where(xp.isfinite(m), m, 0.0) for m in (self.of_q, self.of_r)))
+
     def finest(self, lib: Backend, q: Array) -> Array:
-        """The same for the state with the least weight, which may be far less in mixed units."""
+        """The least weight of any one state, which may be far less in mixed units."""
         xp, of_q = lib.xp, _least_nonzero(lib, abs(diagonal(lib, plain(q))))
         of_states = xp.where(xp.isfinite(self.of_q), of_q, self.finest_of_boundary)
         return xp.minimum(self.value(lib), of_states)

@@ -35,14 +35,20 @@ class Recursion(Operation):
     undo: Callable[..., Run]
     #: The status of a step whose W is not positive definite.
     refusal: int
+    #: The operands and the cotangents that the array code takes as None if they are absent.
+    optional: tuple[str, ...]
     widens = True
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        return _layout_flag(self, task, shapes)
+        return self.own_flags(task) | _layout_flag(self, task, shapes)
+
+    def own_flags(self, task: Task) -> int:
+        """The settings as flags, which its derivatives have too."""
+        return 0
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         a, size = present(arrays[0]), self.sizes(task, shapes_of(arrays))
-        data = _completed(lib, self.operand_record, arrays, a, size)
+        data = _completed(lib, self.operand_record, arrays, a, size, self.optional)
         sweep = partial(self.sweep, lib, task.settings)
         found = evaluate_recursion(lib, sweep, data, lib.dtype_name(a), self.refusal)
         return _as_results(lib, found, self.results(task, shapes_of(arrays)), a)
@@ -59,18 +65,20 @@ class RecursionDerivative(DerivativeOperation):
         """Returns None for all derivatives but the first in reverse mode, the kernel's only one."""
         if self.seeds(task, shapes).tangents:
             return None
-        return ADJOINT | _layout_flag(self, task, shapes)
+        return ADJOINT | self.primal.own_flags(task) | _layout_flag(self, task, shapes)
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         a, primal, seeds = present(arrays[0]), self.primal, self.seeds(task, arrays)
         size, outputs = self.sizes(task, shapes_of(arrays)), self.results(task, shapes_of(arrays))
         outer = seeds.cotangents and _completed(
-            lib, primal.result_record, seeds.cotangents, a, size
+            lib, primal.result_record, seeds.cotangents, a, size, primal.optional
         )
         found = differentiate_recursion(
             lib,
             partial(primal.undo if outer else primal.sweep, lib, task.settings),
-            _completed(lib, primal.operand_record, arrays[: len(self.inputs)], a, size),
+            _completed(
+                lib, primal.operand_record, arrays[: len(self.inputs)], a, size, primal.optional
+            ),
             tangents=[_as_series(lib, primal.operand_record, m) for m in seeds.tangents],
             cotangents=outer or None,
             is_wanted=[output is not None for output in outputs],
@@ -105,12 +113,17 @@ def _as_series(lib: Backend, record: Any, arrays: Arrays) -> Arrays:
 
 
 def _completed(
-    lib: Backend, record: type, arrays: Arrays, a: Array, size: dict[str, int]
+    lib: Backend,
+    record: type,
+    arrays: Arrays,
+    a: Array,
+    size: dict[str, int],
+    optional: Sequence[str],
 ) -> Arrays:
-    """Like `_as_series`, but whatever is absent is zero, except for R and the start."""
+    """Like `_as_series`, but whatever is absent is zero, except for R and the `optional`."""
 
     def absent(argument: Argument) -> Array | None:
-        if argument.name == "start":
+        if argument.name in optional:
             return None
         core = [1 if axis in TIME_AXES else size[axis] for axis in argument.axes]
         zeros = lib.zeros((*a.shape[:-3], *core), a.dtype)

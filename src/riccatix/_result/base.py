@@ -17,6 +17,8 @@ from .report import count_statuses
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     _PICKLE_FORMAT: ClassVar[int] = 1
+    #: The fields that it had as a pytree in earlier releases, if those were fewer.
+    _EARLIER_FIELDS: ClassVar[tuple[tuple[str, ...], ...]] = ()
 
     @classmethod
     def _from_call(cls, call: Call, summary: int) -> Self:
@@ -35,7 +37,8 @@ class Result:
         if state.get("format", 1) > self._PICKLE_FORMAT:
             kind = type(self).__name__
             raise ValueError(f"this {kind} was stored by a newer riccatix; upgrade to load it")
-        self.__dict__.update({field.name: state[field.name] for field in fields(self)})
+        # A field that an earlier format lacks is None.
+        self.__dict__.update({field.name: state.get(field.name) for field in fields(self)})
         register_pytrees()
 
 

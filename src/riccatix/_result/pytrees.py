@@ -52,8 +52,12 @@ def _register_in_jax(*kinds: type) -> None:
     from .._backends.jax import register_pytree
 
     for kind in kinds:
-        names = [field.name for field in fields(kind)]
-        register_pytree(kind, kind.__name__, names, (), _fields_of, kind)
+        # A stored program knows a pytree by its name, so each set of fields has its own name.
+        forms = [*vars(kind).get("_EARLIER_FIELDS", ()), [field.name for field in fields(kind)]]
+        for number, names in enumerate(forms, start=1):
+            name = f"{kind.__name__}{number}" if number > 1 else kind.__name__
+            owner = kind if number == len(forms) else type(name, (kind,), {})
+            register_pytree(owner, name, names, (), _fields_of, kind)
     for kind, name, arrays, static in (
         (Plant, "Plant2", "abegqrs", _SETTINGS),
         (_PlantOfFormat1, "Plant", "abeg", ("discrete", "fingerprint")),

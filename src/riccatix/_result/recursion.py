@@ -102,6 +102,18 @@ class Filtered(_OverTime):
         One `Status` code per member.
     failed_step : integer array, shape (...)
         The first step at which a member without a result failed, and else -1.
+    next_mean : array, shape (..., n)
+    next_cov : array, shape (..., n, n)
+        The mean and the covariance of the state after the last step. Pass them as `mean` and `cov`
+        to continue the filter.
+    step_loglik : array, shape (..., T), or None without `history`
+        Each step's share of `loglik`. It is 0 where nothing is measured.
+    forecast, forecast_var : array, shape (..., T, p), or None without `history`
+        The mean and the variance of each sensor's `y`, given the `y` of the steps before. They are
+        there where `y` is missing too.
+    smoothed_mean : array, shape (..., T, n), or None without `smooth`
+    smoothed_cov : array, shape (..., T, n, n), or None without `smooth`
+        The mean and the covariance of each state, given all of `y`.
     """
 
     __module__ = "riccatix"
@@ -111,6 +123,15 @@ class Filtered(_OverTime):
     cov: Any
     status: Any
     failed_step: Any
+    next_mean: Any = None
+    next_cov: Any = None
+    step_loglik: Any = None
+    forecast: Any = None
+    forecast_var: Any = None
+    smoothed_mean: Any = None
+    smoothed_cov: Any = None
+    _PICKLE_FORMAT = 2
+    _EARLIER_FIELDS = (("loglik", "mean", "cov", "status", "failed_step"),)
     _MAIN_FIELDS = ".loglik, .mean and .cov"
     _SHOWN = "mean", ("n",)
     _NOUN = "filter"

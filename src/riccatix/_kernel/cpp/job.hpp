@@ -86,8 +86,10 @@ RX_INLINE bool takes_sweeps(const Job& job) {
   const bool is_adjoint = job.has(kAdjoint);
   if (job.p == 0)
     return !has_linear_terms(job) && !(is_adjoint && job.given(regulator_operand::kStart));
-  return !is_adjoint || !(job.given(kFilterCotangents + filter_result::kMean) ||
-                          job.given(kFilterCotangents + filter_result::kCov));
+  bool has_only_loglik = true;
+  for (int result = filter_result::kMean; is_adjoint && result < filter_result::kStatus; ++result)
+    has_only_loglik &= !job.given(kFilterCotangents + result);
+  return has_only_loglik;
 }
 
 // goes_on() is false once the user has pressed Ctrl-C. A long recursion calls it at each step.

@@ -23,6 +23,8 @@ Index workspace_size(const Job& job) {
   const Index memo = reals_for<Memo>(1);
   if (job.p == 0) return memo + general + room_for_regulator_sweeps(job);
   const Index of_sweeps = room_for_filter_sweeps(job);
+  // The smoother's records are part of the job's own workspace.
+  if (job.has(kSmooths)) return memo + of_sweeps + general;
   return memo + (of_sweeps > general ? of_sweeps : general);
 #else
   return general;

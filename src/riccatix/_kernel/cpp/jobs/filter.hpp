@@ -4,7 +4,9 @@
 #pragma once
 
 #include "../method/likelihood.hpp"
+#include "forecasts.hpp"
 #include "series.hpp"
+#include "smoothing.hpp"
 
 #if RX_HAS_SWEEPS
 #include "../sweeps/filter.hpp"
@@ -76,48 +78,93 @@ RX_INLINE Stage prediction_of(const Stage& data) {
   return prediction;
 }
 
-// Accumulates the log-likelihood.
-class Likelihood {
- public:
-  // The estimated rounding error of the sum, in units of eps.
+// The log-likelihood of some steps.
+struct Likelihood {
+  ScaledProduct whitening;
+  // The sum of h'W⁻¹h, and the number of measurements.
+  Real squares = 0;
+  Real count = 0;
+  // The estimated rounding error, in units of eps.
   Real error = 0;
 
-  RX_INLINE void include(const Recursion& recursion, const Matrix& presence) {
+  RX_INLINE static Likelihood of_step(const Recursion& recursion, const Matrix& presence) {
     const Lines& whitened = recursion.whitened_lines;
-    const Real squares = squared_norm(whitened.linear());
-    squares_ += squares;
-    const Real sensors_before = sensors_;
+    Likelihood found;
+    found.squares = squared_norm(whitened.linear());
     for (int j = 0; j < presence.columns; ++j) {
-      sensors_ += presence[j];
-      whitening_.multiply(recursion.whitening(j, j));
+      found.count += presence[j];
+      found.whitening.multiply(recursion.whitening(j, j));
     }
-    const Real of_step = recursion.weight_error() + square(recursion.coupling) +
-                         recursion.of_rounding_r * squares +
-                         rough_root(squares) * typical_norm(whitened.linear_probes());
-    error += select(sensors_ > sensors_before, of_step, 0);
+    const Real error = recursion.weight_error() + square(recursion.coupling) +
+                       recursion.of_rounding_r * found.squares +
+                       rough_root(found.squares) * typical_norm(whitened.linear_probes());
+    found.error = select(found.count > 0, error, 0);
+    return found;
   }
 
-  // The sum of h'W⁻¹h so far.
-  RX_INLINE Real squares() const { return squares_; }
-  // How many measurements there have been.
-  RX_INLINE Real count() const { return sensors_; }
+  RX_INLINE void include(const Likelihood& step) {
+    whitening.multiply(step.whitening);
+    squares += step.squares;
+    count += step.count;
+    error += step.error;
+  }
 
-  RX_INLINE Real total() const { return log_likelihood(whitening_, squares_, sensors_); }
-
- private:
-  Real squares_ = 0;
-  Real sensors_ = 0;
-  ScaledProduct whitening_;
+  // Checks the result and stores it, except in reverse mode. Returns its scale.
+  RX_FUNCTION Real finish(int result, Checks& checks, const Job& job, const Members& members,
+                          Index step, Index steps, Arena arena) const {
+    const Matrix total = arena.vector(1);
+    total[0] = log_likelihood(whitening, squares, count);
+    const Real scale = checks.compare(error, magnitude(total[0]), count);
+    if (!job.has(kAdjoint)) store_step(job, result, members, total, step, steps);
+    return scale;
+  }
 };
 
-// Runs the filter, and returns the log-likelihood. For a derivative it fills the tape, and stores
-// no results.
-RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
-                            const Members& members, Arena arena) {
+// Whether a run needs either of two results. Reverse mode needs only those that have a cotangent.
+RX_INLINE bool needs(const Job& job, int first, int second) {
+  return !job.has(kAdjoint) || job.given(kFilterCotangents + first) ||
+         job.given(kFilterCotangents + second);
+}
+
+RX_INLINE bool needs_forecasts(const Job& job) {
+  return job.has(kForecasts) && needs(job, estimates::kForecast, estimates::kForecastVar);
+}
+
+// The forecasts from the recursion's predicted state.
+RX_FUNCTION void forecast(Forecasts& forecasts, const Recursion& recursion, Checks& checks,
+                          Real least_weight, Index step, Arena arena) {
+  forecasts.read(step, arena);
+  const Matrix c = forecasts.c;
+  const Lines seen{product_of(recursion.lines.all, c.transposed(), arena)};
+  const Matrix half = product_of(c, recursion.x, arena);
+  copy(forecasts.means, seen.linear());
+  const Matrix roots = arena.vector(c.columns);
+  for (int k = 0; k < c.columns; ++k) roots[k] = rough_root(magnitude(recursion.x(k, k)));
+  Real of_means = 0;
+  Real of_variances = 0;
+  for (int j = 0; j < c.rows; ++j) {
+    forecasts.variances[j] = dot(half, j, rows_of(c, j, 1)) + forecasts.noise[j];
+    Real size = 0;
+    for (int k = 0; k < c.columns; ++k) {
+      size += magnitude(c(j, k)) * roots[k];
+      of_means += magnitude(c(j, k) * recursion.lines.all[k]);
+    }
+    of_variances += square(size);
+  }
+  forecasts.finish(checks, typical_norm(seen.linear_probes()) + of_means,
+                   square(typical_norm(seen.probes())) + of_variances, least_weight, everywhere(),
+                   step);
+}
+
+// Runs the filter, and returns the model's least weight. For reverse mode it fills the tape, and
+// stores no results.
+RX_FUNCTION LeastWeight run_filter(Series& series, Checks& checks, const Tape& tape, const Job& job,
+                                   const Members& members, Arena arena) {
   const Index steps = job.steps;
   const Index kept = job.kept;
   const bool is_adjoint = job.has(kAdjoint);
   Recursion recursion(job.states(), int(job.p), true, checks.shake, arena);
+  Forecasts forecasts(job, members, arena);
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const Stage prediction = prediction_of(series.stage);
   Likelihood likelihood;
@@ -134,25 +181,38 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
     if (!knows_all_sensors) least.include_r(measurement, scratch);
     knows_all_sensors |= !measurement.has_gap && !series.varies(role::kB, role::kR);
     const Record record = tape[step];
+    const Matrix scales = record.scales;
     if (is_adjoint) keep_cost(record, recursion);
+    if (needs_forecasts(job)) {
+      forecast(forecasts, recursion, checks, least.value(), step, scratch);
+      scales[estimates::kForecast] = forecasts.of_means;
+      scales[estimates::kForecastVar] = forecasts.of_variances;
+    }
     recursion.step(measurement, scratch);
-    likelihood.include(recursion, measurement.presence);
+    const Likelihood of_step = Likelihood::of_step(recursion, measurement.presence);
+    likelihood.include(of_step);
 
     checks.examine_weight(recursion, measurement, least, series.stage.q, scratch);
-    checks.require_finite(likelihood.squares());
-    const bool is_returned = step >= steps - kept;
-    if (is_returned) {
+    checks.require_finite(likelihood.squares);
+    if (job.has(kForecasts)) {
+      scales[estimates::kStepLoglik] =
+          of_step.finish(estimates::kStepLoglik, checks, job, members, step, steps, scratch);
+    }
+    if (const Index place = step - (steps - kept); place >= 0) {
+      const Matrix mean = recursion.lines.linear();
       const Real cov_size = norm(recursion.x);
       if (may_be_negative(recursion.x, larger(series.norm_of(role::kQ), cov_size)))
         series.summary |= kSomeNegative;
-      record.scales[estimates::kCov] =
-          checks.compare(recursion.x_error(), cov_size, kSmallFloor * least.value());
-      record.scales[estimates::kMean] = checks.compare(
-          recursion.linear_error(), norm(recursion.lines.linear()), rough_root(least.value()));
+      scales[estimates::kCov] = checks.compare_cov(recursion.x_error(), cov_size, least.value());
+      scales[estimates::kMean] = checks.compare_mean(recursion.linear_error(), mean, least.value());
+      if (!is_adjoint) {
+        store_step(job, estimates::kMean, members, mean, place, kept);
+        store_step(job, estimates::kCov, members, recursion.x, place, kept);
+      }
     }
     if (step + 1 == steps) {
-      record.scales[estimates::kLoglik] =
-          checks.compare(likelihood.error, magnitude(likelihood.total()), likelihood.count());
+      scales[estimates::kLoglik] =
+          likelihood.finish(estimates::kLoglik, checks, job, members, 0, 1, scratch);
     }
     checks.end_step(step, [&] { return measurement.is_usable(); });
 
@@ -167,14 +227,58 @@ RX_FUNCTION Real run_filter(Series& series, Checks& checks, const Tape& tape, co
       // With these zeros, no gradient reaches a missing sensor.
       RX_EACH(i, j, record.whitening)
         record.whitening(i, j) = recursion.whitening(i, j) * measurement.presence[j];
-    } else if (is_returned) {
-      store_step(job, estimates::kMean, members, recursion.lines.linear(), step - (steps - kept),
-                 kept);
-      store_step(job, estimates::kCov, members, recursion.x, step - (steps - kept), kept);
     }
-    if (step + 1 < steps) recursion.step(prediction, scratch);
+    recursion.step(prediction, scratch);
   }
-  return likelihood.total();
+  if (!any(checks.running) || !needs(job, estimates::kNextMean, estimates::kNextCov)) return least;
+
+  const Matrix scales = tape[steps - 1].scales;
+  const Matrix mean = recursion.lines.linear();
+  scales[estimates::kNextMean] = checks.compare_mean(recursion.linear_error(), mean, least.value());
+  scales[estimates::kNextCov] =
+      checks.compare_cov(recursion.x_error(), norm(recursion.x), least.value());
+  checks.end_step(steps - 1, [] { return everywhere(); });
+  if (is_adjoint) return least;
+  mark_unknowns(mean, recursion.x, job, members, arena);
+  store_step(job, estimates::kNextMean, members, mean, 0, 1);
+  store_step(job, estimates::kNextCov, members, recursion.x, 0, 1);
+  return least;
+}
+
+// Runs the filter again from a capped prior, and smooths.
+RX_FUNCTION void smooth(Series& series, Checks& checks, const LeastWeight& least, const Job& job,
+                        const Members& members, Arena arena) {
+  Recursion recursion(job.states(), int(job.p), true, checks.shake, arena);
+  series.read_boundary(recursion);
+  Smoother smoother(recursion.x, least.noise_level(), job.steps, arena);
+  const Stage prediction = prediction_of(series.stage);
+  for (Index step = 0; step < job.steps && goes_on(job, step); ++step) {
+    Arena scratch = arena;
+    const SmootherRecord record = smoother[step];
+    series.read(step, 1);
+    const Measurement measurement(series.stage, scratch);
+    copy(record.state.x(), recursion.x);
+    copy(record.state.lines().all, recursion.lines.all);
+    recursion.step(measurement, scratch);
+    if (!kIsExtended) checks.compare_weight(recursion.weight_error());
+    const Matrix rows = product_of(recursion.whitening, measurement.b.transposed(), scratch);
+    record.keep_model(prediction.a.transposed(), rows, recursion.whitened, scratch);
+    // h is minus the innovation.
+    clear(record.information.lines().all);
+    product(record.information.lines().all, recursion.whitened_lines.all, rows, kSubtract);
+    recursion.step(prediction, scratch);
+  }
+  finish_smoothing(smoother, checks, least.value(), job, members, everywhere(), arena);
+  checks.end_step(job.steps - 1, [] { return everywhere(); });
+}
+
+// How many entries a result has for each member.
+RX_INLINE Index filter_entries(const Job& job, int result) {
+  const Index of_means = job.kept * job.n;
+  const Index of_forecasts = job.steps * job.p;
+  const Index entries[] = {1,         of_means,     of_means * job.n, job.n,    job.n * job.n,
+                           job.steps, of_forecasts, of_forecasts,     of_means, of_means * job.n};
+  return entries[result];
 }
 
 RX_FUNCTION Report filter_job(const Job& job, const Members& members, [[maybe_unused]] Pass pass,
@@ -186,13 +290,12 @@ RX_FUNCTION Report filter_job(const Job& job, const Members& members, [[maybe_un
   Series series(job, members, filter_form(job), arena);
   Checks checks(job, root(job.eps()), kSingular);
   const Tape tape(job, series, arena);
-  const Real loglik = run_filter(series, checks, tape, job, members, arena);
-  const Mask failed = checks.status > kOk;
-  const Index of_means = job.kept * job.n;
-  store_number(job, estimates::kLoglik, members, everywhere(),
-               select(failed, not_a_number(), loglik));
-  fill_result(job, estimates::kMean, members, failed, of_means, not_a_number());
-  fill_result(job, estimates::kCov, members, failed, of_means * job.n, not_a_number());
+  const LeastWeight least = run_filter(series, checks, tape, job, members, arena);
+  if (job.has(kSmooths) && any(checks.running)) smooth(series, checks, least, job, members, arena);
+  for (int result = 0; result < estimates::kStatus; ++result) {
+    fill_result(job, result, members, checks.status > kOk, filter_entries(job, result),
+                not_a_number());
+  }
   Report report{kDone, series.summary};
   store_verdict(report, job, estimates::kStatus, members, checks);
   return report;

@@ -117,6 +117,20 @@ class GradientErrors {
     new_in_linear_ += (loop * own_p + b * mu).error;
   }
 
+  // Takes in the gradients in a filter's forecasts and in their variances, which have these norms.
+  RX_FUNCTION void include_forecasts(const Record& record, Real c_size, Real of_means,
+                                     Real of_variances) {
+    const Bound c = bound(c_size);
+    const Bound in_means = bound(of_means);
+    const Bound in_variances = bound(of_variances);
+    const Bound x = bound(norm(record.x), record.errors[Record::kOfX]);
+    const Bound mean = bound(norm(record.linear), record.errors[Record::kOfLinear]);
+    terms_[role::kB] += (x * c * in_variances + mean * in_means).error;
+    terms_[role::kR] += in_variances.error;
+    new_in_x_ += (c * c * in_variances).error;
+    new_in_linear_ += (c * in_means).error;
+  }
+
   // Adds the errors of the steps that were just undone to the probes.
   RX_FUNCTION void end_step(Arena arena) {
     const Matrix sizes = arena.vector(probes.columns);

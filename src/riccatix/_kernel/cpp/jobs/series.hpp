@@ -32,10 +32,6 @@ RX_INLINE void store_step(const Job& job, int result, const Members& members, co
   store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
 }
 
-RX_FUNCTION void clear_unless_finite(Matrix matrix) {
-  RX_EACH(i, j, matrix) matrix(i, j) = select(is_finite(matrix(i, j)), matrix(i, j), 0);
-}
-
 // Stores the status and the failed step, which are the results from `first` on.
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
                                const Checks& checks) {
@@ -154,8 +150,8 @@ class Series {
   }
 
  private:
-  // A NaN in a prediction would show only a step later, so it is looked for at once. No result
-  // depends on the last prediction, so there it is no failure.
+  // A NaN in a prediction would show only a step later, so it is looked for at once. No
+  // measurement depends on the last prediction, so there it is no failure.
   RX_INLINE void check_prediction(const Matrix& matrix, Index step) {
     if (step + 1 == job_.steps) return clear_unless_finite(matrix);
     was_finite_ &= is_finite(matrix);

@@ -109,8 +109,8 @@ RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& member
     add_to_diagonal(to, 1);
     return;
   }
-  // Time is the first core axis of three for a matrix, and of two for a vector.
-  const int time = job.core_count(slot) == 2 && to.rows == 1 ? 1 : 0;
+  // Time is the first core axis: of three for a matrix, two for a vector and one for a number.
+  const int time = to.rows == 1 && job.core_count(slot) > 0 ? kMaxCore - job.core_count(slot) : 0;
   const Index stride = from.sizes[time] > 1 ? from.strides[time] : 0;
   const char* starts[kWidth];
   for (int member = 0; member < kWidth; ++member) {

@@ -281,6 +281,10 @@ RX_FUNCTION Mask is_finite(In<Matrix> matrix) {
   return finite;
 }
 
+RX_FUNCTION void clear_unless_finite(Matrix matrix) {
+  RX_EACH(i, j, matrix) matrix(i, j) = select(is_finite(matrix(i, j)), matrix(i, j), 0);
+}
+
 // A pseudorandom sign, which is fixed for each position.
 RX_INLINE double scattered_sign(int i, int j) {
   unsigned bits = unsigned(i) * 0x9e3779b1u + unsigned(j) * 0x85ebca6bu + 1;

@@ -20,6 +20,11 @@ struct ScaledProduct {
     if (any((mantissa > kBound) | (mantissa < 1 / kBound))) rescale();
   }
 
+  RX_INLINE void multiply(const ScaledProduct& other) {
+    multiply(other.mantissa);
+    exponent += other.exponent;
+  }
+
   RX_INLINE void rescale() {
     const Real power = nearest_power(mantissa);
     mantissa *= inverse_of_power(power);

@@ -40,6 +40,14 @@ class Checks {
     return scale;
   }
 
+  // The same for a state's mean and for its covariance.
+  RX_INLINE Real compare_mean(Real error, const Matrix& mean, Real least_weight) {
+    return compare(error, norm(mean), rough_root(least_weight));
+  }
+  RX_INLINE Real compare_cov(Real error, Real size, Real least_weight) {
+    return compare(error, size, kSmallFloor * least_weight);
+  }
+
   // The members that have passed all comparisons.
   RX_INLINE Mask has_passed() const { return !(lacks_digits_ | overflows_); }
 

@@ -54,7 +54,10 @@ class LeastWeight {
     return least_nonzero(select(of_q_ > 0, of_q_, of_boundary_), of_r_);
   }
 
-  // The same for the state with the least weight, which may be far less in mixed units.
+  // The larger of the least weights of Q and of R.
+  RX_INLINE Real noise_level() const { return larger(of_q_, of_r_); }
+
+  // The least weight of any one state, which may be far less in mixed units.
   RX_INLINE Real finest(const Matrix& q) const {
     return least_nonzero(value(),
                          select(of_q_ > 0, least_nonzero_diagonal(q), finest_of_boundary_));

@@ -5,6 +5,7 @@
 //   z = 1 / √(c'Pc + r)      g = zPc      P ← P - gg'            P ← APA' + Q
 #pragma once
 
+#include "../jobs/forecasts.hpp"
 #include "../method/likelihood.hpp"
 #include "filter_model.hpp"
 #include "probes.hpp"
@@ -26,22 +27,26 @@ struct Gains {
   Totals* totals;
   // The filtered covariance if it is returned, or for reverse mode the predicted one.
   Parts cov;
+  // The variances of the forecasts, if there are any.
+  Matrix variances;
 
   template <class Order>
-  RX_INLINE Gains(Order n, int p, bool is_wide, bool has_cov, Arena& arena)
+  RX_INLINE Gains(Order n, int p, bool is_wide, bool has_cov, bool has_forecasts, Arena& arena)
       : g(p, n, is_wide, arena),
         z(1, p, is_wide, arena),
         presence(arena.vector(p)),
         totals(room_for<Totals>(1, arena)),
-        cov(has_cov ? int(n) : 0, n, is_wide, arena) {}
+        cov(has_cov ? int(n) : 0, n, is_wide, arena),
+        variances(arena.matrix(has_forecasts ? 1 : 0, p)) {}
 };
 
 // The errors of the matrix sweep at a step, in units of eps.
 struct StepErrors {
   // The sum of the relative errors of the sensors' variances c'Pc + r.
   Real of_weights;
-  // The error of the filtered covariance and the model's least weight, if the step is returned.
-  Real of_cov, least_weight;
+  // The errors of the filtered covariance and of the forecasts' variances, and the model's least
+  // weight, if the step is returned.
+  Real of_cov, of_variances, least_weight;
   // The members whose gains may differ from those of the step before. If there are none, the two
   // steps share their `Gains`.
   Mask is_new;
@@ -70,6 +75,13 @@ class CovarianceSweep {
   }
 
   RX_INLINE const Parts& filtered() const { return filtered_; }
+  RX_INLINE const MatrixProbes* probes() const { return probes_; }
+
+  // Reads the prior. Returns the summary's bit if it was asymmetric.
+  RX_INLINE int read(const Job& job, const Members& members) const {
+    load(predicted.high, job, filter_operand::kCov, members);
+    return take_symmetric_part(predicted.high, job);
+  }
 
   template <class Number, class Order, class Count>
   RX_INLINE void measure(const Gains& gains, const Sensors& sensors, Order n, Count p) {
@@ -96,6 +108,34 @@ class CovarianceSweep {
     }
     *gains.totals = totals;
   }
+
+  // The variances c'Pc + r of the forecasts. A vague P can cancel in them.
+  template <class Number, class Order>
+  RX_FUNCTION void forecast(In<Matrix> variances, const Forecasts& forecasts, Order n) const {
+    const Table<Number, Order> half(half_, n);
+    for (int j = 0; j < variances.columns; ++j) {
+      const auto row = nonzero_entries(forecasts.c, j, n);
+      combine(half, 0, Table<Number, Order>(predicted, n), row);
+      variances[j] = narrow(sum_of(row, half, 0, forecasts.noise[j]));
+    }
+  }
+
+  // It must be called before the probes have gone through the step's sensors.
+  template <class Number, class Order>
+  RX_FUNCTION Real error_of_forecasts(const Forecasts& forecasts, Order n) const {
+    MatrixProbes squares = MatrixProbes::zero();
+    Real rounding = 0;
+    for (int j = 0; j < forecasts.c.rows; ++j) {
+      const auto row = nonzero_entries(forecasts.c, j, n);
+      applied(row, probes_, MatrixProbes::zero()).add_squares_to(squares);
+      Real size = 0;
+      row([&](int k, Real c) { size = multiply_add(magnitude(c), roots_[k], size); });
+      rounding += square(size);
+    }
+    return squares.mean() + square(kProbeScale<Number>) * rounding;
+  }
+
+  RX_INLINE Real error_of_predicted() const { return mean_square(probes_, roots_.columns); }
 
   // A covariance that changes by no more than the step's own rounding errors is left as it is.
   // With the same data the next step then repeats this one, and need not be computed.

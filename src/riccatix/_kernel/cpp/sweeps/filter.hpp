@@ -4,8 +4,9 @@
 #pragma once
 
 #include "../method/recursion_checks.hpp"
-#include "mean.hpp"
+#include "mean_base.hpp"
 #include "memo.hpp"
+#include "smoother.hpp"
 
 namespace riccatix {
 namespace {
@@ -37,7 +38,7 @@ struct FilterTape {
     const int n = job.states();
     const int p = int(job.p);
     const bool has_covs = job.has(kAdjoint) || job.kept > 1;
-    gains_size = Index(p + (has_covs ? n : 0)) * row_length(n) + 2 * row_length(p) + 3;
+    gains_size = Index(p + (has_covs ? n : 0)) * row_length(n) + 3 * row_length(p) + 3;
     errors_size = reals_for<StepErrors>(1) + reals_for<VectorProbes>(n);
     means_size = job.has(kAdjoint) ? n + p : 0;
     const Index bytes = job.steps * (gains_size + errors_size) * Index(sizeof(Real));
@@ -60,13 +61,18 @@ struct FilterMemo {
     Index wide_steps;
     // Whether reverse mode has run a trial of this model too.
     bool has_trial;
+    // The error of `next_cov`, and the model's least weight and noise level.
+    Real of_next_cov, least_weight, noise_level;
   };
   Facts* facts;
+  // The covariance after the last step.
+  Matrix next_cov;
   Real* gains;
   Real* errors;
 
   RX_INLINE FilterMemo(const Job& job, const FilterTape& tape, Arena& arena)
       : facts(room_for<Facts>(1, arena)),
+        next_cov(arena.matrix(job.states(), job.states())),
         gains(room_for<Real>(tape.room_for_gains(job), arena)),
         errors(room_for<Real>(tape.room_for_errors(job), arena)) {}
 };
@@ -124,8 +130,11 @@ class FilterRun {
         kind(kind),
         covariance_(job.states(), sensors.count, sensors.roundings, arena),
         mean_(job.states(), arena),
+        base_(job.states(), arena),
         values_(arena.vector(job.states())),
-        least_(read_prior()) {}
+        forecasts_(job, members, arena),
+        least_(read_prior()),
+        scratch_(arena) {}
 
   // Returns the members whose results pass their checks.
   RX_FUNCTION Mask run() {
@@ -135,7 +144,10 @@ class FilterRun {
     summary |= sensors.summary | dynamics.summary;
     if (!kind.is_trial) checks.require_finite(sums.error());
     if (step_ < job.steps) return nowhere();
-    if (!job.has(kAdjoint)) checks.compare(sums.error(), magnitude(sums.total()), sums.count);
+    if (!job.has(kAdjoint)) {
+      store_likelihood(filter_result::kLoglik, sums, 0, 1);
+      store_next();
+    }
     return served & checks.has_passed() & is_finite(sums.total());
   }
 
@@ -150,14 +162,11 @@ class FilterRun {
  private:
   // Returns the first covariance. A replay does not need that.
   RX_FUNCTION Matrix read_prior() {
-    job.given(filter_operand::kMean) ? load(values_, job, filter_operand::kMean, members)
-                                     : clear(values_);
-    each(job.states(), [&](int i) { mean_.mean()[i] = exactly(kind.unit() * values_[i]); });
+    mean_.read(job, members, kind.unit(), values_);
     checks.require_finite(norm(values_));
     if (kind.replays) return {};
     const Matrix& prior = covariance_.predicted.high;
-    load(prior, job, filter_operand::kCov, members);
-    summary |= take_symmetric_part(prior, job);
+    summary |= covariance_.read(job, members);
     if (kind.is_trial) multiply(prior, kTrialUnit * kTrialUnit);
     checks.require_finite(norm(prior));
     return prior;
@@ -192,12 +201,13 @@ class FilterRun {
     const Index steps = job.steps;
     const bool is_adjoint = job.has(kAdjoint);
     const Index first_kept = is_adjoint ? steps : steps - job.kept;
+    const bool has_forecasts = job.has(kForecasts) && !is_adjoint;
     const bool dynamics_vary = dynamics.varies();
     const bool keeps_gains = tape.keeps_gains;
     const bool replays = kind.replays;
     const bool has_probes = !replays && !kind.is_trial;
     Arena nowhere_yet{next_gains};
-    Gains gains(n, p, kIsWide<Number>, false, nowhere_yet);
+    Gains gains(n, p, kIsWide<Number>, false, false, nowhere_yet);
     LikelihoodSums own_sums = sums;
     const Index first = step_;
     Index step = first;
@@ -210,7 +220,7 @@ class FilterRun {
       if (kIsWide<Number> && !is_vague()) break;
       if (p >= kManySensors) count_factoring(has_new_sensors & sensors.is_correlated, step);
       const bool is_returned = step >= first_kept;
-      const bool predicts = step + 1 < steps;
+      const bool predicts = step + 1 < steps || !is_adjoint;
       StepErrors& errors = errors_at(step);
       if (!replays) {
         const bool starts_anew = step == first_kept || dynamics_vary;
@@ -219,22 +229,32 @@ class FilterRun {
       const bool is_new = any(errors.is_new);
       if (is_new && (keeps_gains || step == first || step == first_kept)) {
         Arena room{next_gains};
-        gains = Gains(n, p, kIsWide<Number>, is_returned || is_adjoint, room);
+        gains = Gains(n, p, kIsWide<Number>, is_returned || is_adjoint, has_forecasts, room);
         if (keeps_gains) next_gains = room.next;
       }
 
+      if (has_forecasts) forecasts_.read(step, scratch_);
       if (replays) {
         Mask differs = nowhere();
         for (int j = 0; j < p; ++j) differs |= !(gains.presence[j] == sensors.presence[j]);
         has_other_gaps = any(differs);
       } else if (is_new) {
         if (is_adjoint) keep_cov<Number>(gains, covariance_.predicted, n);
+        if (has_forecasts) covariance_.forecast<Number>(gains.variances, forecasts_, n);
         covariance_.measure<Number>(gains, sensors, n, p);
         if (is_returned) keep_cov<Number>(gains, covariance_.filtered(), n);
         if (predicts) covariance_.predict<Number>(dynamics, n);
         least_.include_q(dynamics.q_size);
         for (int j = 0; j < p && any(has_new_sensors); ++j)
           least_.include_input(sensors.presence[j] * sensors.weights[j]);
+      }
+
+      if (!replays && is_returned) errors.least_weight = least_.value();
+      if (has_forecasts) {
+        if (!replays) errors.of_variances = covariance_.error_of_forecasts<Number>(forecasts_, n);
+        base_.watch(gains, sensors, p);
+        if (any(base_.is_used)) base_.take_out(mean_.mean(), sensors);
+        store_forecasts(gains.variances, errors, step, n);
       }
 
       Real* const kept = means + step * tape.means_size;
@@ -250,12 +270,14 @@ class FilterRun {
         if (is_adjoint) kept[n + j] = e.value();
       }
       if (!replays) errors.of_weights = of_weights.mean();
-      if (!replays && is_returned) {
-        errors.of_cov = covariance_.error_of_filtered<Number>(n);
-        errors.least_weight = least_.value();
-      }
+      if (!replays && is_returned) errors.of_cov = covariance_.error_of_filtered<Number>(n);
       checks.compare_weight(errors.of_weights);
       own_sums.add(*gains.totals, errors.of_weights, whitened);
+      if (has_forecasts) {
+        LikelihoodSums of_step;
+        of_step.add(*gains.totals, errors.of_weights, whitened);
+        store_likelihood(filter_result::kStepLoglik, of_step, step, steps);
+      }
       if (is_adjoint) {
         peaks.of_whitened = larger(whitened.value(), peaks.of_whitened);
         peaks.of_whitened_errors = larger(whitened.mean_of_probes(), peaks.of_whitened_errors);
@@ -265,6 +287,7 @@ class FilterRun {
       if (!predicts) continue;
       if (has_probes) covariance_.predict_errors<Number>(dynamics, probes_after(errors), step, n);
       mean_.predict(dynamics, coupling, probes_after(errors), step, n);
+      if (has_forecasts && any(base_.is_used)) base_.predict(mean_.mean(), dynamics);
     }
     step_ = step;
     sums = own_sums;
@@ -283,24 +306,77 @@ class FilterRun {
     peaks.of_mean_errors = larger(squares.mean_of_probes(), peaks.of_mean_errors);
   }
 
+  template <class Order>
+  RX_FUNCTION void store_forecasts(In<Matrix> variances, const StepErrors& errors, Index step,
+                                   Order n) {
+    Tracked squares(0, 0);
+    for (int j = 0; j < sensors.count; ++j) {
+      const auto row = nonzero_entries(forecasts_.c, j, n);
+      const Tracked sum = applied(row, mean_.mean(), Tracked(0, 0));
+      sum.add_squares_to(squares);
+      forecasts_.means[j] =
+          any(base_.is_used) ? narrow(base_.times(row, sum.value())) : sum.value();
+      forecasts_.variances[j] = variances[j];
+    }
+    forecasts_.finish(checks, root(squares.mean_of_probes() + squares.size()), errors.of_variances,
+                      errors.least_weight, served, step);
+  }
+
+  RX_FUNCTION void store_likelihood(int result, const LikelihoodSums& of_steps, Index step,
+                                    Index steps) {
+    // Of many steps' estimates the largest decides, so each needs less slack than a single one.
+    constexpr double kShareOfStep = 0.125;
+    const double share = steps > 1 ? kShareOfStep : 1;
+    const Matrix total = values_.block(0, 0, 1, 1);
+    total[0] = of_steps.total();
+    checks.compare(share * of_steps.error(), magnitude(total[0]), of_steps.count);
+    store_parts(job, result, members, served, total, 1, 1, step, steps);
+  }
+
+  // Puts the mean into `values_`, and returns its squared error.
+  RX_INLINE Real read_mean() const {
+    each(job.states(), [&](int i) { values_[i] = base_.values[i] + mean_.mean()[i].value(); });
+    const Tracked squares = squares_of(mean_.mean(), job.states());
+    return squares.mean_of_probes() + squares.size();
+  }
+
   RX_FUNCTION void store_estimates(In<Matrix> cov, const StepErrors& errors, Real coupling,
                                    Index place) {
-    each(job.states(), [&](int i) { values_[i] = mean_.mean()[i].value(); });
-    const Tracked squares = squares_of(mean_.mean(), job.states());
-    const Real error =
-        root(squares.mean_of_probes() + squares.size() + square(coupling) * errors.of_cov);
+    const Real error = root(read_mean() + square(coupling) * errors.of_cov);
     const Real cov_size = norm(cov);
     if (may_be_negative(cov, larger(dynamics.q_size, cov_size))) summary |= kSomeNegative;
-    checks.compare(errors.of_cov, cov_size, kSmallFloor * errors.least_weight);
-    checks.compare(error, norm(values_), root(errors.least_weight));
+    checks.compare_cov(errors.of_cov, cov_size, errors.least_weight);
+    checks.compare_mean(error, values_, errors.least_weight);
     store_parts(job, filter_result::kMean, members, served, values_, 1, 1, place, job.kept);
     store_parts(job, filter_result::kCov, members, served, cov, 1, 1, place, job.kept);
   }
 
+  RX_FUNCTION void store_next() {
+    FilterMemo::Facts& facts = *memo.facts;
+    const Matrix cov = covariance_.predicted.high;
+    if (kind.replays) {
+      copy(cov, memo.next_cov);
+    } else {
+      if (tape.is_shared) copy(memo.next_cov, cov);
+      facts.of_next_cov = covariance_.error_of_predicted();
+      facts.least_weight = least_.value();
+      facts.noise_level = least_.noise_level();
+    }
+    const Real error = root(read_mean());
+    checks.compare_mean(error, values_, facts.least_weight);
+    checks.compare_cov(facts.of_next_cov, norm(cov), facts.least_weight);
+    if (dynamics.has_unknowns) mark_unknowns(values_, cov, job, members, scratch_);
+    store_parts(job, filter_result::kNextMean, members, served, values_, 1, 1);
+    store_parts(job, filter_result::kNextCov, members, served, cov, 1, 1);
+  }
+
   CovarianceSweep covariance_;
   MeanSweep mean_;
+  MeanBase base_;
   const Matrix values_;
+  Forecasts forecasts_;
   LeastWeight least_;
+  const Arena scratch_;
   // The largest noise level so far.
   Real noise_ = 0;
   Real factorings_ = 0;
@@ -335,13 +411,16 @@ RX_INLINE Report run_filter_sweeps(const Job& job, const Members& members, const
 
 RX_FUNCTION Report filter_by_sweeps(const Job& job, const Members& members, Arena arena) {
   Memo* const head = room_for<Memo>(1, arena);
-  return run_filter_sweeps(
-      job, members, FilterTape(job), *head, arena, [&](const FilterRun& run, Mask passed, Arena) {
-        store_number(job, filter_result::kLoglik, members, passed, run.sums.total());
-        store_code<int>(job, filter_result::kStatus, members, passed, kOk);
-        store_code<int>(job, filter_result::kFailedStep, members, passed, -1);
-        return passed;
-      });
+  return run_filter_sweeps(job, members, FilterTape(job), *head, arena,
+                           [&](const FilterRun& run, Mask passed, Arena scratch) {
+                             const FilterMemo::Facts& facts = *run.memo.facts;
+                             if (job.has(kSmooths))
+                               passed = smooth_by_sweeps(job, members, passed, facts.least_weight,
+                                                         facts.noise_level, scratch);
+                             store_code<int>(job, filter_result::kStatus, members, passed, kOk);
+                             store_code<int>(job, filter_result::kFailedStep, members, passed, -1);
+                             return passed;
+                           });
 }
 
 // The numbers that the sweeps of the filter or of its reverse mode need.
@@ -354,8 +433,9 @@ RX_INLINE Index room_for_filter_sweeps(const Job& job) {
       40 * n * row_length(int(n)) + 12 * (p * row_length(int(n)) + n * row_length(int(p))) +
       12 * p * row_length(int(p)) + 16 * (n + p) * Index(sizeof(MatrixProbes) / sizeof(Real));
   const Index of_memo = tape.room_for_gains(job) + tape.room_for_errors(job);
-  // Reverse mode may run a trial, which has its own memo if that is shared.
-  const int runs = job.has(kAdjoint) ? 2 : 1;
+  // Reverse mode may run a trial, which has its own memo if that is shared. The smoother has a
+  // second run too.
+  const int runs = job.has(kAdjoint) || job.has(kSmooths) ? 2 : 1;
   const Index of_blocks = 64 * (2 * row_length(int(n)) + row_length(int(p)));
   return (tape.is_shared ? runs : 1) * of_memo +
          runs * (tape.means_size * job.steps + matrices + of_blocks);

@@ -70,7 +70,7 @@ class ScoreRun {
     Dynamics& dynamics = forward_.dynamics;
     const int p = sensors.count;
     Arena room{forward_.memo.gains};
-    Gains gains(n, p, kIsWide<Number>, true, room);
+    Gains gains(n, p, kIsWide<Number>, true, false, room);
     const Index gains_size = room.next - forward_.memo.gains;
     ScoreSizes sizes = *memo_.sizes;
     const bool is_trial = forward_.kind.is_trial;
@@ -78,7 +78,7 @@ class ScoreRun {
     for (Index step = end - 1; step >= first && goes_on(job_, step); --step) {
       if (any(is_new)) {
         room.next = gains_at_ -= gains_size;
-        gains = Gains(n, p, kIsWide<Number>, true, room);
+        gains = Gains(n, p, kIsWide<Number>, true, false, room);
         sensors.restore(step, gains.presence, n);
       }
       // The last step has no prediction, and its A may hold anything.

@@ -205,6 +205,8 @@ class Dynamics {
   Tracked* const drift;
   // The largest magnitude in Q, or 0 if that is not finite.
   Real q_size = 0;
+  // Whether the last step's data have had entries that are not finite. Those count as zero.
+  bool has_unknowns = false;
   int summary = 0;
 
   RX_FUNCTION Dynamics(const Job& job, const Members& members, double unit, Arena& arena)
@@ -214,6 +216,7 @@ class Dynamics {
         of_a_(job, filter_operand::kA, members),
         of_q_(job, filter_operand::kQ, members),
         of_drift_(job, filter_operand::kDrift, members),
+        last_(job.steps - 1),
         unit_(unit) {}
 
   // Whether A or Q changes in time.
@@ -224,9 +227,11 @@ class Dynamics {
   RX_INLINE bool read(Index step, Order n) {
     const bool is_new = !is_loaded_ || of_a_.varies;
     if (is_new) of_a_.read(a.entries, step, n, n);
+    if (step == last_ && of_a_.varies) clear_unknowns(a.entries);
     if (is_new && !kIsFixed<Order>) a.find_terms(a.entries);
     if (!is_loaded_ || of_q_.varies) {
       summary |= of_q_.read_weight(q, step, n);
+      if (step == last_) clear_unknowns(q);
       if (unit_ != 1) multiply(q, unit_ * unit_);
       const Table<Real, Order> entries(q, n);
       Real size = 0;
@@ -237,12 +242,27 @@ class Dynamics {
     }
     if (drift && (!is_loaded_ || of_drift_.varies))
       each(n, [&](int j) { drift[j] = exactly(unit_ * of_drift_.entry(step, j)); });
+    if (drift && step == last_ && of_drift_.varies) clear_unknown_drift();
     is_loaded_ = true;
     return is_new;
   }
 
  private:
+  RX_FUNCTION void clear_unknowns(In<Matrix> matrix) {
+    has_unknowns |= any(!is_finite(matrix));
+    clear_unless_finite(matrix);
+  }
+
+  RX_FUNCTION void clear_unknown_drift() {
+    for (int j = 0; j < q.rows; ++j) {
+      const Real entry = drift[j].value();
+      has_unknowns |= any(!is_finite(entry));
+      drift[j] = exactly(select(is_finite(entry), entry, 0));
+    }
+  }
+
   const Reader of_a_, of_q_, of_drift_;
+  const Index last_;
   const double unit_;
   bool is_loaded_ = false;
 };

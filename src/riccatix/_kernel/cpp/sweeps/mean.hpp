@@ -21,8 +21,7 @@ struct LikelihoodSums {
 
   // `whitened` holds the sums of the squares of a step's e.
   RX_INLINE void add(const Gains::Totals& totals, Real of_weights, const Tracked& whitened) {
-    whitening.multiply(totals.whitening.mantissa);
-    whitening.exponent += totals.whitening.exponent;
+    whitening.multiply(totals.whitening);
     count += totals.sensors;
     squares += whitened.value();
     of_gains += multiply_add(of_weights, whitened.value(), of_weights);
@@ -45,6 +44,14 @@ class MeanSweep {
       : mean_(room_for<Tracked>(n, arena)), next_(room_for<Tracked>(n, arena)) {}
 
   RX_INLINE Tracked* mean() const { return mean_; }
+
+  // Reads the first mean in this `unit`. It also leaves that mean in `values`.
+  RX_FUNCTION void read(const Job& job, const Members& members, double unit,
+                        In<Matrix> values) const {
+    job.given(filter_operand::kMean) ? load(values, job, filter_operand::kMean, members)
+                                     : clear(values);
+    each(values.columns, [&](int i) { mean_[i] = exactly(unit * values[i]); });
+  }
 
   // Takes in one sensor, and returns its e.
   template <class Order>

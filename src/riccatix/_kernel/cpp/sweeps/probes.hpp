@@ -77,15 +77,17 @@ struct Probes {
         of([&](int i) { return multiply_add(Pack(packs[i]), Pack(packs[i]), Pack(sum.packs[i])); });
   }
 
+  RX_INLINE Real operator[](int i) const {
+#if RX_HAS_PACKS
+    return packs[i / kPackWidth][i % kPackWidth];
+#else
+    return packs[i];
+#endif
+  }
+
   RX_INLINE Real mean() const {
     Real sum = 0;
-    each(Size<kCount>{}, [&](int i) {
-#if RX_HAS_PACKS
-      sum += packs[i / kPackWidth][i % kPackWidth];
-#else
-      sum += packs[i];
-#endif
-    });
+    each(Size<kCount>{}, [&](int i) { sum += (*this)[i]; });
     return sum * (1.0 / kCount);
   }
 

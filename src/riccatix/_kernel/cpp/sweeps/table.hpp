@@ -301,6 +301,16 @@ RX_INLINE auto entries_of(const T& table, int i) {
   return [&table, i](auto body) { each(table.columns, [&](int k) { body(k, table(i, k)); }); };
 }
 
+// The same for a matrix, without the entries that are zero for every member.
+template <class Order>
+RX_INLINE auto nonzero_entries(const Matrix& matrix, int i, Order n) {
+  return [row = &matrix(i, 0), n](auto body) {
+    each(n, [&](int k) {
+      if (kIsFixed<Order> || any(!(row[k] == 0))) body(k, row[k]);
+    });
+  };
+}
+
 // The sum of factor times entry k of row i, over these terms.
 template <class T, class Terms>
 RX_INLINE typename T::Number sum_of(Terms terms, const T& table, int i = 0, Real start = 0) {

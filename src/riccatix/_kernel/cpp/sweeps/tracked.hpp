@@ -16,6 +16,7 @@ class Tracked {
 
   RX_INLINE Real value() const { return parts_[2]; }
   RX_INLINE Real size() const { return parts_[3]; }
+  RX_INLINE Real probe(int i) const { return parts_[i]; }
   RX_INLINE Real mean_of_probes() const { return 0.5 * (parts_[0] + parts_[1]); }
 
   friend RX_INLINE Tracked operator*(Real factor, Tracked a) {
@@ -28,6 +29,10 @@ class Tracked {
     sum.parts_ = multiply_add(parts_, parts_, sum.parts_);
   }
 
+  RX_INLINE Tracked with_value(Real value, Mask chosen) const {
+    const Pack fresh = Tracked(value, magnitude(value)).parts_;
+    return any(chosen) ? Tracked(_mm256_blend_pd(parts_, fresh, kValueAndSize)) : *this;
+  }
   RX_INLINE Tracked with_error(Real factor, const VectorProbes& error) const {
     const Pack moved = multiply_add(spread(factor), Pack(error.packs[0]), parts_);
     return Tracked(_mm256_blend_pd(moved, parts_, kValueAndSize));
@@ -63,6 +68,7 @@ class Tracked {
 
   RX_INLINE Real value() const { return value_; }
   RX_INLINE Real size() const { return size_; }
+  RX_INLINE Real probe(int i) const { return probes_[i]; }
   RX_INLINE Real mean_of_probes() const { return probes_.mean(); }
 
   friend RX_INLINE Tracked operator*(Real factor, const Tracked& a) {
@@ -80,6 +86,10 @@ class Tracked {
     probes_.add_squares_to(sum.probes_);
   }
 
+  // For the `chosen` members, another value of one term with the same errors.
+  RX_INLINE Tracked with_value(Real value, Mask chosen) const {
+    return {select(chosen, value, value_), select(chosen, magnitude(value), size_), probes_};
+  }
   RX_INLINE Tracked with_error(Real factor, const VectorProbes& error) const {
     return {value_, size_, multiply_add(factor, error, probes_)};
   }
