@@ -151,6 +151,15 @@ def test_a_nan_that_a_measurement_depends_on_is_a_failure(name, rng):
     assert (found.status, found.failed_step) == (rx.Status.NOT_FINITE, 2)
 
 
+def test_a_weight_that_cancels_is_noticed_at_whichever_step_it_stands():
+    for step in range(60):
+        q = np.ones((64, 1, 1))
+        q[step + 1] = 1.3e11
+        data = {"a": [[1]], "b": [[0.7]], "q": q, "r": [[0.3]], "q_linear": [0], "steps": 64}
+        data = in_dtype(data, "float64")
+        assert share_of_promise(data, run(data), exact(data)) < 1, step
+
+
 @on_both_routes
 def test_a_mean_that_overflows_names_its_step_without_history():
     found = rx.kalman(1e100, 1, 0, 1, [np.nan] * 9, cov=0, mean=1, throw=False)

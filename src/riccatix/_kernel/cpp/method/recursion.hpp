@@ -54,7 +54,7 @@ RX_INLINE Real typical_norm(const Matrix& rows) {
 class Noise {
  public:
   RX_FUNCTION Noise(int longest, Arena& arena)
-      : table_(arena.vector(longest + kOffsets + kProbes * kRowShift + kPackWidth)) {
+      : table_(arena.vector(longest + kOffsets + kProbes * kRowShifts + kPackWidth)) {
     for (int j = 0; j < table_.columns; ++j)
       table_[j] = scattered_sign(j, 1) * (0.5 + (next() >> 24) / 256.0);
     // The table's length depends on the variant, and the noise must not.
@@ -65,6 +65,7 @@ class Noise {
   template <int kRows>
   RX_INLINE void add_to(const Matrix& rows, const Matrix& sizes) {
     const unsigned bits = next();
+    const int row_shift = 1 + int(calls_++ % kRowShifts);
     const Pack sign = spread(bits >> 31 ? 1 : -1);
     const Matrix table = table_.block(0, int(bits >> 16 & (kOffsets - 1)), 1, rows.columns);
     for (int j = 0; j < rows.columns; j += kPackWidth) {
@@ -72,22 +73,24 @@ class Noise {
       RX_UNROLL
       for (int i = 0; i < kRows; ++i) {
         rows.pack(i, j) =
-            multiply_add(size, Pack(table.pack(0, j + i * kRowShift)), Pack(rows.pack(i, j)));
+            multiply_add(size, Pack(table.pack(0, j + i * row_shift)), Pack(rows.pack(i, j)));
       }
     }
   }
 
  private:
-  // Each call starts reading the table at one of kOffsets random places, and each row starts
-  // kRowShift further on.
+  // Each call starts reading the table at one of kOffsets random places, and each row starts a
+  // little further on. That shift differs between nearby calls. Otherwise the noise of a state and
+  // that of an input could cancel in all probes at once, as the terms themselves do.
   static constexpr int kOffsets = 16;
-  static constexpr int kRowShift = 5;
+  static constexpr int kRowShifts = 8;
 
   // The linear congruential generator of Numerical Recipes.
   RX_INLINE unsigned next() { return state_ = state_ * 1664525u + 1013904223u; }
 
   Matrix table_;
   unsigned state_ = 1;
+  unsigned calls_ = 0;
 };
 
 // In a trial, it moves each entry of a matrix by a few roundings, so that all later roundings
