@@ -35,13 +35,21 @@ HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 ABI = "-DPy_LIMITED_API=0x030B0000" if HAS_STABLE_ABI else "-DPy_GIL_DISABLED=1"
 WINDOWS_LIBRARY = "python3" if HAS_STABLE_ABI else f"python3{sys.version_info.minor}t"
 
-# How many vectors run across equations, and whether a number is the sum of two doubles.
-LAYOUTS = {"across": (1, 0), "rows": (0, 0), "extended": (1, 1), "paired": (2, 0)}
-LAYOUTS["extended_rows"] = (0, 1)
+# How many vectors run across equations, whether a number is the sum of two doubles, and whether it
+# is a dual number.
+LAYOUTS = {
+    "across": (1, 0, 0),
+    "rows": (0, 0, 0),
+    "dual": (0, 0, 1),
+    "paired": (2, 0, 0),
+    "extended": (1, 1, 0),
+    "extended_rows": (0, 1, 0),
+    "dual_extended": (0, 1, 1),
+}
 AVX512 = ["-mavx512f", "-mavx512dq", "-mfma"]
 # The width of a vector in bytes, the flags that allow it, and the layouts that use it.
 INSTRUCTION_SETS = {
-    "baseline": (16, [], ["across", "rows", "extended"]),
+    "baseline": (16, [], ["across", "rows", "dual", "extended", "dual_extended"]),
     "avx2": (32, ["-mavx2", "-mfma"], list(LAYOUTS)),
     "avx512": (64, AVX512, ["across", "rows", "extended_rows"]),
     "mixed": (32, [*AVX512, "-DRX_WIDE_PRODUCT"], ["rows"]),
@@ -152,8 +160,8 @@ def generate_headers(folder: Path) -> list[str]:
 
 def variant(instruction_set: str, layout: str) -> list[str]:
     """The compiler's arguments for one variant of the kernel."""
-    (width, flags, _), (across, extended) = INSTRUCTION_SETS[instruction_set], LAYOUTS[layout]
-    macros = {"VECTOR_BYTES": width, "ACROSS": across, "EXTENDED": extended}
+    (width, flags, _), (across, extended, dual) = INSTRUCTION_SETS[instruction_set], LAYOUTS[layout]
+    macros = {"VECTOR_BYTES": width, "ACROSS": across, "EXTENDED": extended, "DUAL": dual}
     definitions = [f"-DRX_{name}={value}" for name, value in macros.items()]
     drain = f"-DRX_DRAIN=drain_{instruction_set}_{layout}"
     return [*flags, *definitions, drain, str(BINDINGS / "variant.cpp")]

@@ -463,7 +463,8 @@ def kalman(
     (array([2.]), array([[0.5]]))
     """
     options = Options(workers=workers, progress=progress)
-    history = read_switch("history", history) | read_switch("smooth", smooth)
+    if smooth is not False:
+        history = read_switch("history", history) | read_switch("smooth", smooth)
     settings = FilterSettings(history, returns_next=True, returns_forecasts=history, smooth=smooth)
     task = Task("filter", options=options, settings=settings)
     return _call(Filtered, task, throw, a=a, c=c, q=q, r=r, y=y, cov=cov, mean=mean, drift=drift)

@@ -60,6 +60,8 @@ ADJOINT, HAS_MANY_INPUTS = 1 << 10, 1 << 11
 ALONG_ROWS = 1 << 12
 # The filter forecasts the measurements at each step, and it smooths.
 FORECASTS, SMOOTHS = 1 << 13, 1 << 14
+# A recursion's operands have tangents, and its results are the changes along those.
+TANGENTS = 1 << 15
 
 # The bits of a job's summary, which say what happened to at least one member.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))
@@ -236,6 +238,9 @@ NEAR_ONE = 0.5
 
 # An estimate of the rounding errors is multiplied by this, since a few probes can understate them.
 RECURSION_SLACK = 64
+# A recursion's trial moves K and k this many times as far as W. They are inversely proportional
+# to W, so moves of one size could cancel.
+GAIN_TRIAL_FACTOR = 3
 # Two shares of the model's least weight, from which the floors of the results are made. The results
 # with the tiny share have no reason to vanish in an ordinary model, so their floors stay out of the
 # way. docs/accuracy.md has the table.

@@ -84,6 +84,8 @@ class Signature(NamedTuple):
     #: Whether it takes complex data, and axes of length 0.
     takes_complex: bool = True
     takes_empty: bool = True
+    #: Whether the CPU kernel also takes a tangent of each operand, after the seeds.
+    takes_tangents: bool = False
 
     @property
     def orders(self) -> tuple[str, ...]:

@@ -141,6 +141,10 @@ class Operation:
         """The operands for a caller's checked arguments."""
         return arrays
 
+    def kernel_for(self, task: Task) -> Kernel | None:
+        """What this task needs in the kernel, if that depends on the task."""
+        return self.kernel
+
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
         """For how many time steps the kernel keeps matrices, to use them in a later sweep."""
         return 0

@@ -158,9 +158,11 @@ def _recursion(implementation: str, operands: type, results: type, settings: typ
     )
 
 
-def _adjoint(implementation: str, recursion: Signature) -> Signature:
+def _derivative_of(implementation: str, recursion: Signature) -> Signature:
     results = recursion.results[: -len(_VERDICT)]
-    return recursion._replace(implementation=implementation, results=results, seeds=len(results))
+    return recursion._replace(
+        implementation=implementation, results=results, seeds=len(results), takes_tangents=True
+    )
 
 
 _REGULATOR = _recursion("regulator:Regulator", Problem, Plan, RegulatorSettings)
@@ -192,9 +194,9 @@ OPERATIONS = {
         "sampling:SamplingDerivative", _PLANT, declared(Fields), "double", seeds=len(_PLANT)
     ),
     "regulator": _REGULATOR,
-    "regulator_derivative": _adjoint("regulator:RegulatorDerivative", _REGULATOR),
+    "regulator_derivative": _derivative_of("regulator:RegulatorDerivative", _REGULATOR),
     "filter": _FILTER,
-    "filter_derivative": _adjoint("filter:FilterDerivative", _FILTER),
+    "filter_derivative": _derivative_of("filter:FilterDerivative", _FILTER),
     "sg02cw": Signature(
         "sg02cw:Sg02cw",
         operands=named(
@@ -233,8 +235,9 @@ IN_KERNEL = {name: signature for name, signature in OPERATIONS.items() if signat
 _ARGUMENTS = [argument for m in IN_KERNEL.values() for argument in m.operands + m.results]
 AXES = tuple(sorted({axis for argument in _ARGUMENTS for axis in argument.axes if axis.isalpha()}))
 #: The most operands and results of a job. Reverse mode has a result for each operand, and an error.
-SLOT_COUNT = max(len(m.operands) + m.seeds for m in IN_KERNEL.values())
+SLOT_COUNT = max(len(m.operands) * (1 + m.takes_tangents) + m.seeds for m in IN_KERNEL.values())
+CUDA_SLOT_COUNT = max(len(m.operands) + m.seeds for m in IN_KERNEL.values())
 MAX_RESULTS = max(max(len(m.results), len(m.operands) + 1) for m in IN_KERNEL.values())
 #: The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and
 #: summary bits, and the new results.
-XLA_BUFFERS = SLOT_COUNT + 2 * MAX_RESULTS + 1
+XLA_BUFFERS = CUDA_SLOT_COUNT + 2 * MAX_RESULTS + 1

@@ -65,7 +65,7 @@ def check_gradients(torch, data, tolerance, rng, name=None):
     outer = {name: np.asarray(rng.standard_normal(np.shape(fields[name])), dtype)}
     for argument, gradient in gradients(torch, data, outer).items():
         change = rng.standard_normal(gradient.shape)
-        wanted = np.vdot(exact(data, {argument: change}, smooth)[name], outer[name])
+        wanted = np.vdot(exact(data, {argument: change}, smooth=smooth)[name], outer[name])
         size = max(norm(gradient), gradient_floor(data, fields, outer, argument))
         assert abs(np.vdot(gradient, change) - wanted) <= tolerance * size, (name, argument)
 
@@ -128,6 +128,16 @@ def test_a_gradient_that_a_cheap_input_makes_tiny(torch):
     data = in_dtype(data | {"steps": 1}, "float64")
     found = gradients(torch, data, {"x_linear": np.array([[1.0], [0]])})["drift"]
     assert found == pytest.approx(1.3e-14, rel=1e-9, abs=0)
+
+
+@pytest.mark.torch
+@pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_trial_sees_a_closed_loop_that_cancels(torch, rng):
+    for a, b in rng.uniform(0.5, 2, (40, 2, 1, 1)):
+        data = {"a": a, "b": b, "q": [[1]], "r": [[1e-13]], "final": [[1]], "drift": [0]}
+        outer = {"x_linear": np.array([[1.0], [0]])}
+        found = gradients(torch, in_dtype(data | {"steps": 1}, "float64"), outer, ["drift"])
+        assert found["drift"] == pytest.approx(a[0] * 1e-13 / (b[0] ** 2 + 1e-13), rel=1e-6, abs=0)
 
 
 def first_result(data, true):
@@ -240,22 +250,6 @@ def test_a_nan_that_no_measurement_depends_on_reaches_no_gradient(torch, rng):
 
 
 @pytest.mark.torch
-def test_forward_mode_is_right_or_nan_at_each_step(torch, rng):
-    data, change = seasons(rng, "float64"), np.diag(np.arange(13.0))
-    data["y"] = data["y"][:16]
-    for digits, is_finite in ((10, True), (26, False)):
-        given = in_dtype(data | {"cov": 1.3 * 10.0**digits * np.eye(13)}, "float64")
-        _, found = torch.func.jvp(
-            lambda a, given=given: run(given | {"a": a}).cov,
-            (torch.tensor(given["a"]),),
-            (torch.tensor(change),),
-        )
-        pairs = zip(found.numpy(), exact(given, {"a": change})["cov"], strict=True)
-        assert not any(norm(mine - right) > 1e-5 * norm(right) for mine, right in pairs)
-        assert found.isfinite().all() == is_finite
-
-
-@pytest.mark.torch
 @pytest.mark.usefixtures("kernel_on_and_off")
 @both
 def test_a_failed_member_has_a_zero_gradient_if_it_is_masked_and_else_nan(draw, torch, rng):
@@ -311,6 +305,36 @@ def test_jax_to_third_order_under_jit_and_vmap(draw, jax, rng):
 
     at = jax.numpy.array([0.5, 1.0]), jax.numpy.array(2.0)
     check_grads(jax.jit(jax.vmap(field, (0, None))), at, order=3, eps=1e-5)
+
+
+@pytest.mark.jax
+@both
+def test_jacobians_and_hessians_in_jax_never_leave_the_kernel(draw, jax, monkeypatch, rng):
+    monkeypatch.delattr("riccatix._routes.array_code.fill")
+    data, name = draw(rng), "forecast" if draw is tracker else "inputs"
+
+    def field(q):
+        return getattr(run(data | {"q": q}), name)
+
+    def loss(q):
+        return (field(q) ** 2).sum()
+
+    q = data["q"][0]
+    np.testing.assert_allclose(jax.jacfwd(field)(q), jax.jacrev(field)(q), atol=1e-12)
+    found = jax.jit(jax.hessian(loss))(q)
+    np.testing.assert_allclose(found, jax.jacrev(jax.grad(loss))(q), atol=1e-12)
+    assert abs(found).max() > 1e-3
+
+
+@pytest.mark.jax
+def test_a_tangent_under_jit_does_not_pay_for_a_smoother_that_it_does_not_read(jax, rng):
+    data = tracker(rng, steps=77)
+
+    def loss(q):
+        return run(data | {"q": q}, smooth=True).loglik
+
+    text = jax.jit(lambda q: jax.jvp(loss, (q,), (q,))[1]).lower(data["q"][0]).as_text()
+    assert "-> (tensor<f64>, tensor<77x3xf64>)" in text
 
 
 @pytest.mark.jax

@@ -12,8 +12,8 @@ TIMELESS_FIELDS = ("loglik", "next_mean", "next_cov")
 WEIGHTS = ("q", "r", "final", "cov")
 
 
-def _reader(data, change):
-    """`read(name, step, rows, columns)`, for data that are moved by a tiny multiple of `change`."""
+def _reader(data, changes):
+    """`read(name, step, rows, columns)`, for data moved by a tiny multiple of each change."""
 
     def matrix(name, value, step):
         value = np.asarray(value, float)[..., None] if name in VECTORS else np.asarray(value, float)
@@ -26,21 +26,21 @@ def _reader(data, change):
         if name not in data:
             return arb_mat(rows, columns)
         found = matrix(name, data[name], step)
-        return found + matrix(name, change[name], step) * _tiny() if name in change else found
+        return sum((matrix(name, m[name], step) * _tiny() for m in changes if name in m), found)
 
     return read
 
 
 def _tiny():
-    return arb(2) ** (-BITS // 3)
+    return arb(2) ** (-BITS // 4)
 
 
 def _solved(matrix, right):
     return matrix.mid().solve(right.mid(), algorithm="approx").mid()
 
 
-def _regulator(data, steps, change):
-    read, (n, m) = _reader(data, change), np.shape(data["b"])[-2:]
+def _regulator(data, steps, changes):
+    read, (n, m) = _reader(data, changes), np.shape(data["b"])[-2:]
     x, p, gains, offsets = [read("final", 0, n, n)], [read("final_linear", 0, n)], [], []
     for t in reversed(range(steps)):
         a, b, shifted = read("a", t), read("b", t), p[0] + x[0] * read("drift", t, n)
@@ -76,8 +76,8 @@ def _smoothed(steps, n):
     return found
 
 
-def _filter(data, change, smooth):
-    read, n = _reader(data, change), np.shape(data["a"])[-1]
+def _filter(data, changes, smooth):
+    read, n = _reader(data, changes), np.shape(data["a"])[-1]
     mean, cov, found = read("mean", 0, n), read("cov", 0), defaultdict(list)
     steps = []
     for t, y in enumerate(data["y"]):
@@ -113,26 +113,25 @@ def _rounded(name, series):
     return found[0] if name in TIMELESS_FIELDS else found
 
 
-def exact(data, change=None, smooth=False):
-    """The fields of one member, with history, or their derivatives along a change of the data.
+def exact(data, *changes, smooth=False):
+    """The fields of one member, with history, or their derivatives along all these changes.
 
     `data` are the arguments of `kalman` or of `tvlqr`, with all matrices written out.
     """
 
-    def run(change):
-        if "y" in data:
-            return _filter(data, change, smooth)
-        return _regulator(data, data["steps"], change)
+    def slopes(changes, moved_by):
+        if not changes:
+            if "y" in data:
+                return _filter(data, moved_by, smooth)
+            return _regulator(data, data["steps"], moved_by)
+        here, moved = slopes(changes[1:], moved_by), slopes(changes[1:], [*moved_by, changes[0]])
+        return {
+            name: [(new - old) / _tiny() for new, old in zip(moved[name], series, strict=True)]
+            for name, series in here.items()
+        }
 
     with ctx.workprec(BITS):
-        found = run({})
-        if change:
-            moved = run(change)
-            found = {
-                k: [(new - old) / _tiny() for new, old in zip(moved[k], m, strict=True)]
-                for k, m in found.items()
-            }
-        return {name: _rounded(name, series) for name, series in found.items()}
+        return {name: _rounded(name, series) for name, series in slopes(changes, []).items()}
 
 
 def worst_error(found, wanted):

@@ -92,7 +92,7 @@ def _has_nan(data):
     return any(np.isnan(m).any() for name, m in data.items() if name != "y")
 
 
-def _as_series(true):
+def as_series(true):
     return {name: np.array([m]) if name in TIMELESS_FIELDS else m for name, m in true.items()}
 
 
@@ -101,7 +101,7 @@ def scales(data, true):
     floors = _filter_floors(data) if "y" in data else _regulator_floors(data, true)
     return {
         name: np.maximum([norm(step) for step in field], floors[name])
-        for name, field in _as_series(true).items()
+        for name, field in as_series(true).items()
     }
 
 
@@ -113,7 +113,7 @@ def _last_steps(found, true):
 def share_of_promise(data, found, true):
     """The worst error of any returned field at any step, over the error that `OK` allows."""
     limits, worst = np.finfo(found.cov.dtype if "y" in data else found.x.dtype), 0
-    series = _as_series(true)
+    series = as_series(true)
     for name, scale in scales(data, true).items():
         if getattr(found, name) is None:
             continue
@@ -129,7 +129,7 @@ def share_of_promise(data, found, true):
 
 def gradient_floor(data, true, cotangents, argument):
     """The norm below which a gradient in this argument counts as zero."""
-    loss, series = 0, _as_series(true)
+    loss, series = 0, as_series(true)
     for name, scale in scales(data, true).items():
         steps = _last_steps(cotangents[name], series[name]) if name in cotangents else []
         loss += sum(norm(step) * size for step, size in zip(steps[::-1], scale[::-1], strict=False))

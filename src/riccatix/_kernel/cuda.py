@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Backend
-from .._constants import NOT_CONVERGED, SOME_EXTENDED
+from .._constants import NOT_CONVERGED, SOME_EXTENDED, TANGENTS
 from .._operation import map_present
 from .._status import warn
 from .._typing import Advance, Array, Arrays, present
@@ -65,7 +65,7 @@ def why_unavailable() -> str | None:
 
 def takes(job: Job) -> bool:
     uses_scipy = job.task.operation.uses_only_scipy(job.task)
-    if job.head is None or uses_scipy or job.head.order > MAX_ORDER:
+    if job.head is None or uses_scipy or job.head.order > MAX_ORDER or job.head.flags & TANGENTS:
         return False
     # A long recursion's tape may not fit.
     return 2 * _bytes_per_warp(job) <= MAX_WORKSPACE_BYTES

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._constants import MAX_CORE, MAX_RANK, Head
 from .._operation import with_gaps
-from .._signatures import AXES, MAX_RESULTS, SLOT_COUNT, XLA_BUFFERS
+from .._signatures import AXES, CUDA_SLOT_COUNT, MAX_RESULTS, XLA_BUFFERS
 from .._typing import Array, Shape
 from .headers import generated
 from .jobs import Job
@@ -27,7 +27,7 @@ _JOB = np.dtype(
     [
         *((name, "i8") for name in _NUMBERS),
         ("shape", "i8", MAX_RANK),
-        ("operands", _OPERAND, SLOT_COUNT),
+        ("operands", _OPERAND, CUDA_SLOT_COUNT),
         ("results", "u8", MAX_RESULTS),
     ]
 )
@@ -48,7 +48,7 @@ def source(operation: str, extended: bool, for_xla: bool = False) -> str:
 
     def expanded(path: Path) -> str:
         # These are for CPUs only, and their uses are compiled out on a GPU.
-        if path in seen or path.stem == "blocks" or path.parent.name == "sweeps":
+        if path in seen or path.stem in ("blocks", "dual_word") or path.parent.name == "sweeps":
             return ""
         seen.add(path)
         text = (headers.get(path.name) or path.read_text(encoding="utf-8")).replace(

@@ -25,14 +25,17 @@ RX_INLINE Report run_operation(const Job& job, const Members& members, Pass pass
 def generated(only: str | None = None) -> dict[str, str]:
     """The text of each header, by its name. A CUDA module has `only` one operation."""
     values = vars(_constants) | vars(_signatures)
+    if only:
+        values["SLOT_COUNT"] = _signatures.CUDA_SLOT_COUNT
     declarations = _numbers({name: m for name, m in values.items() if type(m) in (int, float)})
     declarations += f"struct Head {{ long long {', '.join(_constants.Head._fields + AXES)}; }};\n"
-    includes, calls = f"#define RX_HAS_SOLVE {int(only in (None, 'solve'))}\n", ""
+    includes, calls = f"#define RX_HAS_SOLVE ({int(only in (None, 'solve'))} && !RX_DUAL)\n", ""
     for kind, (name, signature) in enumerate(IN_KERNEL.items()):
         declarations += _slots(f"{name}_operand", signature.operands)
         declarations += _slots(f"{name}_result", signature.results)
         if only in (None, name):
-            guard = f"#if {_COMPILED_IF[str(signature.precision)]}\n%s\n#endif\n"
+            for_duals = "" if signature.takes_tangents else " && !RX_DUAL"
+            guard = f"#if ({_COMPILED_IF[str(signature.precision)]}){for_duals}\n%s\n#endif\n"
             includes += guard % f'#include "{name}.hpp"'
             calls += (
                 guard % f"if (job.kind == {kind}) return {name}_job(job, members, pass, arena);"

@@ -18,6 +18,7 @@ from .._constants import (
     SOME_NEGATIVE,
     SOME_NOT_OK,
     SOME_UNSETTLED,
+    TANGENTS,
     Head,
 )
 from .._declarations import TIME
@@ -32,6 +33,8 @@ UNKNOWN = SOME_ASYMMETRIC | SOME_NOT_OK | SOME_UNSETTLED | SOME_NEGATIVE
 MAX_SMALL_WORK = 200_000
 # For each step that a recursion keeps, it also needs two rows with this many numbers in all.
 TAPE_NUMBERS = 16
+# A number with its tangent and its trial takes this many doubles, and about as many times as long.
+DUAL_DOUBLES = 4
 
 
 class Job:
@@ -68,19 +71,22 @@ class Job:
         is_known = all(isinstance(size, int) for size in self.sizes.values())
         fits = is_known and len(shapes) <= SLOT_COUNT and len(self.batch) <= MAX_RANK
         flags = operation.flags(task, shapes, self.dtype) if fits else None
-        if operation.kernel is None or flags is None:
+        kernel = operation.kernel_for(task)
+        if kernel is None or flags is None:
             return None
         # To the cost, any order but n counts as inputs.
         n, m = orders["n"], sum(orders.values()) - orders["n"]
         solve_cost = 2 * (n + 4) ** 3 + m * m * (n + 4 + m / 2) / 2
-        entries, rows = _workspace(operation.kernel, orders, operation.kept_steps(task, shapes))
+        entries, rows = _workspace(kernel, orders, operation.kept_steps(task, shapes))
         return Head(
             kind=[*IN_KERNEL].index(task.name),
             flags=flags | SINGLE * is_single(self.dtype) | COMPLEX * is_complex(self.dtype),
             rank=len(self.batch),
             cores=sum(core << 2 * slot for slot, core in enumerate(self.cores)),
             order=max(orders.values()),
-            cost=int(self.steps * operation.kernel.effort * solve_cost),
+            cost=int(
+                self.steps * kernel.effort * solve_cost * (DUAL_DOUBLES if flags & TANGENTS else 1)
+            ),
             workspace=entries,
             workspace_rows=rows,
         )

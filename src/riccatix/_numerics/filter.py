@@ -36,7 +36,6 @@ class _State(NamedTuple):
 
 class FilterRun(NamedTuple):
     run: Run
-    least: LeastWeight
     #: For reverse mode, what each measurement and each prediction has kept.
     kept: tuple[Kept, Kept]
 
@@ -126,7 +125,7 @@ def filtered(
         scales=joined(scales, of_loglik, state.scales, of_next),
         verdict=verdict,
     )
-    return FilterRun(run, state.least, kept)
+    return FilterRun(run, kept)
 
 
 def _nan_unless(lib: Backend, is_known: Array, matrix: Array) -> Array:

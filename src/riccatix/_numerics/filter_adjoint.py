@@ -47,8 +47,8 @@ def undo_filter(
     is_returned = what_is_used(lib, problem).is_last | history
     is_returned = lib.xp.astype(is_returned, plain(problem.a).dtype)
     sources = _of_forecasts(lib, problem, kept[0].cost, outer)._replace(
-        filtered=Cost(outer.cov * is_returned, outer.mean * is_returned),
-        loglik=plus(outer.loglik, outer.step_loglik),
+        filtered=Cost._make(m if m is None else m * is_returned for m in (outer.cov, outer.mean)),
+        loglik=outer.step_loglik if outer.loglik is None else plus(outer.loglik, outer.step_loglik),
     )
     in_next = at_step(Cost(outer.next_cov, outer.next_mean))
     return with_boundary(lib, problem, *undo_steps(lib, problem, kept, sources, in_next, shake))

@@ -74,6 +74,12 @@ def differentiate_recursion(
     """
     xp = lib.xp
 
+    def where_known(tangent: Array, operand: Array) -> Array:
+        """The tangent of a missing measurement is often NaN too."""
+        return xp.where(xp.isfinite(operand), tangent, 0.0)
+
+    tangents = [tree_map(where_known, tangent, data) for tangent in tangents]
+
     def attempt(given: Any, is_extended: bool) -> tuple[Any, Array]:
         data, tangents, cotangents = given
         zero = xp.zeros_like(present(data[0])[..., 0, 0, 0])

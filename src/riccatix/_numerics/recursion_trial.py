@@ -11,7 +11,7 @@ from operator import add, mul
 from typing import Any
 
 from .._backends import Backend
-from .._constants import DERIVATIVE_LIMIT, RECURSION_SLACK, TINY_FLOOR
+from .._constants import DERIVATIVE_LIMIT, GAIN_TRIAL_FACTOR, RECURSION_SLACK, TINY_FLOOR
 from .._typing import Array, Arrays
 from .dual import Dual, dual
 from .matrix import norm, per_member, scattered
@@ -38,7 +38,10 @@ def shaken(lib: Backend, amount: Array | None, matrix: Array, site: int) -> Any:
     if isinstance(matrix, Dual):
         value = shaken(lib, amount, matrix.value, site)
         return dual(value, shaken(lib, amount, matrix.change, site + len(Site)))
-    return scattered(lib, matrix, amount * (1 + site % (len(Site) + 1) / len(Site)), int(site))
+    share = 1 + site % (len(Site) + 1) / len(Site)
+    if (site - 1) % len(Site) + 1 in (Site.GAIN, Site.OFFSET):
+        share *= GAIN_TRIAL_FACTOR
+    return scattered(lib, matrix, amount * share, int(site))
 
 
 def as_one_matrix(lib: Backend, series: Array) -> Array:

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import CAPPED_VARIANCE, RECURSION_SLACK, TRIAL_CHANGE
+from .._operation import without_gaps
 from .._signatures import Estimates, FilterSettings, Model, Problem
 from .._typing import Array
 from .compensated import normalized
@@ -29,7 +30,17 @@ from .filter import filtered
 from .filter_adjoint import NO_COST, Sources, plus, undo_filter, undo_steps
 from .filter_steps import Used, as_model, dual_problem, two_steps, what_is_used
 from .matrix import adjoint, congruence, hermitian_part, identity_like, inverse
-from .recursion import Cost, Kept, Shaken, Stage, at_step, constant, take_step, zeros_like
+from .recursion import (
+    Cost,
+    Kept,
+    Shaken,
+    Stage,
+    as_series,
+    at_step,
+    constant,
+    take_step,
+    zeros_like,
+)
 from .recursion_checks import Checks, Run, Verdict
 from .recursion_floors import LeastWeight, size_of
 from .recursion_trial import Site, shaken
@@ -77,6 +88,14 @@ def _carry(
     return found
 
 
+def _least_weight(lib: Backend, problem: Problem) -> LeastWeight:
+    """That of all the steps."""
+    measurement, prediction, _ = two_steps(lib, stages_of(problem), what_is_used(lib, problem))
+    least = LeastWeight.start(lib, as_series(first_cost(lib, problem)[0].x))
+    of_steps = least.including(lib, prediction.q, measurement)
+    return LeastWeight._make(lib.xp.min(m, axis=-3) for m in of_steps)
+
+
 def _capped(lib: Backend, cov: Array, level: Array) -> Array:
     """P0. Any P0 gives the same results, so it counts as a constant."""
     is_vague = (diagonal(lib, plain(cov)) > CAPPED_VARIANCE * level) & (level > 0)
@@ -113,7 +132,7 @@ def _smooth(lib: Backend, problem: Problem, level: Array, shake: Shaken) -> _Smo
     terms = Cost(congruence(lib, w_inverse, turned(b)), -(b @ offset))
     information = _carry(lib, loop, terms, zeros_like(lib, at_step(terms)), True, shake)
 
-    first, excess = at_step(information.outgoing), shake(normalized(prior.x - capped), Site.GAIN)
+    first, excess = at_step(information.outgoing), shake(normalized(prior.x - capped), Site.STATE)
     matrix = normalized(identity + excess @ first.x)
     solving = _inverse(lib, matrix)
 
@@ -165,9 +184,10 @@ def _checked(run: Run, states: Cost, errors: Cost, least: LeastWeight, checks: C
 
 def filter_and_smooth(lib: Backend, settings: FilterSettings, model: Model, checks: Checks) -> Run:
     problem = dual_problem(lib, model)
-    run, least, _ = filtered(lib, problem, checks, settings.history, keeps=False)
+    run = filtered(lib, problem, checks, settings.history, keeps=False).run
     if not settings.smooth:
         return run
+    least = _least_weight(lib, problem)
     return _checked(run, *_with_errors(lib, problem, least.noise_level(lib), checks), least, checks)
 
 
@@ -176,17 +196,29 @@ def undo_filter_and_smoother(
 ) -> Run:
     """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
     problem = dual_problem(lib, model)
-    run, least, kept = filtered(lib, problem, checks, settings.history, keeps=True)
-    found = undo_filter(lib, problem, kept, outer, settings.history, checks.shaken)
-    if outer.smoothed_mean is not None or outer.smoothed_cov is not None:
-        smoothing = _smooth(lib, problem, least.noise_level(lib), checks.shaken)
-        states, zeros = smoothing.states, zeros_like(lib, smoothing.states)
-        run = _checked(run, states, Cost(*(size_of(lib, m) for m in zeros)), least, checks)
-        in_states = Cost(plus(zeros.x, outer.smoothed_cov), plus(zeros.linear, outer.smoothed_mean))
-        more = _undo_smoother(lib, problem, smoothing, in_states, checks.shaken)
+    in_states = Cost(outer.smoothed_cov, outer.smoothed_mean)
+    if not without_gaps(in_states):
+        run, kept = filtered(lib, problem, checks, settings.history, keeps=True)
+        found = undo_filter(lib, problem, kept, outer, settings.history, checks.shaken)
+        return run._replace(results=as_model(lib, found))
+
+    least = _least_weight(lib, problem)
+    smoothing = _smooth(lib, problem, least.noise_level(lib), checks.shaken)
+    states, zeros = smoothing.states, zeros_like(lib, smoothing.states)
+    found = _undo_smoother(
+        lib, problem, smoothing, Cost(*map(plus, zeros, in_states)), checks.shaken
+    )
+    if len(without_gaps(outer)) > len(without_gaps(in_states)):
+        run, kept = filtered(lib, problem, checks, history=True, keeps=True)
+        more = undo_filter(lib, problem, kept, outer, history=True, shake=checks.shaken)
         found = Problem._make(
             m if m is None else plus(m, t) for m, t in zip(found, more, strict=True)
         )
+    else:
+        # Only the capped filter is checked, because a vague prior would call for extended precision.
+        capped = problem._replace(final=as_series(at_step(smoothing.kept[0].cost.x)))
+        run = filtered(lib, capped, checks, history=True, keeps=False).run
+    run = _checked(run, states, Cost(*(size_of(lib, m) for m in zeros)), least, checks)
     return run._replace(results=as_model(lib, found))
 
 

@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any
 
 from .._backends import Backend
-from .._constants import ADJOINT, ALONG_ROWS
+from .._constants import ADJOINT, ALONG_ROWS, TANGENTS
 from .._declarations import TIME, Argument, declared
 from .._equation import Output
 from .._numerics.matrix import widened
 from .._numerics.recursion_checks import Run
 from .._numerics.recursion_passes import differentiate_recursion, evaluate_recursion
-from .._operation import Operation, Task, shapes_of
+from .._operation import Kernel, Operation, Task, shapes_of
 from .._typing import Array, Arrays, Shapes, present
 from ._examples import example
 from ._rules import DerivativeOperation
@@ -35,8 +35,8 @@ class Recursion(Operation):
     undo: Callable[..., Run]
     #: The status of a step whose W is not positive definite.
     refusal: int
-    #: The operands and the cotangents that the array code takes as None if they are absent.
-    optional: tuple[str, ...]
+    #: Whether `undo` takes None for an absent cotangent, and not zeros.
+    skips_absent = False
     widens = True
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
@@ -48,7 +48,7 @@ class Recursion(Operation):
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         a, size = present(arrays[0]), self.sizes(task, shapes_of(arrays))
-        data = _completed(lib, self.operand_record, arrays, a, size, self.optional)
+        data = _completed(lib, self.operand_record, arrays, a, size)
         sweep = partial(self.sweep, lib, task.settings)
         found = evaluate_recursion(lib, sweep, data, lib.dtype_name(a), self.refusal)
         return _as_results(lib, found, self.results(task, shapes_of(arrays)), a)
@@ -58,27 +58,39 @@ class RecursionDerivative(DerivativeOperation):
     primal: Recursion
     widens = True
 
+    def kernel_for(self, task: Task) -> Kernel | None:
+        return self.kernel if task.is_adjoint else self.primal.kernel
+
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
-        return self.sizes(task, shapes)[TIME]
+        return (
+            self.sizes(task, shapes)[TIME]
+            if task.is_adjoint
+            else self.primal.kept_steps(task, shapes)
+        )
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
-        """Returns None for all derivatives but the first in reverse mode, the kernel's only one."""
-        if self.seeds(task, shapes).tangents:
+        """The kernel takes one seed of each kind: a cotangent, a tangent, or both."""
+        tangents = len(self.seeds(task, shapes).tangents)
+        if tangents > 1:
             return None
-        return ADJOINT | self.primal.own_flags(task) | _layout_flag(self, task, shapes)
+        mode = ADJOINT * task.is_adjoint | TANGENTS * tangents
+        return mode | self.primal.own_flags(task) | _layout_flag(self, task, shapes)
+
+    def narrowed(self, task: Task, is_used: Sequence[bool | None]) -> Task:
+        return task if task.is_adjoint else self.primal.narrowed(task, [*is_used, None, None])
 
     def array_code(self, lib: Backend, task: Task, arrays: Arrays) -> Arrays:
         a, primal, seeds = present(arrays[0]), self.primal, self.seeds(task, arrays)
         size, outputs = self.sizes(task, shapes_of(arrays)), self.results(task, shapes_of(arrays))
-        outer = seeds.cotangents and _completed(
-            lib, primal.result_record, seeds.cotangents, a, size, primal.optional
-        )
+        outer = seeds.cotangents
+        if outer and primal.skips_absent:
+            outer = _as_series(lib, primal.result_record, outer)
+        elif outer:
+            outer = _completed(lib, primal.result_record, outer, a, size)
         found = differentiate_recursion(
             lib,
             partial(primal.undo if outer else primal.sweep, lib, task.settings),
-            _completed(
-                lib, primal.operand_record, arrays[: len(self.inputs)], a, size, primal.optional
-            ),
+            _completed(lib, primal.operand_record, arrays[: len(self.inputs)], a, size),
             tangents=[_as_series(lib, primal.operand_record, m) for m in seeds.tangents],
             cotangents=outer or None,
             is_wanted=[output is not None for output in outputs],
@@ -113,17 +125,12 @@ def _as_series(lib: Backend, record: Any, arrays: Arrays) -> Arrays:
 
 
 def _completed(
-    lib: Backend,
-    record: type,
-    arrays: Arrays,
-    a: Array,
-    size: dict[str, int],
-    optional: Sequence[str],
+    lib: Backend, record: type, arrays: Arrays, a: Array, size: dict[str, int]
 ) -> Arrays:
-    """Like `_as_series`, but whatever is absent is zero, except for R and the `optional`."""
+    """Like `_as_series`, but whatever is absent is zero, except for R and the start."""
 
     def absent(argument: Argument) -> Array | None:
-        if argument.name in optional:
+        if argument.name == "start":
             return None
         core = [1 if axis in TIME_AXES else size[axis] for axis in argument.axes]
         zeros = lib.zeros((*a.shape[:-3], *core), a.dtype)

@@ -19,7 +19,7 @@ class Filter(Recursion):
     operand_record, result_record = Model, Estimates
     sweep, undo = staticmethod(filter_and_smooth), staticmethod(undo_filter_and_smoother)
     refusal = SINGULAR
-    optional = Estimates._fields[Estimates._fields.index("next_mean") :]
+    skips_absent = True
     kernel = Kernel(
         {"n n": 14, "n p": 13, "p p": 8},
         effort=0.06,
@@ -85,6 +85,14 @@ class FilterDerivative(RecursionDerivative):
         if any(outer.get(name) is not None for name in SMOOTHED):
             return None
         return super().flags(task, shapes, dtype)
+
+    def narrowed(self, task: Task, is_used: Sequence[bool | None]) -> Task:
+        """A tangent has no status, so nothing but the smoothed results depends on the smoother."""
+        if task.is_adjoint:
+            return task
+        task, reads = super().narrowed(task, is_used), Estimates._make(is_used)
+        smooth = bool(reads.smoothed_mean or reads.smoothed_cov)
+        return task._replace(settings=task.settings._replace(smooth=smooth))
 
     def examples(self) -> Iterator[tuple[Task, Arrays]]:
         for task, arrays in super().examples():

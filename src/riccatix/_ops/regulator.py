@@ -16,7 +16,6 @@ class Regulator(Recursion):
     operand_record, result_record = Problem, Plan
     sweep, undo = staticmethod(regulate), staticmethod(undo_regulator)
     refusal = NO_SOLUTION
-    optional = ("start",)
     kernel = Kernel(
         {"n n": 9, "n m": 11, "m m": 8}, effort=0.06, tolerance=1e-12, vectors=72, tape={"n m": 1}
     )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._backends import HOST, Backend
+from .._constants import TANGENTS
 from .._kernel.cpu import usable_cores
-from .._kernel.jobs import Job
+from .._kernel.jobs import DUAL_DOUBLES, Job
 from .._typing import Advance, Array, Arrays, Shape
 from .threads import in_threads
 
@@ -39,7 +40,8 @@ def check_room(lib: Backend, job: Job) -> None:
     needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in job.result_types)
     if job.steps > 1 and job.head is not None:
         at_once = min(job.size, usable_cores(job.task.options.workers)) if lib.on_cpu else 1
-        needed += at_once * job.head.workspace * np.dtype(float).itemsize
+        doubles = DUAL_DOUBLES if job.head.flags & TANGENTS else 1
+        needed += at_once * job.head.workspace * doubles * np.dtype(float).itemsize
     if needed <= SAFE_BYTES or needed <= (limit := lib.memory_limit()):
         return
     advice = "Pass Dask arrays instead, and reduce or store the results chunk by chunk."

@@ -4,6 +4,14 @@
 
 #include "constants.hpp"
 
+#ifndef RX_DUAL
+#define RX_DUAL 0
+#elif RX_DUAL
+// A dual variant has only the recursions, which leaves some of the shared functions unused.
+#pragma GCC diagnostic ignored "-Wunused-function"
+#pragma GCC diagnostic ignored "-Wunused-const-variable"
+#endif
+
 #ifdef __CUDACC__
 // A CUDA module has one operation, which leaves some of the shared functions unused.
 #pragma nv_diag_suppress 177
@@ -29,6 +37,7 @@
 // The sweeps in sweeps/ run only on a CPU, in double precision. Their fused steps gain nothing from
 // pairs of vectors.
 #define RX_HAS_SWEEPS (RX_VECTOR_BYTES && !RX_EXTENDED && RX_ACROSS != 2)
+#define RX_HAS_REGULATOR_SWEEPS (RX_HAS_SWEEPS && !RX_DUAL)
 
 namespace riccatix {
 
@@ -76,6 +85,17 @@ RX_INLINE bool has_linear_terms(const Job& job) {
          job.given(regulator_operand::kFinalLinear) || job.given(regulator_operand::kDrift);
 }
 
+// A recursion's derivative has its operands, then in reverse mode the cotangents of its results,
+// and then any tangents of its operands.
+RX_INLINE int operand_count(const Job& job) {
+  return job.p > 0 ? filter_operand::kCount : regulator_operand::kCount;
+}
+RX_INLINE int tangent_slot(const Job& job, int slot) {
+  const int results =
+      job.p > 0 ? filter_derivative_result::kCount : regulator_derivative_result::kCount;
+  return operand_count(job) + (job.has(kAdjoint) ? results : 0) + slot;
+}
+
 // The slot of the first cotangent in the filter's reverse mode.
 constexpr int kFilterCotangents = filter_operand::kCount;
 
@@ -85,7 +105,8 @@ RX_INLINE bool takes_sweeps(const Job& job) {
   if (job.steps == 0) return false;
   const bool is_adjoint = job.has(kAdjoint);
   if (job.p == 0)
-    return !has_linear_terms(job) && !(is_adjoint && job.given(regulator_operand::kStart));
+    return !job.has(kTangents) && !has_linear_terms(job) &&
+           !(is_adjoint && job.given(regulator_operand::kStart));
   bool has_only_loglik = true;
   for (int result = filter_result::kMean; is_adjoint && result < filter_result::kStatus; ++result)
     has_only_loglik &= !job.given(kFilterCotangents + result);

@@ -57,8 +57,19 @@ int widest_supported() {
 int widest_supported() { return kBaseline; }
 #endif
 
+// The variant for a derivative along tangents. Its word is no wider than an AVX2 vector.
+Drain* dual_variant(bool is_extended) {
+  if constexpr (kWidest >= kAvx2) {
+    if (chosen >= kAvx2) return is_extended ? drain_avx2_dual_extended : drain_avx2_dual;
+  }
+  if constexpr (kNarrowest == kBaseline)
+    return is_extended ? drain_baseline_dual_extended : drain_baseline_dual;
+  __builtin_unreachable();
+}
+
 // The compiled variant that should be fastest for this job, in double precision.
 Drain* variant_for(const Job& job, Index members_per_thread) {
+  if (job.has(kTangents)) return dual_variant(false);
   const int n = job.states();
   const bool is_large = n > kMaxAcrossOrder;
   // SIMD across equations pays once a group is half full, or for larger equations once it is full.
@@ -87,7 +98,9 @@ Drain* variant_for(const Job& job, Index members_per_thread) {
 // How many equations in extended precision share an AVX2 vector.
 constexpr Index kExtendedWidth = 4;
 
-Drain* extended_variant(int n, Index members) {
+Drain* extended_variant(const Job& job, Index members) {
+  if (job.has(kTangents)) return dual_variant(true);
+  const int n = job.states();
   [[maybe_unused]] const bool along_rows = members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
   if constexpr (kWidest >= kAvx512) {
     if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
@@ -166,8 +179,8 @@ int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)
   const Index groups = (left + kExtendedWidth - 1) / kExtendedWidth;
   const int extended_threads = thread_count(groups, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
-  return summary | drain_on_threads(extended_variant(job.states(), left), job, queue,
-                                    extended_threads, shared);
+  return summary |
+         drain_on_threads(extended_variant(job, left), job, queue, extended_threads, shared);
 } catch (const std::bad_alloc&) {
   return kOutOfMemory;
 }

@@ -28,6 +28,7 @@ Drain drain_avx2_extended_rows;
 Drain drain_avx512_across, drain_avx512_rows, drain_avx512_extended_rows;
 Drain drain_mixed_rows;
 Drain drain_baseline_across;
+Drain drain_baseline_dual, drain_baseline_dual_extended, drain_avx2_dual, drain_avx2_dual_extended;
 
 // Runs the members [start, stop) on at most `workers` threads, and returns summary bits. The
 // calling thread calls `has_signal` now and then, and all threads stop early if it returns true.

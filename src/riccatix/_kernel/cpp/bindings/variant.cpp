@@ -11,17 +11,22 @@ namespace {
 // the rows' padding, the powers that Smith's iteration keeps, a Schur form and the panels of an
 // inverse. `nox -s sanitizers` checks that it is enough.
 Index workspace_size(const Job& job) {
-  constexpr int kSchurMatrices = 16;
-  const int n = job.states();
   const int widest = 4 * int(job.order);
   const int padding = kPackWidth - 1 + (widest > 8 ? 1 + 64 / int(sizeof(Real)) : 0);
-  const Index squares = Index(kKeptPowers + kSchurMatrices) * n * row_length(n);
-  const Index panels = Index(kMaxPanel + kKeptPowers) * row_length(widest);
-  const Index general = job.workspace + job.workspace_rows * padding + squares + panels;
+  Index general =
+      job.workspace + job.workspace_rows * padding + Index(kMaxPanel) * row_length(widest);
+#if RX_HAS_SOLVE
+  constexpr int kSchurMatrices = 16;
+  const int n = job.states();
+  general += Index(kKeptPowers + kSchurMatrices) * n * row_length(n) +
+             Index(kKeptPowers) * row_length(widest);
+#endif
 #if RX_HAS_SWEEPS
   if (!takes_sweeps(job)) return general;
   const Index memo = reals_for<Memo>(1);
+#if RX_HAS_REGULATOR_SWEEPS
   if (job.p == 0) return memo + general + room_for_regulator_sweeps(job);
+#endif
   const Index of_sweeps = room_for_filter_sweeps(job);
   // The smoother's records are part of the job's own workspace.
   if (job.has(kSmooths)) return memo + of_sweeps + general;

@@ -110,12 +110,12 @@ struct Likelihood {
   }
 
   // Checks the result and stores it, except in reverse mode. Returns its scale.
-  RX_FUNCTION Real finish(int result, Checks& checks, const Job& job, const Members& members,
-                          Index step, Index steps, Arena arena) const {
+  RX_FUNCTION Real finish(int result, const Outputs& outputs, Index step, Index steps,
+                          Arena arena) const {
     const Matrix total = arena.vector(1);
     total[0] = log_likelihood(whitening, squares, count);
-    const Real scale = checks.compare(error, magnitude(total[0]), count);
-    if (!job.has(kAdjoint)) store_step(job, result, members, total, step, steps);
+    const Real scale = outputs.checks.compare(error, magnitude(total[0]), count);
+    outputs.store(result, total, scale, step, steps);
     return scale;
   }
 };
@@ -165,6 +165,7 @@ RX_FUNCTION LeastWeight run_filter(Series& series, Checks& checks, const Tape& t
   const bool is_adjoint = job.has(kAdjoint);
   Recursion recursion(job.states(), int(job.p), true, checks.shake, arena);
   Forecasts forecasts(job, members, arena);
+  const Outputs outputs{job, members, checks};
   const Lines offset{arena.like(recursion.of_inputs.all)};
   const Stage prediction = prediction_of(series.stage);
   Likelihood likelihood;
@@ -196,7 +197,7 @@ RX_FUNCTION LeastWeight run_filter(Series& series, Checks& checks, const Tape& t
     checks.require_finite(likelihood.squares);
     if (job.has(kForecasts)) {
       scales[estimates::kStepLoglik] =
-          of_step.finish(estimates::kStepLoglik, checks, job, members, step, steps, scratch);
+          of_step.finish(estimates::kStepLoglik, outputs, step, steps, scratch);
     }
     if (const Index place = step - (steps - kept); place >= 0) {
       const Matrix mean = recursion.lines.linear();
@@ -205,14 +206,11 @@ RX_FUNCTION LeastWeight run_filter(Series& series, Checks& checks, const Tape& t
         series.summary |= kSomeNegative;
       scales[estimates::kCov] = checks.compare_cov(recursion.x_error(), cov_size, least.value());
       scales[estimates::kMean] = checks.compare_mean(recursion.linear_error(), mean, least.value());
-      if (!is_adjoint) {
-        store_step(job, estimates::kMean, members, mean, place, kept);
-        store_step(job, estimates::kCov, members, recursion.x, place, kept);
-      }
+      outputs.store(estimates::kMean, mean, scales[estimates::kMean], place, kept);
+      outputs.store(estimates::kCov, recursion.x, scales[estimates::kCov], place, kept);
     }
     if (step + 1 == steps) {
-      scales[estimates::kLoglik] =
-          likelihood.finish(estimates::kLoglik, checks, job, members, 0, 1, scratch);
+      scales[estimates::kLoglik] = likelihood.finish(estimates::kLoglik, outputs, 0, 1, scratch);
     }
     checks.end_step(step, [&] { return measurement.is_usable(); });
 
@@ -238,10 +236,9 @@ RX_FUNCTION LeastWeight run_filter(Series& series, Checks& checks, const Tape& t
   scales[estimates::kNextCov] =
       checks.compare_cov(recursion.x_error(), norm(recursion.x), least.value());
   checks.end_step(steps - 1, [] { return everywhere(); });
-  if (is_adjoint) return least;
   mark_unknowns(mean, recursion.x, job, members, arena);
-  store_step(job, estimates::kNextMean, members, mean, 0, 1);
-  store_step(job, estimates::kNextCov, members, recursion.x, 0, 1);
+  outputs.store(estimates::kNextMean, mean, scales[estimates::kNextMean]);
+  outputs.store(estimates::kNextCov, recursion.x, scales[estimates::kNextCov]);
   return least;
 }
 

@@ -1,6 +1,7 @@
-// The job for the Kalman filter's reverse mode. It reads the filter's operands and then the
-// cotangents of its results, and returns the gradients in the operands. `undo_filter` in
-// _numerics/filter.py is the same in array code.
+// The job for the Kalman filter's derivatives. Reverse mode reads the filter's operands and then
+// the cotangents of its results, and returns the gradients in the operands.
+// _numerics/filter_adjoint.py is the same in array code. With tangents, a dual variant runs this or
+// the filter's own job.
 #pragma once
 
 #include "filter.hpp"
@@ -94,8 +95,8 @@ RX_FUNCTION void undo_filter(Series& series, Gradients& gradients, GradientError
   gradients.store(role::kFinalLinear, in_predicted.linear, arena);
 }
 
-RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members,
-                                         [[maybe_unused]] Pass pass, Arena arena) {
+RX_FUNCTION Report filter_gradients(const Job& job, const Members& members,
+                                    [[maybe_unused]] Pass pass, Arena arena) {
 #if RX_HAS_SWEEPS
   if (pass == kUsual && takes_sweeps(job)) return filter_derivative_by_sweeps(job, members, arena);
   forget_memo(arena);
@@ -108,6 +109,18 @@ RX_FUNCTION Report filter_derivative_job(const Job& job, const Members& members,
     undo_filter(series, gradients, errors, shake, tape, job, members, scratch);
   };
   return differentiate(job, gradients, run, undo, arena);
+}
+
+RX_INLINE Report filter_derivative_job(const Job& job, const Members& members, Pass pass,
+                                       Arena arena) {
+#if RX_DUAL
+  const auto run = [&](const Members& measured) {
+    return (job.has(kAdjoint) ? filter_gradients : filter_job)(job, measured, pass, arena);
+  };
+  return along_tangents(job, members, run, [&](int result) { return filter_entries(job, result); });
+#else
+  return filter_gradients(job, members, pass, arena);
+#endif
 }
 
 }  // namespace

@@ -3,8 +3,7 @@
 // zero in both, and is then put into the entries that depend on it.
 #pragma once
 
-#include "../method/recursion_checks.hpp"
-#include "transfer.hpp"
+#include "outputs.hpp"
 
 namespace riccatix {
 namespace {
@@ -46,14 +45,13 @@ class Forecasts {
     const Real seen = least_weight * square(c_size);
     of_means = checks.compare(means_error, norm(means), rough_root(noise_size_ + seen));
     of_variances = checks.compare(variances_error, norm(variances), kSmallFloor * seen);
-    if (job_.has(kAdjoint)) return;
     if (has_unknowns_) {
       add(means, unknown_means_);
       add(variances, unknown_variances_);
     }
-    store_parts(job_, filter_result::kForecast, members_, chosen, means, 1, 1, step, job_.steps);
-    store_parts(job_, filter_result::kForecastVar, members_, chosen, variances, 1, 1, step,
-                job_.steps);
+    const Outputs outputs{job_, members_, checks};
+    outputs.store(filter_result::kForecast, means, of_means, step, job_.steps, chosen);
+    outputs.store(filter_result::kForecastVar, variances, of_variances, step, job_.steps, chosen);
   }
 
  private:

@@ -56,6 +56,8 @@ class GradientErrors {
   // has A = I.
   RX_FUNCTION void include_step(Series& series, Real b_size, const Record& record,
                                 const StepGradient& outer, bool is_carried) {
+    // The trial of a dual variant is free.
+    if (kIsDual) return;
     const int n = record.gain.columns;
     const int m = record.gain.rows;
     const Matrix errors = record.errors;
@@ -133,6 +135,7 @@ class GradientErrors {
 
   // Adds the errors of the steps that were just undone to the probes.
   RX_FUNCTION void end_step(Arena arena) {
+    if (kIsDual) return;
     const Matrix sizes = arena.vector(probes.columns);
     fill(sizes, rough_root(new_in_x_ * (1.0 / probes.columns)));
     noise_.add_to<kEach>(rows_of(probes, 0, kEach), sizes);

@@ -76,26 +76,23 @@ class Gradients {
   RX_FUNCTION void store(int role, Matrix value, Arena arena, Index step = 0, Index steps = 1) {
     if (!is_wanted(role)) return;
     value = as_operand(value, job_, series_.slot(role), arena);
+#if RX_DUAL
+    changes_[role].include(value);
+#else
     if (is_trial_) return compare(role, value, step, steps, arena);
     tally_(kSquares, role) += squared_norm(value);
-    store_step(job_, series_.slot(role), members_, value, step, steps, series_.sign_of(role));
+#endif
+    store_parts(job_, series_.slot(role), members_, everywhere(), value, 1, series_.sign_of(role),
+                step, steps);
   }
 
   // Ends a run, and notes which gradients it leaves in doubt.
   RX_FUNCTION void end_run(const GradientErrors& errors, Mask has_finished) {
     for (int role = 0; role < kRoles; ++role) {
       if (!is_wanted(role)) continue;
-      Real error = kEps * errors.of(role);
-      Real scale = rough_root(tally_(kSquares, role));
-      if (is_trial_) {
-        const Real argument = select(tally_(kArgument, role) > 0, tally_(kArgument, role), 1);
-        const Real floor = kTinyFloor * loss_scale_ / argument;
-        error = tally_(kMoved, role);
-        scale = larger(select(is_finite(floor), floor, 0), tally_(kSize, role));
-      }
-      const Mask passes = kRecursionSlack * error <= kDerivativeLimit * scale;
+      const Mask passes = is_within_promise(role, errors);
       Real& is_right = tally_(kIsRight, role);
-      is_right = select(passes & is_finite(scale) & has_finished, 1, is_right);
+      is_right = select(passes & has_finished, 1, is_right);
     }
   }
 
@@ -136,6 +133,28 @@ class Gradients {
   // of the operand.
   enum Tally { kSquares, kSize, kMoved, kArgument, kIsRight, kTallies };
 
+  // The norm below which the gradient in an operand of this norm counts as zero.
+  RX_INLINE Real floor_for(Real argument) const {
+    const Real floor = kTinyFloor * loss_scale_ / select(argument > 0, argument, 1);
+    return select(is_finite(floor), floor, 0);
+  }
+
+#if RX_DUAL
+  RX_INLINE Mask is_within_promise(int role, const GradientErrors& /*errors*/) const {
+    if (any(changes_[role].passes())) return everywhere();
+    const OperandSizes argument(job_, series_.slot(role), members_);
+    return changes_[role].passes(members_.tangent_size * floor_for(argument.of_values));
+  }
+
+  ChangeSizes changes_[kRoles];
+#else
+  RX_INLINE Mask is_within_promise(int role, const GradientErrors& errors) const {
+    const Real error = is_trial_ ? tally_(kMoved, role) : kEps * errors.of(role);
+    const Real scale = is_trial_ ? larger(floor_for(tally_(kArgument, role)), tally_(kSize, role))
+                                 : rough_root(tally_(kSquares, role));
+    return is_finite(scale) & (kRecursionSlack * error <= kDerivativeLimit * scale);
+  }
+
   RX_FUNCTION void compare(int role, In<Matrix> trial, Index step, Index steps, Arena arena) const {
     const auto include = [&](Tally row, Real size) {
       tally_(row, role) = hypotenuse(tally_(row, role), size);
@@ -155,12 +174,14 @@ class Gradients {
     clear_unless_finite(other);
     include(kArgument, norm(other));
   }
+#endif
 
   const Job& job_;
   const Members& members_;
   const Series& series_;
   const Matrix tally_;
-  bool is_trial_ = false;
+  // A dual variant has its trial in the first run.
+  bool is_trial_ = kIsDual;
   // The sum of each cotangent's norm times the scale of its result.
   Real loss_scale_ = 0;
   Mask was_finite_cotangent_ = everywhere();
@@ -174,9 +195,9 @@ RX_INLINE Report differentiate(const Job& job, Gradients& gradients, Run run, Un
                                Arena arena) {
   Report report;
   Mask has_derivative = nowhere();
-  for (int turn = 0; turn < 2; ++turn) {
+  for (int turn = 0; turn < (kIsDual ? 1 : 2); ++turn) {
     Checks checks(job, kDerivativeLimit, kNotConverged);
-    checks.shake.is_on = turn > 0;
+    checks.shake.is_on |= turn > 0;
     run(checks);
     if (turn == 0) {
       has_derivative = checks.running;

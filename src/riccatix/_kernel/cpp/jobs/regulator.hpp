@@ -4,7 +4,7 @@
 
 #include "series.hpp"
 
-#if RX_HAS_SWEEPS
+#if RX_HAS_REGULATOR_SWEEPS
 #include "../sweeps/regulator.hpp"
 #endif
 
@@ -92,15 +92,15 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
   const bool is_adjoint = job.has(kAdjoint);
   Recursion recursion(job.states(), job.inputs(), has_linear, checks.shake, arena);
   const Lines offset{arena.like(recursion.of_inputs.all)};
-  const auto store_cost = [&](Index step) {
-    if (is_adjoint) return;
-    store_step(job, plan::kX, members, recursion.x, step, steps + 1);
+  const Outputs outputs{job, members, checks};
+  const auto store_cost = [&](Index step, Real of_x, Real of_linear) {
+    outputs.store(plan::kX, recursion.x, of_x, step, steps + 1);
     if (has_linear)
-      store_step(job, plan::kXLinear, members, recursion.lines.linear(), step, steps + 1);
+      outputs.store(plan::kXLinear, recursion.lines.linear(), of_linear, step, steps + 1);
   };
   checks.fail(!series.read_boundary(recursion), kNotFinite, steps);
   measure_cost(recursion);
-  store_cost(steps);
+  store_cost(steps, 0, 0);
   RegulatorFloors floors(recursion.x);
 
   for (Index step = steps - 1; step >= 0 && any(checks.running) && goes_on(job, step); --step) {
@@ -134,15 +134,14 @@ RX_FUNCTION void find_gains(Series& series, Checks& checks, const Tape& tape, co
     }
     checks.end_step(step, [&] { return series.is_step_finite(); });
 
-    store_cost(step);
+    store_cost(step, scales[plan::kX], scales[plan::kXLinear]);
     if (is_adjoint) {
       copy(record.whitening, recursion.whitening);
       record.errors[Record::kOfWeight] = recursion.weight_error();
       record.errors[Record::kOfGain] = gain_error;
     }
-    if (!is_adjoint) store_step(job, plan::kGain, members, record.gain, step, steps);
-    if (!is_adjoint && has_linear)
-      store_step(job, plan::kOffset, members, record.offset, step, steps);
+    outputs.store(plan::kGain, record.gain, scales[plan::kGain], step, steps);
+    if (has_linear) outputs.store(plan::kOffset, record.offset, scales[plan::kOffset], step, steps);
     if (!record.state) continue;
     typical_entries(record.gain_error_by_input, offset.probes());
     typical_entries(record.gain_error_by_state, recursion.lines.probes());
@@ -167,7 +166,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
                           const Members& members, Arena arena) {
   const Index steps = job.steps;
   const Stage& stage = series.stage;
-  const bool stores = !job.has(kAdjoint);
+  const Outputs outputs{job, members, checks};
   Noise noise(job.states() > job.inputs() ? job.states() : job.inputs(), arena);
   const Matrix states = arena.matrix(1 + kLinearProbes, job.states());
   const Matrix inputs = arena.matrix(1 + kLinearProbes, job.inputs());
@@ -185,7 +184,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
   Real state_scale = checks.compare(0, state_size, 0);
   Real input_scale = 0;
   Real state_error = 0;
-  if (stores) store_step(job, plan::kStates, members, state, 0, steps + 1);
+  outputs.store(plan::kStates, state, state_scale, 0, steps + 1);
 
   for (Index step = 0; step < steps && any(checks.running) && goes_on(job, step); ++step) {
     Arena scratch = arena;
@@ -212,7 +211,7 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
         checks.compare(input_error, norm(input), input_scale);
     copy(record.state, state);
     copy(record.input, input);
-    if (!stores) {
+    if (job.has(kAdjoint)) {
       record.errors[Record::kOfState] = state_error;
       record.errors[Record::kOfInput] = input_error;
     }
@@ -231,14 +230,23 @@ RX_FUNCTION void roll_out(Series& series, Checks& checks, const Tape& tape, cons
     record.scales[plan::kStates] = state_scale =
         checks.compare(state_error, state_size, state_scale);
     checks.end_step(step, [] { return everywhere(); });
-    if (stores) store_step(job, plan::kInputs, members, input, step, steps);
-    if (stores) store_step(job, plan::kStates, members, state, step + 1, steps + 1);
+    outputs.store(plan::kInputs, input, input_scale, step, steps);
+    outputs.store(plan::kStates, state, state_scale, step + 1, steps + 1);
   }
+}
+
+// How many entries a result has for each member.
+RX_INLINE Index regulator_entries(const Job& job, int result) {
+  const Index of_states = (job.steps + 1) * job.n;
+  const Index of_inputs = job.steps * job.m;
+  const Index entries[] = {of_states * job.n, of_states, of_inputs * job.n,
+                           of_inputs,         of_states, of_inputs};
+  return entries[result];
 }
 
 RX_FUNCTION Report regulator_job(const Job& job, const Members& members, [[maybe_unused]] Pass pass,
                                  Arena arena) {
-#if RX_HAS_SWEEPS
+#if RX_HAS_REGULATOR_SWEEPS
   if (pass == kUsual && takes_sweeps(job)) return regulator_by_sweeps(job, members, arena);
   forget_memo(arena);
 #endif
@@ -248,16 +256,12 @@ RX_FUNCTION Report regulator_job(const Job& job, const Members& members, [[maybe
   find_gains(series, checks, tape, job, members, arena);
   if (job.given(role::kStart)) roll_out(series, checks, tape, job, members, arena);
 
-  const Index of_states = (job.steps + 1) * job.n;
-  const Index of_inputs = job.steps * job.m;
-  const Index entries[] = {of_states * job.n, of_states, of_inputs * job.n,
-                           of_inputs,         of_states, of_inputs};
   for (int result = 0; result < plan::kStatus; ++result) {
     const bool is_zero =
         (result == plan::kXLinear || result == plan::kOffset) && !has_linear_terms(job);
     const Mask failed = checks.status > kOk;
-    fill_result(job, result, members, failed | everywhere_if(is_zero), entries[result],
-                select(failed, not_a_number(), 0));
+    fill_result(job, result, members, failed | everywhere_if(is_zero),
+                regulator_entries(job, result), select(failed, not_a_number(), 0));
   }
   Report report{kDone, series.summary};
   store_verdict(report, job, plan::kStatus, members, checks);

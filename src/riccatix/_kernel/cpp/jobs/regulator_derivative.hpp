@@ -1,6 +1,7 @@
-// The job for the regulator's reverse mode. It reads the regulator's operands and then the
+// The job for the regulator's derivatives. Reverse mode reads the regulator's operands and then the
 // cotangents of its results, and returns the gradients in the operands. `undo_regulator` in
-// _numerics/regulator.py is the same in array code.
+// _numerics/regulator.py is the same in array code. With tangents, a dual variant runs this or the
+// regulator's own job.
 #pragma once
 
 #include "gradients.hpp"
@@ -78,7 +79,7 @@ RX_FUNCTION void undo_gains(Series& series, Gradients& gradients, GradientErrors
   gradients.store(role::kFinalLinear, in_cost.linear, arena);
 }
 
-#if RX_HAS_SWEEPS
+#if RX_HAS_REGULATOR_SWEEPS
 // The first pass without linear terms or a start: the fused matrix sweep fills the tape. A member
 // that would need a trial goes on to the general path.
 RX_FUNCTION Report differentiate_sweep(Series& series, Gradients& gradients, const Tape& tape,
@@ -109,13 +110,13 @@ RX_FUNCTION Report differentiate_sweep(Series& series, Gradients& gradients, con
 }
 #endif
 
-RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& members,
-                                            [[maybe_unused]] Pass pass, Arena arena) {
+RX_FUNCTION Report regulator_gradients(const Job& job, const Members& members,
+                                       [[maybe_unused]] Pass pass, Arena arena) {
   const bool has_trajectory = job.given(role::kStart);
   Series series(job, members, regulator_form(job), arena);
   Gradients gradients(job, members, series, arena);
   const Tape tape(job, series, arena);
-#if RX_HAS_SWEEPS
+#if RX_HAS_REGULATOR_SWEEPS
   if (pass == kUsual && takes_sweeps(job))
     return differentiate_sweep(series, gradients, tape, job, members, arena);
 #endif
@@ -128,6 +129,19 @@ RX_FUNCTION Report regulator_derivative_job(const Job& job, const Members& membe
     undo_gains(series, gradients, errors, shake, tape, job, scratch);
   };
   return differentiate(job, gradients, run, undo, arena);
+}
+
+RX_INLINE Report regulator_derivative_job(const Job& job, const Members& members, Pass pass,
+                                          Arena arena) {
+#if RX_DUAL
+  const auto run = [&](const Members& measured) {
+    return (job.has(kAdjoint) ? regulator_gradients : regulator_job)(job, measured, pass, arena);
+  };
+  return along_tangents(job, members, run,
+                        [&](int result) { return regulator_entries(job, result); });
+#else
+  return regulator_gradients(job, members, pass, arena);
+#endif
 }
 
 }  // namespace

@@ -2,8 +2,7 @@
 #pragma once
 
 #include "../method/recursion_adjoint.hpp"
-#include "../method/recursion_checks.hpp"
-#include "transfer.hpp"
+#include "outputs.hpp"
 
 namespace riccatix {
 namespace {
@@ -26,15 +25,11 @@ struct Form {
   int predicting = 0;
 };
 
-// Writes one step of a result that has `steps` steps, for every member.
-RX_INLINE void store_step(const Job& job, int result, const Members& members, const Matrix& from,
-                          Index step, Index steps, double sign = 1) {
-  store_parts(job, result, members, everywhere(), from, 1, sign, step, steps);
-}
-
 // Stores the status and the failed step, which are the results from `first` on.
 RX_FUNCTION void store_verdict(Report& report, const Job& job, int first, const Members& members,
-                               const Checks& checks) {
+                               Checks& checks) {
+  // A tangent is checked as it is stored, which may be after the end of its step.
+  if (kIsDual) checks.end_step(0, [] { return everywhere(); });
   const Real status = select(checks.running & checks.is_inaccurate, kInaccurate, checks.status);
   store_code<int>(job, first, members, everywhere(), status);
   store_code<int>(job, first + 1, members, everywhere(), checks.failed_step);

@@ -2,9 +2,8 @@
 // own way.
 #pragma once
 
-#include "../method/recursion_checks.hpp"
 #include "../method/smoother.hpp"
-#include "transfer.hpp"
+#include "outputs.hpp"
 
 namespace riccatix {
 namespace {
@@ -14,6 +13,7 @@ RX_FUNCTION void finish_smoothing(Smoother& smoother, Checks& checks, Real least
                                   const Job& job, const Members& members, Mask chosen,
                                   Arena arena) {
   const Index steps = job.steps;
+  const Outputs outputs{job, members, checks};
   for (Index step = steps - 1; step >= 0 && goes_on(job, step); --step)
     smoother.go_back(step, arena);
   smoother.add_prior(arena);
@@ -21,11 +21,11 @@ RX_FUNCTION void finish_smoothing(Smoother& smoother, Checks& checks, Real least
   const Matrix mean = smoother.smoothed.lines().linear();
   for (Index step = 0; step < steps && goes_on(job, step); ++step) {
     smoother.advance(step, least_weight, arena);
-    const Real of_cov = smoother.cov_error();
-    checks.compare_cov(of_cov, norm(cov), least_weight);
-    checks.compare_mean(smoother.mean_error(of_cov), mean, least_weight);
-    store_parts(job, filter_result::kSmoothedMean, members, chosen, mean, 1, 1, step, steps);
-    store_parts(job, filter_result::kSmoothedCov, members, chosen, cov, 1, 1, step, steps);
+    const Real error = smoother.cov_error();
+    const Real of_cov = checks.compare_cov(error, norm(cov), least_weight);
+    const Real of_mean = checks.compare_mean(smoother.mean_error(error), mean, least_weight);
+    outputs.store(filter_result::kSmoothedMean, mean, of_mean, step, steps, chosen);
+    outputs.store(filter_result::kSmoothedCov, cov, of_cov, step, steps, chosen);
   }
 }
 

@@ -13,6 +13,10 @@ namespace {
 struct Members {
   Index index[kWidth];
   int count;
+#if RX_DUAL
+  // The sum over the operands of each tangent's norm over its operand's.
+  double tangent_size = 0;
+#endif
 };
 
 RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index index) {
@@ -45,6 +49,68 @@ RX_INLINE Stored number_at(const char* address) {
   return number;
 #endif
 }
+
+#if RX_DUAL
+// The entries of one member's real operand, with their tangents. A cotangent has none.
+class DualEntries {
+ public:
+  RX_INLINE DualEntries(const Job& job, int slot, const Members& members)
+      : values_(source_of(job, slot, members)), is_single_(job.has(kSingle)), slot_(slot) {
+    if (slot < operand_count(job)) changes_ = source_of(job, tangent_slot(job, slot), members);
+  }
+
+  // Calls body(j, value, change) for `count` entries along the last core axis, from `at` on.
+  template <class Body>
+  RX_INLINE void along_row(const Index (&at)[kMaxCore], Index count, Body body) const {
+    const auto read = [&](auto stored) RX_INLINED {
+      using Stored = decltype(stored);
+      const char* value = values_.address(at);
+      const char* change = changes_.address(at);
+      const Index value_stride = values_.strides[2], change_stride = changes_.strides[2];
+      for (Index j = 0; j < count; ++j, value += value_stride, change += change_stride)
+        body(j, as_double(number_at<Stored>(value)), as_double(number_at<Stored>(change)));
+    };
+    is_single_ ? read(float{}) : read(double{});
+  }
+
+  // Reads a block from `at` on. The trial moves both entries of a symmetric pair alike.
+  RX_INLINE void read(const Matrix to, const Index (&at)[kMaxCore]) const {
+    const Index place = slot_ + at[0] + at[1] + at[2];
+    for (int i = 0; i < to.rows; ++i) {
+      along_row({at[0], at[1] + i, at[2]}, to.columns, [=](Index j, double value, double change) {
+        to(i, int(j)) =
+            with_trial_moved(Real::of(Word(value, change)), place + i + j + (i * j >> 1));
+      });
+    }
+  }
+
+ private:
+  // An absent operand is zero.
+  struct Source {
+    static constexpr double kZero = 0;
+    const char* start = reinterpret_cast<const char*>(&kZero);
+    Index strides[kMaxCore] = {};
+
+    RX_INLINE const char* address(const Index (&at)[kMaxCore]) const {
+      return start + at[0] * strides[0] + at[1] * strides[1] + at[2] * strides[2];
+    }
+  };
+
+  RX_INLINE static Source source_of(const Job& job, int slot, const Members& members) {
+    const Operand& operand = job.operands[slot];
+    if (!operand.data) return {};
+    Source source{start_of(job, operand, members.index[0])};
+    for (int axis = 0; axis < kMaxCore; ++axis)
+      source.strides[axis] = operand.sizes[axis] > 1 ? operand.strides[axis] : 0;
+    return source;
+  }
+
+  const Source values_;
+  Source changes_;
+  const bool is_single_;
+  const int slot_;
+};
+#endif
 
 #if RX_HAS_PACKS
 // For a short row, this is quicker than a call of memcpy.
@@ -128,11 +194,17 @@ RX_FUNCTION void load(Matrix to, const Job& job, int slot, const Members& member
   if (is_number) clear(to);
   for (int part = 0; part < job.parts(); ++part) {
     const Matrix block = to.block(part * rows, 0, is_number ? 1 : rows, is_number ? 1 : columns);
+#if RX_DUAL
+    Index at[kMaxCore] = {};
+    if (from.sizes[time] > 1) at[time] = step;
+    DualEntries(job, slot, members).read(block, at);
+#else
     if (job.has(kSingle)) {
       gather<float>(block, from, starts, part);
     } else {
       gather<double>(block, from, starts, part);
     }
+#endif
     for (int i = 1; is_number && i < rows; ++i) block(i, i) = block(0, 0);
   }
   if (job.has(kComplex)) {
@@ -261,7 +333,7 @@ RX_INLINE void scatter(char* results, Index index, Matrix from, int member, int 
     const Matrix block = from.block(part * rows, 0, rows, columns);
     Stored* next = to + part;
     RX_EACH(i, j, block) {
-      assign(*next, sign * member_of(block(i, j).high, member));
+      assign(*next, sign * result_of(block(i, j).high, member));
       next += parts;
     }
   }
@@ -349,7 +421,7 @@ template <class Stored>
 RX_INLINE void store_code(const Job& job, int result, const Members& members, Mask chosen,
                           Real code) {
   Stored* codes = reinterpret_cast<Stored*>(job.results[result]);
-  for (int member = 0; member < members.count; ++member) {
+  for (int member = 0; codes && member < members.count; ++member) {
     if (holds(chosen, member)) codes[members.index[member]] = Stored(value_of(code, member));
   }
 }

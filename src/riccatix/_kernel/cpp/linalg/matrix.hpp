@@ -32,7 +32,7 @@ RX_INLINE void with_size(int count, Body body) {
 // Up to this order a loop's overhead would exceed its arithmetic, so on a CPU the commonest loops
 // are also compiled for each such size. The results are the same.
 constexpr int kTinyOrder = 4;
-constexpr bool kHasTinyOrders = RX_ACROSS && !kIsExtended;
+constexpr bool kHasTinyOrders = (RX_ACROSS || kIsDual) && !kIsExtended;
 
 // Calls body(i, j) for every `kStep`th column of each row.
 template <int kStep = 1, class Body>

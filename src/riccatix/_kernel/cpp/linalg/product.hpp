@@ -8,7 +8,7 @@
 #if RX_HAS_PACKS
 #include "blocks.hpp"
 #endif
-#define RX_HAS_EXTENDED_ROWS (RX_VECTOR_BYTES && !RX_ACROSS && RX_EXTENDED)
+#define RX_HAS_EXTENDED_ROWS (RX_VECTOR_BYTES && !RX_ACROSS && RX_EXTENDED && !RX_DUAL)
 #if RX_HAS_EXTENDED_ROWS
 #include "extended_rows.hpp"
 #endif

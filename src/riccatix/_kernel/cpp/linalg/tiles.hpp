@@ -41,10 +41,12 @@ RX_INLINE void for_each_strip(int columns, Work work) {
 
 // A tile is sized so that its sums, a row of the right factor and one entry of the left fill the
 // registers, of which AVX-512 has 32 and the others 16. Extended sums take many instructions, so
-// two at a time overlap well enough.
+// two at a time overlap well enough. A dual factor takes two registers.
 constexpr bool kHasManyRegisters = RX_VECTOR_BYTES == 64;
 constexpr int kTileRows = kIsExtended ? 2 : (kHasManyRegisters && kPackWidth > 1 ? 8 : 4);
-constexpr int kTilePacks = kIsExtended ? 1 : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
+constexpr int kTilePacks = kIsExtended ? 1
+                           : kIsDual   ? 2
+                                       : (kHasManyRegisters && kPackWidth == 1 ? 4 : 3);
 
 // From this many columns, a SIMD group's factors outgrow the first-level cache. A wider tile then
 // reads the left factor less often.

@@ -99,7 +99,8 @@ struct Shaker {
   // The matrices that are moved. Each has its own pattern, or two moves could cancel.
   enum Site { kX, kLinear, kWeight, kGain, kOffset, kState, kInX, kInLinear, kInState };
 
-  bool is_on = false;
+  // A dual variant has its trial in every run. In double precision its other checks see the rest.
+  bool is_on = kIsDual && kIsExtended;
 
   RX_INLINE void operator()(const Matrix& matrix, Site site) const {
     if (is_on) move(matrix, site);
@@ -107,10 +108,17 @@ struct Shaker {
 
   RX_FUNCTION static void move(In<Matrix> matrix, int site) {
     constexpr double kGoldenSection = 0.6180339887498949;
+    const double unit =
+        kTrialChange * kEps * (site == kGain || site == kOffset ? kGainTrialFactor : 1);
     RX_EACH(i, j, matrix) {
       const double turns = kGoldenSection * (1 + site + 3 * i + 7 * j);
-      const double size = kTrialChange * kEps * (0.5 + (turns - int(turns)));
+      const double size = unit * (0.5 + (turns - int(turns)));
+#if RX_DUAL
+      const double amount = size * scattered_sign(i + site, j);
+      matrix(i, j) += Real::of(matrix(i, j).high.lanes_times({0, 0, amount, -amount}));
+#else
       matrix(i, j) += matrix(i, j) * (size * scattered_sign(i + site, j));
+#endif
     }
   }
 };

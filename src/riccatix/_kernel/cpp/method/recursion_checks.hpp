@@ -24,9 +24,11 @@ class Checks {
   Mask is_inaccurate = nowhere();
 
   // `tolerance` is the relative error that a result may have, and `refusal` the status of a W that
-  // is not positive definite.
+  // is not positive definite. The results of a dual variant are derivatives.
   RX_INLINE Checks(const Job& job, double tolerance, int refusal)
-      : tolerance_(tolerance), largest_(job.has(kSingle) ? 0x1p127 : kLargest), refusal_(refusal) {}
+      : tolerance_(kIsDual ? kDerivativeLimit : tolerance),
+        largest_(job.has(kSingle) ? 0x1p127 : kLargest),
+        refusal_(refusal) {}
 
   // The members that must start again in extended precision.
   RX_INLINE Mask deferred() const { return everywhere_if(!kIsExtended) & is_inaccurate; }
@@ -55,7 +57,7 @@ class Checks {
 
   // Checks the relative error of a W in double precision.
   RX_INLINE void compare_weight(Real error) {
-    lacks_digits_ |= !(kUnit * error <= kMaxDoubleWeightError);
+    lacks_digits_ |= !(kUnit * error <= (kIsDual ? kDerivativeLimit : kMaxDoubleWeightError));
   }
 
   // Checks a number that is not returned, but that later results depend on.

@@ -11,6 +11,7 @@ namespace riccatix {
 namespace {
 
 constexpr bool kIsExtended = RX_EXTENDED;
+constexpr bool kIsDual = RX_DUAL;
 
 // The precision of this variant's arithmetic.
 constexpr double kEps = kIsExtended ? kDoubleEps * kDoubleEps : kDoubleEps;
@@ -126,7 +127,13 @@ RX_INLINE Mask operator<(Real a, Real b) { return is_less(a.high, b.high); }
 RX_INLINE Mask operator>(Real a, Real b) { return b < a; }
 RX_INLINE Mask operator<=(Real a, Real b) { return is_at_most(a.high, b.high); }
 RX_INLINE Mask operator>=(Real a, Real b) { return b <= a; }
-RX_INLINE Mask operator==(Real a, Real b) { return is_equal(a.high, b.high); }
+RX_INLINE Mask operator==(Real a, Real b) {
+#if RX_DUAL
+  // An entry that counts as zero or as one must not have a change.
+  if (a.high[Word::kChange] != b.high[Word::kChange]) return nowhere();
+#endif
+  return is_equal(a.high, b.high);
+}
 RX_INLINE Mask is_finite(Real a) { return is_equal(a.high * 0.0, Word{}); }
 
 // larger() and smaller() return `b` if either argument is NaN.
@@ -136,6 +143,19 @@ RX_INLINE Real smaller(Real a, Real b) { return select(a < b, a, b); }
 RX_INLINE Real square(Real a) { return a * a; }
 RX_INLINE Real with_sign_of(Real size, Real sign) { return select(sign < 0, -size, size); }
 RX_INLINE Real not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
+
+#if RX_DUAL
+// Moves the trial's value and change by a few roundings, which depend on the `place`.
+RX_INLINE Real with_trial_moved(Real a, Index place) {
+  constexpr double kUnit = kTrialChange * kEps;
+  constexpr int kPlaces = 4;
+  static constexpr double kAmounts[kPlaces][Word::kLanes] = {{0, 0, 0.6 * kUnit, -0.7 * kUnit},
+                                                             {0, 0, -1.1 * kUnit, 1.2 * kUnit},
+                                                             {0, 0, -0.5 * kUnit, -1.3 * kUnit},
+                                                             {0, 0, 1.4 * kUnit, 0.9 * kUnit}};
+  return a + Real::of(a.high.lanes_times(kAmounts[place & (kPlaces - 1)]));
+}
+#endif
 
 // top / bottom, with 0 / 0 = 0.
 RX_INLINE Real ratio(Real top, Real bottom) { return select(top == 0, top, top / bottom); }
@@ -166,7 +186,11 @@ RX_INLINE Real exponent_of(Real power) {
 
 // The natural logarithm. It has only double precision, even in an extended variant.
 RX_INLINE Real logarithm(Real positive) {
+#if RX_DUAL
+  return Real::of(logarithm(positive.high));
+#else
   return Real::of(word_of([&](int member) { return logarithm(value_of(positive, member)); }));
+#endif
 }
 
 // A power of two near (top / bottom)^(1/4), or 1 unless both are positive and finite.
@@ -200,7 +224,7 @@ class GeometricMean {
   WordBits sum_{};
 };
 
-#define RX_HAS_PACKS (RX_VECTOR_BYTES && !RX_ACROSS && !RX_EXTENDED)
+#define RX_HAS_PACKS (RX_VECTOR_BYTES && !RX_ACROSS && !RX_EXTENDED && !RX_DUAL)
 
 // A `Pack` is the unit that a matrix product works on: one `Real`, or several neighbouring entries
 // in a row of one equation.

@@ -6,6 +6,7 @@
 //                    1: a vector holds one entry of several equations
 //                    2: as 1, with two vectors side by side
 //   RX_EXTENDED      1: a number is the sum of two doubles
+//   RX_DUAL          1: a word is a dual number of one member, as dual_word.hpp defines it
 //   RX_WIDE_PRODUCT  if defined, products use AVX-512 although RX_VECTOR_BYTES is 32
 //
 // Compile without contraction or reassociation: every fused operation is spelled out. No standard
@@ -184,65 +185,6 @@ RX_INLINE Vectors multiply_add(Vectors a, Vectors b, Vectors c) {
 }
 #endif
 
-// A word holds one double for each of the kWidth members of a SIMD group.
-#if RX_ACROSS == 2
-constexpr int kWidth = 2 * kVectorWidth;
-using Word = Twice<Vector>;
-using WordBits = Twice<VectorBits>;
-#elif RX_ACROSS
-constexpr int kWidth = kVectorWidth;
-using Word = Vector;
-using WordBits = VectorBits;
-#else
-constexpr int kWidth = 1;
-using Word = double;
-using WordBits = long long;
-#endif
-
-typedef double AliasedDouble __attribute__((may_alias));
-
-RX_INLINE AliasedDouble& member_of(Word& word, int member) {
-  return reinterpret_cast<AliasedDouble*>(&word)[kWidth > 1 ? member : 0];
-}
-
-RX_INLINE Word rounded_to_single(Word word) {
-#if RX_ACROSS
-  typedef float Singles __attribute__((vector_size(RX_VECTOR_BYTES / 2)));
-  const auto rounded = [](Vector a) {
-    return __builtin_convertvector(__builtin_convertvector(a, Singles), Vector);
-  };
-#endif
-#if RX_ACROSS == 2
-  return {rounded(word.first), rounded(word.second)};
-#elif RX_ACROSS
-  return rounded(word);
-#else
-  float single = 0;
-  assign(single, word);
-  return as_double(single);
-#endif
-}
-
-// Builds a word from entry(member) for each member.
-template <class Entry>
-RX_INLINE Word word_of(Entry entry) {
-#if RX_ACROSS
-  const auto from = [&](int first) RX_INLINED {
-    Vector vector{};
-    RX_UNROLL
-    for (int member = 0; member < kVectorWidth; ++member) vector[member] = entry(first + member);
-    return vector;
-  };
-#endif
-#if RX_ACROSS == 2
-  return {from(0), from(kVectorWidth)};
-#elif RX_ACROSS
-  return from(0);
-#else
-  return entry(0);
-#endif
-}
-
 // The rounding error of `product`, which is a * b rounded.
 template <class Number>
 RX_INLINE Number product_error(Number a, Number b, Number product) {
@@ -268,6 +210,84 @@ RX_INLINE void accumulate(Number& high, Number& low, Number value) {
   const Number value_part = total - high;
   low = low + ((high - (total - value_part)) + (value - value_part));
   high = total;
+}
+
+}  // namespace
+}  // namespace riccatix
+
+#if RX_DUAL
+#include "dual_word.hpp"
+#endif
+
+namespace riccatix {
+namespace {
+
+// A word holds one double for each of the kWidth members of a SIMD group.
+#if RX_ACROSS == 2
+constexpr int kWidth = 2 * kVectorWidth;
+using Word = Twice<Vector>;
+using WordBits = Twice<VectorBits>;
+#elif RX_ACROSS
+constexpr int kWidth = kVectorWidth;
+using Word = Vector;
+using WordBits = VectorBits;
+#elif RX_DUAL
+constexpr int kWidth = 1;
+using Word = DualWord;
+using WordBits = long long;
+#else
+constexpr int kWidth = 1;
+using Word = double;
+using WordBits = long long;
+#endif
+
+typedef double AliasedDouble __attribute__((may_alias));
+
+RX_INLINE AliasedDouble& member_of(Word& word, int member) {
+  return reinterpret_cast<AliasedDouble*>(&word)[kWidth > 1 ? member : 0];
+}
+
+// What a result gets of a member's word. Of a dual number that is the change.
+RX_INLINE double result_of(Word& word, int member) {
+  return reinterpret_cast<AliasedDouble*>(&word)[kWidth > 1 ? member : RX_DUAL];
+}
+
+RX_INLINE Word rounded_to_single(Word word) {
+#if RX_ACROSS
+  typedef float Singles __attribute__((vector_size(RX_VECTOR_BYTES / 2)));
+  const auto rounded = [](Vector a) {
+    return __builtin_convertvector(__builtin_convertvector(a, Singles), Vector);
+  };
+#endif
+#if RX_ACROSS == 2
+  return {rounded(word.first), rounded(word.second)};
+#elif RX_ACROSS
+  return rounded(word);
+#else
+  float single = 0;
+  assign(single, member_of(word, 0));
+  return as_double(single);
+#endif
+}
+
+// Builds a word from entry(member) for each member.
+template <class Entry>
+RX_INLINE Word word_of(Entry entry) {
+#if RX_ACROSS
+  const auto from = [&](int first) RX_INLINED {
+    Vector vector{};
+    RX_UNROLL
+    for (int member = 0; member < kVectorWidth; ++member) vector[member] = entry(first + member);
+    return vector;
+  };
+#endif
+#if RX_ACROSS == 2
+  return {from(0), from(kVectorWidth)};
+#elif RX_ACROSS
+  return from(0);
+#else
+  return entry(0);
+#endif
 }
 
 // high + low += a b, for factors that are each the sum of two numbers.

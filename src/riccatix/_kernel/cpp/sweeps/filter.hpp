@@ -140,14 +140,18 @@ class FilterRun {
   RX_FUNCTION Mask run() {
     sweep<WideReal>(job.states(), sensors.count);
     memo.facts->wide_steps = step_;
-    with_orders(job.states(), sensors.count, [&](auto n, auto p) { sweep<Real>(n, p); });
+    // Forecasts would slow down the steps that are compiled for a tiny model, even where none are
+    // made.
+    if (makes_forecasts()) {
+      sweep<Real>(job.states(), sensors.count);
+    } else {
+      with_orders(job.states(), sensors.count, [&](auto n, auto p) { sweep<Real>(n, p); });
+    }
     summary |= sensors.summary | dynamics.summary;
     if (!kind.is_trial) checks.require_finite(sums.error());
     if (step_ < job.steps) return nowhere();
-    if (!job.has(kAdjoint)) {
-      store_likelihood(filter_result::kLoglik, sums, 0, 1);
-      store_next();
-    }
+    if (!job.has(kAdjoint) || kIsDual) store_likelihood(filter_result::kLoglik, sums, 0, 1);
+    if (!job.has(kAdjoint)) store_next();
     return served & checks.has_passed() & is_finite(sums.total());
   }
 
@@ -160,6 +164,8 @@ class FilterRun {
   }
 
  private:
+  RX_INLINE bool makes_forecasts() const { return job.has(kForecasts) && !job.has(kAdjoint); }
+
   // Returns the first covariance. A replay does not need that.
   RX_FUNCTION Matrix read_prior() {
     mean_.read(job, members, kind.unit(), values_);
@@ -201,7 +207,7 @@ class FilterRun {
     const Index steps = job.steps;
     const bool is_adjoint = job.has(kAdjoint);
     const Index first_kept = is_adjoint ? steps : steps - job.kept;
-    const bool has_forecasts = job.has(kForecasts) && !is_adjoint;
+    const bool has_forecasts = !kIsFixed<Order> && makes_forecasts();
     const bool dynamics_vary = dynamics.varies();
     const bool keeps_gains = tape.keeps_gains;
     const bool replays = kind.replays;
@@ -329,8 +335,9 @@ class FilterRun {
     const double share = steps > 1 ? kShareOfStep : 1;
     const Matrix total = values_.block(0, 0, 1, 1);
     total[0] = of_steps.total();
-    checks.compare(share * of_steps.error(), magnitude(total[0]), of_steps.count);
-    store_parts(job, result, members, served, total, 1, 1, step, steps);
+    const Real scale =
+        checks.compare(share * of_steps.error(), magnitude(total[0]), of_steps.count);
+    outputs_.store(result, total, scale, step, steps, served);
   }
 
   // Puts the mean into `values_`, and returns its squared error.
@@ -345,10 +352,10 @@ class FilterRun {
     const Real error = root(read_mean() + square(coupling) * errors.of_cov);
     const Real cov_size = norm(cov);
     if (may_be_negative(cov, larger(dynamics.q_size, cov_size))) summary |= kSomeNegative;
-    checks.compare_cov(errors.of_cov, cov_size, errors.least_weight);
-    checks.compare_mean(error, values_, errors.least_weight);
-    store_parts(job, filter_result::kMean, members, served, values_, 1, 1, place, job.kept);
-    store_parts(job, filter_result::kCov, members, served, cov, 1, 1, place, job.kept);
+    const Real of_cov = checks.compare_cov(errors.of_cov, cov_size, errors.least_weight);
+    const Real of_mean = checks.compare_mean(error, values_, errors.least_weight);
+    outputs_.store(filter_result::kMean, values_, of_mean, place, job.kept, served);
+    outputs_.store(filter_result::kCov, cov, of_cov, place, job.kept, served);
   }
 
   RX_FUNCTION void store_next() {
@@ -363,11 +370,11 @@ class FilterRun {
       facts.noise_level = least_.noise_level();
     }
     const Real error = root(read_mean());
-    checks.compare_mean(error, values_, facts.least_weight);
-    checks.compare_cov(facts.of_next_cov, norm(cov), facts.least_weight);
+    const Real of_mean = checks.compare_mean(error, values_, facts.least_weight);
+    const Real of_cov = checks.compare_cov(facts.of_next_cov, norm(cov), facts.least_weight);
     if (dynamics.has_unknowns) mark_unknowns(values_, cov, job, members, scratch_);
-    store_parts(job, filter_result::kNextMean, members, served, values_, 1, 1);
-    store_parts(job, filter_result::kNextCov, members, served, cov, 1, 1);
+    outputs_.store(filter_result::kNextMean, values_, of_mean, 0, 1, served);
+    outputs_.store(filter_result::kNextCov, cov, of_cov, 0, 1, served);
   }
 
   CovarianceSweep covariance_;
@@ -377,6 +384,7 @@ class FilterRun {
   Forecasts forecasts_;
   LeastWeight least_;
   const Arena scratch_;
+  const Outputs outputs_{job, members, checks};
   // The largest noise level so far.
   Real noise_ = 0;
   Real factorings_ = 0;

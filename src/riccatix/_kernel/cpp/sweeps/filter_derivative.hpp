@@ -90,7 +90,7 @@ class ScoreRun {
         const Mask changes = is_new | everywhere_if(has_new_a) | !information_.is_steady;
         if (any(changes)) find_means<Number>(gains, changes, n);
         repeats_ += 1;
-        if (!is_trial)
+        if (!is_trial && !kIsDual)
           information_.undo_errors<Number>(sizes, gains, errors, sensors, back_, step, !is_last, n);
       }
       const int row = int(step % ScoreSweep::kRows);
@@ -255,6 +255,9 @@ RX_FUNCTION Report filter_derivative_by_sweeps(const Job& job, const Members& me
         Arena room = scratch;
         ScoreRun score(run, memo, passed, room);
         score.run();
+#if RX_DUAL
+        return passed & agree_with_trial(score.found, run.peaks);
+#endif
         const ScoreVerdict verdict = judge(job, score.found, *memo.sizes, run.peaks);
         const Mask in_doubt = passed & verdict.may_pass_trial & !verdict.passes;
         if (!any(in_doubt)) return passed & verdict.passes;

@@ -16,7 +16,8 @@ constexpr Index kMaxMemoBytes = Index(1) << 24;
 RX_INLINE bool shares(const Job& job, int slots) {
   int axis = int(job.rank) - 1;
   while (axis > 0 && job.shape[axis] == 1) --axis;
-  bool is_shared = axis >= 0 && job.shape[axis] > kWidth;
+  // Members that have the same model seldom have the same tangents.
+  bool is_shared = !kIsDual && axis >= 0 && job.shape[axis] > kWidth;
   for (int slot = 0; is_shared && slot < kSlotCount; ++slot)
     is_shared = !(slots >> slot & 1) || job.operands[slot].batch_strides[axis] == 0;
   return is_shared;

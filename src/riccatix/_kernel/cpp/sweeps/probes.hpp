@@ -40,14 +40,28 @@ RX_INLINE Unit noise_unit(int place) {
   if constexpr (std::is_same_v<Unit, Real>) {
     return *values;
   } else {
-    return *reinterpret_cast<const StoredPack*>(values);
+    typedef double Stored __attribute__((vector_size(RX_VECTOR_BYTES), aligned(8), may_alias));
+    return *reinterpret_cast<const Stored*>(values);
   }
 }
 
+// Probes are held in packs. A dual variant has none, but its probes need only plain doubles.
+#if RX_DUAL
+constexpr int kProbeWidth = kVectorWidth;
+using ProbePack = Vector;
+using StoredProbes = Vector;
+RX_INLINE ProbePack for_probes(Real factor) { return value_of(factor, 0) - Vector{}; }
+#else
+constexpr int kProbeWidth = kPackWidth;
+using ProbePack = Pack;
+using StoredProbes = StoredPack;
+RX_INLINE ProbePack for_probes(Real factor) { return spread(factor); }
+#endif
+
 template <int kCount>
 struct Probes {
-  static constexpr int kPacks = (kCount + kPackWidth - 1) / kPackWidth;
-  StoredPack packs[kPacks];
+  static constexpr int kPacks = (kCount + kProbeWidth - 1) / kProbeWidth;
+  StoredProbes packs[kPacks];
 
   template <class Make>
   RX_INLINE static Probes of(Make make) {
@@ -57,29 +71,30 @@ struct Probes {
   }
 
   RX_INLINE static Probes zero() {
-    return of([](int) { return spread(0); });
+    return of([](int) { return for_probes(0); });
   }
 
   // The noise for the entry `index` of a vector.
   RX_INLINE static Probes noise(int place, int index) {
     const int start = int(unsigned(place + 5 * index) % NoiseTable::kPlaces);
-    return of([&](int i) { return noise_unit<Pack>(start + i * kPackWidth); });
+    return of([&](int i) { return noise_unit<ProbePack>(start + i * kProbeWidth); });
   }
 
   template <int kFewer>
   RX_INLINE Probes<kFewer> first() const {
-    return Probes<kFewer>::of([&](int i) { return Pack(packs[i]); });
+    return Probes<kFewer>::of([&](int i) { return ProbePack(packs[i]); });
   }
 
   // Each probe's square, added to `sum`.
   RX_INLINE void add_squares_to(Probes& sum) const {
-    sum =
-        of([&](int i) { return multiply_add(Pack(packs[i]), Pack(packs[i]), Pack(sum.packs[i])); });
+    sum = of([&](int i) {
+      return multiply_add(ProbePack(packs[i]), ProbePack(packs[i]), ProbePack(sum.packs[i]));
+    });
   }
 
   RX_INLINE Real operator[](int i) const {
-#if RX_HAS_PACKS
-    return packs[i / kPackWidth][i % kPackWidth];
+#if RX_HAS_PACKS || RX_DUAL
+    return packs[i / kProbeWidth][i % kProbeWidth];
 #else
     return packs[i];
 #endif
@@ -92,12 +107,13 @@ struct Probes {
   }
 
   friend RX_INLINE Probes operator*(Real factor, const Probes& a) {
-    return of([&](int i) { return spread(factor) * a.packs[i]; });
+    return of([&](int i) { return for_probes(factor) * a.packs[i]; });
   }
 
   friend RX_INLINE Probes multiply_add(Real factor, const Probes& a, const Probes& b) {
-    return of(
-        [&](int i) { return multiply_add(spread(factor), Pack(a.packs[i]), Pack(b.packs[i])); });
+    return of([&](int i) {
+      return multiply_add(for_probes(factor), ProbePack(a.packs[i]), ProbePack(b.packs[i]));
+    });
   }
 };
 

@@ -29,6 +29,12 @@ class Reader {
 
   // Entry j of a vector.
   RX_INLINE Real entry(Index step, int j) const {
+#if RX_DUAL
+    const bool is_matrix = job_.core_count(slot_) == kMaxCore;
+    Real found;
+    entries_.read({&found, 1, 1, 1, 1}, {is_matrix ? step : 0, is_matrix ? 0 : step, j});
+    return found;
+#endif
     const Index offset = step * stride_ + j * from_.strides[2];
     if (is_single_)
       return Real::of(
@@ -40,6 +46,9 @@ class Reader {
   RX_INLINE void read(const Matrix& to, Index step, Rows rows, Columns columns) const {
     if (!kIsFixed<Columns> || !is_given || is_single_ || from_.columns() != columns)
       return load(to, job_, slot_, members_, step);
+#if RX_DUAL
+    return entries_.read({to.data, rows, columns, row_length(columns), 1}, {step, 0, 0});
+#endif
     const char* starts[kWidth];
     each(Size<kWidth>{}, [&](int member) { starts[member] = starts_[member] + step * stride_; });
     const Matrix shaped{to.data, rows, columns, row_length(columns), 1};
@@ -85,6 +94,9 @@ class Reader {
   const Index stride_;
   const bool is_single_;
   const char* starts_[kWidth];
+#if RX_DUAL
+  const DualEntries entries_{job_, slot_, members_};
+#endif
 };
 
 }  // namespace

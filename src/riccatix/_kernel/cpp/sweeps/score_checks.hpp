@@ -17,8 +17,14 @@ struct GradientSummary {
   Real squares[filter_operand::kCount] = {};
   MatrixProbes sketches[filter_operand::kCount] = {};
   Real cotangent_size = 0;
+#if RX_DUAL
+  ChangeSizes changes[filter_operand::kCount];
+#endif
 
   RX_INLINE void include(int slot, const Matrix& gradient, Index step) {
+#if RX_DUAL
+    return changes[slot].include(gradient);
+#endif
     Real sum = 0;
     MatrixProbes sketch = sketches[slot];
     for (int i = 0; i < gradient.rows; ++i) {
@@ -36,6 +42,17 @@ struct GradientSummary {
 struct ScoreVerdict {
   Mask passes, may_pass_trial;
 };
+
+#if RX_DUAL
+// The changes of the gradients have their trial already. As in `judge`, it is trusted only if the
+// errors of each step are small.
+RX_FUNCTION Mask agree_with_trial(const GradientSummary& found, const Peaks& peaks) {
+  Mask agree = is_finite(found.cotangent_size) &
+               (kRecursionSlack * kEps * root(peaks.of_whitened_errors) <= kDerivativeLimit);
+  for (const ChangeSizes& sizes : found.changes) agree &= sizes.passes();
+  return agree;
+}
+#endif
 
 // Each gradient is a sum of products of two vectors. It has rounding errors of its own, and
 // inherits those of the matrix sweeps, of e and of the mean. A trial is trusted only for the

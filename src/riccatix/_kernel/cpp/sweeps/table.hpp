@@ -353,6 +353,14 @@ RX_INLINE Mask settle(Parts& present, Parts& next, const Matrix& sizes, double r
   Mask stays = everywhere_if(!kIsWide<Number>);
   const auto compare = [&](int i, int j) {
     stays &= magnitude(found(i, j) - old(i, j)) <= roundings * kDoubleEps * sizes[i] * sizes[j];
+#if RX_DUAL
+    // The change must have settled too. Its terms are not known, so it gets a few more roundings.
+    constexpr double kRoundingsOfChange = 16;
+    const auto change = [&](int k, int l) { return found(k, l).high[Word::kChange]; };
+    const double size = magnitude(change(i, j)) + root(magnitude(change(i, i) * change(j, j)));
+    stays &= everywhere_if(magnitude(change(i, j) - old(i, j).high[Word::kChange]) <=
+                           kRoundingsOfChange * roundings * kDoubleEps * size);
+#endif
   };
   for (int i = 0; i < n && any(stays); ++i) compare(i, i);
   for (int i = 1; i < n && any(stays); ++i) each(i, [&](int j) { compare(i, j); });
