@@ -105,6 +105,19 @@ def test_the_next_state_continues_the_filter(rng):
     assert error_of(run(data, history=False).next_cov, second.next_cov) < 1e-13
 
 
+def test_the_diffuse_likelihood_is_that_of_statsmodels(rng):
+    y = everyday_models.series(rng, 80)
+    y = y / np.std(np.diff(y))
+    y[[1, 4, 5, 30]] = np.nan
+    structure = {"level": "local linear trend", "seasonal": 4, "autoregressive": 1}
+    build = everyday_models.statespace("structural").UnobservedComponents
+    parameters, diffuse = np.array([0.3, 0.2, 0.01, 0.05, 0.4, 0.6]), np.arange(5)
+    data = everyday_models.arguments_of(build(y, **structure), parameters)
+    data["cov"][diffuse, diffuse] = 1e12
+    wanted = build(y, **structure, use_exact_diffuse=True).loglike(parameters)
+    assert run(data).loglik + len(diffuse) / 2 * np.log(1e12) == pytest.approx(wanted, rel=1e-10)
+
+
 def seasons_with_gaps(rng):
     return seasons(rng, "float64")
 

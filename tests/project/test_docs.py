@@ -51,13 +51,28 @@ def test_the_quadrotor():
     assert solution.residual.max() < 1e-14
 
 
-@pytest.mark.parametrize("name", ["recover_weights", "fit_kalman"])
-def test_the_fits_find_the_truth(name):
-    command = [sys.executable, "-W", "error", EXAMPLES / f"{name}.py"]
+def test_the_weights_are_recovered():
+    command = [sys.executable, "-W", "error", EXAMPLES / "recover_weights.py"]
     printed = subprocess.check_output(command, text=True)
     true, found = (np.array(row.split(), float) for row in re.findall(r"\[(.*)\]", printed))
     np.testing.assert_allclose(found, true, rtol=0.1)
-    assert os.path.getsize(f"{name}.png") > 10_000
+    assert os.path.getsize("recover_weights.png") > 10_000
+
+
+def test_the_fit_to_the_co2_record_is_that_of_statsmodels():
+    from statsmodels.datasets import co2
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    command = [sys.executable, "-W", "error", EXAMPLES / "co2.py"]
+    printed = subprocess.check_output(command, text=True)
+    deviations, errors = np.array(re.findall(r": (\S+) \+- (\S+)", printed), float).T
+    y = co2.load_pandas().data["co2"].resample("MS").mean()
+    peer = UnobservedComponents(y, "local linear trend", seasonal=12, use_exact_diffuse=True)
+    wanted = peer.fit(deviations**2, disp=False, cov_type="approx", method="nm", maxiter=400)
+    np.testing.assert_allclose(deviations, wanted.params**0.5, atol=2e-4)
+    np.testing.assert_allclose(errors, wanted.bse / (2 * wanted.params**0.5), atol=2e-4)
+    assert "residuals: variance 1.0" in printed or "residuals: variance 0.9" in printed
+    assert os.path.getsize("co2.png") > 10_000
 
 
 def test_the_output_feedback():

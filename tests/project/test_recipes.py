@@ -1,4 +1,4 @@
-"""The functions of docs/recipes.md, as the page has them, against peers and closed forms."""
+"""The functions of the recipes, as their pages have them, against peers and closed forms."""
 
 import doctest
 import re
@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize, stats
 from support import PROJECT
 
 import riccatix as rx
@@ -14,12 +14,13 @@ import riccatix as rx
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.jax
 
-PAGE = PROJECT / "docs/recipes.md"
+PAGES = [PROJECT / f"docs/{name}.md" for name in ("recipes", "recursion_recipes")]
 
 
 @pytest.fixture(scope="module")
 def page():
-    text = "\n".join(re.findall(r"```pycon\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL))
+    pages = "".join(path.read_text("utf-8") for path in PAGES)
+    text = "\n".join(re.findall(r"```pycon\n(.*?)```", pages, re.DOTALL))
     names = {}
     for example in doctest.DocTestParser().get_examples(text):
         if example.source.startswith(("import ", "def ")):
@@ -110,3 +111,73 @@ def test_sylvester_needs_a_shift_for_an_oscillator(page):
         page.sylvester(a, b, c)
     shifted = page.sylvester(a + one / 4, b - one / 4, c)
     np.testing.assert_allclose(shifted, linalg.solve_sylvester(a, b, -c), atol=1e-6)
+
+
+def test_the_matern_posterior_is_that_of_the_dense_formulas(page, rng):
+    times, new_times = rng.uniform(0, 20, 60).round(1), rng.uniform(-2, 25, 15).round(1)
+    y = np.sin(times) + 0.2 * rng.standard_normal(60)
+
+    def kernel(first, second):
+        distances = abs(first[:, None] - second) * 3**0.5 / 2.5
+        return 1.3**2 * (1 + distances) * np.exp(-distances)
+
+    of_y, between = kernel(times, times) + 0.2**2 * np.eye(60), kernel(new_times, times)
+    loglik, mean, variance = page.matern_posterior(times, y, new_times, 1.3, 2.5, 0.2)
+    assert len(set(times)) < 60
+    assert loglik == pytest.approx(stats.multivariate_normal(cov=of_y).logpdf(y), rel=1e-11)
+    np.testing.assert_allclose(mean, between @ np.linalg.solve(of_y, y), atol=1e-11)
+    explained = np.diag(between @ np.linalg.solve(of_y, between.T))
+    np.testing.assert_allclose(variance, 1.3**2 - explained, atol=1e-11)
+
+
+def test_the_regression_is_generalized_least_squares(page, rng):
+    regressors, one = np.column_stack([np.ones(80), rng.standard_normal((80, 2))]), np.eye(1)
+    y = regressors @ [100, 2, -3] + rng.standard_normal(80)
+    errors = linalg.toeplitz(0.8 ** np.arange(80)) / 0.36 + 0.1 * np.eye(80)
+    weighted = np.linalg.solve(errors, regressors).T
+    found, cov = page.regression(0.8 * one, [1], one, 0.1, y, one / 0.36, regressors)
+    np.testing.assert_allclose(cov, np.linalg.inv(weighted @ regressors), atol=1e-10)
+    np.testing.assert_allclose(found, np.linalg.solve(weighted @ regressors, weighted @ y))
+
+
+def inputs_by_least_squares(a, b, q, r, start, limit, steps):
+    """The bounded optimum, with the states eliminated. The final weight is Q."""
+    powers = [np.linalg.matrix_power(a, k) for k in range(steps + 1)]
+    effects = np.block(
+        [[(j <= i) * powers[abs(i - j)] @ b for j in range(steps)] for i in range(steps)]
+    )
+    of_states, of_inputs = (np.kron(np.eye(steps), linalg.cholesky(m)) for m in (q, r))
+    drifting = of_states @ np.concatenate(powers[1:]) @ start
+    system = np.vstack([of_states @ effects, of_inputs]), np.pad(-drifting, (0, len(of_inputs)))
+    found = optimize.lsq_linear(*system, (-limit, limit), method="bvls", tol=1e-14, max_iter=999)
+    return found.x.reshape(steps, -1)
+
+
+@pytest.mark.usefixtures("strict_jax")
+def test_bounded_inputs_and_their_gradients_are_those_of_a_quadratic_program(page, rng):
+    q, r, steps = np.diag([3.0, 1, 2]), np.array([[1, 0.3], [0.3, 0.5]]), 10
+
+    def first_half(a, b, start, limit):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            u, is_optimal = page.bounded_inputs(a, b, q, r, q, start, -limit, limit, steps)
+        return u[: steps // 2].sum(), (u, is_optimal)
+
+    with_slopes, settled = jax.jit(jax.grad(first_half, (0, 1, 2, 3), has_aux=True)), []
+    for radius in np.linspace(0.5, 2.5, 60):
+        a = rng.standard_normal((3, 3))
+        a *= radius / abs(np.linalg.eigvals(a)).max()
+        at = a, rng.standard_normal((3, 2)), 3 * rng.standard_normal(3), 0.5
+        slopes, (u, is_optimal) = with_slopes(*at)
+        settled.append(bool(is_optimal))
+        changes = [1e-6 * rng.standard_normal(np.shape(m)) for m in at]
+
+        def wanted(sign, at=at, changes=changes):
+            a, b, start, limit = (m + sign * d for m, d in zip(at, changes, strict=True))
+            return inputs_by_least_squares(a, b, q, r, start, limit, steps)
+
+        assert np.allclose(u, wanted(0), atol=1e-8) == is_optimal
+        difference = (wanted(1) - wanted(-1))[: steps // 2].sum() / 2
+        slope = sum(map(np.vdot, slopes, changes))
+        assert not is_optimal or slope == pytest.approx(difference, rel=1e-4, abs=1e-11)
+    assert all(settled[:12])
+    assert not all(settled)
