@@ -48,7 +48,11 @@ def source(operation: str, extended: bool, for_xla: bool = False) -> str:
 
     def expanded(path: Path) -> str:
         # These are for CPUs only, and their uses are compiled out on a GPU.
-        if path in seen or path.stem in ("blocks", "dual_word") or path.parent.name == "sweeps":
+        if (
+            path in seen
+            or path.stem in ("blocks", "dual_word", "dual_entries")
+            or path.parent.name == "sweeps"
+        ):
             return ""
         seen.add(path)
         text = (headers.get(path.name) or path.read_text(encoding="utf-8")).replace(

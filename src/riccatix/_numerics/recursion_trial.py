@@ -39,6 +39,7 @@ def shaken(lib: Backend, amount: Array | None, matrix: Array, site: int) -> Any:
         value = shaken(lib, amount, matrix.value, site)
         return dual(value, shaken(lib, amount, matrix.change, site + len(Site)))
     share = 1 + site % (len(Site) + 1) / len(Site)
+    # The change of a `Dual` has come here with its site raised by len(Site).
     if (site - 1) % len(Site) + 1 in (Site.GAIN, Site.OFFSET):
         share *= GAIN_TRIAL_FACTOR
     return scattered(lib, matrix, amount * share, int(site))

@@ -1,4 +1,4 @@
-"""The smoother of Bryson and Frazier, with a vague prior split off as by de Jong, and its adjoint.
+"""The smoother of Bryson and Frazier, with a vague prior split off as by de Jong.
 
 The filter runs again from a prior P0 whose variances are capped at the model's noise level. With
 its predicted m and P, its closed loop L = A(I - K'C) and its innovation v, backwards in time:
@@ -14,21 +14,19 @@ is as large as the prior, unless the data leave a state unknown.
 """
 
 from functools import partial
-from operator import add
 from typing import Any, NamedTuple
 
 from .._backends import Backend
 from .._backends.trees import tree_map
 from .._constants import CAPPED_VARIANCE, RECURSION_SLACK, TRIAL_CHANGE
-from .._operation import without_gaps
-from .._signatures import Estimates, FilterSettings, Model, Problem
+from .._signatures import FilterSettings, Model, Problem
 from .._typing import Array
 from .compensated import normalized
 from .definite import diagonal
 from .dual import constant_like, plain
 from .filter import filtered
-from .filter_adjoint import NO_COST, Sources, plus, undo_filter, undo_steps
-from .filter_steps import Used, as_model, dual_problem, two_steps, what_is_used
+from .filter_adjoint import NO_COST, plus
+from .filter_steps import Used, dual_problem, two_steps, what_is_used
 from .matrix import adjoint, congruence, hermitian_part, identity_like, inverse
 from .recursion import (
     Cost,
@@ -44,7 +42,7 @@ from .recursion import (
 from .recursion_checks import Checks, Run, Verdict
 from .recursion_floors import LeastWeight, size_of
 from .recursion_trial import Site, shaken
-from .regulator import first_cost, stages_of, with_boundary
+from .regulator import first_cost, stages_of
 
 
 class _Carried(NamedTuple):
@@ -54,7 +52,7 @@ class _Carried(NamedTuple):
     outgoing: Cost
 
 
-class _Smoothing(NamedTuple):
+class Smoothing(NamedTuple):
     """The smoothed states, and what reverse mode needs."""
 
     states: Cost
@@ -72,7 +70,7 @@ class _Smoothing(NamedTuple):
     of_prior: Cost
 
 
-def _carry(
+def carry(
     lib: Backend, maps: Array, terms: Cost, start: Cost, reverse: bool, shake: Shaken
 ) -> _Carried:
     """Runs X <- terms + M X M' and p <- terms + Mp, for the matrices M in `maps`."""
@@ -88,7 +86,7 @@ def _carry(
     return found
 
 
-def _least_weight(lib: Backend, problem: Problem) -> LeastWeight:
+def least_weight(lib: Backend, problem: Problem) -> LeastWeight:
     """That of all the steps."""
     measurement, prediction, _ = two_steps(lib, stages_of(problem), what_is_used(lib, problem))
     least = LeastWeight.start(lib, as_series(first_cost(lib, problem)[0].x))
@@ -113,7 +111,7 @@ def _inverse(lib: Backend, matrix: Array) -> Array:
     return found
 
 
-def _smooth(lib: Backend, problem: Problem, level: Array, shake: Shaken) -> _Smoothing:
+def smooth(lib: Backend, problem: Problem, level: Array, shake: Shaken) -> Smoothing:
     turned, symmetric = partial(adjoint, lib), partial(hermitian_part, lib)
     prior, series = first_cost(lib, problem)[0], (stages_of(problem), what_is_used(lib, problem))
     steps, n = plain(problem.r_linear).shape[-3], plain(prior.x).shape[-1]
@@ -130,7 +128,7 @@ def _smooth(lib: Backend, problem: Problem, level: Array, shake: Shaken) -> _Smo
     correction = normalized(identity - b @ gain)
     loop = normalized(correction @ a)
     terms = Cost(congruence(lib, w_inverse, turned(b)), -(b @ offset))
-    information = _carry(lib, loop, terms, zeros_like(lib, at_step(terms)), True, shake)
+    information = carry(lib, loop, terms, zeros_like(lib, at_step(terms)), True, shake)
 
     first, excess = at_step(information.outgoing), shake(normalized(prior.x - capped), Site.STATE)
     matrix = normalized(identity + excess @ first.x)
@@ -141,13 +139,13 @@ def _smooth(lib: Backend, problem: Problem, level: Array, shake: Shaken) -> _Smo
         return normalized(found + solving @ normalized(right - matrix @ found))
 
     start = Cost(symmetric(solved(excess)), solved(excess @ first.linear))
-    of_prior = _carry(lib, turned(loop), NO_COST, start, False, shake).incoming
+    of_prior = carry(lib, turned(loop), NO_COST, start, False, shake).incoming
     transfer = normalized(identity - cov @ information.outgoing.x)
     states = Cost(
         normalized(symmetric(normalized(cov + transfer @ of_prior.x) @ turned(transfer))),
         normalized(mean + cov @ information.outgoing.linear + transfer @ of_prior.linear),
     )
-    return _Smoothing(
+    return Smoothing(
         states, (kept[0], kept[1]), a, b, correction, loop, information, transfer, solving, of_prior
     )
 
@@ -157,17 +155,17 @@ def _with_errors(lib: Backend, problem: Problem, level: Array, checks: Checks) -
     xp, eps = lib.xp, checks.unit / RECURSION_SLACK
     if checks.trial_change is not None:
         # A run for a derivative has a trial of its own.
-        states = _smooth(lib, problem, level, checks.shaken).states
+        states = smooth(lib, problem, level, checks.shaken).states
         return states, Cost(*(0 * size_of(lib, m) for m in states))
     zero = lib.zeros((1,) * (level.ndim - 2), level.dtype)
     shake = partial(shaken, lib, xp.stack([zero, zero + TRIAL_CHANGE * eps]))
     problems, levels = tree_map(lambda m: xp.stack([m, m]), (problem, level))
-    both = _smooth(lib, problems, levels, shake).states
+    both = smooth(lib, problems, levels, shake).states
     states, trial = (tree_map(lambda m, turn=turn: m[turn, ...], both) for turn in (0, 1))
     return states, Cost(*(size_of(lib, m - t) / eps for m, t in zip(states, trial, strict=True)))
 
 
-def _checked(run: Run, states: Cost, errors: Cost, least: LeastWeight, checks: Checks) -> Run:
+def with_smoothed(run: Run, states: Cost, errors: Cost, least: LeastWeight, checks: Checks) -> Run:
     """Adds the smoothed states to the filter's run."""
 
     def check(verdict: Verdict, items: tuple[Cost, Cost], time: Any) -> tuple[Verdict, Cost]:
@@ -187,94 +185,7 @@ def filter_and_smooth(lib: Backend, settings: FilterSettings, model: Model, chec
     run = filtered(lib, problem, checks, settings.history, keeps=False).run
     if not settings.smooth:
         return run
-    least = _least_weight(lib, problem)
-    return _checked(run, *_with_errors(lib, problem, least.noise_level(lib), checks), least, checks)
-
-
-def undo_filter_and_smoother(
-    lib: Backend, settings: FilterSettings, model: Model, checks: Checks, outer: Estimates
-) -> Run:
-    """Reverse mode: the gradients in the operands, given the gradients `outer` in the results."""
-    problem = dual_problem(lib, model)
-    in_states = Cost(outer.smoothed_cov, outer.smoothed_mean)
-    if not without_gaps(in_states):
-        run, kept = filtered(lib, problem, checks, settings.history, keeps=True)
-        found = undo_filter(lib, problem, kept, outer, settings.history, checks.shaken)
-        return run._replace(results=as_model(lib, found))
-
-    least = _least_weight(lib, problem)
-    smoothing = _smooth(lib, problem, least.noise_level(lib), checks.shaken)
-    states, zeros = smoothing.states, zeros_like(lib, smoothing.states)
-    found = _undo_smoother(
-        lib, problem, smoothing, Cost(*map(plus, zeros, in_states)), checks.shaken
+    least = least_weight(lib, problem)
+    return with_smoothed(
+        run, *_with_errors(lib, problem, least.noise_level(lib), checks), least, checks
     )
-    if len(without_gaps(outer)) > len(without_gaps(in_states)):
-        run, kept = filtered(lib, problem, checks, history=True, keeps=True)
-        more = undo_filter(lib, problem, kept, outer, history=True, shake=checks.shaken)
-        found = Problem._make(
-            m if m is None else plus(m, t) for m, t in zip(found, more, strict=True)
-        )
-    else:
-        # Only the capped filter is checked, because a vague prior would call for extended precision.
-        capped = problem._replace(final=as_series(at_step(smoothing.kept[0].cost.x)))
-        run = filtered(lib, capped, checks, history=True, keeps=False).run
-    run = _checked(run, states, Cost(*(size_of(lib, m) for m in zeros)), least, checks)
-    return run._replace(results=as_model(lib, found))
-
-
-def _undo_smoother(
-    lib: Backend, problem: Problem, done: _Smoothing, in_states: Cost, shake: Shaken
-) -> Problem:
-    """Undoes the formulas at the top of this file, from the last to the first."""
-    turned, symmetric = partial(adjoint, lib), partial(hermitian_part, lib)
-    in_cov, in_mean = symmetric(in_states.x), in_states.linear
-    (cov, _), gain, offset, w_inverse = done.kept[0]
-    (information, score), later = done.information.outgoing, done.information.incoming
-    loop, transfer, b, (spread, shift) = done.loop, done.transfer, done.b, done.of_prior
-
-    # D and d. With U = (I + P1 N)^-1, the first D changes by U dP1 U' - D dN D, and the first d by
-    # U dP1 U'r + D (dr - dN d).
-    terms = Cost(congruence(lib, in_cov, transfer), turned(transfer) @ in_mean)
-    in_prior = _carry(lib, loop, terms, zeros_like(lib, at_step(terms)), True, shake)
-    in_first, first, back = at_step(in_prior.outgoing), at_step(done.of_prior), turned(done.solving)
-    in_excess = congruence(lib, in_first.x, done.solving) + symmetric(
-        normalized(back @ in_first.linear) @ turned(normalized(back @ at_step(score)))
-    )
-    in_score = normalized(first.x @ in_first.linear)
-    in_start = congruence(lib, in_first.x, first.x) + symmetric(in_score @ turned(first.linear))
-
-    # T, and then N and r
-    in_transfer = normalized(
-        in_cov @ normalized(cov + transfer @ spread * 2.0) + in_mean @ turned(shift)
-    )
-    direct = Cost(-symmetric(cov @ in_transfer), cov @ in_mean)
-    terms = Cost(congruence(lib, direct.x, loop), turned(loop) @ direct.linear)
-    earlier = _carry(lib, turned(loop), terms, Cost(-in_start, in_score), False, shake).incoming
-    in_information, in_score = (normalized(m) for m in map(add, direct, earlier))
-
-    # L', and the measurement's W, K and k
-    in_loop = normalized(
-        (spread @ loop @ in_prior.incoming.x + in_information @ loop @ later.x) * 2.0
-        + shift @ turned(in_prior.incoming.linear)
-        + in_score @ turned(later.linear)
-    )
-    in_correction, seen = normalized(in_loop @ turned(done.a)), normalized(b @ w_inverse)
-    in_weight = -normalized(congruence(lib, in_information, seen))
-    in_predicted = (
-        turned(transfer) @ in_cov
-        - in_transfer @ information
-        + in_mean @ turned(score)
-        + congruence(lib, in_weight, turned(b))
-    )
-    sources = Sources(
-        predicted=Cost(in_predicted, in_mean),
-        gain=-(turned(b) @ in_correction),
-        offset=-(turned(b) @ in_score),
-        a=turned(done.correction) @ in_loop,
-        b=(in_information @ seen + cov @ b @ in_weight) * 2.0
-        - in_correction @ turned(gain)
-        - in_score @ turned(offset),
-        r=in_weight,
-    )
-    in_stages, in_cost = undo_steps(lib, problem, done.kept, sources, NO_COST, shake)
-    return with_boundary(lib, problem, in_stages, in_cost._replace(x=in_excess))

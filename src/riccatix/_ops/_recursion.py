@@ -62,11 +62,9 @@ class RecursionDerivative(DerivativeOperation):
         return self.kernel if task.is_adjoint else self.primal.kernel
 
     def kept_steps(self, task: Task, shapes: Shapes) -> int:
-        return (
-            self.sizes(task, shapes)[TIME]
-            if task.is_adjoint
-            else self.primal.kept_steps(task, shapes)
-        )
+        if task.is_adjoint:
+            return self.sizes(task, shapes)[TIME]
+        return self.primal.kept_steps(task, shapes)
 
     def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
         """The kernel takes one seed of each kind: a cotangent, a tangent, or both."""

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from .._constants import FORECASTS, SINGULAR, SMOOTHS
-from .._numerics.smoother import filter_and_smooth, undo_filter_and_smoother
+from .._numerics.smoother import filter_and_smooth
+from .._numerics.smoother_adjoint import undo_filter_and_smoother
 from .._operation import Kernel, Task
 from .._signatures import Estimates, FilterSettings, Model
 from .._typing import Arrays, Shapes, present

@@ -5,28 +5,14 @@
 
 #include "../method/scaling.hpp"
 #include "../numbers/transpose.hpp"
+#include "members.hpp"
+
+#if RX_DUAL
+#include "dual_entries.hpp"
+#endif
 
 namespace riccatix {
 namespace {
-
-// The members of one SIMD group, by their flat indices. Spare places repeat the first member.
-struct Members {
-  Index index[kWidth];
-  int count;
-#if RX_DUAL
-  // The sum over the operands of each tangent's norm over its operand's.
-  double tangent_size = 0;
-#endif
-};
-
-RX_INLINE const char* start_of(const Job& job, const Operand& operand, Index index) {
-  Index offset = 0;
-  for (int axis = int(job.rank) - 1; axis > 0; --axis) {
-    offset += index % job.shape[axis] * operand.batch_strides[axis];
-    index /= job.shape[axis];
-  }
-  return operand.data + offset + index * operand.batch_strides[0];
-}
 
 // Whether an operand is a single number, which stands for that multiple of the identity.
 RX_INLINE bool is_number_for(const Matrix& matrix, const Job& job, int slot) {
@@ -37,80 +23,6 @@ RX_INLINE bool is_number_for(const Matrix& matrix, const Job& job, int slot) {
 RX_INLINE double sign_of(const Job& job, int slot) {
   return job.has(kReversed) && (slot == kA || slot == kB || slot == kX) ? -1 : 1;
 }
-
-// NumPy's arrays need not be aligned. A GPU's are.
-template <class Stored>
-RX_INLINE Stored number_at(const char* address) {
-#ifdef __CUDACC__
-  return *reinterpret_cast<const Stored*>(address);
-#else
-  Stored number;
-  __builtin_memcpy(&number, address, sizeof number);
-  return number;
-#endif
-}
-
-#if RX_DUAL
-// The entries of one member's real operand, with their tangents. A cotangent has none.
-class DualEntries {
- public:
-  RX_INLINE DualEntries(const Job& job, int slot, const Members& members)
-      : values_(source_of(job, slot, members)), is_single_(job.has(kSingle)), slot_(slot) {
-    if (slot < operand_count(job)) changes_ = source_of(job, tangent_slot(job, slot), members);
-  }
-
-  // Calls body(j, value, change) for `count` entries along the last core axis, from `at` on.
-  template <class Body>
-  RX_INLINE void along_row(const Index (&at)[kMaxCore], Index count, Body body) const {
-    const auto read = [&](auto stored) RX_INLINED {
-      using Stored = decltype(stored);
-      const char* value = values_.address(at);
-      const char* change = changes_.address(at);
-      const Index value_stride = values_.strides[2], change_stride = changes_.strides[2];
-      for (Index j = 0; j < count; ++j, value += value_stride, change += change_stride)
-        body(j, as_double(number_at<Stored>(value)), as_double(number_at<Stored>(change)));
-    };
-    is_single_ ? read(float{}) : read(double{});
-  }
-
-  // Reads a block from `at` on. The trial moves both entries of a symmetric pair alike.
-  RX_INLINE void read(const Matrix to, const Index (&at)[kMaxCore]) const {
-    const Index place = slot_ + at[0] + at[1] + at[2];
-    for (int i = 0; i < to.rows; ++i) {
-      along_row({at[0], at[1] + i, at[2]}, to.columns, [=](Index j, double value, double change) {
-        to(i, int(j)) =
-            with_trial_moved(Real::of(Word(value, change)), place + i + j + (i * j >> 1));
-      });
-    }
-  }
-
- private:
-  // An absent operand is zero.
-  struct Source {
-    static constexpr double kZero = 0;
-    const char* start = reinterpret_cast<const char*>(&kZero);
-    Index strides[kMaxCore] = {};
-
-    RX_INLINE const char* address(const Index (&at)[kMaxCore]) const {
-      return start + at[0] * strides[0] + at[1] * strides[1] + at[2] * strides[2];
-    }
-  };
-
-  RX_INLINE static Source source_of(const Job& job, int slot, const Members& members) {
-    const Operand& operand = job.operands[slot];
-    if (!operand.data) return {};
-    Source source{start_of(job, operand, members.index[0])};
-    for (int axis = 0; axis < kMaxCore; ++axis)
-      source.strides[axis] = operand.sizes[axis] > 1 ? operand.strides[axis] : 0;
-    return source;
-  }
-
-  const Source values_;
-  Source changes_;
-  const bool is_single_;
-  const int slot_;
-};
-#endif
 
 #if RX_HAS_PACKS
 // For a short row, this is quicker than a call of memcpy.

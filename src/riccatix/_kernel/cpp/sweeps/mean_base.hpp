@@ -1,4 +1,4 @@
-// Defines `MeanBase`.
+// Defines `MeanBase`, which keeps the digits of the innovations where the mean is huge.
 #pragma once
 
 #include "mean.hpp"
