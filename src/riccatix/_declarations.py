@@ -88,6 +88,11 @@ class Signature(NamedTuple):
     takes_tangents: bool = False
 
     @property
+    def slots(self) -> int:
+        """The most operands that its job in the CPU kernel reads."""
+        return len(self.operands) * (1 + self.takes_tangents) + self.seeds
+
+    @property
     def orders(self) -> tuple[str, ...]:
         """The axes of the operands' matrices and vectors, such as n and m."""
         axes = (axis for operand in self.operands for axis in operand.axes_of_step)

@@ -235,7 +235,7 @@ IN_KERNEL = {name: signature for name, signature in OPERATIONS.items() if signat
 _ARGUMENTS = [argument for m in IN_KERNEL.values() for argument in m.operands + m.results]
 AXES = tuple(sorted({axis for argument in _ARGUMENTS for axis in argument.axes if axis.isalpha()}))
 #: The most operands and results of a job. Reverse mode has a result for each operand, and an error.
-SLOT_COUNT = max(len(m.operands) * (1 + m.takes_tangents) + m.seeds for m in IN_KERNEL.values())
+SLOT_COUNT = max(m.slots for m in IN_KERNEL.values())
 CUDA_SLOT_COUNT = max(len(m.operands) + m.seeds for m in IN_KERNEL.values())
 MAX_RESULTS = max(max(len(m.results), len(m.operands) + 1) for m in IN_KERNEL.values())
 #: The most arrays that XLA passes to a CUDA module: the operands, an earlier launch's results and

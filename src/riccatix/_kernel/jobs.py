@@ -24,7 +24,7 @@ from .._constants import (
 from .._declarations import TIME
 from .._equation import common_batch, remembered
 from .._operation import Kernel, Task, shapes_of, with_gaps, without_gaps
-from .._signatures import AXES, IN_KERNEL, SLOT_COUNT
+from .._signatures import AXES, IN_KERNEL
 from .._typing import Array, Arrays, Shape, Shapes
 
 #: The summary that a route reports if it does not keep one: anything may need attention.
@@ -69,7 +69,7 @@ class Job:
         task, operation, orders = self.task, self.task.operation, self.orders
         # Under jax.export or torch.compile a size may be a symbol, which the kernel cannot be told.
         is_known = all(isinstance(size, int) for size in self.sizes.values())
-        fits = is_known and len(shapes) <= SLOT_COUNT and len(self.batch) <= MAX_RANK
+        fits = is_known and len(shapes) <= operation.signature.slots and len(self.batch) <= MAX_RANK
         flags = operation.flags(task, shapes, self.dtype) if fits else None
         kernel = operation.kernel_for(task)
         if kernel is None or flags is None:
