@@ -219,3 +219,12 @@ def test_each_field_can_be_read_alone_under_jit_and_vmap(name, rng):
     jax, data = pytest.importorskip("jax"), tracker(rng, batch=(3,))
     read = jax.jit(jax.vmap(lambda given: getattr(run(given, smooth=True), name)))
     np.testing.assert_array_equal(read(arrays_of(data)), getattr(run(data, smooth=True), name))
+
+
+@pytest.mark.jax
+def test_an_exported_smoother_runs_on_a_batch(rng):
+    """An exported program is array code, which XLA must be able to compile."""
+    jax, data = pytest.importorskip("jax"), in_dtype(tracker(rng, batch=(2,)), "float32")
+    program = jax.export.export(jax.jit(lambda q: run(data | {"q": q}, smooth=True)))(data["q"])
+    found = jax.export.deserialize(program.serialize()).call(data["q"])
+    assert error_of(np.asarray(found.smoothed_cov), run(data, smooth=True).smoothed_cov) < 1e-6

@@ -160,7 +160,9 @@ class JaxBackend(Backend):
             return step(state, jax.tree.map(lambda m: read(m, axis=m.ndim - 3), series), time)
 
         state, found = lax.scan(advance, state, jnp.arange(length, dtype="int32"), reverse=reverse)
-        return state, jax.tree.map(lambda m: jnp.moveaxis(m, 0, -3), found)
+        # XLA's simplifier fails on a product of two such series if it sees their axes being moved.
+        in_order = jax.tree.map(lambda m: lax.optimization_barrier(jnp.moveaxis(m, 0, -3)), found)
+        return state, in_order
 
 
 JAX = JaxBackend(jnp)
