@@ -11,8 +11,29 @@
 namespace riccatix {
 namespace {
 
+// Column k += factors[j] times column j, for each later j. It reads along a few rows at a time.
+RX_INLINE void add_columns(const Matrix& h, int k, const Matrix& factors) {
+  constexpr int kRows = RX_VECTOR_BYTES && !kIsExtended ? 8 : 1;
+  const auto in_rows = [&](int top, auto count) RX_INLINED {
+    Real sums[decltype(count)::kValue];
+    RX_UNROLL
+    for (int i = 0; i < decltype(count)::kValue; ++i) sums[i] = h(top + i, k);
+    for (int j = k + 1; j < h.rows; ++j) {
+      const Real factor = factors[j];
+      RX_UNROLL
+      for (int i = 0; i < decltype(count)::kValue; ++i)
+        sums[i] = multiply_add(factor, h(top + i, j), sums[i]);
+    }
+    RX_UNROLL
+    for (int i = 0; i < decltype(count)::kValue; ++i) h(top + i, k) = sums[i];
+  };
+  int top = 0;
+  for (; top + kRows <= h.rows; top += kRows) in_rows(top, Size<kRows>{});
+  for (; top < h.rows; ++top) in_rows(top, Size<1>{});
+}
+
 // Reduces to Hessenberg form by elimination with pivoting, which takes half the work of reflections
-// and keeps zeros.
+// and keeps zeros. If `h` has more columns than rows, the others get only the row operations.
 RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
   const int n = h.rows;
   const Matrix factors = arena.vector(n);
@@ -22,19 +43,17 @@ RX_FUNCTION void reduce_to_hessenberg(Matrix h, Matrix basis, Arena arena) {
     swap_rows_if_needed(h.transposed(), k, pivot);
     swap_rows_if_needed(basis, k, pivot);
     const Real reciprocal = select(magnitude(h(k, k - 1)) >= kSmallest, 1 / h(k, k - 1), 0);
+    bool has_eliminated = false;
     for (int i = k + 1; i < n; ++i) {
       const Real factor = h(i, k - 1) * reciprocal;
       factors[i] = factor;
       if (!any(!(h(i, k - 1) == 0))) continue;
+      has_eliminated = true;
       add_row(h, i, -factor, h, k, k);
       h(i, k - 1) = 0;
       add_row(basis, k, factor, basis, i, 0);
     }
-    for (int j = k + 1; j < n; ++j) {
-      const Real factor = factors[j];
-      if (!any(!(factor == 0))) continue;
-      for (int i = 0; i < n; ++i) h(i, k) = multiply_add(factor, h(i, j), h(i, k));
-    }
+    if (has_eliminated) add_columns(h, k, factors);
   }
 }
 
@@ -100,6 +119,10 @@ struct Reflection {
     }
   }
 
+  RX_INLINE void on_packs(Pack (&packs)[3]) const {
+    on_column<Pack>([&](int i) -> Pack& { return packs[i]; }, [](Real x) { return spread(x); });
+  }
+
  private:
   template <class Number, class Entry, class Widen>
   RX_INLINE void on_column(Entry entry, Widen wide) const {
@@ -116,10 +139,84 @@ struct Reflection {
   }
 };
 
+#if RX_HAS_PACKS
+// The reflections of a stretch of columns, which the rows above it have yet to get. Each of those
+// rows takes them all in one pass, and several rows share a pack.
+class WaitingReflections {
+ public:
+  RX_INLINE WaitingReflections(const Matrix& h, int top, int first)
+      : h_(h), top_(top), first_(first) {}
+
+  // Keeps the next reflection for the rows above the one that it returns.
+  RX_INLINE int defer(const Reflection& reflection) {
+    if (count_ == kMost || !reflection.has_third) catch_up();
+    const int rows = (first_ - top_) / kRows * kRows;
+    if (!reflection.has_third) return top_;
+    waiting_[count_++] = reflection;
+    return top_ + rows;
+  }
+
+ private:
+  static constexpr int kMost = 16;
+  // Two packs hide the latency of one reflection after another.
+  static constexpr int kPacks = 2;
+  static constexpr int kRows = kPacks * kPackWidth;
+
+  RX_FUNCTION void catch_up() {
+    const Matrix h = h_;
+    for (int top = top_; top + kRows <= first_; top += kRows) {
+      const auto read = [&](int pack, int column) RX_INLINED {
+        Pack entries;
+        RX_UNROLL
+        for (int i = 0; i < kPackWidth; ++i)
+          entries[i] = h(top + pack * kPackWidth + i, first_ + column).high;
+        return entries;
+      };
+      const auto write = [&](int pack, int column, Pack entries) RX_INLINED {
+        RX_UNROLL
+        for (int i = 0; i < kPackWidth; ++i)
+          h(top + pack * kPackWidth + i, first_ + column).high = entries[i];
+      };
+      Pack held[kPacks][3];
+      for (int pack = 0; pack < kPacks; ++pack) {
+        held[pack][1] = read(pack, 0);
+        held[pack][2] = read(pack, 1);
+      }
+      for (int k = 0; k < count_; ++k) {
+        RX_UNROLL
+        for (int pack = 0; pack < kPacks; ++pack) {
+          held[pack][0] = held[pack][1];
+          held[pack][1] = held[pack][2];
+          held[pack][2] = read(pack, k + 2);
+          waiting_[k].on_packs(held[pack]);
+          write(pack, k, held[pack][0]);
+        }
+      }
+      for (int pack = 0; pack < kPacks; ++pack) {
+        write(pack, count_, held[pack][1]);
+        write(pack, count_ + 1, held[pack][2]);
+      }
+    }
+    first_ += count_;
+    count_ = 0;
+  }
+
+  Matrix h_;
+  int top_;
+  // The column of the first reflection that waits.
+  int first_;
+  int count_ = 0;
+  Reflection waiting_[kMost];
+};
+#endif
+
 // One implicit QR step on each member's block: a bulge is made at its top and chased down.
 RX_FUNCTION void chase_bulge(Matrix h, Matrix basis, const ActiveBlock& block) {
   const int top = block.top;
   const int bottom = block.bottom;
+#if RX_HAS_PACKS
+  WaitingReflections waiting(h, basis ? 0 : top, top);
+#endif
   for (int k = top; k < bottom; ++k) {
     const bool has_third = k + 2 <= bottom;
     const Mask starts = block.first == k;
@@ -160,7 +257,12 @@ RX_FUNCTION void chase_bulge(Matrix h, Matrix basis, const ActiveBlock& block) {
 
     const Reflection reflection{u0, u1, u2, v1, v2, has_third};
     reflection.apply(h, k, k, basis ? h.columns : bottom + 1);
-    reflection.apply(h.transposed(), k, basis ? 0 : top, k + 3 < bottom ? k + 4 : bottom + 1);
+#if RX_HAS_PACKS
+    const int first_row = waiting.defer(reflection);
+#else
+    const int first_row = basis ? 0 : top;
+#endif
+    reflection.apply(h.transposed(), k, first_row, k + 3 < bottom ? k + 4 : bottom + 1);
     reflection.apply(basis, k, 0, basis.columns);
   }
 }
