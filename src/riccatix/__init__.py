@@ -1,7 +1,19 @@
 """Fast, verified, batched algebraic Riccati and Lyapunov equations."""
 
-from ._api import care, care_residual, dare, dare_residual, discretize, dlyap, kalman, lyap, tvlqr
+from ._api import (
+    care,
+    care_residual,
+    dare,
+    dare_residual,
+    discretize,
+    dlyap,
+    hinf_norm,
+    kalman,
+    lyap,
+    tvlqr,
+)
 from ._config import show_config
+from ._result.peak_gain import PeakGain
 from ._result.pytrees import register_pytrees as _register_pytrees
 from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
@@ -12,6 +24,7 @@ __all__ = [
     "Discretized",
     "Filtered",
     "Horizon",
+    "PeakGain",
     "Residual",
     "RiccatiError",
     "RiccatiWarning",
@@ -24,6 +37,7 @@ __all__ = [
     "dare_residual",
     "discretize",
     "dlyap",
+    "hinf_norm",
     "kalman",
     "lyap",
     "show_config",

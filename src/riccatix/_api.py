@@ -9,6 +9,7 @@ from ._calls.solve import solve
 from ._equation import Equation, Options
 from ._input.options import read_switch
 from ._operation import Task
+from ._result.peak_gain import PeakGain
 from ._result.recursion import Filtered, Horizon
 from ._result.solution import Discretized, Residual, Solution
 from ._signatures import FilterSettings, RegulatorSettings
@@ -468,6 +469,62 @@ def kalman(
     settings = FilterSettings(history, returns_next=True, returns_forecasts=history, smooth=smooth)
     task = Task("filter", options=options, settings=settings)
     return _call(Filtered, task, throw, a=a, c=c, q=q, r=r, y=y, cov=cov, mean=mean, drift=drift)
+
+
+def hinf_norm(
+    a: ArrayLike,
+    b: ArrayLike,
+    c: ArrayLike,
+    d: ArrayLike | None = None,
+    *,
+    e: ArrayLike | None = None,
+    discrete: bool = False,
+    throw: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> PeakGain:
+    """Find the H-infinity norms of linear systems, and the frequencies at which they are reached.
+
+    The norm is the largest singular value of::
+
+        C (sE - A)^-1 B + D
+
+    over the imaginary axis, or over the unit circle if `discrete`. The data must be real, and E
+    nonsingular. A member whose A is not stable is `NO_SOLUTION`, and has the norm +inf.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., n, n)
+    b : array_like, shape (..., n, m) or (n,)
+    c : array_like, shape (..., p, n) or (n,)
+    d : array_like, shape (..., p, m), optional
+        Zero by default. With one input or one output it may be a vector.
+    discrete : bool
+    e, throw, workers, progress
+        As in `care`.
+
+    Returns
+    -------
+    PeakGain
+        `OK` promises half the digits of the norm, and so that no higher peak was missed.
+
+    Raises
+    ------
+    RiccatiError
+        If some member has no finite norm. Its `solution` holds the whole batch.
+
+    Examples
+    --------
+    >>> import riccatix as rx
+    >>> spring = rx.hinf_norm(a=[[0, 1], [-1, -0.2]], b=[0, 1], c=[1, 0])
+    >>> print(spring.norm.round(4), spring.frequency.round(4))
+    5.0252 0.9899
+    """
+    # The number 0 stands for a D of any shape, as in other libraries.
+    if type(d) in (int, float) and d == 0:
+        d = None
+    options = Options(workers=workers, progress=progress)
+    return _call(PeakGain, Task("peak_gain", discrete, options), throw, a=a, b=b, c=c, d=d, e=e)
 
 
 def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:

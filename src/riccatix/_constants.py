@@ -173,6 +173,9 @@ POWER_ROUNDING = 16
 # A matrix counts as singular if changing each entry by this many eps could make its determinant
 # zero.
 SINGULARITY_MARGIN = 16
+# QR can be trusted on an eigenvalue's side if its distance from the boundary is this many eps times
+# the matrix's norm.
+PLAIN_MARGIN = 256
 # An error is estimated by a trial: the same computation again, with each entry moved by about this
 # many times its likely error.
 TRIAL_CHANGE = 4
@@ -233,6 +236,55 @@ MAX_DOUBLINGS = 64
 # digits of a slow mode beside a fast one. Below this it is stored as it is, which keeps the digits
 # of a mode that has decayed.
 NEAR_ONE = 0.5
+
+# --- The H-infinity norm.
+
+# The search starts at the frequencies of the least damped poles. It tries this many, and one more
+# for each STATES_PER_RESONANCE, which costs a small share of the check that a miss would repeat.
+FEWEST_RESONANCES = 3
+STATES_PER_RESONANCE = 6
+# A well damped pole is tried at this share of its modulus. A filter may have a zero at the modulus.
+CORNER_SHARE = 0.87
+# The cap on the steps of a climb. Six are usual, and each can double or halve the frequency.
+MAX_CLIMBING_STEPS = 100
+# A climb's first step is at least this share of the distance to the nearest pole, so that rounding
+# does not spoil the secant that follows.
+LEAST_FIRST_STEP = 1e-3
+# A climb stops once it expects a smaller relative rise than this. The frequency, and so the
+# gradient, then has half the digits.
+LEAST_RISE = 1e-17
+# Two gains count as equal within this, so that a peak at 0 or infinity is reported exactly there.
+TIED_GAIN = 16 * DOUBLE_EPS
+# A frequency is near 0 or infinity if it is this many times below or above all the poles.
+END_RATIO = 4
+# The check looks for gains that exceed the best by this share. With much less, rounding errors
+# would make it fail on a flat gain, such as a Butterworth filter's.
+LEVEL_MARGIN = 1e-9
+# Only on a flat gain can a peak hide below that level. The error includes this share of the margin.
+HIDDEN_SHARE = 1 / 32
+# The cap on the checks. Each but the last finds a higher peak, and two are nearly always enough.
+MAX_LEVELS = 12
+# Two eigenvalues of the Hamiltonian are a pair, which needs only one climb, if they are mirror
+# images to this share of their real part.
+PAIRED_SHARE = 1 / 16
+# One is near the axis if its real part is below this share of the distance to the nearest pole. Any
+# ordinary peak within 1% of the level has such eigenvalues.
+NEAR_SHARE = 1 / 8
+# The polynomial of those eigenvalues is real on the axis. They are in doubt if its phase is above
+# this beside one of them or a pole. That shows a whole cluster to be wrong, even if it is nearly
+# symmetric.
+MAX_PHASE = 1e-3
+# If the eigenvalues are in doubt, the check can only fail or find a higher peak. Climbing from more
+# than this many of them is then a waste.
+MAX_DOUBTFUL_CLIMBS = 4
+# A peak counts as flat if no eigenvalue is within this share of that distance.
+FLAT_SHARE = 1 / 64
+# The error allows for this many times the measured effect of rounding, since it varies with the
+# frequency.
+DISCREPANCY_SLACK = 4
+# The kernel tries a norm again in extended precision if its relative error is above this goal.
+PEAK_GOAL = 4e-9
+SINGLE_PEAK_GOAL = 1e-6
 
 # --- The recursions.
 

@@ -6,6 +6,8 @@ Record = TypeVar("Record", bound=type)
 
 #: The name of the time axis. Along it, an operand of length 1 is constant.
 TIME = "steps"
+#: As `Argument.flat`: a 1-D argument is a column if the matrix has one column, and else a row.
+EITHER = "either"
 
 
 class Argument(NamedTuple):

@@ -8,7 +8,7 @@ stored hold operands, settings and results by position, so a new one goes last.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ._declarations import Signature, array, declared, diagnostic, named, record
+from ._declarations import EITHER, Signature, array, declared, diagnostic, named, record
 from ._equation import Cotangents, Matrices, Outcome, Point
 from ._typing import Array
 
@@ -110,6 +110,31 @@ class Estimates(NamedTuple):
     smoothed_cov: Array = array("steps n n", needs=("smooth",))
 
 
+@record
+class System(NamedTuple):
+    """The operands of the H-infinity norm, or a tangent or a gradient for each."""
+
+    a: Array = array("n n", required=True)
+    b: Array = array("n m", required=True, flat="n")
+    c: Array = array("p n", required=True, flat="n")
+    d: Array = array("p m", flat=EITHER)
+    e: Array | None = array("n n", scalable=True)
+
+
+@record
+class Peak(NamedTuple):
+    """The results of the H-infinity norm."""
+
+    norm: Array = array()
+    frequency: Array = diagnostic("data")
+    error: Array = diagnostic("data")
+    status: Array = diagnostic("int")
+    #: Two complex vectors, each as two real rows. The real part of their outer product is the
+    #: norm's gradient in [A B; C D].
+    left: Array = diagnostic("data", "2 n+p")
+    right: Array = diagnostic("data", "2 n+m")
+
+
 class Sg02adSettings(NamedTuple):
     stabilizing: bool
     scale: bool
@@ -197,6 +222,14 @@ OPERATIONS = {
     "regulator_derivative": _derivative_of("regulator:RegulatorDerivative", _REGULATOR),
     "filter": _FILTER,
     "filter_derivative": _derivative_of("filter:FilterDerivative", _FILTER),
+    "peak_gain": Signature(
+        "peak_gain:PeakGain", declared(System), declared(Peak), "extended", takes_complex=False
+    ),
+    "peak_gain_derivative": Signature(
+        "peak_gain:PeakGainDerivative",
+        declared(System) + named(frequency=array(), left=array("2 n+p"), right=array("2 n+m")),
+        named(norm=array()),
+    ),
     "sg02cw": Signature(
         "sg02cw:Sg02cw",
         operands=named(

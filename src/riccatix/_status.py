@@ -72,7 +72,7 @@ class RiccatiError(LinAlgError):  # type: ignore[misc]
 
     Attributes
     ----------
-    solution : Solution, Horizon or Filtered
+    solution : Solution, Horizon, Filtered or PeakGain
         The whole batch, with the results of the members that did not fail.
     """
 

@@ -5,6 +5,8 @@ import pytest
 from support.families import plain, with_g
 from support.tasks import Derivatives
 
+import riccatix as rx
+
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
 @pytest.mark.parametrize(
@@ -45,3 +47,20 @@ def test_a_doubtful_gain_stays_inside_its_workspace(solve, n, m, dtype, rng):
     solution = solve(**data, method="doubling", throw=False)
     assert solution.ok[0]
     assert not solution.ok[-1]
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "p"), [(1, 1, 1), (1, 30, 30), (2, 40, 1), (2, 1, 40), (20, 20, 20), (30, 1, 1)]
+)
+def test_the_hinf_norm_stays_inside_its_workspace(n, m, p, discrete, rng):
+    b, c, d = (rng.standard_normal((9, *shape)) for shape in ((n, m), (p, n), (p, m)))
+    a = rng.standard_normal((9, n, n))
+    values = np.linalg.eigvals(a)[..., None, :]
+    # One member needs extended precision, and one is not stable.
+    margins = np.array([1e-9, -0.1, *[0.1] * 7])[:, None, None]
+    if discrete:
+        a *= (1 - margins) / abs(values).max(axis=-1, keepdims=True)
+    else:
+        a -= (values.real.max(axis=-1, keepdims=True) + margins) * np.eye(n)
+    found = rx.hinf_norm(a, b, c, d, e=np.eye(n), discrete=discrete, throw=False)
+    assert found.ok.tolist() == [True, False, *[True] * 7]

@@ -91,7 +91,8 @@ def test_vmap(example, transforms):
 
 
 def test_the_two_modes_of_differentiation_agree(operation, example, transforms, rng):
-    if operation.diagnostics == len(operation.outputs):
+    has_none = operation is operation_named("peak_gain_derivative")
+    if has_none or operation.diagnostics == len(operation.outputs):
         pytest.skip("it has no derivative")
     (function, given, _), (library, put) = example, transforms
 

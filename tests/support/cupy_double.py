@@ -32,6 +32,12 @@ FUNCTIONS = (
     *("isfinite", "isnan", "max", "maximum", "min", "minimum", "ones_like", "real", "sqrt"),
     *(
         "argmin",
+        "atan",
+        "atan2",
+        "cos",
+        "hypot",
+        "sin",
+        "sort",
         "argsort",
         "ceil",
         "log",
@@ -273,6 +279,9 @@ xp = _module(
     linalg=SimpleNamespace(
         diagonal=_on_device(np.linalg.diagonal),
         slogdet=_on_device(lambda matrix: tuple(np.linalg.slogdet(matrix))),
+        svd=_on_device(
+            lambda matrix, **options: tuple(np.linalg.svd(matrix, **options)), waits=True
+        ),
         inv=_factorization(np.linalg.inv),
         solve=_factorization(np.linalg.solve),
     ),

@@ -230,6 +230,11 @@ class Backend:
         values, vectors = np.linalg.eig(self.to_host(matrix))
         return self.from_host(values.astype(dtype)), self.from_host(vectors.astype(dtype))
 
+    def largest_singular_value(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """Of finite matrices, with a unit row w and a unit column v such that it is w M v."""
+        left, values, right = self.xp.linalg.svd(matrix, full_matrices=False)
+        return values[..., 0], self.adjoint(left[..., :1]), self.adjoint(right[..., :1, :])
+
     def take_members(self, array: Array, batch: Shape, members: Array, core: int = 2) -> Array:
         """Picks members by their flat indices, from an array that broadcasts to `batch`."""
         xp, own = self.xp, array.shape[: array.ndim - core]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from .._backends import Backend, backend_of
 from .._backends.dtypes import is_complex
-from .._declarations import TIME, Argument
+from .._declarations import EITHER, TIME, Argument
 from .._equation import MATRIX_CORES, common_batch
 from .._operation import Task
 from .._typing import Array, ArrayLike, Shape
@@ -28,6 +28,10 @@ def read_operands(
     given = {operand: tuple(array.shape) for operand, array in converted.items()}
     shapes = {operand: _with_core(operand, shape) for operand, shape in given.items()}
     sizes = operation.sizes(task, [*map(shapes.get, passed)])
+    for operand in shapes:
+        if operand.flat == EITHER and len(given[operand]) == 1:
+            is_column = sizes[operand.axes[-1]] == 1
+            shapes[operand] = (*given[operand], 1) if is_column else (1, *given[operand])
     for operand, shape in shapes.items():
         if not signature.takes_empty and 0 in shape[-len(operand.axes) :]:
             raise ValueError(f"{_has(operand, given)}, but needs at least one step and one entry")

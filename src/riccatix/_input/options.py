@@ -40,7 +40,7 @@ def read_task(name: str, discrete: bool, throw: object, *given: Any) -> Task:
             raise ValueError(f"workers must be at least 1, or None for all cores, not {workers}")
         workers = min(workers, MAX_WORKERS)
     options = Options(method=str(method), workers=workers, **plain)
-    return Task(name, discrete, options, settings=settings)
+    return Task(name, read_switch("discrete", discrete), options, settings=settings)
 
 
 def read_switch(name: str, value: object) -> bool:

@@ -40,13 +40,23 @@ def has_outer_eigenvalue(lib: Backend, equation: Equation, values: Array) -> Arr
     far outside the stable region.
     """
     xp, discrete = lib.xp, equation.discrete
-    outermost = xp.argmin(margins(lib, values, discrete), axis=-1, keepdims=True)
-    value = xp.take_along_axis(values, outermost, axis=-1)[..., 0]
+    value = outermost_of(lib, values, discrete)
     # A polynomial of degree n has a zero within n times Newton's step of any point.
     radius = equation.states * abs(newton_step(lib, equation, value))
     is_outside = radius < -margins(lib, value, discrete)
-    nearest = xp.sign(xp.where(value == 0, 1, value)) if discrete else (value - xp.conj(value)) / 2
+    nearest = onto_boundary(lib, value, discrete)
     return xp.isfinite(value) & (is_outside | loses_rank(lib, equation, nearest))
+
+
+def outermost_of(lib: Backend, values: Array, discrete: bool) -> Array:
+    """The least stable of each member's eigenvalues."""
+    place = lib.xp.argmin(margins(lib, values, discrete), axis=-1, keepdims=True)
+    return lib.xp.take_along_axis(values, place, axis=-1)[..., 0]
+
+
+def onto_boundary(lib: Backend, value: Array, discrete: bool) -> Array:
+    xp = lib.xp
+    return xp.sign(xp.where(value == 0, 1, value)) if discrete else (value - xp.conj(value)) / 2
 
 
 def newton_step(lib: Backend, equation: Equation, point: Array) -> Array:

@@ -81,7 +81,7 @@ def scale(lib: Backend, equation: Equation, enabled: bool = True) -> Scaled:
 
 
 def _with_rows(lib: Backend, equation: Equation, states: Array, inputs: Array) -> Scales:
-    rows = 1 / states if equation.e is None else _row_scales(lib, equation.e * states.mT)
+    rows = 1 / states if equation.e is None else row_scales(lib, equation.e * states.mT)
     return Scales(rows, states, rows if equation.b is None else inputs)
 
 
@@ -154,7 +154,7 @@ def _rescale(lib: Backend, equation: Equation, scales: Scales) -> Scaled:
 
 def descriptor_inverse(lib: Backend, e: Array) -> Array:
     """The inverse, with pivots that do not depend on the units of the rows."""
-    rows = _row_scales(lib, e)
+    rows = row_scales(lib, e)
     return lib.inverse(rows * e) * rows.mT
 
 
@@ -173,7 +173,7 @@ def nearest_power(lib: Backend, value: Array) -> Array:
     return lib.power_of_two(xp.where(usable, value, 1.0) * 2**0.5)
 
 
-def _row_scales(lib: Backend, e: Array) -> Array:
+def row_scales(lib: Backend, e: Array) -> Array:
     return nearest_power(lib, 1 / lib.xp.max(lib.xp.abs(e), axis=-1, keepdims=True))
 
 

@@ -92,9 +92,8 @@ class Batch(Result):
             return f"{kind}({name}={shown!r}, status={self.status!r})"
         lib, batch = backend_of(self.status), tuple(self.status.shape)
         parts = [f"batch={batch}"] if batch else []
-        parts += [
-            f"{axis}={size}" for axis, size in zip(axes, shown.shape[-len(axes) :], strict=True)
-        ]
+        sizes = shown.shape[shown.ndim - len(axes) :]
+        parts += [f"{axis}={size}" for axis, size in zip(axes, sizes, strict=True)]
         parts.append(backend_of(shown).dtype_name(shown))
         if not lib.is_concrete(self.status):
             parts.append("not computed yet")

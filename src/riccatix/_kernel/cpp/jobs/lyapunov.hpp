@@ -13,12 +13,6 @@ RX_INLINE Mask has_large_trace(const Powers& powers, const Equation& eq) {
                          eq.e ? norm(eq.e_inverse) * (norm(eq.a) + norm(eq.e) * size) : size);
 }
 
-// What is known about the stability of A. Neither may hold, if a mode is too slow for QR to tell.
-struct Stability {
-  Mask is_stable = nowhere();
-  Mask is_not_stable = nowhere();
-};
-
 // Decides whether A is stable, for members that Smith's iteration did not solve.
 RX_FUNCTION Stability examine_stability(const Equation& eq, const Powers& powers, const Job& job,
                                         Mask has_decayed, Mask wanted, Arena arena) {

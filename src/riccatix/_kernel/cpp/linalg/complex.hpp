@@ -20,6 +20,11 @@ struct Complex {
   RX_INLINE Complex operator*(Complex b) const {
     return {real * b.real - imaginary * b.imaginary, real * b.imaginary + imaginary * b.real};
   }
+  // this - a b
+  RX_INLINE Complex minus_product(Complex a, Complex b) const {
+    return {multiply_add(-a.real, b.real, multiply_add(a.imaginary, b.imaginary, real)),
+            multiply_add(-a.real, b.imaginary, multiply_add(-a.imaginary, b.real, imaginary))};
+  }
   RX_INLINE Complex reciprocal() const {
     const Real factor = inverse_of_power(nearest_power(size()));
     const Complex scaled = *this * factor;
@@ -63,6 +68,40 @@ RX_INLINE ComplexMatrix complex_zeros(int rows, int columns, Arena& arena) {
   clear(zeros.real);
   clear(zeros.imaginary);
   return zeros;
+}
+
+// Views a real matrix as a complex one, whose real part is its upper half. A real factor from the
+// right then takes one product.
+RX_INLINE ComplexMatrix stacked_parts(const Matrix& matrix) {
+  const int rows = matrix.rows / 2;
+  return {matrix.block(0, 0, rows, matrix.columns), matrix.block(rows, 0, rows, matrix.columns)};
+}
+
+// The matrix that multiplies one such row by a number, from the left.
+RX_INLINE Matrix real_form(Complex number, Arena& arena) {
+  const Matrix form = arena.matrix(2, 2);
+  form(0, 0) = form(1, 1) = number.real;
+  form(1, 0) = number.imaginary;
+  form(0, 1) = -number.imaginary;
+  return form;
+}
+
+// The sum of the products of two rows' entries, with no conjugate.
+RX_INLINE Complex dot(const ComplexMatrix& first, const ComplexMatrix& second) {
+  Complex sum{0, 0};
+  for (int j = 0; j < first.real.columns; ++j) sum = sum + first(0, j) * second(0, j);
+  return sum;
+}
+
+// row = weights × matrix, where `weights` is a row too.
+RX_FUNCTION void combine_rows(In<ComplexMatrix> row, In<ComplexMatrix> weights,
+                              In<ComplexMatrix> matrix) {
+  for (int j = 0; j < row.real.columns; ++j) {
+    Complex negated{0, 0};
+    for (int i = 0; i < matrix.real.rows; ++i)
+      negated = negated.minus_product(weights(0, i), matrix(i, j));
+    row.set(0, j, {-negated.real, -negated.imaginary});
+  }
 }
 
 }  // namespace

@@ -9,10 +9,6 @@
 namespace riccatix {
 namespace {
 
-// QR can be trusted on an eigenvalue's side if its distance from the boundary is this many eps
-// times the matrix's norm.
-constexpr double kPlainMargin = 256;
-
 // Positive where a point is stable, and negative where it is unstable.
 RX_INLINE Real stability_margin(Real real, Real imaginary, bool discrete) {
   return discrete ? 1 - root(square(real) + square(imaginary)) : -real;
@@ -81,6 +77,12 @@ RX_INLINE Mask is_outer_eigenvalue(const Equation& eq, Complex z, Arena arena) {
 RX_INLINE Mask loses_rank(const Equation& eq, Complex z, Arena arena) {
   return is_singular(examine_point(eq.a, eq.a, eq.e, z, arena).sensitivity, kDoubleEps);
 }
+
+// What is known about the stability of A. Neither may hold, if a mode is too slow for QR to tell.
+struct Stability {
+  Mask is_stable = nowhere();
+  Mask is_not_stable = nowhere();
+};
 
 // The eigenvalue that is least stable.
 struct Outermost {

@@ -143,6 +143,7 @@ RX_INLINE Real smaller(Real a, Real b) { return select(a < b, a, b); }
 RX_INLINE Real square(Real a) { return a * a; }
 RX_INLINE Real with_sign_of(Real size, Real sign) { return select(sign < 0, -size, size); }
 RX_INLINE Real not_a_number() { return reinterpret<double>(0x7ff8000000000000LL); }
+RX_INLINE Real infinity() { return reinterpret<double>(0x7ff0000000000000LL); }
 
 #if RX_DUAL
 // Moves the trial's value and change by a few roundings, which depend on the `place`.

@@ -67,6 +67,14 @@ RX_INLINE double logarithm(double a) {
 #endif
 }
 
+RX_INLINE double arctangent(double a) {
+#ifdef __CUDACC__
+  return atan(a);
+#else
+  return __builtin_atan(a);
+#endif
+}
+
 // Conversions between a double and a number as an array stores it. CuPy compiles with -ftz=true,
 // under which a plain cast would turn a subnormal float into zero.
 RX_INLINE double as_double(double stored) { return stored; }
