@@ -83,6 +83,18 @@ def test_the_output_feedback():
     assert os.path.getsize("output_feedback.png") > 10_000
 
 
+def test_the_robustness_study():
+    command = [sys.executable, "-W", "error", EXAMPLES / "robustness.py"]
+    printed = subprocess.check_output(command, text=True)
+    assert re.search(
+        r"LQG: PeakGain\(batch=\(10000,\), float64, \d+ OK, \d+ NO_SOLUTION\)", printed
+    )
+    assert "tuned: PeakGain(batch=(10000,), float64, 10000 OK)" in printed
+    first, last = map(float, re.findall(r"from (.*) to (.*)", printed)[0])
+    assert 0 < last < first / 2
+    assert os.path.getsize("robustness.png") > 10_000
+
+
 def test_the_stability_map():
     command = [sys.executable, EXAMPLES / "stability_map.py", "--side", "210"]
     assert "44,100 of 44,100 OK" in subprocess.check_output(command, text=True)

@@ -14,7 +14,7 @@ import riccatix as rx
 jax = pytest.importorskip("jax")
 pytestmark = pytest.mark.jax
 
-PAGES = [PROJECT / f"docs/{name}.md" for name in ("recipes", "recursion_recipes")]
+PAGES = [PROJECT / f"docs/{name}.md" for name in ("recipes", "recursion_recipes", "robustness")]
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +65,31 @@ def test_the_least_gamma_with_a_semidefinite_x(page, rng):
     a[:, 0, 0], a[:, 1:, 0] = poles, 1
     turn = np.linalg.qr(rng.standard_normal(a.shape))[0]
     b = turn[..., :1]
-    found = page.least_gamma(turn @ a @ turn.mT, b, b, b @ b.mT)
+    found = page.least_gamma(
+        lambda g: page.state_feedback(g, turn @ a @ turn.mT, b, b, b @ b.mT)[0]
+    )
     np.testing.assert_allclose(found, 1 / np.sqrt(1 + np.minimum(poles, 0) ** 2), rtol=2e-6)
+
+
+def test_the_least_gamma_of_output_feedback_is_slicot_s_and_its_loop_reaches_it(page, rng):
+    slycot = pytest.importorskip("slycot")
+    shapes = (4, 4), (4, 2), (4, 1), (2, 4), (1, 4)
+    plant = a, b1, b2, c1, c2 = [rng.standard_normal((6, *shape)) for shape in shapes]
+    found = page.least_gamma(lambda gamma: page.output_feedback(gamma, *plant)[0])
+    d = np.zeros((4, 4))
+    d[2, 3] = d[3, 2] = 1
+    for i, gamma in enumerate(found):
+        b, c = np.hstack([b1[i], 0 * b2[i], b2[i]]), np.vstack([c1[i], 0 * c2[i], c2[i]])
+        theirs = slycot.sb10ad(4, 4, 4, 1, 1, 1e6, a[i], b, c, d, job=1, gtol=1e-9)[0]
+        assert gamma == pytest.approx(theirs, rel=1e-5)
+    norms = page.loop_norm(*plant, *page.output_feedback(1.01 * found, *plant)[1:]).norm
+    assert ((found < norms) & (norms < 1.01 * found)).all()
+
+
+def test_no_gamma_is_feasible_with_an_integrator_that_costs_nothing(page):
+    a, b, q = np.diag([0.0, -1]), np.ones((2, 1)), np.diag([0.0, 1])
+    assert not page.state_feedback(np.array(100.0), a, b, b, q)[0]
+    assert page.state_feedback(np.array(100.0), a, b, b, q + 1e-6 * np.eye(2))[0]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
