@@ -39,8 +39,11 @@ MAX_CORE = 3
 # The largest order that the kernel takes. Its `GeometricMean` has room for 4096 terms, and the
 # Hamiltonian matrix has twice the order of its equation.
 MAX_KERNEL_ORDER = 2048
-# The largest order for extended precision. Above it, SciPy's QZ is quicker.
+# The largest order for extended precision, where the fallback needs only one Schur form.
 MAX_EXTENDED_ORDER = 64
+# The same for a Riccati equation, whose fallback is slower at any order. The limit comes from the
+# memory, and from a product that keeps a strip of its factor on the stack.
+MAX_EXTENDED_RICCATI = 512
 # Stands for `Head.kind`, and for the summary, of a job that Python must do entirely.
 PYTHON_ONLY = -1
 
@@ -122,13 +125,14 @@ RESIDUAL_ROUNDING = 4
 TYPICAL_ROUNDING = 0.0625
 # X counts as zero if it is within this many times the effect of the residual's rounding errors.
 ZERO_NOISE = 256
-# A MARGINAL solution with a larger error estimate is tried again by another method.
-GOOD_MARGINAL_ERROR = 1e-9
-# The error that is reported when boundary modes were deflated. It is sqrt(eps), by which rounding
-# the data moves such an X, and it does not call for another attempt.
+# Rounding the data moves a MARGINAL X by sqrt(eps). That is its error when boundary modes were
+# deflated, and only a larger error calls for another attempt.
 BOUNDARY_ERROR = 1.4901161193847656e-8
 # Any other solution is tried again if its estimated error is above this many eps.
 LAST_DIGITS = 8
+# Above MAX_EXTENDED_ORDER, a solution that is OK with at most this error stands. Its last three
+# digits would take ten times as long as a Schur method.
+GOOD_LARGE_ERROR = 1e-12
 # OK promises the gain to sqrt(eps), so its estimated error must be below this share of that.
 GAIN_SHARE = 0.25
 # The largest share of the gain's error that may survive a step. With more, a small step would not

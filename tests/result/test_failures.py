@@ -106,7 +106,10 @@ def message_of(call, *arguments, **options):
 
 def test_advice_names_only_what_is_wrong(solve, route):
     a, b = [[0, 1], [-1, 0]], np.eye(2)
-    game = message_of(solve, a, b, 1, np.diag([-1, -2]), **route)
+    bounded = message_of(solve, a, b, 1, np.diag([-1, -2]), **route)
+    assert "R is negative" in bounded
+    assert "indefinite" not in bounded
+    game = message_of(solve, a, b, 1, np.diag([-1, 100]), **route)
     assert "R is indefinite" in game
     assert "raise gamma" in game
     assert "Q" not in game.replace("QZ", "")

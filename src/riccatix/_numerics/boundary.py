@@ -73,8 +73,8 @@ def resolvent_at(lib: Backend, equation: Equation, point: Array) -> Array:
 
 
 def terms_at(lib: Backend, equation: Equation, point: Array) -> Array:
-    """|A| + |z| |E|: the sizes of the entries of A - zE before they cancel."""
-    return abs(equation.a) + per_member(abs(point)) * abs(_descriptor(lib, equation))
+    """|A| + |z| |E|: the sizes of the terms of A - zE that have rounding errors."""
+    return abs(equation.a) + per_member(abs(point)) * (0 if equation.e is None else abs(equation.e))
 
 
 def loses_rank(lib: Backend, equation: Equation, point: Array) -> Array:

@@ -8,10 +8,11 @@ from .._backends import Backend
 from .._backends.dtypes import is_single
 from .._constants import (
     BOUNDARY_ERROR,
-    GOOD_MARGINAL_ERROR,
+    GOOD_LARGE_ERROR,
     INACCURATE,
     LAST_DIGITS,
     MARGINAL,
+    MAX_EXTENDED_ORDER,
     NO_SOLUTION,
     NOT_CONVERGED,
     NOT_FINITE,
@@ -67,9 +68,10 @@ def is_unsettled(lib: Backend, outcome: Outcome, options: Options) -> Array:
     """For each member, whether another method might give a better result."""
     status, error = outcome.status, outcome.error
     is_short = lacks_digits(lib, error, options)
-    is_good = (error <= GOOD_MARGINAL_ERROR) | (error == BOUNDARY_ERROR)
-    rough = (status == MARGINAL) & is_short & ~is_good
+    rough = (status == MARGINAL) & is_short & ~(error <= BOUNDARY_ERROR)
     unsettled = (status == NOT_CONVERGED) | (status == INACCURATE) | rough
+    if outcome.x.shape[-1] > MAX_EXTENDED_ORDER:
+        is_short = is_short & ~(error <= GOOD_LARGE_ERROR)
     return unsettled | (is_short & (status == OK)) if options.refine else unsettled
 
 

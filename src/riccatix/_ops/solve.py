@@ -4,18 +4,24 @@ from collections.abc import Iterator, Sequence
 
 from .._backends import HOST, Backend
 from .._backends.dtypes import is_complex
-from .._constants import HAS_MANY_INPUTS, INACCURATE, MAX_EXTENDED_ORDER, NOT_FINITE, OK, ONLY_SCHUR
+from .._constants import (
+    HAS_MANY_INPUTS,
+    INACCURATE,
+    MAX_EXTENDED_RICCATI,
+    NOT_FINITE,
+    ONLY_SCHUR,
+)
 from .._equation import Equation, Outcome
 from .._numerics.solve import (
     better,
     is_unsettled,
     lacks_digits,
+    needs_more,
     solve_by_doubling,
     solve_in_double,
     without_gain,
 )
 from .._operation import Call, Kernel, Task, map_present, shapes_of, without_gaps
-from .._qz import subspace_refinement
 from .._qz.bartels_stewart import solve_by_bartels_stewart
 from .._qz.last_resorts import solve_by_qz
 from .._typing import Array, Arrays, Shapes
@@ -25,9 +31,6 @@ from ._examples import example, example_weight
 # With at least this many inputs, and more than twice as many as states, the kernel first tries the
 # smaller equation in G = B R^-1 B'.
 FEWEST_OF_MANY_INPUTS = 12
-# A large equation that is OK with at most this error is not sent to QZ. QZ would take a hundred
-# times as long as doubling, and gain three digits at most.
-GOOD_LARGE_ERROR = 1e-12
 
 
 class Solve(OfEquation):
@@ -60,20 +63,17 @@ class Solve(OfEquation):
         return task.options.method != "doubling"
 
     def unsettled(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
-        found = Outcome(*results)
-        unsettled = is_unsettled(lib, found, task.options)
-        if found.x.shape[-1] <= subspace_refinement.MAX_SUBSPACE_ORDER:
-            return unsettled
-        return unsettled & ~((found.status == OK) & (found.error <= GOOD_LARGE_ERROR))
+        return is_unsettled(lib, Outcome(*results), task.options)
 
     def unsettled_by_kernel(self, lib: Backend, task: Task, results: Sequence[Array]) -> Array:
-        """Like `unsettled`, but without members whose X has all its digits.
+        """Like `unsettled`, but an OK stands, and so does an X that has all its digits.
 
-        Those are INACCURATE only because of their rounded gain, which QZ cannot improve.
+        Such an X is INACCURATE only because of its rounded gain, which QZ cannot improve.
         """
-        found, unsettled = Outcome(*results), self.unsettled(lib, task, results)
+        found = Outcome(*results)
+        unsettled = needs_more(lib, found, task.options)
         parts = 1 + ("complex" in lib.dtype_name(found.x))
-        if parts * found.x.shape[-1] > MAX_EXTENDED_ORDER:
+        if parts * found.x.shape[-1] > MAX_EXTENDED_RICCATI:
             return unsettled
         is_final = (found.status == INACCURATE) & ~lacks_digits(lib, found.error, task.options)
         return unsettled & ~is_final

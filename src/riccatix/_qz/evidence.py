@@ -3,6 +3,11 @@
 A huge X alone is not taken as evidence.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from operator import itemgetter
+
 import numpy as np
 
 from .._backends import HOST
@@ -13,7 +18,7 @@ from .._numerics.matrix import adjoint, block, is_finite, is_singular, largest, 
 from .._numerics.pencil import as_square, extended_pencil
 from .._numerics.scaling import Scaled, descriptor_inverse
 from .._typing import Array, present
-from .modes import EPS, least_reached
+from .modes import EPS, affordable_suspects, least_reached, onto_boundary
 from .pencil import build_pencil, resolvent
 from .subspace import Subspace, stability_margin
 
@@ -29,6 +34,9 @@ RANK_LOSS = 16
 # The same margin for a mode that the inputs miss. It is wider, because the mode's eigenvalue has
 # rounding errors of its own.
 MISSED_MODE = 256
+# The error of QZ is relative to the largest eigenvalue. This many corrections make a small one
+# accurate relative to its own size.
+CORRECTIONS = 6
 # A point that is unlikely to be an eigenvalue of any pencil that a user writes down.
 ARBITRARY_POINT = -0.7853 + 0.3183j
 # A weight is indefinite if it has an eigenvalue below minus this, which rounding cannot explain.
@@ -64,30 +72,59 @@ def misses_a_mode(scaled: Scaled, stabilizing: bool, suspects: int) -> Array:
     return least_reached(scaled.reduced, stabilizing, suspects)[2] <= MISSED_MODE * EPS
 
 
-def touches_boundary(equation: Equation) -> Array:
-    """Whether the pencil loses rank at the point of the boundary nearest to some eigenvalue."""
-    from scipy.linalg import eigvals
-
-    pencil = build_pencil(HOST, equation)
+def touches_boundary(equation: Equation, eps: float) -> Array:
+    """Whether rounding each entry could put an eigenvalue of the pencil on the boundary."""
     found = np.zeros(len(equation.a), bool)
-    for i in np.flatnonzero(is_finite(HOST, pencil.left, pencil.right)):
-        left, right = pencil.left[i], pencil.right[i]
-        try:
-            values = eigvals(left, right)
-            values = values[np.isfinite(values)]
-            points = np.exp(1j * np.angle(values)) if equation.discrete else 1j * values.imag
-            scatter = abs(values - points)
-            unit = 1 if equation.discrete else np.linalg.norm(left) / np.linalg.norm(right)
-            nearest = [j for j in np.argsort(scatter)[:8] if scatter[j] <= MAX_SCATTER * unit]
-            found[i] = any(_loses_rank(left, right, points[j]) for j in nearest)
-        except np.linalg.LinAlgError:
-            continue
+    for i in range(len(found)):
+        member = equation.map(itemgetter(slice(i, i + 1)))
+        with suppress(np.linalg.LinAlgError):
+            found[i] = any(_is_eigenvalue(member, z, eps) for z in _suspect_points(member, eps))
     return found
 
 
-def _loses_rank(left: Array, right: Array, point: complex) -> bool:
-    size = np.linalg.norm(left, 2) + abs(point) * np.linalg.norm(right, 2)
-    return bool(np.linalg.norm(left - point * right, -2) <= RANK_LOSS * EPS * size < np.inf)
+def _suspect_points(member: Equation, eps: float) -> Iterator[complex]:
+    """Points of the boundary at which the pencil loses rank in norm.
+
+    That alone proves nothing, because it also holds beside a slow pole if another is very fast.
+    """
+    from scipy.linalg import eigvals
+
+    pencil = build_pencil(HOST, member)
+    left, right = pencil.left[0], pencil.right[0]
+    if not is_finite(HOST, left, right):
+        return
+    values = eigvals(left, right)
+    values = values[np.isfinite(values)]
+    points = onto_boundary(values, member.discrete)
+    scatter = abs(values - points)
+    unit = 1 if member.discrete else np.linalg.norm(left) / np.linalg.norm(right)
+    nearest = np.argsort(scatter)[: affordable_suspects(member.states)]
+    for point in np.unique(points[nearest[scatter[nearest] <= MAX_SCATTER * unit]]):
+        size = np.linalg.norm(left, 2) + abs(point) * np.linalg.norm(right, 2)
+        if np.linalg.norm(left - point * right, -2) <= RANK_LOSS * eps * size < np.inf:
+            yield point
+
+
+def _is_eigenvalue(member: Equation, point: complex, eps: float) -> bool:
+    """Whether rounding each entry could make this point of the boundary an eigenvalue.
+
+    That depends neither on the units nor on the other eigenvalues. The point need not be exact.
+    """
+    left, right = as_square(HOST, extended_pencil(HOST, member))
+    # An E that was not given has no rounding errors.
+    given = member if member.e is not None else replace(member, e=0 * member.a)
+    left_terms, right_terms = map(abs, as_square(HOST, extended_pencil(HOST, given)))
+    for _ in range(1 + CORRECTIONS):
+        inverted = rounded(resolvent(left, right, np.full(1, point)))
+        if is_singular(HOST, left_terms + abs(point) * right_terms, inverted, eps).item():
+            return True
+        # Schröder's step, which unlike Newton's is as quick for a repeated eigenvalue.
+        (product,) = inverted @ right
+        step = product.trace() / (product * product.T).sum()
+        if not np.isfinite(step):
+            break
+        point = complex(onto_boundary(point + step, member.discrete))
+    return False
 
 
 def has_singular_pencil(equation: Equation) -> Array:

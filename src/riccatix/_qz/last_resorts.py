@@ -17,6 +17,7 @@ from .._constants import (
     INACCURATE,
     LARGE_RESIDUAL,
     MARGINAL,
+    MAX_USEFUL_ERROR,
     NO_SOLUTION,
     NOT_CONVERGED,
     OK,
@@ -79,12 +80,29 @@ def solve_by_qz(_: Backend, equation: Equation, options: Options) -> Outcome:
     elif not is_unsettled(HOST, outcome, options).any():
         return outcome
 
-    solvable = is_unsettled(HOST, outcome, options) & ~is_excluded & needs_array_code
+    # Where the kernel has no extended precision, only the array code's gate has twice the digits.
+    is_unproved = outcome.status == INACCURATE
+    solvable = is_unsettled(HOST, outcome, options) & ~is_excluded
+    solvable &= is_unproved | needs_array_code
     plainly = partial(verify_basis, options=options)
     outcome = improve(HOST, outcome, solvable, plainly, scaled, subspace.basis)
     further = partial(_by_last_resorts, options=options)
+    outcome = _unless_only_stiff(outcome, outcome.status == MARGINAL, scaled, options)
     findings = Findings(scaled, subspace, outcome, is_excluded)
     return improve(HOST, outcome, is_unsettled(HOST, outcome, options), further, findings, equation)
+
+
+def _unless_only_stiff(
+    found: Outcome, marginal: Array, scaled: Scaled, options: Options
+) -> Outcome:
+    """Takes back each MARGINAL that no rounding explains. A stiff loop can look like one."""
+    if not marginal.any():
+        return found
+    eps, is_false = data_eps(HOST, found.error, options), marginal.copy()
+    is_false[marginal] = ~evidence.touches_boundary(scaled.equation.map(itemgetter(marginal)), eps)
+    found = found._replace(status=np.where(is_false, INACCURATE, found.status))
+    nothing = failed(HOST, scaled.equation, np.full_like(found.status, NOT_CONVERGED))
+    return choose(HOST, is_false & ~(found.error <= MAX_USEFUL_ERROR), nothing, found)
 
 
 def _by_last_resorts(findings: Findings, given: Equation, options: Options) -> Outcome:
@@ -108,6 +126,7 @@ def _by_last_resorts(findings: Findings, given: Equation, options: Options) -> O
     # With a free mode there is no stabilizing solution, whichever method came nearest to X.
     solves = outcome.residual <= LARGE_RESIDUAL * data_eps(HOST, outcome.error, options) ** 0.5
     outcome.status[deflated & (outcome.status == INACCURATE) & solves] = MARGINAL
+    outcome = _unless_only_stiff(outcome, (outcome.status == MARGINAL) & ~deflated, scaled, options)
     return _with_cause(findings._replace(outcome=outcome, refused=refused), given, options)
 
 
@@ -121,7 +140,7 @@ def _with_cause(findings: Findings, given: Equation, options: Options) -> Outcom
         missed = evidence.misses_a_mode(
             rest, options.stabilizing, affordable_suspects(given.states)
         )
-        refused[unexplained] = missed | evidence.touches_boundary(rest.equation)
+        refused[unexplained] = missed | evidence.touches_boundary(rest.equation, EPS)
     outcome.status[unsolved & refused] = NO_SOLUTION
     suspect = (unsolved | (in_range & (outcome.status == INACCURATE))) & ~subspace.qz_failed
     if not (given.discrete and suspect.any()):
@@ -149,24 +168,17 @@ def _lacks_digits(findings: Findings, options: Options) -> Array:
     return lacks_digits(HOST, findings.outcome.error, options)
 
 
-def _regularized(equation: Equation) -> Equation:
-    return regularize(HOST, equation, np.full(equation.a.shape[0], regularization(EPS)))
-
-
 def _by_regularization(findings: Findings, options: Options) -> Outcome:
-    return _from_regularized(findings.scaled, options._replace(refine=True))
+    """Newton's method from the stabilizing gain of a nearby, better behaved equation."""
+    scaled = findings.scaled
+    guessed = regularize(HOST, scaled.reduced, np.full(len(findings.refused), regularization(EPS)))
+    nearby = replace(scaled.equation, q=guessed.q, r=guessed.r)
+    basis = deflating_subspace(nearby, options.stabilizing).basis
+    return verify_basis(scaled, basis, options._replace(refine=True), guessed)
 
 
 def _by_subspace_refinement(findings: Findings, options: Options) -> Outcome:
     return subspace_refinement.refine_subspace(findings.scaled, findings.subspace, options)
-
-
-def _from_regularized(scaled: Scaled, options: Options) -> Outcome:
-    """Newton's method from the stabilizing gain of a nearby, better behaved equation."""
-    guessed = _regularized(scaled.reduced)
-    nearby = replace(scaled.equation, q=guessed.q, r=guessed.r)
-    basis = deflating_subspace(nearby, options.stabilizing).basis
-    return verify_basis(scaled, basis, options, guessed)
 
 
 def _in_new_coordinates(findings: Findings, options: Options) -> Outcome:
@@ -270,13 +282,7 @@ def _projected(member: Equation, basis: Array) -> Equation:
 
 
 def _solve_regular(equation: Equation, options: Options) -> Outcome:
-    """Solves equations that have no free mode: by doubling, then from a regularized start."""
+    """Solves an equation that has no free mode: by doubling, or else by QZ."""
     outcome = solve_by_doubling(HOST, equation, options)
-    regularized = partial(_from_regularized, options=options)
-    scaled = scale(HOST, equation)
-    outcome = improve(HOST, outcome, needs_more(HOST, outcome, options), regularized, scaled)
-    if not needs_more(HOST, outcome, options).any():
-        return outcome
-    # The last try is the kernel's refinement, which can use extended precision.
-    again = verify_on_kernel(equation, scaled, scaled.scaled_x(outcome.x), options)
-    return outcome if again is None else better(HOST, outcome, again)
+    by_qz = partial(solve_by_qz, HOST, options=options)
+    return improve(HOST, outcome, needs_more(HOST, outcome, options), by_qz, equation)

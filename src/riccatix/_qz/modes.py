@@ -77,7 +77,8 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
 
     n = equation.states
     a, q = without_cross_term(equation)
-    tolerance = 8 * n * eps * np.linalg.norm(a)
+    # With a tiny R the cross term makes `a` huge, and beside that all of A would look like zero.
+    tolerance = 8 * n * min(eps * np.linalg.norm(a), eps**0.5 * np.linalg.norm(equation.a))
     if not np.isfinite(tolerance + np.linalg.norm(q)):
         return np.eye(n), []
 
@@ -103,7 +104,7 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
         # Rounding scatters a repeated eigenvalue widely, so its distance from the boundary tells
         # little. Test instead whether A - zI is singular at the nearest boundary point, and halfway
         # there.
-        point = complex(_onto_boundary(value, equation.discrete))
+        point = complex(onto_boundary(value, equation.discrete))
         on_the_way = (inner - z * identity for z in (point, (point + value) / 2))
         near = all(np.linalg.norm(matrix, -2) <= tolerance for matrix in on_the_way)
         return point if near else None
@@ -149,7 +150,7 @@ def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple
             margin = stability_margin(
                 value, unit[:, 0] if equation.discrete else 1.0, equation.discrete
             )
-            nearest = _onto_boundary(value, equation.discrete) * (
+            nearest = onto_boundary(value, equation.discrete) * (
                 unit[:, 0] if equation.discrete else 1
             )
             value = np.where((margin if stabilizing else -margin) > 0, nearest, value)
@@ -192,5 +193,5 @@ def _null_space(matrix: Array, tolerance: float) -> Array:
     return np.hstack([basis[:, ~used], basis[:, used] @ right[levels <= tolerance].conj().T])
 
 
-def _onto_boundary(value: Any, discrete: bool) -> Array:
+def onto_boundary(value: Any, discrete: bool) -> Array:
     return np.exp(1j * np.angle(value)) if discrete else 1j * value.imag

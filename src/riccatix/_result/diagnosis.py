@@ -100,13 +100,18 @@ def _inaccurate(symptoms: Symptoms) -> str:
     advice = f"Use {' and '.join(remedies)}, or" if remedies else "Use"
     advice += " a better conditioned realization."
     if symptoms.error <= symptoms.eps**0.5 and _gain_stabilizes(symptoms):
+        head = (
+            f"x is right to about {symptoms.error:.0e} and the gain stabilizes, but the gain may "
+            "have fewer than half its digits"
+        )
+        if symptoms.member.inputs == 1:
+            return f"{head}. {advice}"
         r, overlapping = (
             symptoms.wording.symbol("r"),
             "sensors" if symptoms.wording.is_filter else "inputs",
         )
         return (
-            f"x is right to about {symptoms.error:.0e} and the gain stabilizes, but the gain may "
-            f"have fewer than half its digits, as when {overlapping} overlap and {r} is tiny. "
+            f"{head}, as when {overlapping} overlap and {r} is tiny. "
             f"Raise {r}, or merge those {overlapping}. Or else u{advice[1:]}"
         )
     if symptoms.error <= symptoms.eps**0.5:
@@ -297,9 +302,14 @@ def _no_solution(equation: Equation, symptoms: Symptoms) -> str:
     q, r, s = map(symptoms.wording.symbol, "qrs")
     if equation.discrete and not symptoms.stabilizing:
         head += ", or at zero and infinity"
+    weight = r if equation.g is None else symptoms.wording.symbol("g")
     if _is_game(equation):
-        weight = r if equation.g is None else symptoms.wording.symbol("g")
         return f"{head}. {weight} is indefinite, as in an H-infinity design: raise gamma."
+    if is_indefinite(equation.given_weight[0]):
+        return (
+            f"{head}. {weight} is negative, as in a test of passivity or of a norm: the "
+            "plant is not passive, or its norm is above gamma."
+        )
     if is_indefinite(equation.q[0]):
         return f"{head}. {_indefinite(q)}"
     if equation.s is not None and is_indefinite(
@@ -351,8 +361,9 @@ def _unverified(symptoms: Symptoms) -> str:
 
 
 def _is_game(equation: Equation) -> bool:
-    """Whether R or G is indefinite, as in an H-infinity design."""
-    return bool(is_indefinite(equation.given_weight[0]))
+    """Whether R or G has eigenvalues of both signs, as in an H-infinity design."""
+    weight = equation.given_weight[0]
+    return bool(is_indefinite(weight) & is_indefinite(-weight))
 
 
 def _number(value: complex, beside: Array | None = None) -> str:

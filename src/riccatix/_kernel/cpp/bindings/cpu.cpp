@@ -101,7 +101,8 @@ constexpr Index kExtendedWidth = 4;
 Drain* extended_variant(const Job& job, Index members) {
   if (job.has(kTangents)) return dual_variant(true);
   const int n = job.states();
-  [[maybe_unused]] const bool along_rows = members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
+  [[maybe_unused]] const bool along_rows =
+      n > kMaxExtendedOrder || members < (n > kMaxSmallOrder ? kExtendedWidth : 2);
   if constexpr (kWidest >= kAvx512) {
     if (chosen == kAvx512 && along_rows) return drain_avx512_extended_rows;
   }
@@ -176,7 +177,8 @@ int run(const Job& job, Index start, Index stop, int workers, bool (*has_signal)
 
   constexpr Index kExtendedSlowdown = 50;
   const Index left = std::count(needs_extended.begin(), needs_extended.end(), 1);
-  const Index groups = (left + kExtendedWidth - 1) / kExtendedWidth;
+  const Index width = job.states() > kMaxExtendedOrder ? 1 : kExtendedWidth;
+  const Index groups = (left + width - 1) / width;
   const int extended_threads = thread_count(groups, kExtendedSlowdown * job.cost, workers);
   queue.block = std::max<Index>(1, count / left);
   return summary |

@@ -60,9 +60,10 @@ RX_FUNCTION Outcome conclude(const Equation& eq, const Refined& found, const Job
 // The members for which another method might do better.
 RX_INLINE Mask is_unsettled(Real status, Real error, const Job& job) {
   const Mask lacks_digits = !(error <= kLastDigits * job.eps());
-  const Mask is_good = (error <= kGoodMarginalError) | (error == kBoundaryError);
-  const Mask rough = (status == kMarginal) & lacks_digits & !is_good;
-  const Mask short_of_digits = everywhere_if(job.has(kRefine)) & (status == kOk) & lacks_digits;
+  const Mask rough = (status == kMarginal) & lacks_digits & !(error <= kBoundaryError);
+  const Mask stands = everywhere_if(job.states() > kMaxExtendedOrder) & (error <= kGoodLargeError);
+  const Mask short_of_digits =
+      everywhere_if(job.has(kRefine)) & (status == kOk) & lacks_digits & !stands;
   return (status == kNotConverged) | (status == kInaccurate) | rough | short_of_digits;
 }
 
@@ -110,7 +111,8 @@ struct Fallback {
 };
 
 // Sends each member to the first later pass that applies to it. Unsettled members that no pass
-// takes are flagged for the fallback in Python.
+// takes are flagged for the fallback in Python, unless they are OK: it would take forty times as
+// long for their last digits.
 template <int kCount>
 RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Job& job, Pass pass,
                                 const Fallback (&fallbacks)[kCount]) {
@@ -124,7 +126,7 @@ RX_INLINE void choose_next_pass(Report& report, const Verdict& verdict, const Jo
     if (later > pass) report.send(applies & (report.next == kDone), later);
   }
   const Mask done = report.next == kDone;
-  if (any(done & unsettled)) report.summary |= kSomeUnsettled;
+  if (any(done & unsettled & !ok)) report.summary |= kSomeUnsettled;
   if (any(done & !ok)) report.summary |= kSomeNotOk;
 }
 

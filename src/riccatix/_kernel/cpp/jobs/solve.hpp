@@ -74,7 +74,7 @@ RX_INLINE void conclude_deflated(Verdict& verdict, Findings& findings, Mask gues
   // The extended pass is the last, and accepts INACCURATE too: the gain of a MARGINAL result need
   // not be shown to stabilize.
   const Mask solved = kIsExtended
-                          ? (verdict.status <= kInaccurate) & (verdict.error <= kGoodMarginalError)
+                          ? (verdict.status <= kInaccurate) & (verdict.error <= kBoundaryError)
                           : (verdict.status == kOk) & !is_unsettled(kOk, verdict.error, job);
   findings.lacks_digits = guessed & !solved;
   findings.limit.exceeded |= !solved;
@@ -95,14 +95,14 @@ RX_INLINE void choose_riccati_pass(Report& report, const Verdict& verdict, const
     const Matrix unseen = arena.like(eq.a);
     has_free_mode |= find_unseen_modes(unseen, eq, job.eps(), has_no_x & !has_free_mode, arena);
   }
-  const bool can_extend = eq.n <= kMaxExtendedOrder;
+  const Mask can_extend = everywhere_if(eq.n <= kMaxExtendedRiccati);
   const Fallback fallbacks[] = {
       {has_free_mode & unsettled, kDeflating},
-      {everywhere_if(kHasExtendedDeflation && can_extend) & findings.lacks_digits, kExtended},
+      {everywhere_if(kHasExtendedDeflation) & can_extend & findings.lacks_digits, kExtended},
       {findings.limit.stopped(), kSlow},
       {has_no_x, kRegularized},
-      // More digits do not help on the boundary.
-      {everywhere_if(can_extend) & unsettled & !marginal, kExtended},
+      // A stiff loop can look MARGINAL in double, although no rounding would make it so.
+      {can_extend & unsettled, kExtended},
       {everywhere_if(kIsExtended) & has_no_x, kExtendedRegularized},
   };
   choose_next_pass(report, verdict, job, pass, fallbacks);

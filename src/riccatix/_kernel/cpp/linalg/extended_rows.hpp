@@ -8,7 +8,7 @@ namespace riccatix {
 namespace {
 
 // The most terms in one sum: the order of the largest Hamiltonian matrix in this precision.
-constexpr int kMaxExtendedDepth = 2 * kMaxExtendedOrder;
+constexpr int kMaxExtendedDepth = 2 * kMaxExtendedRiccati;
 
 // A few columns of the right factor, with the two parts of each number in separate vectors.
 struct SplitStrip {

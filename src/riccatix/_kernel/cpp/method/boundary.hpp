@@ -50,8 +50,9 @@ RX_FUNCTION Nearness examine_point(In<Matrix> a, In<Matrix> terms, In<Matrix> e,
   Complex slope{0, 0};
   RX_EACH(i, j, a) {
     const Complex entry{inverse(j, i), inverse(n + j, i)};
-    sensitivity +=
-        root((entry * (magnitude(terms(i, j)) + length * magnitude(of_e(i, j)))).squared());
+    // An E that was not given has no rounding errors.
+    const Real size = magnitude(terms(i, j)) + (e ? length * magnitude(e(i, j)) : 0);
+    sensitivity += root((entry * size).squared());
     slope = slope + entry * of_e(i, j);
     slope_terms += root((entry * of_e(i, j)).squared());
   }

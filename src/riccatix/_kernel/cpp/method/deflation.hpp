@@ -169,6 +169,10 @@ RX_FUNCTION Mask deflate_and_guess(const Equation& eq, In<Matrix> unseen, Iterat
     eq.a(i, j) += pole * unseen(i, j);
     weighted.q(i, j) += q_size * unseen(i, j);
   }
+  // Doubling also fails if Q does not see some unstable mode. The weight that cures that is not far
+  // above the rounding errors, so that a feasible γ stays feasible.
+  constexpr double kLeastWeight = kIsExtended ? 1e-20 : 1e-12;
+  weighted = regularized(weighted, kLeastWeight, arena);
   const Mask settled = first_guess(weighted, guess, tolerance, stabilizable, limit, arena);
   apply_congruence(guess.x, rest, arena);
   return settled;
