@@ -111,7 +111,8 @@ int RX_DRAIN(const Job& job, Queue& queue) {
   Team team(queue.threads_each);
   share = {job.states(), &team};
 #endif
-  const Workspace workspace(sizeof(Real) * workspace_size(job));
+  // A recursion's sweeps need zeros, and leave more than numbers behind.
+  const Workspace workspace(sizeof(Real) * workspace_size(job), job.steps == 0);
   if (!workspace.start()) return kOutOfMemory;
   Real* const start = static_cast<Real*>(workspace.start());
 #ifdef RX_CHECKS

@@ -1,6 +1,7 @@
 // Allocates one thread's scratch memory on a CPU.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <cstdlib>
 
@@ -15,7 +16,15 @@ namespace {
 // subnormal numbers there would be slow.
 class Workspace {
  public:
-  explicit Workspace(size_t bytes) {
+  // If `may_be_used`, it can hold the numbers of an earlier job instead.
+  Workspace(size_t bytes, [[maybe_unused]] bool may_be_used) {
+#ifndef __SANITIZE_ADDRESS__
+    // Allocating and zeroing would take a twentieth of a small call.
+    if (may_be_used && bytes <= sizeof spare_ && !is_spare_taken_.exchange(true)) {
+      memory_ = spare_;
+      return;
+    }
+#endif
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
     // Ask for huge pages, because faults of small pages would take a twentieth of a job's time.
     // Pages that a job never touches cost nothing.
@@ -33,6 +42,10 @@ class Workspace {
   Workspace& operator=(const Workspace&) = delete;
 
   ~Workspace() {
+    if (memory_ == spare_) {
+      is_spare_taken_.store(false, std::memory_order_release);
+      return;
+    }
 #ifdef __linux__
     if (mapped_ && memory_) munmap(memory_, mapped_);
 #endif
@@ -49,6 +62,9 @@ class Workspace {
  private:
   static constexpr size_t kCacheLine = 64;
   static constexpr size_t kHugePage = 1 << 21;
+
+  alignas(kCacheLine) static inline char spare_[1 << 17];
+  static inline std::atomic<bool> is_spare_taken_{false};
 
   void* memory_ = nullptr;
   size_t mapped_ = 0;

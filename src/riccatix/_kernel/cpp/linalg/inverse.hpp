@@ -47,17 +47,35 @@ RX_INLINE Real choose_pivot(const Matrix& matrix, int first, int column, double 
 // Clears column k of a panel with row k, and leaves the inverse's column in its place.
 RX_INLINE void eliminate(Matrix matrix, int k, int top, int first, int last) {
   const Pack reciprocal = spread(1 / matrix(k, k));
-  matrix(k, k) = 1;
-  for (int j = first; j < last; j += kPackWidth) matrix.pack(k, j) *= reciprocal;
-
 #if RX_HAS_PACKS
-  // A mask drops the old column, because a narrow store before a wide load would stall.
+  // A mask replaces the old column, because a narrow store before a wide load would stall.
   Pack positions{};
   for (int offset = 0; offset < kPackWidth; ++offset) positions[offset] = offset;
-  const auto kept = [&](int i, int j) -> Pack {
-    return positions == double(k - j) ? Pack{} : Pack(matrix.pack(i, j));
+  const auto kept = [&](int i, int j, Pack in_column = Pack{}) -> Pack {
+    return positions == double(k - j) ? in_column : Pack(matrix.pack(i, j));
   };
+  for (int j = first; j < last; j += kPackWidth)
+    matrix.pack(k, j) = kept(k, j, spread(1)) * reciprocal;
+  // A narrow panel's pivot row stays in registers.
+  if (const int packs = (last - first + kPackWidth - 1) / kPackWidth; packs <= 2) {
+    return with_size<2>(packs, [&](auto count) RX_INLINED {
+      constexpr int kPacks = decltype(count)::kValue;
+      Pack pivot_row[kPacks];
+      for (int j = 0; j < kPacks; ++j) pivot_row[j] = matrix.pack(k, first + j * kPackWidth);
+      for (int i = top; i < matrix.rows; ++i) {
+        if (i == k) continue;
+        const Pack factor = spread(-matrix(i, k));
+        RX_UNROLL
+        for (int j = 0; j < kPacks; ++j) {
+          const int column = first + j * kPackWidth;
+          matrix.pack(i, column) = multiply_add(factor, pivot_row[j], kept(i, column));
+        }
+      }
+    });
+  }
 #else
+  matrix(k, k) = 1;
+  for (int j = first; j < last; j += kPackWidth) matrix.pack(k, j) *= reciprocal;
   const auto kept = [&](int i, int j) -> Pack { return matrix.pack(i, j); };
 #endif
   for (int i = top; i < matrix.rows; ++i) {
