@@ -22,7 +22,7 @@ ON_THE_KERNEL = "not (arrays or qz or without_kernel or cupy or strict or jax or
 KERNEL_TESTS = "accuracy", "kernel", "large", "lyapunov", "off_doubling", "stable", "workspace"
 KERNEL_TESTS += "least_gamma", "stiff_plants"
 KERNEL_TESTS += "recursion_checks", "recursion_derivatives", "recursion_sweeps", "recursions"
-KERNEL_TESTS += "smoother", "tangents", "hinf_norm"
+KERNEL_TESTS += "smoother", "tangents", "hinf_norm", "stiff_equations", "sg02cw"
 PROJECT = nox.project.load_toml("pyproject.toml")
 
 

@@ -6,10 +6,14 @@ from tables import print_header, print_row, short
 from workload import distance, equations, in_turns
 
 import riccatix as rx
-from riccatix.compat import control, scipy
+from riccatix.compat import control, scipy, slicot
 
 # The time depends on the equation, so each call goes through several.
 EQUATIONS = 20
+
+
+def residual(a, b, q, r):
+    return slicot.sg02cw("C", "N", "I", "M", "D", "U", "N", a=a, g=b, x=q, q=q)
 
 
 def over_all(function, members):
@@ -29,6 +33,7 @@ if __name__ == "__main__":
         "in float32": (rx.dare, [[m.astype("float32") for m in member] for member in members]),
         "compat.scipy.solve_discrete_are": (scipy.solve_discrete_are, members),
         "compat.control.dlqr": (control.dlqr, members),
+        "compat.slicot.sg02cw": (residual, members),
     }
     drake = over_all(DiscreteAlgebraicRiccatiEquation, members)
     print_header("call", "µs", "Drake, µs", "ratio")

@@ -1,12 +1,11 @@
 """The public functions."""
 
-from collections.abc import Callable
 from typing import Literal
 
 from ._backends import is_compiling
 from ._calls.call import Kind, call
-from ._calls.solve import solve
-from ._equation import Equation, Options
+from ._calls.solve import solve_matrices as _solve
+from ._equation import Options
 from ._input.options import read_switch
 from ._operation import Task
 from ._result.peak_gain import PeakGain
@@ -16,8 +15,6 @@ from ._signatures import FilterSettings, RegulatorSettings
 from ._typing import ArrayLike
 
 Method = Literal["auto", "doubling", "qz"]
-#: Makes an equation of the caller's values, which are not arrays yet.
-_Given: Callable[..., Equation] = Equation
 
 
 def care(
@@ -104,8 +101,8 @@ def care(
     >>> solution.gain.round(4)
     array([[1.    , 1.7321]])
     """
-    options = Options(stabilizing, method, refine, scale, workers, progress)
-    return _solve(_Given(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=False), options, throw)
+    options = stabilizing, method, refine, scale, workers, progress
+    return _solve(False, (a, b, q, r, e, s, g), options, throw)
 
 
 def dare(
@@ -142,8 +139,8 @@ def dare(
     >>> rx.dare([[1, 0.1], [0, 1]], [0, 0.1], q=1, r=weights)
     Solution(batch=(3,), n=2, float64, 3 OK)
     """
-    options = Options(stabilizing, method, refine, scale, workers, progress)
-    return _solve(_Given(a=a, b=b, q=q, r=r, e=e, s=s, g=g, discrete=True), options, throw)
+    options = stabilizing, method, refine, scale, workers, progress
+    return _solve(True, (a, b, q, r, e, s, g), options, throw)
 
 
 def lyap(
@@ -187,8 +184,8 @@ def lyap(
     array([[0.75, 0.25],
            [0.25, 0.5 ]])
     """
-    options = Options(True, method, refine, scale, workers, progress, stable=stable)
-    return _solve(_Given(a=a, q=q, e=e, discrete=False), options, throw, lyapunov=True)
+    options = True, method, refine, scale, workers, progress, False, stable
+    return _solve(False, (a, None, q, None, e, None, None), options, throw, True)
 
 
 def dlyap(
@@ -218,8 +215,8 @@ def dlyap(
     >>> rx.dlyap(2, 3).x
     array([[-1.]])
     """
-    options = Options(True, method, refine, scale, workers, progress, stable=stable)
-    return _solve(_Given(a=a, q=q, e=e, discrete=True), options, throw, lyapunov=True)
+    options = True, method, refine, scale, workers, progress, False, stable
+    return _solve(True, (a, None, q, None, e, None, None), options, throw, True)
 
 
 def care_residual(
@@ -525,14 +522,6 @@ def hinf_norm(
         d = None
     options = Options(workers=workers, progress=progress)
     return _call(PeakGain, Task("peak_gain", discrete, options), throw, a=a, b=b, c=c, d=d, e=e)
-
-
-def _solve(given: Equation, options: Options, throw: bool, lyapunov: bool = False) -> Solution:
-    if is_compiling():
-        from ._calls.compiled import compiled_solve
-
-        return compiled_solve(given, options, lyapunov)
-    return solve(given, options, throw=throw, lyapunov=lyapunov)
 
 
 def _call(kind: type[Kind], task: Task, throw: bool = True, **given: ArrayLike | None) -> Kind:

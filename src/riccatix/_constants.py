@@ -65,6 +65,9 @@ ALONG_ROWS = 1 << 12
 FORECASTS, SMOOTHS = 1 << 13, 1 << 14
 # A recursion's operands have tangents, and its results are the changes along those.
 TANGENTS = 1 << 15
+# The modes of SG02CW: G is given whole, the quadratic term is added, the upper triangles are read,
+# and A, E, Y and the loop stand for their adjoints.
+GIVES_G, PLUS, UPPER, TRANSPOSED = (1 << bit for bit in range(16, 20))
 
 # The bits of a job's summary, which say what happened to at least one member.
 SOME_NOT_OK, SOME_UNSETTLED, SOME_EXTENDED, OUT_OF_MEMORY = (1 << bit for bit in range(4))

@@ -245,6 +245,7 @@ OPERATIONS = {
             c=array("n n", needs=("loop",)),
             norms=array("terms", "real", needs=("norms",)),
         ),
+        precision="double",
         settings=Sg02cwSettings,
     ),
     "sg02ad": Signature(

@@ -11,6 +11,7 @@ from support import STORED, cases
 from support.families import plain
 
 import riccatix as rx
+from riccatix._operation import without_gaps
 from riccatix.compat.slicot import sg02cw
 
 MATRICES = ("a", "e", "g", "x", "f", "k", "xe", "q")
@@ -25,6 +26,7 @@ def with_unread_triangles(arrays, jobg, uplo):
     return {**arrays, **spoiled}
 
 
+@pytest.mark.usefixtures("kernel_on_and_off")
 @pytest.mark.parametrize("job", ASKED)
 @pytest.mark.parametrize("uplo", "UL")
 def test_the_fortran_results(job, uplo):
@@ -64,6 +66,28 @@ def test_every_mode_against_its_formula(modes, rng):
     np.testing.assert_array_equal(r, r.mT)
     np.testing.assert_allclose(c, op(op_a + sign * d @ gain), atol=1e-12)
     np.testing.assert_allclose(norms[:, 0], np.linalg.norm(first, axis=(1, 2)))
+
+
+@pytest.mark.parametrize("dtype", ["complex128", "float32"])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 0), (2, 30), (45, 3)])
+def test_the_kernel_agrees_with_the_array_code_in_every_mode(n, m, dtype, monkeypatch, rng):
+    def random(*shape):
+        real, imaginary = rng.standard_normal((2, 3, *shape))
+        return (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
+
+    given = {name: random(n, n) for name in ("a", "e", "x", "q")}
+    given |= {"f": random(n, m), "k": random(m, n)}
+    for number, modes in enumerate(itertools.product("CD", "CNR", "GI", "M", "GDFH", "UL", "NT")):
+        more = {
+            "g": random(n, n if modes[4] == "G" else m),
+            "xe": [None, given["e"]][number % 3 < 1],
+        }
+        results = []
+        for switch in "10":
+            monkeypatch.setenv("RICCATIX_KERNEL", switch)
+            results.append(without_gaps(sg02cw(*modes, **given, **more)))
+        for found, wanted in zip(*results, strict=True):
+            assert cases.error_of(found, wanted) < 100 * np.finfo(dtype).eps, modes
 
 
 def test_no_inputs_gives_the_lyapunov_residual(kind, residual_of, rng):

@@ -12,6 +12,7 @@ from support.exact import exact_design, exact_solution
 from support.families import plain
 
 import riccatix as rx
+from riccatix._calls import solve as solve_call
 
 INTEGERS = {
     "a": np.array([[0, 1, 0], [0, 0, 1], [1, -2, 3]]),
@@ -230,3 +231,27 @@ def test_a_repeated_call_reads_its_arguments_as_the_first_did(rng):
         assert found.x.dtype == np.result_type(given[1])
         assert found.status == wanted.status
         np.testing.assert_allclose(found.x, wanted.x, 1e-5 if found.x.dtype == "float32" else 1e-7)
+
+
+def test_a_repeated_call_is_read_as_the_first_was(backend, monkeypatch):
+    a, b = (backend.put(m) for m in (np.array([[0.0, 1], [0, 0]]), np.array([0.0, 1])))
+    readings, read = [], solve_call.read_operands
+    monkeypatch.setattr(solve_call, "read_operands", lambda *m: readings.append(1) or read(*m))
+    for weight in (1.0, 4.0, 9.0, 16.0):
+        readings.clear()
+        gain = backend.get(rx.care(a, b, np.diag([weight, 0]), r=1).gain)
+        np.testing.assert_allclose(gain, [[weight**0.5, (4 * weight) ** 0.25]], rtol=1e-6)
+    if type(a).__module__.startswith(("numpy", "jax", "torch")):
+        assert not readings
+    with pytest.raises(ValueError, match="b has shape"):
+        rx.care(a, backend.put(np.ones(3)), np.eye(2), r=1)
+
+
+@pytest.mark.jax
+def test_a_repeated_call_follows_the_precision_that_jax_is_set_to():
+    import jax
+
+    a = jax.numpy.ones((1, 1), "float32")
+    for is_wide in (False, False, False, True, True, False):
+        with jax.enable_x64(is_wide):
+            assert rx.care(a, np.ones((1, 1)), 1).x.dtype == ("float64" if is_wide else "float32")

@@ -1,7 +1,7 @@
 """The base class of the backends. It serves any eager library that follows the standard."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -49,6 +49,14 @@ class Backend:
     def is_concrete(self, array: Array) -> bool:
         """Whether the array's values can be read now. Those of a traced or lazy array cannot."""
         return True
+
+    def has_signature(self, array: Array) -> bool:
+        """Whether `signature` can describe every array of this one's type."""
+        return False
+
+    def signature(self, array: Array) -> Hashable:
+        """All that decides how an array is checked and converted as an argument."""
+        raise NotImplementedError
 
     def is_flattened_late(self, array: Array) -> bool:
         """True if JAX may flatten the result's pytree after this tracer's trace has ended."""

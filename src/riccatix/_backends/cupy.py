@@ -51,6 +51,10 @@ class CuPyBackend(IndexingBackend):
         with self.computing():
             return xp.broadcast_to(self.without_repeats(matrix).copy(), matrix.shape)
 
+    def adjoint(self, matrix: Array) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().adjoint(matrix)
+
     def to_host(self, array: Array) -> Array:
         return array.get()
 

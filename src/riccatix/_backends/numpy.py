@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -51,17 +52,17 @@ class NumPyBackend(IndexingBackend):
         return _copy_without_repeats(array, dtype)
 
     def allocate(self, types: ResultTypes, zeroed: bool = False) -> list[Array]:
-        create = np.zeros if zeroed else np.empty
-        return [create(shape, dtype) for shape, dtype in types]
+        return [*starmap(np.zeros if zeroed else np.empty, types)]
 
     def keep(self, matrices: Arrays) -> tuple[list[Any], bool]:
         kept: list[Any] = []
         large, is_borrowed = {}, False
         for matrix in matrices:
-            if matrix is None or matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
-                kept.append(matrix if matrix is None else matrix.copy())
-                continue
-            if (entries := self.without_repeats(matrix)).nbytes <= MAX_COPIED_BYTES:
+            if matrix is None:
+                pass
+            elif matrix.nbytes <= MAX_PLAINLY_COPIED_BYTES:
+                matrix = matrix.copy()
+            elif (entries := self.without_repeats(matrix)).nbytes <= MAX_COPIED_BYTES:
                 large[len(kept)] = entries
             else:
                 is_borrowed = True

@@ -1,7 +1,7 @@
 """The backend for PyTorch."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
 from itertools import accumulate, chain, pairwise
@@ -50,6 +50,13 @@ class TorchBackend(IndexingBackend):
         # Inside a transform of torch.func, even a constant tensor has no values to read.
         transformed = torch._C._are_functorch_transforms_active()
         return not (transformed or array.is_meta or is_traced(array))
+
+    def has_signature(self, array: Tensor) -> bool:
+        return not is_traced(array)
+
+    def signature(self, array: Tensor) -> Hashable:
+        # This raises under torch.jit.trace, where a shape holds tensors.
+        return backend_of(array), array.dtype, array.shape
 
     def may_remember(self, result: Tensor, source: Tensor) -> bool:
         # Under no_grad the result is detached, and must not be reused where a gradient is wanted.

@@ -67,7 +67,7 @@ def solve_for_any_q(lib: Backend, equation: Equation, wording: Wording = PLAIN) 
 
 def _by_kernel(equation: Equation, general: bool) -> Array | None:
     """Returns X if the kernel settles every member, and else None."""
-    matrices = as_riccati_equation(HOST, equation).matrices
+    matrices = as_riccati_equation(HOST, equation.matrices)
     job = job_of(_TASKS[equation.discrete, general], HOST.dtype_name(equation.a), matrices)
     if job.is_empty or not (cpu.takes(job) and switched_on()):
         return None

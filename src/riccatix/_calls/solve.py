@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import Backend
+from .._backends import Backend, is_compiling
 from .._constants import SOME_ASYMMETRIC, SOME_NOT_OK
 from .._declarations import declared
 from .._equation import Equation, Matrices, Options
@@ -18,40 +18,51 @@ from .._result.pytrees import register_pytrees
 from .._result.solution import Solution
 from .._result.wording import PLAIN, Wording
 from .._routes import launch_job
-from .._typing import ArrayLike
+from .._typing import ArrayLike, Arrays
 from .call import raise_or_warn, warn_of_asymmetry
 
 
-def solve(
-    given: Equation,
-    options: Options,
-    *,
+def solve(given: Equation, options: Options, **how: Any) -> Solution:
+    """`solve_matrices` for an equation that holds the caller's values."""
+    return solve_matrices(given.discrete, given.matrices, options, **how)
+
+
+def solve_matrices(
+    discrete: bool,
+    given: Sequence[Any],
+    options: Sequence[Any],
     throw: bool = True,
     lyapunov: bool = False,
     wording: Wording = PLAIN,
 ) -> Solution:
-    """Solves the equation. `given` and `options` hold the caller's values, still unchecked."""
+    """Solves an equation, whose `Matrices` and first `Options` are still unchecked.
+
+    They come as plain tuples, because making the records would take a twentieth of a small call.
+    """
+    if is_compiling():
+        from .compiled import compiled_solve
+
+        return compiled_solve(Equation(discrete, *given), Options(*options), lyapunov)
     register_pytrees()
-    task = read_task("solve", given.discrete, throw, *options)
-    lib, matrices, (job, gain_rows) = cache.read(_read, given.matrices, task, lyapunov)
+    task = read_task("solve", discrete, throw, *options)
+    lib, matrices, (job, gain_rows) = cache.read(_read, given, task, lyapunov)
     if lyapunov:
-        with lib.computing():
-            matrices = as_riccati_equation(lib, given.with_matrices(matrices)).matrices
+        matrices = as_riccati_equation(lib, matrices)
     kept, is_borrowed = lib.keep(matrices)
-    plant = Plant(Equation(given.discrete, *kept), task.options, wording, is_borrowed)
+    plant = Plant(Equation(discrete, *kept), task.options, wording, is_borrowed)
     results, summary = launch_job(lib, job, matrices)
 
-    if lib.is_flattened_late(results[0]):
+    if lib.records_derivatives and lib.is_flattened_late(results[0]):
         plant = plant.spread(job.batch)
     gain: Any
     x, gain, status, residual, error, used_qz = results
     if not gain_rows:
         gain = None if gain_rows is None else gain[..., :0, :]
-    if not options.refine:
+    if not task.options.refine:
         error = lib.blanked(error)
     solution = Solution(x, gain, status, residual, error, used_qz, plant)
     if summary & SOME_ASYMMETRIC:
-        _report_asymmetry(given, wording)
+        _report_asymmetry(Equation(discrete, *given), wording)
     if throw and summary & SOME_NOT_OK:
         raise_or_warn(lib, solution)
     return solution
@@ -76,10 +87,10 @@ def _report_asymmetry(given: Equation, wording: Wording) -> None:
         warn_of_asymmetry(name)
 
 
-def as_riccati_equation(lib: Backend, lyapunov: Equation) -> Equation:
-    """Rewrites a Lyapunov equation as the Riccati equation without inputs.
+def as_riccati_equation(lib: Backend, lyapunov: Sequence[Any]) -> Arrays:
+    """Rewrites the matrices of a Lyapunov equation as those of a Riccati equation without inputs.
 
     That is A'XE + E'XA + Q = 0, so it holds the adjoints of the caller's A and E.
     """
-    e = None if lyapunov.e is None else lib.adjoint(lyapunov.e)
-    return Equation(lyapunov.discrete, lib.adjoint(lyapunov.a), q=lyapunov.q, e=e)
+    a, b, q, r, e, s, g = lyapunov
+    return lib.adjoint(a), b, q, r, e if e is None else lib.adjoint(e), s, g

@@ -46,11 +46,11 @@ def usable_cores(workers: int | None = None) -> int:
 
 def run(job: Job, arrays: Arrays, results: Sequence[Array], advance: Advance = None) -> int:
     """Fills the results, and returns the summary bits."""
-    summary, placed = 0, job.in_places(results)
+    placed = job.in_places(results) if job.has_gaps else (*results,)
     if job.is_small:
         # Counting the cores would take longer than the work.
         return native.run(job.numbers, 0, job.size, 1, (*arrays,), placed)
-    workers = usable_cores(job.task.options.workers)
+    summary, workers = 0, usable_cores(job.task.options.workers)
     size = workers * (WORK_PER_CALL // present(job.head).cost or 1)
     for start in range(0, job.size, size):
         stop = min(start + size, job.size)

@@ -48,6 +48,7 @@ class Job:
         results = operation.results(task, shapes)
         #: For each result that the operation can have, whether this job returns it.
         self.places = tuple(result is not None for result in results)
+        self.has_gaps = not all(self.places)
         self.outputs = tuple(without_gaps(results))
         self.result_types = result_types(self.outputs, self.batch, dtype)
         # The kernel makes a complex matrix a real one of twice the order.
@@ -102,9 +103,7 @@ class Job:
 
     def in_places(self, results: Sequence[Array]) -> tuple[Array | None, ...]:
         """Spreads the results over all the operation's places, with None for absent ones."""
-        return tuple(
-            results if len(results) == len(self.places) else with_gaps(self.places, results)
-        )
+        return tuple(with_gaps(self.places, results) if self.has_gaps else results)
 
 
 _job = remembered(Job)

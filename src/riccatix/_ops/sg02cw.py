@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._backends import Backend
+from .._constants import DISCRETE, GIVES_G, PLUS, TRANSPOSED, UPPER
 from .._numerics.given_terms import evaluate_request
-from .._operation import Task
+from .._operation import Kernel, Task
 from .._signatures import Sg02cwSettings
 from .._typing import Arrays, Shapes
 from ._examples import example
@@ -13,6 +14,18 @@ from ._rules import Formula
 
 
 class Sg02cw(Formula):
+    kernel = Kernel({"n n": 18, "n m": 5}, effort=1 / 16, tolerance=1e-12)
+
+    def flags(self, task: Task, shapes: Shapes, dtype: str) -> int | None:
+        request: Sg02cwSettings = task.settings
+        return (
+            DISCRETE * request.discrete
+            | GIVES_G * (request.form == "G")
+            | PLUS * request.plus
+            | UPPER * request.upper
+            | TRANSPOSED * request.transposed
+        )
+
     def sizes(self, task: Task, shapes: Shapes) -> dict[str, int]:
         has_e = self.named_operands(shapes)["e"] is not None
         return super().sizes(task, shapes) | {"terms": 3 if task.settings.discrete and has_e else 2}

@@ -20,7 +20,7 @@ from .report import describe_sampling, describe_solution
 
 
 @result_class
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Solution(Batch):
     """The result of a solver, with one entry per member of the batch.
 
@@ -56,6 +56,14 @@ class Solution(Batch):
     _MAIN_FIELDS = ".x, .gain and .poles"
     _SHOWN = "x", ("n",)
     _PICKLE_FORMAT = 2
+
+    def __init__(
+        self, x: Any, gain: Any, status: Any, residual: Any, error: Any, used_qz: Any, _plant: Plant
+    ) -> None:
+        # This is three times as quick as what a frozen dataclass does.
+        own = self.__dict__
+        own["x"], own["gain"], own["status"], own["residual"] = x, gain, status, residual
+        own["error"], own["used_qz"], own["_plant"] = error, used_qz, _plant
 
     @property
     def _outcome(self) -> Outcome:

@@ -38,7 +38,7 @@ def launch_job(lib: Backend, job: Job, arrays: Sequence[Any]) -> tuple[Sequence[
     else:
         with lib.computing():
             results, summary = eager.run(lib, job, arrays)
-    return job.in_places(results), summary
+    return job.in_places(results) if job.has_gaps else results, summary
 
 
 @cache

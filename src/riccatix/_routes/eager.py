@@ -18,7 +18,9 @@ def run(lib: Backend, job: Job, arrays: Arrays) -> tuple[list[Array], int]:
         # For a small job, checking the free memory or showing a progress bar would take longer than
         # the work.
         results = HOST.allocate(job.result_types)
-        return results, _rescue(lib, job, arrays, results, cpu.run(job, arrays, results))
+        if (summary := cpu.run(job, arrays, results)) & SOME_UNSETTLED:
+            array_code.rescue(lib, job, arrays, results, summary)
+        return results, summary
     results = allocate(lib, job)
     return results, fill(lib, job, arrays, results)
 
@@ -36,10 +38,6 @@ def fill(
     """
     with progress_bar(job.task.options.progress, job.size, "riccatix") as advance:
         summary = _on_device(lib, job, arrays, results, scratch, advance)
-    return _rescue(lib, job, arrays, results, summary)
-
-
-def _rescue(lib: Backend, job: Job, arrays: Arrays, results: Sequence[Array], summary: int) -> int:
     if summary & SOME_UNSETTLED:
         array_code.rescue(lib, job, arrays, results, summary)
     return summary

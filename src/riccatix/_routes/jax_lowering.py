@@ -64,7 +64,7 @@ def lower(call: Lowering) -> Values:
 
 
 def job_in_jax(task: Task, arrays: Sequence[Any]) -> Job:
-    return job_of(task, arrays[0].dtype.name, arrays)
+    return job_of(task, JAX.dtype_name(arrays[0]), arrays)
 
 
 def finish_on_host(

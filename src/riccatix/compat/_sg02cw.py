@@ -1,13 +1,17 @@
 """The drop-in for SLICOT's SG02CW, which evaluates a residual."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._equation import Options
+from .._equation import Options, remembered
+from .._input import cache
+from .._kernel.jobs import Job, job_of
 from .._operation import RESIDUAL_MATRICES, Task
-from .._routes import launch
+from .._routes import launch_job
 from .._signatures import Sg02cwSettings
 from .._typing import ArrayLike
-from ._arguments import read_mode, read_named, require
+from ._arguments import Rules, read, read_mode, require
 
 
 class Sg02cwResult(NamedTuple):
@@ -88,6 +92,30 @@ def sg02cw(
     >>> sg02cw("C", "R", "I", "M", "G", "U", "N", a=3, g=1, x=7, q=16).r
     array([[9.]])
     """
+    mode = _read_modes(dico, job, jobe, flag, jobg, uplo, trans, xe is not None)
+    given: list[Any] = [a, e, g, x, f, k, xe, q]
+    for position in mode.unused:
+        given[position] = None
+    lib, arrays, work = cache.read(_read, given, mode)
+    return Sg02cwResult._make(launch_job(lib, work, arrays)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Mode:
+    """What the letters of a call ask for."""
+
+    task: Task
+    rules: Rules
+    #: The positions of the matrices that it does not read.
+    unused: tuple[int, ...]
+    #: The letters, for an error.
+    described: str
+
+
+@remembered
+def _read_modes(
+    dico: str, job: str, jobe: str, flag: str, jobg: str, uplo: str, trans: str, has_xe: bool
+) -> _Mode:
     job, form = read_mode("job", job, "ARCNB"), read_mode("jobg", jobg, "GDFH")
     request = Sg02cwSettings(
         discrete=read_mode("dico", dico, "CD") == "D",
@@ -100,24 +128,31 @@ def sg02cw(
         norms=job in "NB",
     )
     descriptor, factored = read_mode("jobe", jobe, "GI") == "G", form in "FH"
-    takes_xe = xe is not None and factored and request.residual and (request.discrete or descriptor)
+    takes_xe = has_xe and factored and request.residual and (request.discrete or descriptor)
     needs_y = not takes_xe and (request.residual or not factored)
     needs_stein_term = request.discrete and request.residual
     candidates = {
-        "a": (True, a, "nn"),
-        "e": (descriptor and (needs_stein_term if request.discrete else needs_y), e, "nn"),
-        "g": (request.loop or not factored, g, "nn" if form == "G" else "nm"),
-        "x": (needs_y or needs_stein_term, x, "nn"),
-        "f": (form == "F" or (form == "H" and request.residual), f, "nm"),
-        "k": (form == "H", k, "mn"),
-        "xe": (takes_xe, xe, "nn"),
-        "q": (request.residual, q, "nn"),
+        "a": (True, "nn"),
+        "e": (descriptor and (needs_stein_term if request.discrete else needs_y), "nn"),
+        "g": (request.loop or not factored, "nn" if form == "G" else "nm"),
+        "x": (needs_y or needs_stein_term, "nn"),
+        "f": (form == "F" or (form == "H" and request.residual), "nm"),
+        "k": (form == "H", "mn"),
+        "xe": (takes_xe, "nn"),
+        "q": (request.residual, "nn"),
     }
-    used = {name: (value, axes) for name, (needed, value, axes) in candidates.items() if needed}
-    mode = f" with dico={dico!r}, job={job!r}, jobe={jobe!r} and jobg={form!r}"
-    require({name: value for name, (value, _) in used.items()}, ValueError, mode)
-    lib, arrays = read_named(used, in_double=False, matrices=RESIDUAL_MATRICES)
+    is_used, axes = zip(*candidates.values(), strict=True)
+    return _Mode(
+        # So little arithmetic is limited by memory, and more threads would only slow it down.
+        task=Task("sg02cw", options=Options(workers=1), settings=request),
+        rules=Rules((*candidates,), axes, in_double=False, matrices=RESIDUAL_MATRICES),
+        unused=tuple(position for position, used in enumerate(is_used) if not used),
+        described=f" with dico={dico!r}, job={job!r}, jobe={jobe!r} and jobg={form!r}",
+    )
 
-    # So little arithmetic is limited by memory, and more threads would only slow it down.
-    task = Task("sg02cw", options=Options(workers=1), settings=request)
-    return Sg02cwResult(*launch(lib, task, [*map(arrays.get, candidates)]))
+
+def _read(values: Sequence[Any], mode: _Mode) -> cache.Reading[Job]:
+    named = enumerate(zip(mode.rules.names, values, strict=True))
+    require({name: m for i, (name, m) in named if i not in mode.unused}, ValueError, mode.described)
+    lib, arrays = read(values, mode.rules)
+    return lib, arrays, job_of(mode.task, lib.dtype_name(arrays[0]), arrays)

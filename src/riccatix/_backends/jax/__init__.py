@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -56,6 +56,12 @@ class JaxBackend(Backend):
     def is_concrete(self, array: Array) -> bool:
         return not isinstance(array, jax.core.Tracer)
 
+    def has_signature(self, array: Array) -> bool:
+        return self.is_concrete(array)
+
+    def signature(self, array: Array) -> Hashable:
+        return self, array.dtype, array.shape, array.weak_type, jax.config.jax_enable_x64
+
     def is_flattened_late(self, array: Array) -> bool:
         # Forward mode flattens a function's result again after its trace has ended.
         return isinstance(array, ad.JVPTracer)
@@ -74,7 +80,7 @@ class JaxBackend(Backend):
         return HOST.memory_limit() if self.on_cpu else math.inf
 
     def dtype_name(self, array: Array) -> str:
-        return str(array.dtype.name)
+        return HOST.dtype_name(array)
 
     def convert(self, array: Array, dtype: str) -> Array:
         if isinstance(array, np.ndarray):
