@@ -73,6 +73,8 @@ def test_every_mode_against_its_formula(modes, rng):
 def test_the_kernel_agrees_with_the_array_code_in_every_mode(n, m, dtype, monkeypatch, rng):
     def random(*shape):
         real, imaginary = rng.standard_normal((2, 3, *shape))
+        # The diagonal of a Hermitian matrix is real.
+        imaginary *= 1 - np.eye(*shape)
         return (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
 
     given = {name: random(n, n) for name in ("a", "e", "x", "q")}
