@@ -193,7 +193,7 @@ def test_a_faulty_kernel_warns_once_and_the_array_code_takes_over(fault, cause, 
 def test_a_launch_that_finds_no_memory_costs_only_its_call(monkeypatch, rng):
     data = plain(rng, 4, 2, (3,))
     with monkeypatch.context() as patch:
-        patch.setattr(cuda, "scratch_bytes", lambda job, free_bytes: 100)
+        patch.setattr(cuda, "scratch_bytes", lambda job, memory: 100)
         with pytest.warns(rx.RiccatiWarning, match="does this call's work. MemoryError"):
             assert rx.dare(**put(data)).ok.get().all()
     monkeypatch.delattr(array_code, "fill")

@@ -1,12 +1,10 @@
 """How the launchers use a GPU: its memory, its time, and the other GPUs. All is simulated."""
 
-import runpy
 import shutil
-from functools import partial
 
 import numpy as np
 import pytest
-from support import PROJECT, cupy_double, families, simulated_cuda
+from support import cupy_double, families, simulated_cuda, simulated_torch
 from support.families import plain, with_g
 
 import riccatix as rx
@@ -16,6 +14,7 @@ from riccatix._kernel import cuda
 from riccatix._kernel.jobs import job_of
 from riccatix._operation import Task
 from riccatix._routes import launch
+from riccatix._signatures import RegulatorSettings
 
 pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="the simulation needs g++")
 
@@ -32,13 +31,8 @@ def launches(monkeypatch):
 
 @pytest.fixture
 def torch(monkeypatch):
-    """Its CPU tensors stand for those of GPU 1, while GPU 0 is the current one."""
     torch = pytest.importorskip("torch")
-    from riccatix._routes import torch_operator
-
-    monkeypatch.setattr(torch_operator, "CUDA_DEVICES", ("cpu",))
-    monkeypatch.setattr(torch_operator, "_stream_of", lambda device: 55)
-    monkeypatch.setattr(torch.Tensor, "__dlpack_device__", lambda tensor: (2, 1))
+    simulated_torch.install(monkeypatch)
     return torch
 
 
@@ -100,10 +94,63 @@ def test_hard_members_of_several_launches_get_their_extended_pass(monkeypatch, r
     np.testing.assert_allclose(found.x.get(), wanted.x, rtol=1e-13)
 
 
-def test_the_workspace_is_capped_and_leaves_most_of_the_free_memory():
-    job = job_for(12, 4, 10**6)
-    assert cuda.scratch_bytes(job) <= 1 << 30
-    assert 1 << 25 < cuda.scratch_bytes(job, free_bytes=1 << 28) <= 1 << 26
+def test_the_workspace_follows_the_card_and_leaves_most_of_the_free_memory():
+    job, gib = job_for(32, 8, 10**6), 1 << 30
+    assert 0.9 * gib < cuda.scratch_bytes(job, cuda.Memory(total=8 * gib)) <= gib
+    assert gib / 8 < cuda.scratch_bytes(job, cuda.Memory(total=80 * gib, free=gib)) <= gib / 4
+    of_an_h100 = cuda.scratch_bytes(job, cuda.Memory(total=80 * gib))
+    assert cuda.thread_count(job, of_an_h100, extended=False) == cuda.MAX_THREADS
+
+
+def test_no_workspace_outgrows_the_kernel_s_addresses():
+    a = np.broadcast_to(0.0, (10**6, 1, 32, 32))
+    task = Task("regulator", settings=RegulatorSettings(steps=1000))
+    job = job_of(task, "float64", (a, a, a, a, *[None] * 7))
+    assert 1 << 33 < cuda.scratch_bytes(job, cuda.Memory(total=1 << 40)) < 8 * 2**32
+
+
+def test_cupy_s_workspace_follows_its_card(launches, monkeypatch, rng):
+    per_warp = cuda.WARP * 8 * job_for(4, 2, 1).head.workspace
+    monkeypatch.setattr(cupy_double.state, "total_bytes", 3 * per_warp / cuda.MEMORY_SHARE)
+    assert rx.dare(**on_device(plain(rng, 4, 2, (400,)))).ok.get().all()
+    assert {launch.workspace_bytes for launch in launches} == {3 * per_warp}
+
+
+@pytest.mark.torch
+def test_pytorch_s_own_cache_counts_as_free(torch, launches, monkeypatch, rng):
+    per_warp = cuda.WARP * 8 * job_for(4, 2, 1).head.workspace
+    monkeypatch.setattr(cupy_double.state, "free_bytes", 0)
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 100 * per_warp)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 80 * per_warp)
+    data = {name: torch.tensor(m) for name, m in plain(rng, 4, 2, (400,)).items()}
+    assert rx.dare(**data).ok.all()
+    assert {launch.workspace_bytes for launch in launches} == {5 * per_warp}
+
+
+@pytest.mark.parametrize("library", ["cupy", pytest.param("torch", marks=pytest.mark.torch)])
+@pytest.mark.parametrize(
+    ("batch", "steps", "is_launched"), [(1, 20_000, False), (1, 100, True), (40, 6000, True)]
+)
+def test_a_few_long_filters_run_on_the_cpu(library, batch, steps, is_launched, launches, request):
+    put = cupy_double.put if library == "cupy" else request.getfixturevalue("torch").tensor
+    y = np.sin(np.arange(batch * steps)).reshape(batch, steps, 1)
+    found, wanted = (rx.kalman(0.9, 1, 1, 1, m, cov=1, workers=1).loglik for m in (put(y), y))
+    assert bool(launches) == is_launched
+    assert found.device == put(y).device
+    np.testing.assert_allclose(backend_of(found).to_host(found), wanted, rtol=1e-12)
+
+
+def test_a_lack_of_memory_in_the_self_check_is_tried_again(launches, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory")
+
+    monkeypatch.setattr(cuda, "_checked", {})
+    with monkeypatch.context() as patch:
+        patch.setattr(cuda, "check", refuse)
+        with pytest.warns(rx.RiccatiWarning, match="does this call's work"):
+            rx.care_residual(cupy_double.put(1.0), 3, 1, 7)
+    assert rx.care_residual(cupy_double.put(1.0), 3, 1, 7).matrix.get() == 12
+    assert launches
 
 
 def hard_batches(rng, kind, n, m):
@@ -156,17 +203,3 @@ def test_each_job_reserves_what_it_needs(kind, n, m, launches, rng):
             shares[task.name] = max(share, shares.get(task.name, 0))
             launches.clear()
     assert min(shares.values()) > (0.6 if (n, m) == (12, 1) else 0.1)
-
-
-@pytest.mark.parametrize("fault", [1e-9, np.nan, None], ids=["wrong", "nan", "raises"])
-def test_the_gpu_report_fails_on_a_wrong_result(fault, monkeypatch, rng):
-    folder = PROJECT / "benchmarks"
-    monkeypatch.syspath_prepend(folder)
-    cell, data = runpy.run_path(folder / "gpu.py")["cell"], plain(rng, 4, 2, (3,)).values()
-
-    def library(change, solve, data):
-        return lambda: solve(*data).x + change, np.asarray
-
-    wanted = rx.dare(*data).x
-    assert cell(partial(library, 0), rx.dare, data, wanted, seconds=0.01).is_right
-    assert not cell(partial(library, fault), rx.dare, data, wanted).is_right

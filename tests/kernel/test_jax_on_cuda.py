@@ -2,11 +2,15 @@
 
 import re
 import shutil
+import subprocess
+import sys
 from functools import partial
+from textwrap import dedent
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import families
+from support import PROJECT, families
 from support.cases import error_of
 from support.families import plain, with_failures
 
@@ -41,6 +45,11 @@ def launched(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
     simulated_xla.launches.clear()
     return jax.block_until_ready(compiled(*arguments)), list(simulated_xla.launches)
+
+
+def forget_the_modules(monkeypatch):
+    monkeypatch.setattr(xla_cuda, "_ptx", {})
+    monkeypatch.setattr(xla_cuda, "_checked", set())
 
 
 def dare_x(data):
@@ -172,17 +181,97 @@ def test_each_device_gets_a_bounded_workspace():
     a = jax.ShapeDtypeStruct((1 << 20, 12, 12), "float32", sharding=sharding)
     text = jax.jit(lambda a: rx.dare(a, a, 1.0).x).lower(a).as_text()
     (size,) = set(re.findall(r"tensor<(\d+)xui8>", text))
-    assert 0.9 < int(size) / cuda.MAX_WORKSPACE_BYTES <= 1
+    assert 0.9 < int(size) / (1 << 30) <= 1
+
+
+def test_the_workspace_follows_the_card(monkeypatch):
+    assert xla_cuda.is_ready("solve")
+    kind = jax.devices()[0].device_kind
+    card = SimpleNamespace(device_kind=kind, memory_stats=lambda: {"bytes_limit": 40 << 30})
+    monkeypatch.setattr(xla_cuda, "gpus_in_use", lambda: [card])
+    a = jax.ShapeDtypeStruct((1 << 20, 32, 32), "float32")
+    text = jax.jit(lambda a: rx.dare(a, a, 1.0).x).lower(a).as_text()
+    (size,) = set(re.findall(r"tensor<(\d+)xui8>", text))
+    assert 0.9 < int(size) / (5 << 30) <= 1
+
+
+@in_double
+def test_one_long_filter_and_its_gradient_run_on_the_cpu():
+    def loglik(q, y):
+        return rx.kalman(0.9, 1, q, 1, y, cov=1).loglik
+
+    y = np.sin(np.arange(20_000.0))
+    (value, slope), launches = launched(jax.value_and_grad(loglik), 1.0, y)
+    assert not launches
+    assert value == loglik(1, y)
+    assert slope == pytest.approx((loglik(1 + 1e-5, y) - loglik(1 - 1e-5, y)) / 2e-5, rel=1e-7)
+    assert launched(loglik, 1.0, y[:100])[1] == [(False, 1)]
+
+
+def in_a_new_process(program):
+    """It runs on the simulator."""
+    head = """
+        import jax, pytest, threading, riccatix as rx
+        from riccatix._kernel import xla_cuda
+        from support import simulated_xla
+        (simulator := simulated_xla.installed(pytest.MonkeyPatch())).__enter__()
+        def residual(x):
+            return rx.care_residual(x, 3.0, 1.0, 7.0).matrix
+    """
+    text = "".join(map(dedent, (head, program)))
+    command = [sys.executable, "-c", text]
+    return subprocess.run(command, cwd=PROJECT / "tests", capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "call",
+    ["residual(jax.device_put(1.0, gpu))", "with jax.default_device(gpu): jax.jit(residual)(1.0)"],
+    ids=["by its arrays", "by default"],
+)
+def test_the_self_check_runs_on_the_user_s_gpu(call):
+    run = in_a_new_process(f"""
+        gpu, run_example = jax.devices()[2], xla_cuda._run_example
+        xla_cuda._run_example = lambda *given: print(given[2].id) or run_example(*given)
+        {call}
+    """)
+    assert set(run.stdout.split()) == {"2"}, run.stderr
+
+
+def test_a_thread_that_outlives_the_main_one_gets_the_kernel():
+    run = in_a_new_process("""
+        jax.jit(lambda x: x + 1)(1.0)
+        def work():
+            threading.main_thread().join()
+            print(xla_cuda.is_ready("residual"))
+        threading.Thread(target=work).start()
+    """)
+    # Python 3.12 starts no thread at that point. It then costs only the one program.
+    assert run.stdout.split() == ["True"] or "tries the CUDA kernel again" in run.stderr
+
+
+def test_a_lack_of_memory_costs_only_one_program(monkeypatch):
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    monkeypatch.setattr(xla_cuda, "_checked", set())
+    with monkeypatch.context() as patch:
+        patch.setattr(xla_cuda, "check", refuse)
+        with pytest.warns(
+            rx.RiccatiWarning, match="RESOURCE_EXHAUSTED.*tries the CUDA kernel again"
+        ):
+            assert rx.care_residual(jax.numpy.array(1.0), 3.0, 1.0, 7.0).matrix == 12
+    _, launches = launched(lambda x: rx.care_residual(x, 3.0, 1.0, 7.0).matrix, np.ones((2, 1, 1)))
+    assert launches == [(False, 2)]
 
 
 def test_only_the_modules_that_a_program_uses_are_compiled(monkeypatch):
-    monkeypatch.setattr(xla_cuda, "_ptx", {})
+    forget_the_modules(monkeypatch)
     jax.jit(lambda q: rx.care(3.0, 1.0, q).x).lower(7.0)
     assert set(xla_cuda._ptx) == {("solve", False), ("solve", True)}
 
 
 def test_the_self_check_ignores_the_caller_s_settings(monkeypatch):
-    monkeypatch.setattr(xla_cuda, "_ptx", {})
+    forget_the_modules(monkeypatch)
     with jax.disable_jit(), jax.debug_nans(), jax.set_mesh(mesh_of("Explicit")):
         assert rx.care(3.0, 1.0, jax.numpy.array(7.0)).x == 7
 
@@ -219,7 +308,7 @@ def with_lost_digits(monkeypatch):
 def test_falling_back_warns_once_with_the_cause_and_the_remedy(fault, message, monkeypatch, capsys):
     rx.show_config()
     assert "JAX on a GPU: the CUDA kernel" in capsys.readouterr().out
-    monkeypatch.setattr(xla_cuda, "_ptx", {})
+    forget_the_modules(monkeypatch)
     # A GPU cannot fall back to the CPU's kernel.
     monkeypatch.setattr(cpu, "native", None)
     monkeypatch.setattr(cpu, "import_error", "it is hidden", raising=False)

@@ -134,3 +134,17 @@ def test_a_developer_s_build_compiles_only_what_has_changed(tmp_path, monkeypatc
     first = built_at("constexpr int kAnswer = 1;")
     assert built_at("// A comment.\nconstexpr int kAnswer = 1;") == first
     assert built_at("constexpr int kAnswer = 2;") != first
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="it needs g++")
+@pytest.mark.parametrize("place", ["LD_LIBRARY_PATH", "conda"])
+def test_nvrtc_is_found_by_its_soname_alone(place, tmp_path):
+    (folder := tmp_path / "lib").mkdir()
+    source = 'extern "C" int nvrtcVersion(int* a, int* b) { *a = 12; *b = 99; return 0; }'
+    command = ["g++", "-xc++", "-", "-shared", "-fPIC", "-o", folder / "libnvrtc.so.12"]
+    subprocess.run(command, input=source, text=True, check=True)
+    program = "import sys; from riccatix._kernel import nvrtc; sys.path.clear(); "
+    program += f"sys.prefix = {str(tmp_path)!r}; " * (place == "conda") + "print(nvrtc.version())"
+    environment = os.environ | {"LD_LIBRARY_PATH": str(folder) * (place != "conda")}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.strip() == "12.99"

@@ -20,7 +20,6 @@ from enum import Enum
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
-import array_api_compat
 import numpy as np
 
 from riccatix import _backends
@@ -71,7 +70,7 @@ class _State(threading.local):
 
     device = stream = 0
     linalg = "raise"
-    free_bytes = 1 << 32
+    free_bytes, total_bytes = 1 << 32, 1 << 33
 
 
 state = _State()
@@ -95,7 +94,7 @@ class Device:
 
     @property
     def mem_info(self):
-        return state.free_bytes, 1 << 33
+        return state.free_bytes, state.total_bytes
 
     def synchronize(self):
         traffic["waits"] += 1
@@ -294,6 +293,7 @@ cupy = _module(
     cuda=SimpleNamespace(
         Device=Device,
         Stream=Stream,
+        set_allocator=lambda allocator: None,
         runtime=SimpleNamespace(getDeviceCount=lambda: 2, getDevice=lambda: state.device),
     ),
     get_default_memory_pool=lambda: _pool,
@@ -308,6 +308,9 @@ def put(values, device=1):
 
 @contextmanager
 def installed(monkeypatch):
+    # benchmarks/gpu.py runs the tests of JAX even where this is missing.
+    import array_api_compat
+
     backend = "riccatix._backends.cupy"
     for module in (cupy, xp, _module("cupyx", errstate=errstate)):
         monkeypatch.setitem(sys.modules, module.__name__, module)

@@ -15,7 +15,7 @@ from support import simulated_cuda
 #: For each launch, whether it was extended, and how many members it had.
 launches = []
 # The modules that have passed their check. They are kept from test to test.
-_checked = {}
+_ptx, _checked = {}, set()
 # The devices run side by side, but a simulated module runs one launch at a time.
 _one_at_a_time = threading.Lock()
 
@@ -57,7 +57,8 @@ def installed(monkeypatch):
     monkeypatch.setattr(jax.ffi, "ffi_call", _ffi_call)
     monkeypatch.setattr(jax_lowering, "CUDA_PLATFORMS", ("cpu",))
     monkeypatch.setattr(xla_cuda, "_local_gpus", jax.local_devices)
-    monkeypatch.setattr(xla_cuda, "_ptx", _checked)
+    monkeypatch.setattr(xla_cuda, "_ptx", _ptx)
+    monkeypatch.setattr(xla_cuda, "_checked", _checked)
     monkeypatch.setattr(xla_cuda, "_failure", None)
     jax.clear_caches()
     try:

@@ -7,7 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._constants import NOT_CONVERGED, SOME_EXTENDED, TANGENTS
 from .._operation import map_present
 from .._status import warn
 from .._typing import Advance, Array, Arrays, present
-from . import cuda_source, switched_on
+from . import cpu, cuda_source, switched_on
 from .cuda_check import check
 from .jobs import Job
 
@@ -29,9 +29,12 @@ WARP = 32
 THREADS_PER_BLOCK = 64
 # About as many threads as a large GPU keeps resident, given the kernel's use of registers.
 MAX_THREADS = 1 << 15
-MAX_WORKSPACE_BYTES = 1 << 30
-# The rest of the free memory is left to the caller.
+# The workspace takes at most this share of the device's memory, and the second of what is free. The
+# rest is left to the caller.
+MEMORY_SHARE = 0.125
 FREE_MEMORY_SHARE = 0.25
+# The kernel's addresses count doubles in 32 bits.
+MAX_WORKSPACE_BYTES = 1 << 34
 # How much work each thread gets in one launch, in nanoseconds of a CPU. By the same model that
 # takes a GPU a tenth of a second. So Ctrl-C works, and hard members stay within a display's 2 s
 # watchdog.
@@ -40,8 +43,27 @@ WORK_PER_LAUNCH = 250_000
 MEMBERS_PER_THREAD = 32
 EXTENDED_SLOWDOWN = 25
 
-#: A function that allocates this many bytes of device memory from the caller's pool.
-Scratch = Callable[[int], Array]
+# By the model, one GPU thread takes at least this many times a member's cost for a recursion, and
+# one core of a CPU at most that many.
+THREAD_SLOWDOWN = 80
+CORE_SLOWDOWN = 3
+# The nanoseconds that going to the host and back takes: for a call, and for each byte.
+ROUND_TRIP = 300_000
+BYTE_TRANSFER = 0.2
+# A recursion goes to the CPU if the GPU would take this many times as long. The margin is wide,
+# because the model has not been measured.
+CPU_MARGIN = 10
+
+
+class Memory(NamedTuple):
+    """A device's memory, as the caller's library sees it."""
+
+    #: Bytes. The default is that of a small card.
+    total: float = 1 << 33
+    free: float = math.inf
+    #: Allocates this many bytes from that library's pool.
+    allocate: Callable[[int], Array] | None = None
+
 
 _lock = threading.RLock()
 _checked: dict[tuple[int, str, bool], Any] = {}
@@ -63,22 +85,46 @@ def why_unavailable() -> str | None:
         return f"CuPy finds no GPU: {error}"
 
 
-def takes(job: Job) -> bool:
+def takes(job: Job, memory: Memory) -> bool:
     uses_scipy = job.task.operation.uses_only_scipy(job.task)
     if job.head is None or uses_scipy or job.head.order > MAX_ORDER or job.head.flags & TANGENTS:
         return False
     # A long recursion's tape may not fit.
-    return 2 * _bytes_per_warp(job) <= MAX_WORKSPACE_BYTES
+    return 2 * _bytes_per_warp(job) <= _workspace_cap(memory)
 
 
-def scratch_bytes(job: Job, free_bytes: float = math.inf) -> int:
+def is_far_quicker_on_the_cpu(job: Job) -> bool:
+    """True for a long recursion with so few members that the GPU would stand almost idle."""
+    if not (job.head and job.steps > 1 and job.head.order <= MAX_ORDER and cpu.takes(job)):
+        return False
+    rounds = math.ceil(job.size / cpu.usable_cores(job.task.options.workers))
+    on_cpu = rounds * CORE_SLOWDOWN * job.head.cost + ROUND_TRIP + BYTE_TRANSFER * job.nbytes
+    return switched_on() and THREAD_SLOWDOWN * job.head.cost >= CPU_MARGIN * on_cpu
+
+
+def _workspace_cap(memory: Memory) -> float:
+    return min(MEMORY_SHARE * memory.total, MAX_WORKSPACE_BYTES)
+
+
+def scratch_bytes(job: Job, memory: Memory) -> int:
     """The size of the workspace, which holds at least one warp in extended precision.
 
     The kernel runs as many warps as fit into it.
     """
     per_warp = _bytes_per_warp(job)
-    most = int(min(MAX_WORKSPACE_BYTES, FREE_MEMORY_SHARE * free_bytes)) // per_warp
+    most = int(min(_workspace_cap(memory), FREE_MEMORY_SHARE * memory.free)) // per_warp
     return max(min(-(-min(job.size, MAX_THREADS) // WARP), most), 2) * per_warp
+
+
+def memory_of(lib: Backend) -> Memory:
+    """For CuPy's own arrays."""
+    return Memory(total=lib.device.mem_info[1], free=lib.memory_limit())
+
+
+def is_passing(error: Exception) -> bool:
+    """Whether a module may work at the next try, because this one only lacked memory."""
+    signs = "RESOURCE_EXHAUSTED", "OUT_OF_MEMORY", "out of memory"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def thread_count(job: Job, workspace_bytes: int, extended: bool) -> int:
@@ -103,7 +149,7 @@ def is_ready(lib: Backend, operation: str, extended: bool = False) -> bool:
     try:
         _module(lib, operation, extended)
     except Exception as error:  # the compiler, the driver and the pool each have their own
-        _give_up(lib, error, for_good=not isinstance(error, MemoryError))
+        _give_up(lib, error, for_good=not is_passing(error))
         return False
     return True
 
@@ -125,15 +171,15 @@ def run(
     arrays: Arrays,
     results: Sequence[Array],
     advance: Advance,
-    scratch: Scratch | None = None,
+    memory: Memory,
 ) -> int | None:
     """Fills the results and returns the summary bits, or None if array code must do the work."""
     name = job.task.name
     if not is_ready(lib, name):
         return None
     try:
-        size = scratch_bytes(job, lib.memory_limit())
-        workspace = scratch(size) if scratch else lib.empty((size,), lib.dtype("uint8"))
+        size, allocate = scratch_bytes(job, memory), memory.allocate
+        workspace = allocate(size) if allocate else lib.empty((size,), lib.dtype("uint8"))
         job.mark_unsolved(results)
 
         def module(extended: bool) -> Any:
@@ -211,7 +257,7 @@ def _run_example(lib: Backend, entry: Any, extended: bool, job: Job, arrays: Arr
     results = lib.allocate(job.result_types)
     for result in results:
         result.fill(NOT_CONVERGED)
-    workspace = lib.empty((scratch_bytes(job),), lib.dtype("uint8"))
+    workspace = lib.empty((scratch_bytes(job, Memory()),), lib.dtype("uint8"))
     given = map_present(lib.from_host, arrays)
     _launch(lambda _: entry, lib, job, given, results, workspace, None, extended)
     return [*map(lib.to_host, results)]

@@ -8,6 +8,8 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
+import numpy as np
+
 from .._backends.dtypes import is_complex, is_single, result_types
 from .._constants import (
     COMPLEX,
@@ -40,6 +42,7 @@ DUAL_DOUBLES = 4
 class Job:
     def __init__(self, task: Task, dtype: str, *shapes: Shape | None) -> None:
         operation, self.task, self.dtype = task.operation, task, dtype
+        self.shapes = shapes
         #: How many core axes each operand has.
         self.cores = tuple(islice(operation.cores(task), len(shapes)))
         self.batch = common_batch(shapes, self.cores)
@@ -91,6 +94,13 @@ class Job:
             workspace=entries,
             workspace_rows=rows,
         )
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its operands and results together."""
+        entries = sum(math.prod(shape) for shape in without_gaps(self.shapes))
+        of_results = sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.result_types)
+        return int(entries * np.dtype(self.dtype).itemsize + of_results)
 
     def mark_unsolved(self, results: Sequence[Array]) -> None:
         """Sets each status to NOT_CONVERGED before a launch.

@@ -26,6 +26,8 @@ LEAST_ARCHITECTURE = 70
 PTX_VERSION = "7.8"
 # Where the wheels put the library. CUDA 12 comes first, because its PTX runs on more GPUs.
 _IN_WHEELS = ("nvidia/cuda_nvrtc/lib/libnvrtc.so.12", "nvidia/cu*/lib/libnvrtc.so.*")
+# conda's package and a bare runtime have the library under these names only.
+_SONAMES = ("libnvrtc.so.12", "libnvrtc.so.13")
 
 
 class CompileError(RuntimeError):
@@ -34,7 +36,7 @@ class CompileError(RuntimeError):
 
 @cache
 def _library() -> ctypes.CDLL | None:
-    """NVRTC from a wheel, or else from the system's CUDA toolkit."""
+    """NVRTC from a wheel, or else from a conda environment, the loader's path or a toolkit."""
     folders = [Path(folder) for folder in sys.path]
     in_wheels = [path for name in _IN_WHEELS for folder in folders for path in folder.glob(name)]
     for path in in_wheels:
@@ -43,6 +45,9 @@ def _library() -> ctypes.CDLL | None:
             for builtins in path.parent.glob("libnvrtc-builtins.so.*"):
                 ctypes.CDLL(str(builtins))
             return ctypes.CDLL(str(path))
+    for soname in (*(Path(sys.prefix, "lib", name) for name in _SONAMES), *_SONAMES):
+        with suppress(OSError):
+            return ctypes.CDLL(str(soname))
     with suppress(OSError):
         if name := ctypes.util.find_library("nvrtc"):
             return ctypes.CDLL(name)

@@ -2,8 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,6 +30,8 @@ _REMEDY = "Update the NVIDIA driver, JAX and riccatix, and report it if the fail
 _lock = threading.Lock()
 #: The PTX of each module that has been compiled, by its operation and whether it is extended.
 _ptx: dict[tuple[str, bool], str] = {}
+#: The operations whose modules have passed their check, each with the kind of GPU.
+_checked: set[tuple[str, str]] = set()
 #: Why the kernel has been given up in this process, with the remedy.
 _failure: str | None = None
 
@@ -47,41 +48,96 @@ def has_extended_module(operation: str) -> bool:
 
 
 def is_ready(operation: str) -> bool:
-    """Whether the operation's modules can be launched. The first failure gives a warning.
+    """Whether the operation's modules can be launched. A failure gives a warning.
 
-    The first call compiles them, and checks them on each kind of GPU that JAX finds.
+    The first call compiles them, and checks them on each kind of GPU that is in use. After a lack
+    of memory the next call tries again, and after any other failure none does.
     """
     global _failure
     with _lock:
-        if _failure is None and (operation, False) not in _ptx:
-            _failure = _prepare_modules(operation) if nvrtc.version() else _NO_NVRTC
-            if _failure:
+        if _failure:
+            return False
+        if not nvrtc.version():
+            _failure = _NO_NVRTC
+        elif error := _prepare_modules(operation):
+            cause = f"its module for {operation} failed ({type(error).__name__}: {error})"
+            if cuda.is_passing(error):
                 warn(
-                    "JAX cannot use the CUDA kernel, so much slower array code does the work on "
-                    f"the GPU, since {_failure}. RICCATIX_KERNEL=0 turns this warning off."
+                    f"much slower array code does this program's work on the GPU, since {cause}. "
+                    "The next program that JAX compiles tries the CUDA kernel again."
                 )
+                return False
+            _failure = f"{cause}. {_REMEDY}"
+        if _failure:
+            warn(
+                "JAX cannot use the CUDA kernel, so much slower array code does the work on "
+                f"the GPU, since {_failure}. RICCATIX_KERNEL=0 turns this warning off."
+            )
         return _failure is None
 
 
-def _prepare_modules(operation: str) -> str | None:
-    """Compiles and checks an operation's modules. Returns why that failed, or None."""
-    modules = [False, True] if has_extended_module(operation) else [False]
-    try:
-        # New threads also lack the caller's mesh, traces and other local settings of JAX.
-        with ThreadPoolExecutor() as pool:
-            compiled = [*pool.map(partial(_prepare_module, operation), modules)]
-    except Exception as error:  # NVRTC, XLA and the driver each have their own
-        return f"its module for {operation} failed ({type(error).__name__}: {error}). {_REMEDY}"
-    _ptx.update({(operation, m): ptx for m, ptx in zip(modules, compiled, strict=True)})
+def _prepare_modules(operation: str) -> Exception | None:
+    """Compiles and checks an operation's modules, unless that is done. Returns what went wrong."""
+    gpus = {gpu.device_kind: gpu for gpu in gpus_in_use()}
+    unchecked = [gpu for kind, gpu in gpus.items() if (operation, kind) not in _checked]
+    if (operation, False) in _ptx and not unchecked:
+        return None
+    modules, compiled = [False, True] if has_extended_module(operation) else [False], {}
+
+    def prepare(extended: bool) -> None:
+        source = cuda_source.source(operation, extended, for_xla=True)
+        compiled[operation, extended] = ptx = nvrtc.ptx_of(source, cuda_source.OPTIONS)
+        for gpu in unchecked:
+            check(partial(_run_example, ptx, extended, gpu), operation)
+
+    if errors := _in_new_threads([partial(prepare, extended) for extended in modules]):
+        return errors[0]
+    _ptx.update(compiled)
+    _checked.update((operation, kind) for kind in gpus)
     return None
 
 
-def _prepare_module(operation: str, extended: bool) -> str:
-    source = cuda_source.source(operation, extended, for_xla=True)
-    ptx = nvrtc.ptx_of(source, cuda_source.OPTIONS)
-    for device in {gpu.device_kind: gpu for gpu in _local_gpus()}.values():
-        check(partial(_run_example, ptx, extended, device), operation)
-    return ptx
+def _in_new_threads(works: Sequence[Callable[[], None]]) -> list[Exception]:
+    """Returns what they raised. A new thread lacks the caller's mesh, traces and settings of JAX.
+
+    A `ThreadPoolExecutor` would refuse all work once the main thread has ended.
+    """
+    errors = []
+
+    def attempt(work: Callable[[], None]) -> None:
+        try:
+            work()
+        except Exception as error:  # NVRTC, XLA and the driver each have their own
+            errors.append(error)
+
+    threads = [threading.Thread(target=attempt, args=[work]) for work in works]
+    try:
+        for thread in threads:
+            thread.start()
+    except RuntimeError as error:
+        return [MemoryError(error)]
+    for thread in threads:
+        thread.join()
+    return errors
+
+
+def gpus_in_use() -> Sequence[Any]:
+    """The GPUs on which this process has arrays, or else its default one.
+
+    A lowering is not told its device. The first allocation on any other GPU would take three
+    quarters of that card.
+    """
+    if not (gpus := _local_gpus()):
+        return []
+    held = {device for array in jax.live_arrays(gpus[0].platform) for device in array.devices()}
+    default = jax.config.jax_default_device
+    return [gpu for gpu in gpus if gpu in held] or [default if default in gpus else gpus[0]]
+
+
+def memory() -> cuda.Memory:
+    """What JAX may use of the smallest of those GPUs. XLA does not say what will be free."""
+    limits = [(gpu.memory_stats() or {}).get("bytes_limit", 0) for gpu in gpus_in_use()]
+    return cuda.Memory(total=min(limits)) if limits and all(limits) else cuda.Memory()
 
 
 def _local_gpus() -> Sequence[Any]:
@@ -95,22 +151,31 @@ def _local_gpus() -> Sequence[Any]:
 def _run_example(ptx: str, extended: bool, device: Any, job: Job, arrays: Arrays) -> Any:
     earlier = [np.full(shape, NOT_CONVERGED, dtype) for shape, dtype in job.result_types]
     earlier.append(np.full(job.batch, SOME_EXTENDED, "int32"))
-    with jax.enable_x64(), jax.disable_jit(False), jax.debug_nans(False):
+    with (
+        jax.default_device(device),
+        jax.enable_x64(),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+    ):
         given = jax.device_put((arrays, earlier if extended else []), device)
-        return jax.device_get(jax.jit(partial(_launch, ptx, job))(*given)[:-1])
+        return jax.device_get(jax.jit(partial(_launch, ptx, job, cuda.Memory()))(*given)[:-1])
 
 
-def launch(job: Job, arrays: Arrays, earlier: Sequence[Array] = ()) -> list[Array]:
+def launch(
+    job: Job, memory: cuda.Memory, arrays: Arrays, earlier: Sequence[Array] = ()
+) -> list[Array]:
     """One launch for the whole batch. Returns the results, and last each member's summary bits.
 
     Given what an `earlier` launch returned, the extended module improves that in place.
     """
-    return _launch(_ptx[job.task.name, bool(earlier)], job, arrays, earlier)
+    return _launch(_ptx[job.task.name, bool(earlier)], job, memory, arrays, earlier)
 
 
-def _launch(ptx: str, job: Job, arrays: Arrays, earlier: Sequence[Array]) -> list[Array]:
+def _launch(
+    ptx: str, job: Job, memory: cuda.Memory, arrays: Arrays, earlier: Sequence[Array]
+) -> list[Array]:
     """The arguments are in the order of the entry point in cuda.cu, where outputs come last."""
-    operands, workspace_bytes = without_gaps(arrays), cuda.scratch_bytes(job)
+    operands, workspace_bytes = without_gaps(arrays), cuda.scratch_bytes(job, memory)
     description = _describe(job, arrays, workspace_bytes)
     types = [*job.result_types, (job.batch, "int32"), ((workspace_bytes,), "uint8")]
     # One module serves every number of arrays, so its spare arguments repeat the description.

@@ -46,8 +46,11 @@ def lower(call: Lowering) -> Values:
         # XLA does not know of a recursion's tape, and the system may promise more than it has.
         check_room(HOST, job)
     if kernel and task.operation.kernel and not call.exported:
-        if call.platform in CUDA_PLATFORMS and cuda.takes(job) and xla_cuda.is_ready(task.name):
-            return lower_on_each_device(partial(_by_cuda_kernel, task), call)
+        if call.platform in CUDA_PLATFORMS:
+            if cuda.is_far_quicker_on_the_cpu(job):
+                return lower_on_each_device(partial(_on_host, task), call)
+            if cuda.takes(job, memory := xla_cuda.memory()) and xla_cuda.is_ready(task.name):
+                return lower_on_each_device(partial(_by_cuda_kernel, task, memory), call)
         if call.on_cpu and cpu.native is not None:
             if not xla.register(finish_on_host):
                 return lower_on_each_device(partial(_on_host, task), call)
@@ -80,7 +83,7 @@ def finish_on_host(
         array_code.rescue(HOST, job_in_jax(task, arrays), arrays, results, summary)
 
 
-def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
+def _by_cuda_kernel(task: Task, memory: cuda.Memory, arrays: Sequence[Array]) -> Sequence[Array]:
     """Launches the kernel once. The extended module and the fallback run only if needed."""
     job = job_in_jax(task, arrays)
     for_extended = SOME_EXTENDED * xla_cuda.has_extended_module(task.name)
@@ -99,10 +102,12 @@ def _by_cuda_kernel(task: Task, arrays: Sequence[Array]) -> Sequence[Array]:
         return [*_on_host(task, arrays, found[:-1], SOME_UNSETTLED), found[-1]]
 
     def repair(found: list[Array]) -> Any:
-        found = xla_cuda.launch(job, arrays, found) if for_extended else found
+        found = xla_cuda.launch(job, memory, arrays, found) if for_extended else found
         return if_flagged(for_fallback, on_host, found)
 
-    return list(if_flagged(for_extended | for_fallback, repair, xla_cuda.launch(job, arrays))[:-1])
+    return list(
+        if_flagged(for_extended | for_fallback, repair, xla_cuda.launch(job, memory, arrays))[:-1]
+    )
 
 
 def _by_array_code(job: Job, call: Lowering, arrays: Sequence[Array]) -> Sequence[Array]:

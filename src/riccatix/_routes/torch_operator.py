@@ -32,13 +32,15 @@ def compute(task: Task, arrays: Arrays) -> tuple[Sequence[Array], int]:
 def _at_once(task: Task, arrays: Sequence[Any]) -> tuple[Sequence[Array], int]:
     lib = backend_of(arrays[0])
     job = job_of(task, lib.dtype_name(arrays[0]), arrays)
-    if lib.kind in CUDA_DEVICES and cuda.takes(job) and not cuda.why_unavailable():
+    visits_cpu = lib.kind in CUDA_DEVICES and cuda.is_far_quicker_on_the_cpu(job)
+    if lib.kind in CUDA_DEVICES and not visits_cpu and not cuda.why_unavailable():
         found = _on_cuda_kernel(job, arrays)
         if found is not None:
             return found
-    if lib.on_cpu and task.operation.kernel:
+    if visits_cpu or (lib.on_cpu and task.operation.kernel):
         results, summary = eager.run(HOST, job, map_present(lib.to_host, arrays))
-        return [*map(torch.from_numpy, results)], summary
+        tensors = [*map(torch.from_numpy, results)]
+        return [m.to(lib.device) for m in tensors] if visits_cpu else tensors, summary
     with lib.computing():
         return eager.run(lib, job, map_present(lib.constant, arrays))
 
@@ -46,23 +48,27 @@ def _at_once(task: Task, arrays: Sequence[Any]) -> tuple[Sequence[Array], int]:
 def _on_cuda_kernel(job: Job, tensors: Sequence[Any]) -> tuple[Sequence[Array], int] | None:
     """Runs the kernel on the tensors' own memory and stream, with a workspace from PyTorch.
 
-    Returns None if the kernel does not work. CuPy's array code might not work either, so the caller
-    uses PyTorch's.
+    Returns None if the kernel does not take the job or does not work. CuPy's array code might not
+    work either, so the caller uses PyTorch's.
     """
     from .._backends import cupy
 
     owner = backend_of(tensors[0])
-    results, tensors = allocate(owner, job), map_present(_in_memory, tensors)
-    job.mark_unsolved(results)
 
-    def scratch(size: int) -> Array:
+    def workspace(size: int) -> Array:
         return cupy.view_of(owner.empty((size,), torch.uint8))
 
-    with cupy.beside(results[0], _stream_of(owner.device)) as lib:
-        if not cuda.is_ready(lib, job.task.name):
+    with cupy.beside(tensors[0], _stream_of(owner.device)) as lib:
+        free, total = lib.device.mem_info
+        # In a training process, most of the free memory lies in PyTorch's own cache.
+        free += torch.cuda.memory_reserved(owner.device) - torch.cuda.memory_allocated(owner.device)
+        memory = cuda.Memory(total, free, workspace)
+        if not (cuda.takes(job, memory) and cuda.is_ready(lib, job.task.name)):
             return None
+        results, tensors = allocate(owner, job), map_present(_in_memory, tensors)
+        job.mark_unsolved(results)
         views = [*map(cupy.view_of, results)]
-        return results, eager.fill(lib, job, map_present(cupy.view_of, tensors), views, scratch)
+        return results, eager.fill(lib, job, map_present(cupy.view_of, tensors), views, memory)
 
 
 def _in_memory(tensor: torch.Tensor) -> torch.Tensor:
