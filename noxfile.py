@@ -238,13 +238,12 @@ def cross(session):
 
 @nox.session
 def gpu(session):
-    """The backend suite and timings on CuPy, JAX and PyTorch. For CUDA 12: nox -s gpu -- 12"""
+    """Installs CuPy, JAX and PyTorch, and runs benchmarks/gpu.py. For CUDA 12: nox -s gpu -- 12"""
     if not shutil.which("nvidia-smi"):
         session.error("No GPU was found: nvidia-smi is missing. Nothing was tested.")
     (cuda,) = session.posargs or ["13"]
     session.install(f".[cuda{cuda},torch]", f"jax[cuda{cuda}]", *group("core-tests"))
-    # JAX would take most of the memory for itself.
-    session.run("python", "benchmarks/gpu.py", env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"})
+    session.run("python", "benchmarks/gpu.py")
 
 
 @nox.session

@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 from scipy import linalg
-from threadpoolctl import threadpool_limits
 
 #: States, inputs and the size of the batch.
 SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1))
@@ -12,6 +11,13 @@ SIZES = ((4, 2, 20000), (12, 4, 4000), (32, 8, 400), (128, 32, 8), (400, 100, 1)
 PAUSE = 0.2
 KINDS = ("care", "dare")
 SCIPY = {"care": linalg.solve_continuous_are, "dare": linalg.solve_discrete_are}
+
+
+def threadpool_limits(threads):
+    # gpu.py uses this file on machines that may lack this package.
+    import threadpoolctl
+
+    return threadpoolctl.threadpool_limits(threads)
 
 
 def equations(n, m, batch, seed=0):

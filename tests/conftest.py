@@ -1,5 +1,6 @@
 import os
 import zlib
+from itertools import compress
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="fail if CuPy, JAX or PyTorch finds no GPU")
+    parser.addoption("--backends", help="run only the tests on these, such as cupy,jax")
+    parser.addoption("--part", help="run only every nth test, such as 2/16")
     parser.addoption("--ptx", action="store_true", help="simulate CUDA on the PTX that NVRTC makes")
 
 
@@ -29,7 +32,13 @@ QUICK_FILES = ("failures", "gate", "inputs", "kernel", "layout", "overwriting", 
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if backends := config.getoption("backends"):
+        params = (item.callspec.params if hasattr(item, "callspec") else {} for item in items)
+        items[:] = compress(items, [m.get("backend") in backends.split(",") for m in params])
+    if part := config.getoption("part"):
+        number, count = map(int, part.split("/"))
+        items[:] = items[number - 1 :: count]
     for item in items:
         in_quick_file = item.path.stem.removeprefix("test_") in QUICK_FILES
         needs_only_numpy = "backend" not in item.fixturenames and not item.get_closest_marker("jax")
