@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize, stats
+from scipy import integrate, linalg, optimize, stats
 from support import PROJECT
 
 import riccatix as rx
@@ -104,14 +104,42 @@ def test_a_gramian_that_cholesky_refuses_gets_a_factor(page, dtype, rng):
         assert np.linalg.norm(z @ z.T - p, 2) < 100 * np.finfo(dtype).eps * p.trace()
 
 
-def test_hankel_singular_values_are_right_down_to_their_floor(page, rng):
+def test_hankel_singular_values_are_slicot_s_in_any_units(page, rng):
     slycot = pytest.importorskip("slycot")
     a, b, c = stable(rng, 20, 16, 16), *(rng.standard_normal((20, *s)) for s in ((16, 1), (1, 16)))
-    values, floors = page.hankel_singular_values(a, b, c)
-    for i, floor in enumerate(floors):
+    units = 10 ** rng.uniform(-6, 6, (20, 16, 1))
+    _, values = page.balanced_truncation(a * units / units.mT, b * units, c / units.mT, order=2)
+    for i, found in enumerate(values):
         theirs = slycot.ab09ad("C", "B", "N", 16, 1, 1, a[i], b[i], c[i], nr=1)[-1]
-        assert abs(values[i] - theirs).max() <= floor < 1e-5 * theirs[0]
-        assert (abs(values[i] / theirs - 1) <= (floor / theirs) ** 2 + 1e-9)[theirs > floor].all()
+        is_large = theirs > 1.5e-8 * theirs[0]
+        np.testing.assert_allclose(found[is_large], theirs[is_large], rtol=0.01)
+
+
+def test_the_reduced_model_is_slicot_s_and_its_error_is_within_its_bounds(page, rng):
+    slycot = pytest.importorskip("slycot")
+    plant = stable(rng, 9, 12, 12), *(rng.standard_normal((9, *s)) for s in ((12, 2), (3, 12)))
+    reduced, values = page.balanced_truncation(*plant, order=4)
+    errors = page.distance(plant, reduced)
+    assert ((values[:, 4] < errors) & (errors < 2 * values[:, 4:].sum(axis=-1))).all()
+    for i, error in enumerate(errors):
+        theirs = slycot.ab09ad("C", "B", "N", 12, 2, 3, *(m[i] for m in plant), nr=4)[1:4]
+        assert page.distance([m[i] for m in plant], theirs) == pytest.approx(error, rel=1e-8)
+
+
+@pytest.mark.parametrize("final", [0, 30])
+def test_the_riccati_flow_is_that_of_an_ode_solver(page, final, rng):
+    a, b = rng.standard_normal((2, 5, 5)), rng.standard_normal((2, 5, 2))
+    q, r, times = np.eye(5), np.diag([1, 0.3]), np.array([0.01, 0.4, 3])
+    found = page.riccati_flow(a, b, q, r, final * q, times[:, None, None, None])
+    for i in range(2):
+
+        def rate(_, entries, a=a[i], b=b[i]):
+            p = entries.reshape(5, 5)
+            return (a.T @ p + p @ a - p @ b @ np.linalg.solve(r, b.T @ p) + q).ravel()
+
+        start, tight = (final * q).ravel(), {"rtol": 1e-13, "atol": 1e-13}
+        wanted = integrate.solve_ivp(rate, (0, 3), start, "DOP853", times, **tight).y.T
+        np.testing.assert_allclose(found[:, i], wanted.reshape(3, 5, 5), atol=1e-9 * wanted.max())
 
 
 @pytest.mark.parametrize("shift", [0, 0.8], ids=["stable", "unstable"])
