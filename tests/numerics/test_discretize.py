@@ -97,6 +97,16 @@ def test_filters_in_companion_form_are_right_in_each_entry(order, hertz):
 
 
 @pytest.mark.usefixtures("kernel_on_and_off")
+def test_a_step_response_that_has_settled_is_right_beside_its_peak():
+    a, b, c, _ = signal.tf2ss(*signal.butter(6, 2e3 * np.pi, analog=True))
+    data = {"a": a, "b": b, "q": c.T @ c, "r": [[1]], "s": 0 * b, "noise": b @ b.T, "dt": 0.03}
+    peaks = abs(rx.discretize(a, b, dt=np.linspace(0, 0.003, 300)[:, None, None]).b).max(axis=0)
+    assert (
+        abs(rx.discretize(**data).b - exact_sampling(data, bits=4000)["b"]) < 1e-14 * peaks
+    ).all()
+
+
+@pytest.mark.usefixtures("kernel_on_and_off")
 @pytest.mark.parametrize(
     ("bad", "cause"),
     [
