@@ -27,7 +27,7 @@ def warn_once(job: Job) -> None:
     is_missed = cpu.native is None and switched_on() and job.head is not None
     if is_missed and job.size >= LARGE_BATCH and _WARNED.acquire(blocking=False):
         warn(
-            "riccatix has no compiled kernel, and is up to 40 times slower for it. Mend the cause "
+            "riccatix has no compiled kernel, and is many times slower for it. Mend the cause "
             "below and install riccatix again, with pip's --force-reinstall --no-deps "
             "--no-cache-dir. The build needs Python's headers, and GCC, Clang or the package "
             "ziglang, which pip fetches by itself. To do without the kernel and this warning, "
