@@ -1,11 +1,12 @@
 """The public functions."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from ._backends import is_compiling
 from ._calls.call import Kind, call
-from ._calls.solve import solve_matrices as _solve
-from ._equation import Options
+from ._calls.solve import solve_matrices
+from ._equation import Equation, Options
 from ._input.options import read_switch
 from ._operation import Task
 from ._result.peak_gain import PeakGain
@@ -185,7 +186,7 @@ def lyap(
            [0.25, 0.5 ]])
     """
     options = True, method, refine, scale, workers, progress, False, stable
-    return _solve(False, (a, None, q, None, e, None, None), options, throw, True)
+    return _solve(False, (a, None, q, None, e, None, None), options, throw, lyapunov=True)
 
 
 def dlyap(
@@ -216,7 +217,7 @@ def dlyap(
     array([[-1.]])
     """
     options = True, method, refine, scale, workers, progress, False, stable
-    return _solve(True, (a, None, q, None, e, None, None), options, throw, True)
+    return _solve(True, (a, None, q, None, e, None, None), options, throw, lyapunov=True)
 
 
 def care_residual(
@@ -522,6 +523,20 @@ def hinf_norm(
         d = None
     options = Options(workers=workers, progress=progress)
     return _call(PeakGain, Task("peak_gain", discrete, options), throw, a=a, b=b, c=c, d=d, e=e)
+
+
+def _solve(
+    discrete: bool,
+    given: Sequence[Any],
+    options: Sequence[Any],
+    throw: bool,
+    lyapunov: bool = False,
+) -> Solution:
+    if is_compiling():
+        from ._calls.compiled import compiled_solve
+
+        return compiled_solve(Equation(discrete, *given), Options(*options), lyapunov)
+    return solve_matrices(discrete, given, options, throw, lyapunov)
 
 
 def _call(kind: type[Kind], task: Task, throw: bool = True, **given: ArrayLike | None) -> Kind:

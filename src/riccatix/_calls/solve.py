@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._backends import Backend, is_compiling
+from .._backends import Backend
 from .._constants import SOME_ASYMMETRIC, SOME_NOT_OK
 from .._declarations import declared
 from .._equation import Equation, Matrices, Options
@@ -39,10 +39,6 @@ def solve_matrices(
 
     They come as plain tuples, because making the records would take a twentieth of a small call.
     """
-    if is_compiling():
-        from .compiled import compiled_solve
-
-        return compiled_solve(Equation(discrete, *given), Options(*options), lyapunov)
     register_pytrees()
     task = read_task("solve", discrete, throw, *options)
     lib, matrices, (job, gain_rows) = cache.read(_read, given, task, lyapunov)
