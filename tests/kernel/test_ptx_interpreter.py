@@ -52,7 +52,7 @@ def test_an_access_out_of_bounds_or_unaligned_is_an_error(launch):
         tripled(**launch)
 
 
-@pytest.mark.parametrize("opcode", ["mul.rz.f64", "copysign.f64"])
+@pytest.mark.parametrize("opcode", ["mul.rz.f64", "mul24.f64"])
 def test_an_unknown_instruction_is_an_error(opcode):
     with pytest.raises(UnknownInstruction, match=opcode):
         tripled(TRIPLE.replace("mul.rn.f64", opcode))

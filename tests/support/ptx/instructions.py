@@ -132,14 +132,22 @@ def _convert(op):
 
 
 def _compare(op):
-    op.require(len(op.operands) == 3 and "ftz" not in op.modifiers)
+    op.require(len(op.operands) == 3 and ("ftz" not in op.modifiers or op.kind == "f32"))
     left, right, test = op.source(1), op.source(2), op.modifiers[0]
+    if "ftz" in op.modifiers:
+        left, right = f"flushed({left})", f"flushed({right})"
     has_nan = f"({left} != {left} || {right} != {right})" if op.is_float else "0"
     if test in ("nan", "num"):
         return op.assign(has_nan if test == "nan" else f"!{has_nan}", "pred")
     holds = f"{left} {COMPARISONS[test[:2]]} {right}"
     is_unordered = test.endswith("u")
     return op.assign(f"{has_nan} || {holds}" if is_unordered else f"!{has_nan} && {holds}", "pred")
+
+
+def _copy_sign(op):
+    """PTX takes the sign first, unlike C."""
+    op.require(op.kind == "f64")
+    return op.assign(f"__builtin_copysign({op.source(2)}, {op.source(1)})")
 
 
 def _insert_bits(op):
@@ -197,6 +205,7 @@ def _barrier(op):
 
 
 TRANSLATIONS = {
+    "copysign": _copy_sign,
     "bra": lambda op: f"goto {op.operands[0]};",
     "ret": lambda op: "return;",
     "bar": _barrier,
