@@ -202,6 +202,13 @@ def test_the_array_code_works_in_chunks(monkeypatch, rng):
     assert error_of(rx.dare(**as_jax(data), refine=False).x, rx.dare(**data).x) < 1e-9
 
 
+def test_no_tracer_leaks_through_a_callback(monkeypatch):
+    monkeypatch.setattr("riccatix._kernel.xla.register", lambda finish: False)
+    with jax.checking_leaks():
+        found = jax.jit(lambda q: rx.care(3.0, 1.0, q).x)(np.full((13, 1, 1), 16.0, "float32"))
+    assert (found == 8).all()
+
+
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         assert jax.jit(jax.grad(lambda q: rx.care(3.0, 1.0, q).x[0, 0]))(16.0) == pytest.approx(0.1)

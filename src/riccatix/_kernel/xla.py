@@ -22,7 +22,7 @@ from .jobs import Job
 
 _TARGET = "riccatix_kernel"
 # The versions of XLA's C interface whose structs xla.cpp is known to mirror.
-KNOWN_MINOR_VERSIONS = range(3, 6)
+KNOWN_MINOR_VERSIONS = range(3, 7)
 _DTYPES = {1: "bool", 4: "int32", 11: "float32", 12: "float64", 15: "complex64", 18: "complex128"}
 
 #: `finish(task, arrays, results, summary)` does on NumPy arrays what the kernel left undone.

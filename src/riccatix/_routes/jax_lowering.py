@@ -162,8 +162,11 @@ def _on_host(
 ) -> list[Array]:
     """A callback to Python. It runs the fallback on what was `found`, or else the whole job."""
 
+    # The callback outlives the trace, so it must not refer to the traced arrays.
+    count = len(arrays)
+
     def finish(*given: Array) -> list[Array]:
-        members, old = given[: len(arrays)], given[len(arrays) :]
+        members, old = given[:count], given[count:]
         results = [*map(np.array, old)] or HOST.allocate(job_in_jax(task, members).result_types)
         finish_on_host(task, members, results, summary)
         return results
