@@ -241,7 +241,8 @@ def care_residual(
     >>> rx.care_residual(x=2, a=0, b=1, q=1).matrix
     array([[-3.]])
     """
-    return _call(Residual, Task("residual", discrete=False), x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
+    task = Task("residual", discrete=False, options=Options())
+    return _call(Residual, task, x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
 
 
 def dare_residual(
@@ -265,7 +266,8 @@ def dare_residual(
     >>> rx.dare_residual(x=1, a=1, b=1, q=1).closed_loop
     array([[0.5]])
     """
-    return _call(Residual, Task("residual", discrete=True), x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
+    task = Task("residual", discrete=True, options=Options())
+    return _call(Residual, task, x=x, a=a, b=b, q=q, r=r, e=e, s=s, g=g)
 
 
 def discretize(
@@ -314,7 +316,8 @@ def discretize(
     >>> rx.dare(d.a, d.b, d.q, d.r, s=d.s).gain.round(4)
     array([[0.6613, 1.3266]])
     """
-    return _call(Discretized, Task("sampling"), a=a, b=b, q=q, r=r, s=s, noise=noise, dt=dt)
+    task = Task("sampling", options=Options())
+    return _call(Discretized, task, a=a, b=b, q=q, r=r, s=s, noise=noise, dt=dt)
 
 
 def tvlqr(
@@ -540,6 +543,7 @@ def _solve(
 
 
 def _call(kind: type[Kind], task: Task, throw: bool = True, **given: ArrayLike | None) -> Kind:
+    """The task must be given its `options`, because PyTorch 2.7 cannot compile their default."""
     if is_compiling():
         from ._calls.compiled import compiled_call
 
