@@ -153,7 +153,9 @@ def wine(session):
     # Settings that were made for this system's OpenBLAS can crash that of NumPy for Windows.
     environment |= {name: None for name in os.environ if name.startswith("OPENBLAS_")}
     pytest = "wine", root / "python.exe", "-m", "pytest"
-    session.run(*pytest, "-m", "quick", *session.posargs, env=environment, external=True)
+    # Its output goes through a pipe, because Python under wine cannot start if it goes to a file.
+    quick = "-m", "quick", *session.posargs
+    print(session.run(*pytest, *quick, env=environment, external=True, silent=True))
 
 
 @nox.session(python="3.11")
