@@ -13,12 +13,13 @@ import numpy as np
 from .._backends import HOST
 from .._constants import MAX_RANGE
 from .._equation import Equation
+from .._numerics.boundary import onto_boundary
 from .._numerics.compensated import rounded
 from .._numerics.matrix import adjoint, block, is_finite, is_singular, largest, masked
 from .._numerics.pencil import as_square, extended_pencil
 from .._numerics.scaling import Scaled, descriptor_inverse
 from .._typing import Array, present
-from .modes import EPS, affordable_suspects, least_reached, onto_boundary
+from .modes import EPS, affordable_suspects, least_reached
 from .pencil import build_pencil, resolvent
 from .subspace import Subspace, stability_margin
 
@@ -95,7 +96,7 @@ def _suspect_points(member: Equation, eps: float) -> Iterator[complex]:
         return
     values = eigvals(left, right)
     values = values[np.isfinite(values)]
-    points = onto_boundary(values, member.discrete)
+    points = onto_boundary(HOST, values, member.discrete)
     scatter = abs(values - points)
     unit = 1 if member.discrete else np.linalg.norm(left) / np.linalg.norm(right)
     nearest = np.argsort(scatter)[: affordable_suspects(member.states)]
@@ -123,7 +124,7 @@ def _is_eigenvalue(member: Equation, point: complex, eps: float) -> bool:
         step = product.trace() / (product * product.T).sum()
         if not np.isfinite(step):
             break
-        point = complex(onto_boundary(point + step, member.discrete))
+        point = complex(onto_boundary(HOST, point + step, member.discrete))
     return False
 
 

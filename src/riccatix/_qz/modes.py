@@ -3,13 +3,14 @@
 The equations hold NumPy arrays, are balanced, and have E = I.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends import HOST
 from .._constants import CANCELLED_SHARE, NOISE_SHARE
 from .._equation import Equation
+from .._numerics.boundary import onto_boundary
 from .._numerics.matrix import choose, is_finite, largest, masked, per_member
 from .._numerics.scaling import nearest_power
 from .._typing import Array
@@ -104,7 +105,7 @@ def _unseen_modes(equation: Equation, stabilizing: bool, eps: float) -> tuple[Ar
         # Rounding scatters a repeated eigenvalue widely, so its distance from the boundary tells
         # little. Test instead whether A - zI is singular at the nearest boundary point, and halfway
         # there.
-        point = complex(onto_boundary(value, equation.discrete))
+        point = complex(onto_boundary(HOST, np.asarray(value), equation.discrete))
         on_the_way = (inner - z * identity for z in (point, (point + value) / 2))
         near = all(np.linalg.norm(matrix, -2) <= tolerance for matrix in on_the_way)
         return point if near else None
@@ -150,7 +151,7 @@ def least_reached(equation: Equation, stabilizing: bool, suspects: int) -> tuple
             margin = stability_margin(
                 value, unit[:, 0] if equation.discrete else 1.0, equation.discrete
             )
-            nearest = onto_boundary(value, equation.discrete) * (
+            nearest = onto_boundary(HOST, value, equation.discrete) * (
                 unit[:, 0] if equation.discrete else 1
             )
             value = np.where((margin if stabilizing else -margin) > 0, nearest, value)
@@ -191,7 +192,3 @@ def _null_space(matrix: Array, tolerance: float) -> Array:
         return basis
     _, levels, right = np.linalg.svd(matrix[:, used])
     return np.hstack([basis[:, ~used], basis[:, used] @ right[levels <= tolerance].conj().T])
-
-
-def onto_boundary(value: Any, discrete: bool) -> Array:
-    return np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
