@@ -1,16 +1,22 @@
 """The route of arrays that are computed at once: kernel or array code, then the fallback."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from .._backends import HOST, Backend
 from .._constants import SOME_UNSETTLED
-from .._kernel import cpu, cuda, missing, switched_on
+from .._kernel import cpu, missing, switched_on
 from .._kernel.jobs import Job
 from .._operation import map_present
 from .._typing import Advance, Array, Arrays
 from . import array_code
 from .chunks import allocate
 from .progress import progress_bar
+
+if TYPE_CHECKING:
+    from .._kernel.cuda import Memory
 
 
 def run(lib: Backend, job: Job, arrays: Arrays) -> tuple[list[Array], int]:
@@ -31,7 +37,7 @@ def fill(
     job: Job,
     arrays: Arrays,
     results: Sequence[Array],
-    memory: cuda.Memory | None = None,
+    memory: Memory | None = None,
 ) -> int:
     """Runs the job into existing `results`, and returns the summary bits.
 
@@ -49,13 +55,15 @@ def _on_device(
     job: Job,
     arrays: Arrays,
     results: Sequence[Array],
-    memory: cuda.Memory | None,
+    memory: Memory | None,
     advance: Advance,
 ) -> int:
     """Runs the job where its arrays are: in a kernel if one takes it, and else in array code."""
     if lib is HOST and cpu.takes(job) and switched_on():
         return cpu.run(job, arrays, results, advance)
     if lib.name == "CuPy" and switched_on():
+        from .._kernel import cuda
+
         if cuda.is_far_quicker_on_the_cpu(job):
             found = allocate(HOST, job)
             bits = cpu.run(job, map_present(lib.to_host, arrays), found, advance)
