@@ -96,11 +96,14 @@ class Job:
         )
 
     @property
+    def result_bytes(self) -> int:
+        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.result_types)
+
+    @property
     def nbytes(self) -> int:
         """The size of its operands and results together."""
         entries = sum(math.prod(shape) for shape in without_gaps(self.shapes))
-        of_results = sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.result_types)
-        return int(entries * np.dtype(self.dtype).itemsize + of_results)
+        return int(entries * np.dtype(self.dtype).itemsize + self.result_bytes)
 
     def mark_unsolved(self, results: Sequence[Array]) -> None:
         """Sets each status to NOT_CONVERGED before a launch.

@@ -37,7 +37,7 @@ def allocate(lib: Backend, job: Job) -> list[Array]:
 
 def check_room(lib: Backend, job: Job) -> None:
     """Raises MemoryError unless the results fit, together with what a recursion keeps."""
-    needed = sum(math.prod(shape) * dtype.itemsize for shape, dtype in job.result_types)
+    needed = job.result_bytes
     if job.steps > 1 and job.head is not None:
         at_once = min(job.size, usable_cores(job.task.options.workers)) if lib.on_cpu else 1
         doubles = DUAL_DOUBLES if job.head.flags & TANGENTS else 1
